@@ -1,0 +1,1 @@
+"""Reference solutions in NumPy and SciPy. None of them uses a tensor train."""
