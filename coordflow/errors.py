@@ -1,0 +1,68 @@
+"""What coordflow raises and warns, and the limits past which it refuses."""
+
+from __future__ import annotations
+
+import os
+import sys
+import warnings
+from dataclasses import dataclass
+from typing import Any
+
+_PACKAGE = os.path.dirname(__file__) + os.sep
+
+
+class CoordflowError(RuntimeError):
+    """A computation cannot go on. From a solver, ``solution`` holds the run so far."""
+
+    solution: Any = None
+
+
+class AccuracyWarning(UserWarning):
+    """A result is in doubt. The message names the cause and what to change."""
+
+
+@dataclass(slots=True)
+class Limits:
+    """Sizes past which coordflow refuses. Assign to ``cf.limits`` attributes to change them."""
+
+    #: The largest rank that a sum, a product or a cross approximation may reach.
+    rank: int = 500
+    #: Bytes in one tensor train, or in the work arrays of one operation.
+    memory: int = 4 * 2**30
+    #: Entries in one dense array.
+    dense_size: int = 2**27
+    #: Points to which a moving box may refine one axis.
+    axis_points: int = 1024
+    #: Characters in one expression.
+    expression_length: int = 20_000
+    #: Levels of nesting in one expression.
+    expression_depth: int = 60
+
+
+limits = Limits()
+
+
+def warn_accuracy(message: str) -> None:
+    """Give an AccuracyWarning that points at the first caller outside the package."""
+    level, frame = 1, sys._getframe()
+    while frame.f_back is not None and frame.f_code.co_filename.startswith(_PACKAGE):
+        level, frame = level + 1, frame.f_back
+    warnings.warn(message, AccuracyWarning, stacklevel=level)
+
+
+def require_memory(entries: int, what: str) -> None:
+    """Refuse before `entries` float64 numbers are allocated, if they exceed the limit."""
+    if 8 * entries > limits.memory:
+        raise CoordflowError(
+            f"{what} needs {8 * entries / 2**30:.3g} GiB, over the limit of "
+            f"{limits.memory / 2**30:.3g} GiB. Loosen tol, reduce the rank first, "
+            "or raise cf.limits.memory."
+        )
+
+
+def rank_limit_error(what: str) -> CoordflowError:
+    """The error for an operation whose result does not fit the rank limit."""
+    return CoordflowError(
+        f"{what} needs a rank above the limit of {limits.rank}. Loosen tol, give max_rank, "
+        "choose a better frame with cf.reduce_rank, or raise cf.limits.rank."
+    )

@@ -1,0 +1,250 @@
+"""Expression trees for functions of x and t: building, evaluating and differentiating them."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterator
+from functools import lru_cache, reduce
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from coordflow.kernels.linalg import Array
+
+
+class Node(NamedTuple):
+    """One of: ``const(value)``, ``x(axis)``, ``t()``, ``linear(*row)``, ``add(*nodes)``,
+    ``mul(*nodes)``, ``pow(base, exponent)``, ``call(name, node)``,
+    ``user(function, component, time)``, ``slope(node, direction, step)``; and in an equation
+    ``u()``, ``diff(node, axis)`` and ``laplace(node)``.
+    """
+
+    op: str
+    args: tuple[Any, ...] = ()
+
+
+def _erf(values: Any) -> Any:
+    from scipy.special import erf
+
+    return erf(values)
+
+
+def _sech(values: Any) -> Any:
+    decay = np.exp(-np.abs(values))
+    return 2 * decay / (1 + decay * decay)
+
+
+FUNCTIONS: dict[str, Callable[[Any], Any]] = {
+    "sin": np.sin, "cos": np.cos, "tan": np.tan, "exp": np.exp, "log": np.log, "sqrt": np.sqrt,
+    "sinh": np.sinh, "cosh": np.cosh, "tanh": np.tanh, "sech": _sech, "abs": np.abs,
+    "asin": np.arcsin, "acos": np.arccos, "atan": np.arctan, "erf": _erf, "sign": np.sign,
+    "expm1": np.expm1, "log1p": np.log1p,
+}  # fmt: skip
+
+
+def const(value: float) -> Node:
+    """A number. Constants are folded as floats, so ``9**9**9`` ends here at once."""
+    if not math.isfinite(value):
+        raise ValueError(
+            "a constant part of the expression is not a finite real number: "
+            "it overflows, divides by zero or leaves a function's domain"
+        )
+    return Node("const", (float(value),))
+
+
+ZERO, ONE, MINUS_ONE = const(0), const(1), const(-1)
+
+
+def _fold(function: Callable[..., Any], *nodes: Node) -> Node:
+    with np.errstate(all="ignore"):
+        return const(function(*(np.float64(node.args[0]) for node in nodes)))
+
+
+def _gather(op: str, nodes: tuple[Node, ...]) -> tuple[list[float], list[Node]]:
+    flat = [part for node in nodes for part in (node.args if node.op == op else (node,))]
+    return [n.args[0] for n in flat if n.op == "const"], [n for n in flat if n.op != "const"]
+
+
+def add(*nodes: Node) -> Node:
+    """The sum."""
+    numbers, rest = _gather("add", nodes)
+    if sum(numbers) or not rest:
+        rest.insert(0, const(sum(numbers)))
+    return rest[0] if len(rest) == 1 else Node("add", tuple(rest))
+
+
+def mul(*nodes: Node) -> Node:
+    """The product."""
+    numbers, rest = _gather("mul", nodes)
+    factor = const(math.prod(numbers))
+    if factor == ZERO or not rest:
+        return factor
+    parts = rest if factor == ONE else [factor, *rest]
+    return parts[0] if len(parts) == 1 else Node("mul", tuple(parts))
+
+
+def power(base: Node, exponent: Node) -> Node:
+    """``base ** exponent``."""
+    if base.op == exponent.op == "const":
+        return _fold(np.power, base, exponent)
+    return {ZERO: ONE, ONE: base}.get(exponent) or Node("pow", (base, exponent))
+
+
+def call(name: str, argument: Node) -> Node:
+    """One of `FUNCTIONS`."""
+    if argument.op == "const":
+        return _fold(FUNCTIONS[name], argument)
+    return Node("call", (name, argument))
+
+
+def linear(row: Array) -> Node:
+    """``row @ x``."""
+    return Node("linear", tuple(row.tolist())) if row.any() else ZERO
+
+
+def walk(node: Node) -> Iterator[Node]:
+    """The node and all nodes below it."""
+    yield node
+    for child in node.args:
+        if isinstance(child, Node):
+            yield from walk(child)
+
+
+@lru_cache(maxsize=4096)
+def _symbols(node: Node) -> frozenset[Any]:
+    found: set[Any] = set()
+    for part in walk(node):
+        if part.op == "x":
+            found.add(part.args[0])
+        elif part.op == "linear":
+            found.update(i for i, entry in enumerate(part.args) if entry)
+        elif part.op == "user" and part.args[0].timed and part.args[2] is None:
+            found.add("t")
+        found.add(part.op)
+    return frozenset(found)
+
+
+def uses(node: Node, op: str) -> bool:
+    """Whether the tree has a node of this kind. A function of time counts as using ``"t"``."""
+    return op in _symbols(node)
+
+
+def variables(node: Node, ndim: int) -> list[int]:
+    """The axes on which the value may depend."""
+    symbols = _symbols(node)
+    return [i for i in range(ndim) if i in symbols or "user" in symbols]
+
+
+def at_time(node: Node, time: float) -> Node:
+    """The tree with a number in place of t."""
+    if not uses(node, "t"):
+        return node
+    if node.op == "t":
+        return const(time)
+    if node.op == "user":
+        return Node("user", (*node.args[:2], time))
+    args = tuple(at_time(arg, time) if isinstance(arg, Node) else arg for arg in node.args)
+    builders: dict[str, Callable[..., Node]] = {"add": add, "mul": mul, "pow": power, "call": call}
+    return builders[node.op](*args) if node.op in builders else Node(node.op, args)
+
+
+def evaluate(node: Node, points: Array, memo: dict[Any, Any]) -> Any:
+    """The values at ``(m, d)`` points, or one number. `memo` shares work between trees."""
+    op, args = node
+    if op == "const":
+        return args[0]
+    if op == "x":
+        return points[:, args[0]]
+    if node in memo:
+        return memo[node]
+    if op == "linear":
+        value = points @ np.array(args)
+    elif op in ("add", "mul"):
+        combine = np.add if op == "add" else np.multiply
+        value = reduce(combine, [evaluate(arg, points, memo) for arg in args])
+    elif op == "pow":
+        base, whole = evaluate(args[0], points, memo), whole_power(node)
+        # NumPy's general power is many times slower than a few products.
+        value = math.prod([base] * whole) if whole else base ** evaluate(args[1], points, memo)
+    elif op == "call":
+        value = FUNCTIONS[args[0]](evaluate(args[1], points, memo))
+    elif op == "user":
+        function, component, time = args
+        if (function, time) not in memo:
+            memo[function, time] = function(points, time).reshape(len(points), -1)
+        value = memo[function, time][:, component]
+    else:
+        step = args[2] * np.array(args[1])
+        pairs = ((45, 1), (-45, -1), (-9, 2), (9, -2), (1, 3), (-1, -3))
+        value = sum(w * evaluate(args[0], points + j * step, {}) for w, j in pairs) / (60 * args[2])
+    memo[node] = value
+    return value
+
+
+def whole_power(node: Node) -> int:
+    """The exponent of a power if it is a small positive integer, else 0."""
+    exponent = node.args[1].args[0] if node.op == "pow" and node.args[1].op == "const" else 0.0
+    return int(exponent) if exponent.is_integer() and 0 < exponent <= 12 else 0
+
+
+@lru_cache(maxsize=4096)
+def affine(node: Node, ndim: int) -> Array | None:
+    """``(a_1, ..., a_d, b)`` if the tree is ``a @ x + b``, else None."""
+    op, args = node
+    if op in ("const", "x"):
+        return np.eye(ndim + 1)[ndim] * args[0] if op == "const" else np.eye(ndim + 1)[args[0]]
+    if op == "linear":
+        return np.array([*args, 0.0])
+    if op == "mul" and len(args) == 2 and args[0].op == "const":
+        inner = affine(args[1], ndim)
+        return None if inner is None else args[0].args[0] * inner
+    if op == "add":
+        parts = [part for arg in args if (part := affine(arg, ndim)) is not None]
+        return np.sum(parts, axis=0) if len(parts) == len(args) else None
+    return None
+
+
+def _outer_derivative(name: str, z: Node) -> Node:
+    square = mul(z, z)
+    root = Node("pow", (add(ONE, mul(MINUS_ONE, square)), const(-0.5)))
+    return {
+        "sin": call("cos", z),
+        "cos": mul(MINUS_ONE, call("sin", z)),
+        "tan": power(call("cos", z), const(-2)),
+        "exp": call("exp", z),
+        "expm1": call("exp", z),
+        "log": power(z, MINUS_ONE),
+        "log1p": power(add(ONE, z), MINUS_ONE),
+        "sqrt": mul(const(0.5), power(z, const(-0.5))),
+        "sinh": call("cosh", z),
+        "cosh": call("sinh", z),
+        "tanh": power(call("sech", z), const(2)),
+        "sech": mul(MINUS_ONE, call("sech", z), call("tanh", z)),
+        "abs": call("sign", z),
+        "sign": ZERO,
+        "asin": root,
+        "acos": mul(MINUS_ONE, root),
+        "atan": power(add(ONE, square), MINUS_ONE),
+        "erf": mul(const(2 / math.sqrt(math.pi)), call("exp", mul(MINUS_ONE, square))),
+    }[name]
+
+
+def derivative(node: Node, direction: Array, step: float) -> Node:
+    """The derivative along `direction`: exact, but by differences of `step` for a black box."""
+    op, args = node
+    row = affine(node, len(direction))
+    if row is not None:
+        return const(row[:-1] @ direction)
+    if op == "add":
+        return add(*(derivative(arg, direction, step) for arg in args))
+    if op == "mul":
+        slopes = [derivative(arg, direction, step) for arg in args]
+        return add(*(mul(*args[:i], slope, *args[i + 1 :]) for i, slope in enumerate(slopes)))
+    if op == "pow" and args[1].op == "const":
+        lowered = power(args[0], add(args[1], MINUS_ONE))
+        return mul(args[1], lowered, derivative(args[0], direction, step))
+    if op == "pow":
+        return mul(node, derivative(mul(args[1], call("log", args[0])), direction, step))
+    if op == "call":
+        return mul(_outer_derivative(*args), derivative(args[1], direction, step))
+    return Node("slope", (node, tuple(direction.tolist()), step))

@@ -1,0 +1,359 @@
+"""FTTField: a function on a grid, stored as a tensor train of its values at the nodes."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping, Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from coordflow.errors import warn_accuracy
+from coordflow.fields import checks, pointwise
+from coordflow.fields import expressions as ex
+from coordflow.fields import grid as grids
+from coordflow.fields.axes import resample_core
+from coordflow.fields.checks import DEFAULT_TOL
+from coordflow.fields.display import Displayed
+from coordflow.fields.expressions import Node
+from coordflow.fields.functions import UserFunction
+from coordflow.fields.grid import Grid
+from coordflow.fields.parser import parse, require_axes
+from coordflow.fields.pointwise import ARITHMETIC_TOL
+from coordflow.fields.resolution import Profile, profiles, weighted_schmidt
+from coordflow.fields.tabulate import Tabulator
+from coordflow.kernels import backends, ttpy_bridge
+from coordflow.kernels import cores as train
+from coordflow.kernels.cores import Cores
+from coordflow.kernels.linalg import Array
+from coordflow.kernels.rounding import Schmidt
+from coordflow.kernels.terms import Train
+from coordflow.kernels.threads import single_thread
+
+
+def checked_cores(tensor: Any, grid: Grid, kind: str) -> Cores:
+    """The cores of a ttpy ``"vector"`` or ``"matrix"`` or of a list, checked against the grid."""
+    if ttpy_bridge.is_ttpy(tensor, kind):
+        tensor = ttpy_bridge.from_ttpy(tensor)
+    if not isinstance(tensor, list | tuple):
+        hint = "; for a full array use FTTField.from_dense" if kind == "vector" else ""
+        raise TypeError(f"expected a tt.{kind} or a list of cores, got {type(tensor).__name__}{hint}")
+    if len(tensor) != grid.ndim:
+        raise ValueError(f"there are {len(tensor)} cores, but the grid has {grid.ndim} axes")
+    cores = [checks.frozen(checks.real_array(c, f"core {k}")) for k, c in enumerate(tensor)]
+    bond = 1
+    for k, (core, n) in enumerate(zip(cores, grid.shape, strict=True)):
+        last = 1 if k == grid.ndim - 1 or not core.ndim else max(core.shape[-1], 1)
+        expected = (bond, n, last) if kind == "vector" else (bond, n, n, last)
+        if core.shape != expected:
+            raise ValueError(f"core {k} must have shape {expected}, got {core.shape}")
+        bond = last
+    return cores
+
+
+class FTTField(Displayed):
+    """A function on `grid`. `tensor` is a ``tt.vector`` or a list of ``(r, n, r')`` cores.
+
+    Fields are values: nothing changes one. Sums are exact, so their ranks add until `round`.
+    """
+
+    def __init__(self, tensor: Any, grid: Grid) -> None:
+        self._grid = grids.require_grid(grid)
+        self._cores = checked_cores(tensor, grid, "vector")
+        # The formula, if known. A change of frame samples it afresh instead of rotating noise.
+        self._source: Node | None = None
+
+    @classmethod
+    def _of(cls, cores: Cores, grid: Grid, source: Node | None = None) -> FTTField:
+        """Wrap cores that the library computed, without checking or copying them."""
+        field = FTTField.__new__(FTTField)
+        field._grid, field._cores, field._source = grid, cores, source
+        return field
+
+    @classmethod
+    def from_dense(
+        cls, values: ArrayLike, grid: Grid, tol: float = DEFAULT_TOL, max_rank: int | None = None
+    ) -> FTTField:
+        """Decompose the values at all nodes by TT-SVD."""
+        array = checks.shaped(values, grids.require_grid(grid).shape, "values")
+        result = grids.decompose(grid, array, checks.tolerance(tol), checks.rank_cap(max_rank))
+        return cls._of([np.array(core) for core in result.cores], grid)
+
+    @classmethod
+    def from_function(
+        cls,
+        f: Callable[..., Any],
+        grid: Grid,
+        tol: float = DEFAULT_TOL,
+        max_rank: int | None = None,
+        *,
+        seed: int = 0,
+    ) -> FTTField:
+        """Approximate ``f(points)``, which takes ``(m, d)`` and returns ``(m,)``."""
+        return cls._from_node(Node("user", (UserFunction(f), 0, None)), grid, tol, max_rank, seed)
+
+    @classmethod
+    def from_expression(
+        cls,
+        text: str,
+        grid: Grid,
+        tol: float = DEFAULT_TOL,
+        max_rank: int | None = None,
+        *,
+        parameters: Mapping[str, float] | None = None,
+        seed: int = 0,
+    ) -> FTTField:
+        """Approximate an expression in ``x1 ... xd`` and named `parameters`."""
+        return cls._from_node(parse(text, parameters), grid, tol, max_rank, seed)
+
+    @classmethod
+    @single_thread
+    def _from_node(
+        cls, node: Node, grid: Grid, tol: float, max_rank: int | None, seed: int
+    ) -> FTTField:
+        require_axes(node, grids.require_grid(grid).ndim)
+        if ex.uses(node, "t"):
+            raise ValueError("a field is a function of x alone, but this one also takes the time t")
+        tol, cap = checks.tolerance(tol), checks.rank_cap(max_rank)
+        # Interpolation at the cap itself would be much worse than truncation down to it.
+        table = Tabulator(grid, max(tol / 10, 1e-14), max_rank=cap and 2 * cap + 2, seed=seed)
+        result = grids.combine(grid, [(1.0, Train(table(node)))], tol, cap)
+        if result.error > max(tol, 1e-13) * result.norm:
+            warn_accuracy(
+                f"max_rank = {cap} leaves a relative error of {result.error / result.norm:.1e}, "
+                f"above tol = {tol:.1e}. Raise max_rank or loosen tol."
+            )
+            return cls._of(result.cores, grid)
+        return cls._of(result.cores, grid, node)
+
+    @classmethod
+    def sum(
+        cls,
+        fields: Sequence[FTTField],
+        weights: ArrayLike | None = None,
+        tol: float = DEFAULT_TOL,
+        max_rank: int | None = None,
+        *,
+        seed: int = 0,
+    ) -> FTTField:
+        """The rounded sum of ``weights[i] * fields[i]``, through a sketch: it is never formed."""
+        fields = list(fields)
+        if not fields:
+            raise ValueError("there are no fields to sum")
+        factors = np.ones(len(fields)) if weights is None else weights
+        factors = checks.shaped(factors, (len(fields),), "weights")
+        terms = [(w, Train(fields[0]._peer(f))) for w, f in zip(factors, fields, strict=True)]
+        grid, cap = fields[0].grid, checks.rank_cap(max_rank)
+        return cls._of(grids.combine(grid, terms, checks.tolerance(tol), cap, seed=seed).cores, grid)
+
+    @property
+    def grid(self) -> Grid:
+        """The grid."""
+        return self._grid
+
+    @property
+    def ndim(self) -> int:
+        """The number of axes."""
+        return self._grid.ndim
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The number of points on each axis."""
+        return self._grid.shape
+
+    @property
+    def ranks(self) -> tuple[int, ...]:
+        """The d + 1 ranks, with a 1 at each end."""
+        return train.ranks(self._cores)
+
+    @property
+    def cores(self) -> list[Array]:
+        """Read-only ``(r, n, r')`` cores of the values at the nodes."""
+        views = [core.view() for core in self._cores]
+        for view in views:
+            view.flags.writeable = False
+        return views
+
+    @property
+    def nbytes(self) -> int:
+        """The memory that the cores take."""
+        return sum(core.nbytes for core in self._cores)
+
+    @property
+    def tt(self) -> Any:
+        """The values as a ``tt.vector``."""
+        return ttpy_bridge.to_ttpy(self._cores)
+
+    def to_dense(self) -> Array:
+        """The values at all nodes."""
+        return np.array(train.to_dense(self._cores))
+
+    @cached_property
+    def _schmidt(self) -> Schmidt:
+        with single_thread:
+            return weighted_schmidt(self._cores, self._grid)
+
+    @cached_property
+    def _profiles(self) -> list[Profile]:
+        return profiles(self._schmidt, self._grid)
+
+    def _warn_if_cut_off(self, axes: Sequence[int], action: str) -> None:
+        for k in axes:
+            if not self._grid.axes[k].periodic and min(self._edge_sizes[k]) > 1e-3:
+                warn_accuracy(
+                    f"the field does not vanish at the faces of axis {k}, so {action} rings. "
+                    "Widen the box, or use coefficient() for a function that does not decay."
+                )
+                return
+
+    @cached_property
+    def _edge_sizes(self) -> list[tuple[float, float]]:
+        return [(p.face, p.tail) for p in self._profiles]
+
+    def __call__(self, points: ArrayLike) -> Array:
+        """The values at ``(m, d)`` points. Outside a non-periodic box they are zero."""
+        where = checks.point_array(points, self.ndim)
+        if max(self.ranks) < 100 and self.ndim < 100:
+            between = [
+                k
+                for k, axis in enumerate(self._grid.axes)
+                if min(self._edge_sizes[k]) > 1e-3 and not _on_nodes(where[..., k], axis.nodes)
+            ]
+            self._warn_if_cut_off(between, "interpolation between its nodes")
+        return grids.evaluate(self._cores, self._grid, where)
+
+    def _peer(self, other: FTTField) -> Cores:
+        if not isinstance(other, FTTField):
+            raise TypeError(f"expected an FTTField, got {type(other).__name__}")
+        grids.require_same(self._grid, other._grid)
+        return other._cores
+
+    def _with(self, cores: Cores) -> FTTField:
+        return FTTField._of(cores, self._grid)
+
+    def __add__(self, other: FTTField | float) -> FTTField:
+        if checks.is_scalar(other):
+            cores = train.constant(checks.real_number(other, "a summand"), self.shape)
+            return self._with(train.add([self._cores, cores])) if other else self
+        if not isinstance(other, FTTField):
+            return NotImplemented
+        return self._with(train.add([self._cores, self._peer(other)]))
+
+    def __mul__(self, other: FTTField | float) -> FTTField:
+        if checks.is_scalar(other):
+            factor = checks.real_number(other, "a factor")
+            source = self._source and ex.mul(ex.const(factor), self._source)
+            return FTTField._of(train.scale(self._cores, factor), self._grid, source)
+        return self.multiply(other, ARITHMETIC_TOL) if isinstance(other, FTTField) else NotImplemented
+
+    __radd__, __rmul__ = __add__, __mul__
+    __array_ufunc__ = None
+
+    def __neg__(self) -> FTTField:
+        return self * -1.0
+
+    def __sub__(self, other: FTTField | float) -> FTTField:
+        return self + other * -1.0
+
+    def __rsub__(self, other: float) -> FTTField:
+        return -self + other
+
+    def __truediv__(self, other: float) -> FTTField:
+        return self * (1 / checks.real_number(other, "a divisor"))
+
+    def __pow__(self, exponent: float) -> FTTField:
+        power = checks.real_number(exponent, "an exponent")
+        if power < 0 or not power.is_integer():
+            return self.apply(lambda values: values**power, 1e-10)
+        return self._with(pointwise.integer_power(self._grid, self._cores, int(power), ARITHMETIC_TOL))
+
+    def multiply(self, other: FTTField, tol: float = DEFAULT_TOL) -> FTTField:
+        """The product, rounded to `tol` without being formed."""
+        tol = checks.tolerance(tol)
+        return self._with(pointwise.multiply(self._grid, self._cores, self._peer(other), tol))
+
+    def apply(self, function: Callable[[Array], Array], tol: float = DEFAULT_TOL) -> FTTField:
+        """A function of the values, such as ``numpy.exp``."""
+        return self._with(pointwise.apply(self._grid, function, [self._cores], checks.tolerance(tol)))
+
+    def round(self, tol: float | None = None, max_rank: int | None = None) -> FTTField:
+        """Truncate to a relative L² error of `tol`, and to `max_rank`.
+
+        `tol` is 1e-6 if neither is given. With `max_rank` alone, only the cap discards anything.
+        """
+        tol = checks.tolerance((0.0 if max_rank else DEFAULT_TOL) if tol is None else tol)
+        terms = [(1.0, Train(self._cores))]
+        return self._with(grids.combine(self._grid, terms, tol, checks.rank_cap(max_rank)).cores)
+
+    @single_thread
+    def norm(self) -> float:
+        """The L² norm."""
+        return train.norm(grids.weigh(self._cores, self._grid))
+
+    def dot(self, other: FTTField) -> float:
+        """The L² inner product."""
+        return backends.dot(grids.weigh(self._cores, self._grid, 1.0), self._peer(other))
+
+    def integrate(self) -> float:
+        """The integral over the box."""
+        return train.contract(self._cores, [axis.weights for axis in self._grid.axes])
+
+    def singular_values(self) -> list[Array]:
+        """The L² singular values at each of the d - 1 bonds."""
+        return [values.copy() for values in self._schmidt.values]
+
+    def diff(self, axis: int, order: int = 1) -> FTTField:
+        """The spectral derivative along `axis`."""
+        k, cores = checks.axis_index(axis, self.ndim), list(self._cores)
+        self._warn_if_cut_off([k], "its spectral derivative")
+        values = self._grid.axes[k].derivative(cores[k].swapaxes(0, 1), checks.count(order, "order"))
+        cores[k] = np.ascontiguousarray(values.swapaxes(0, 1))
+        return self._with(cores)
+
+    def marginal(self, axes: int | Sequence[int]) -> FTTField:
+        """Integrate out all but `axes`. The result has them in the order given."""
+        kept = checks.axis_indices(axes, self.ndim)
+        rest = {k: axis.weights for k, axis in enumerate(self._grid.axes) if k not in kept}
+        cores = train.permute(train.contract_axes(self._cores, rest), np.argsort(np.argsort(kept)))
+        return FTTField._of(cores, Grid.of([self._grid.axes[k] for k in kept]))
+
+    def slice(self, fixed: Mapping[int, float]) -> FTTField:
+        """The function of the other axes, with each axis in `fixed` held at its value."""
+        rows = {}
+        for k, value in zip(checks.axis_indices(list(fixed), self.ndim), fixed.values(), strict=True):
+            rows[k] = self._grid.axes[k].interpolation_matrix([value])[0]
+        if len(rows) == self.ndim:
+            raise ValueError("a slice must leave an axis free; call the field to get one value")
+        free = [axis for k, axis in enumerate(self._grid.axes) if k not in rows]
+        return FTTField._of(train.contract_axes(self._cores, rows), Grid.of(free))
+
+    def resample(self, grid: Grid) -> FTTField:
+        """The same function on another grid, with a warning if that grid cannot hold it."""
+        if grids.require_grid(grid).ndim != self.ndim:
+            raise ValueError(f"the field has {self.ndim} axes, and the grid {grid.ndim}")
+        for k, (profile, new) in enumerate(zip(self._profiles, grid.axes, strict=True)):
+            if (loss := profile.loss(new)) > 10 * DEFAULT_TOL:
+                warn_accuracy(
+                    f"axis {k} of the new grid cuts off or does not resolve {loss:.1e} of the "
+                    "field. Widen it or add points."
+                )
+        return self._resampled(grid)
+
+    def _resampled(self, grid: Grid) -> FTTField:
+        pairs = zip(self._cores, self._grid.axes, grid.axes, strict=True)
+        return FTTField._of([resample_core(*pair) for pair in pairs], grid)
+
+    def __getstate__(self) -> dict[str, Any]:
+        # A lambda cannot be pickled, and the cores alone define the field.
+        source = None if self._source is None or ex.uses(self._source, "user") else self._source
+        return {"_grid": self._grid, "_cores": self._cores, "_source": source}
+
+    def _facts(self) -> dict[str, str]:
+        return self._size_facts(self.shape, self.ranks, self.nbytes)
+
+
+def _on_nodes(coordinates: Array, nodes: Array) -> bool:
+    reach = 1e-9 * (nodes[-1] - nodes[0])
+    nearest = np.minimum(np.searchsorted(nodes, coordinates - reach), len(nodes) - 1)
+    return bool(np.all(np.abs(nodes[nearest] - coordinates) <= reach))

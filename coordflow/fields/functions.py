@@ -1,0 +1,116 @@
+"""Call a user's function safely: vectorised or not, with its result checked."""
+
+from __future__ import annotations
+
+import inspect
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from coordflow.kernels.linalg import Array
+
+
+def _takes_time(function: Callable[..., Any]) -> bool:
+    if isinstance(function, np.ufunc):
+        return False
+    try:
+        parameters = list(inspect.signature(function).parameters.values())
+    except (TypeError, ValueError):
+        return False
+    positional = [p for p in parameters if p.kind in (p.POSITIONAL_ONLY, p.POSITIONAL_OR_KEYWORD)]
+    return len(positional) > 1 and positional[1].default is inspect.Parameter.empty
+
+
+def require_finite(values: Array, points: Array, name: str, time: float | None = None) -> Array:
+    """`values`, or an error that gives the first point at which one is NaN or inf."""
+    if not np.isfinite(values).all():
+        index = tuple(np.argwhere(~np.isfinite(values))[0])
+        where = ", ".join(f"{x:.6g}" for x in points[index[0]])
+        when = "" if time is None else f", t = {time:.6g}"
+        raise ValueError(f"{name} is not finite: it gives {values[index]} at x = ({where}){when}")
+    return values
+
+
+class UserFunction:
+    """``f(x)`` or ``f(x, t)``, from ``(m, d)`` points to ``(m, *shape)`` values.
+
+    A function written for one point at a time is called in a loop.
+    """
+
+    def __init__(self, function: Callable[..., Any], shape: tuple[int, ...] = ()) -> None:
+        if not callable(function):
+            raise TypeError(f"expected a function of (m, d) points, got {type(function).__name__}")
+        self.function, self.shape = function, shape
+        self.timed = _takes_time(function)
+        self._vectorised: bool | None = None
+
+    def __eq__(self, other: object) -> bool:
+        if not isinstance(other, UserFunction):
+            return False
+        same = self.function is other.function or self.function == other.function
+        return same is True and self.shape == other.shape
+
+    def __hash__(self) -> int:
+        return hash((id(getattr(self.function, "__func__", self.function)), self.shape))
+
+    @property
+    def name(self) -> str:
+        return f"the function {getattr(self.function, '__name__', type(self.function).__name__)}"
+
+    def _raw(self, points: Array, time: float | None) -> Any:
+        with np.errstate(all="ignore"):
+            points = np.array(points, order="K")
+            return self.function(points, time) if self.timed else self.function(points)
+
+    def _fit(self, result: Any, lead: tuple[int, ...]) -> Array | None:
+        """The result in its expected shape, or None if it has another."""
+        values, expected = np.asarray(result), lead + self.shape
+        if values.dtype.kind == "c":
+            raise TypeError(f"{self.name} returns complex values, and coordflow is real only")
+        if values.dtype.kind not in "biuf" or values.shape not in (expected, (*expected, 1)):
+            return None
+        return values.reshape(expected).astype(np.float64, copy=False)
+
+    def _is_vectorised(self, points: Array, time: float | None) -> bool:
+        # With d + 1 points, a function that indexes x[0] for the first axis cannot pass by luck.
+        probe = points[np.arange(points.shape[1] + 1) % len(points)]
+        failure: Exception | None = None
+        try:
+            result = self._raw(probe, time)
+            got = f"returned shape {np.shape(result)}"
+        except Exception as error:
+            failure, got = error, f"raised {type(error).__name__}: {error}"
+        if failure is None and self._fit(result, (len(probe),)) is not None:
+            return True
+        try:
+            single = self._raw(probe[0], time)
+            np.shape(single)
+        except Exception:
+            single = None
+        if single is not None and self._fit(single, ()) is not None:
+            return False
+        if failure is not None and not isinstance(failure, TypeError | ValueError | IndexError):
+            raise failure
+        expected = "(m" + ("".join(f", {n}" for n in self.shape) or ",") + ")"
+        raise ValueError(
+            f"{self.name} must take points of shape (m, {points.shape[1]}) and return shape "
+            f"{expected}; for m = {len(probe)} it {got}"
+        ) from failure
+
+    def __call__(self, points: Array, time: float | None = None, finite: bool = True) -> Array:
+        if self.timed and time is None:
+            raise ValueError(f"{self.name} takes a second argument, but no time is given here")
+        if self._vectorised is None:
+            self._vectorised = self._is_vectorised(points, time)
+        if self._vectorised:
+            result = self._raw(points, time)
+        else:
+            result = [self._raw(point, time) for point in points]
+        values = self._fit(result, (len(points),))
+        if values is None:
+            raise ValueError(
+                f"{self.name} must return shape {(len(points), *self.shape)} for points of shape "
+                f"{points.shape}, got {np.shape(result)}"
+            )
+        return require_finite(values, points, self.name, time) if finite else values

@@ -1,0 +1,184 @@
+"""A tensor-product grid, and the weighted inner product that it defines."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from coordflow.fields import checks
+from coordflow.fields.axes import Axis, FourierAxis
+from coordflow.kernels import backends
+from coordflow.kernels.cores import Cores
+from coordflow.kernels.linalg import Array
+from coordflow.kernels.rounding import RankCap, Rounded
+from coordflow.kernels.terms import Applied, Sum, diagonal
+
+
+def _per_axis(value: Any, ndim: int, name: str) -> list[Any]:
+    if np.ndim(value) == 0:
+        return [value] * ndim
+    if len(value) != ndim:
+        raise ValueError(f"{name} must be one value or one for each of {ndim} axes, got {value!r}")
+    return list(value)
+
+
+class Grid:
+    """One axis a dimension.
+
+    Each entry of `bounds` is ``(lower, upper)`` for a Fourier axis, or a ready axis object.
+    `shape` and `periodic` are one value, or one an axis, and describe the Fourier axes.
+    """
+
+    def __init__(
+        self,
+        bounds: Sequence[Sequence[float] | Axis],
+        shape: int | Sequence[int] | None = None,
+        periodic: bool | Sequence[bool] = False,
+    ) -> None:
+        if isinstance(bounds, str) or not hasattr(bounds, "__len__") or not len(bounds):
+            raise ValueError(f"bounds must list (lower, upper) for each axis, got {bounds!r}")
+        sizes = _per_axis(shape, len(bounds), "shape")
+        wraps = _per_axis(periodic, len(bounds), "periodic")
+        axes: list[Axis] = []
+        for entry, size, wrap in zip(bounds, sizes, wraps, strict=True):
+            if isinstance(entry, Axis):
+                axes.append(entry)
+                continue
+            if np.shape(entry) != (2,):
+                raise ValueError(
+                    f"bounds must list (lower, upper) for each axis, such as [(-1, 1)], "
+                    f"but has the entry {entry!r}"
+                )
+            if size is None:
+                raise ValueError("shape is missing: give the number of points on each axis")
+            axes.append(FourierAxis(entry[0], entry[1], size, wrap))
+        self._axes = tuple(axes)
+
+    @classmethod
+    def of(cls, axes: Sequence[Axis]) -> Grid:
+        """The grid with these axis objects."""
+        grid = cls.__new__(cls)
+        grid._axes = tuple(axes)
+        return grid
+
+    @property
+    def axes(self) -> tuple[Axis, ...]:
+        """The axis objects."""
+        return self._axes
+
+    @property
+    def ndim(self) -> int:
+        """The number of axes."""
+        return len(self._axes)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The number of points on each axis."""
+        return tuple(axis.size for axis in self._axes)
+
+    @property
+    def bounds(self) -> tuple[tuple[float, float], ...]:
+        """``(lower, upper)`` of each axis."""
+        return tuple((axis.lower, axis.upper) for axis in self._axes)
+
+    @property
+    def periodic(self) -> tuple[bool, ...]:
+        """Whether each axis is periodic."""
+        return tuple(axis.periodic for axis in self._axes)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Grid) and self._axes == other._axes
+
+    def __hash__(self) -> int:
+        return hash(self._axes)
+
+    def __repr__(self) -> str:
+        if not is_uniform(self):
+            return f"Grid({list(self._axes)})"
+        bounds = ", ".join(f"({lower:.12g}, {upper:.12g})" for lower, upper in self.bounds)
+        periodic = f", periodic={self.periodic}" if any(self.periodic) else ""
+        return f"Grid([{bounds}], shape={self.shape}{periodic})"
+
+
+def require_grid(grid: Any) -> Grid:
+    """`grid`, if it is one."""
+    if not isinstance(grid, Grid):
+        raise TypeError(f"grid must be a cf.Grid, got {type(grid).__name__}")
+    return grid
+
+
+def require_same(first: Grid, second: Grid) -> None:
+    """Refuse to combine objects on different grids."""
+    if first is not second and first != second:
+        raise ValueError(f"the grids differ: {first!r} and {second!r}. Use resample(grid) on one.")
+
+
+def is_uniform(grid: Grid) -> bool:
+    """Whether every axis has equal weights, which then cannot affect a truncation."""
+    return all(isinstance(axis, FourierAxis) for axis in grid.axes)
+
+
+def weigh(cores: Sequence[Array], grid: Grid, power: float = 0.5) -> Cores:
+    """The cores times the quadrature weights to `power`."""
+    return [c * (axis.weights**power)[:, None] for c, axis in zip(cores, grid.axes, strict=True)]
+
+
+def relative_roots(grid: Grid) -> Cores:
+    """The square roots of the weights over their mean, as a rank-one tensor."""
+    return [np.sqrt(axis.weights / axis.weights.mean())[None, :, None] for axis in grid.axes]
+
+
+def combine(
+    grid: Grid, terms: Sum, tol: float, max_rank: RankCap = None, atol: float = 0.0, **hints: Any
+) -> Rounded:
+    """A sum of terms rounded in the grid's norm.
+
+    `atol` and the reported sizes leave out the constant volume of a cell.
+    """
+    if is_uniform(grid):
+        return backends.combine(terms, tol, max_rank, atol, **hints)
+    roots = relative_roots(grid)
+    weighted = [(factor, Applied(diagonal(roots), term)) for factor, term in terms]
+    result = backends.combine(weighted, tol, max_rank, atol, **hints)
+    return result._replace(cores=[c / root for c, root in zip(result.cores, roots, strict=True)])
+
+
+def decompose(grid: Grid, values: Array, tol: float, max_rank: int | None = None) -> Rounded:
+    """TT-SVD in the grid's norm."""
+    if is_uniform(grid):
+        return backends.decompose(values, tol, max_rank)
+    roots = relative_roots(grid)
+    for k, root in enumerate(roots):
+        values = values * root.reshape(-1, *[1] * (grid.ndim - k - 1))
+    result = backends.decompose(values, tol, max_rank)
+    return result._replace(cores=[c / root for c, root in zip(result.cores, roots, strict=True)])
+
+
+def node_points(grid: Grid) -> Array:
+    """Every node, as ``(m, d)`` in C order. For small grids only."""
+    points = np.empty((grid.ndim, *grid.shape))
+    for k, axis in enumerate(grid.axes):
+        points[k] = axis.nodes.reshape(-1, *[1] * (grid.ndim - k - 1))
+    return points.reshape(grid.ndim, -1).T
+
+
+def evaluate(cores: Sequence[Array], grid: Grid, points: Any) -> Array:
+    """The interpolant at ``(..., d)`` points, in chunks of bounded memory."""
+    where = checks.point_array(points, grid.ndim)
+    flat = where.reshape(-1, grid.ndim)
+    tables = [
+        axis.coefficients(core.transpose(1, 0, 2).reshape(axis.size, -1))
+        for axis, core in zip(grid.axes, cores, strict=True)
+    ]
+    chunk = max(16, 2**18 // max(max(table.shape) for table in tables))
+    result = np.empty(len(flat))
+    for start in range(0, len(flat), chunk):
+        block = flat[start : start + chunk]
+        rows = np.ones((len(block), 1))
+        for k, (axis, table) in enumerate(zip(grid.axes, tables, strict=True)):
+            slices = (axis.basis(block[:, k]) @ table).reshape(len(block), rows.shape[1], -1)
+            rows = np.einsum("mr,mrs->ms", rows, slices)
+        result[start : start + chunk] = rows[:, 0]
+    return result.reshape(where.shape[:-1])[()]

@@ -1,0 +1,67 @@
+"""Products, powers and functions of fields, rounded without forming the product of ranks."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from coordflow.errors import warn_accuracy
+from coordflow.fields.grid import Grid, combine, decompose
+from coordflow.fields.tabulate import is_exhaustive
+from coordflow.kernels import cores as train
+from coordflow.kernels.cores import Cores
+from coordflow.kernels.cross import cross
+from coordflow.kernels.linalg import Array
+from coordflow.kernels.rounding import round_cores
+from coordflow.kernels.terms import Applied, Train, diagonal
+
+#: The accuracy of operators such as ``*``, which cannot be told one.
+ARITHMETIC_TOL = 1e-12
+
+
+def multiply(grid: Grid, first: Cores, second: Cores, tol: float, **options: Any) -> Cores:
+    """The product, entry by entry."""
+    return combine(grid, [(1.0, Applied(diagonal(first), Train(second)))], tol, **options).cores
+
+
+def integer_power(grid: Grid, cores: Cores, exponent: int, tol: float, **options: Any) -> Cores:
+    """A non-negative power, by repeated squaring."""
+    if exponent <= 1:
+        return cores if exponent else train.constant(1.0, grid.shape)
+    half = integer_power(grid, cores, exponent // 2, tol, **options)
+    square = multiply(grid, half, half, tol, **options)
+    return multiply(grid, square, cores, tol, **options) if exponent % 2 else square
+
+
+def apply(grid: Grid, function: Callable[..., Any], operands: Sequence[Cores], tol: float) -> Cores:
+    """``function(*values)`` at every node, by cross approximation above two dimensions."""
+
+    def mapped(values: Sequence[Array]) -> Array:
+        with np.errstate(all="ignore"):
+            result = np.asarray(function(*values))
+        if result.dtype.kind == "c":
+            raise TypeError("the function returns complex values, and coordflow is real only")
+        if result.shape != values[0].shape:
+            raise ValueError(f"the function must keep the shape {values[0].shape} of its argument")
+        if not np.isfinite(result).all():
+            where = ", ".join(f"{v[~np.isfinite(result)][0]:.6g}" for v in values)
+            raise ValueError(f"the function of the field is not finite where the field is {where}")
+        return result.astype(np.float64)
+
+    if is_exhaustive(grid):
+        return decompose(grid, mapped([train.to_dense(cores) for cores in operands]), tol).cores
+
+    def sample(points: Array) -> Array:
+        chunks = np.array_split(points.astype(np.intp), 1 + len(points) // 2048)
+        values = [np.concatenate([train.entries(c, chunk) for chunk in chunks]) for c in operands]
+        return mapped(values)
+
+    result = cross(sample, [np.arange(float(n)) for n in grid.shape], tol)
+    if result.error > max(10 * tol, 1e-10):
+        warn_accuracy(
+            f"a function of a field reached an error of {result.error:.1e}, not {tol:.1e}. "
+            "It may not be smooth over the field's values: loosen tol."
+        )
+    return round_cores(result.components[0], tol).cores

@@ -1,0 +1,95 @@
+"""Measure whether a grid holds a function: its size at the faces and in the highest modes."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
+
+from coordflow.fields.axes import Axis, FourierAxis
+from coordflow.fields.grid import Grid, weigh
+from coordflow.kernels.linalg import Array, length
+from coordflow.kernels.rounding import Schmidt, schmidt
+
+
+class Profile:
+    """How a function's squared norm is shared among one axis's nodes, and among its modes.
+
+    `core` is weighted, and has orthonormal cores on both sides.
+    """
+
+    def __init__(self, axis: Axis, core: Array) -> None:
+        self.axis = axis
+        self._values = core.transpose(1, 0, 2).reshape(axis.size, -1) / (length(core) or 1.0)
+
+    @cached_property
+    def nodes(self) -> Array:
+        """The share at each node."""
+        return np.einsum("ij,ij->i", self._values, self._values)
+
+    @cached_property
+    def modes(self) -> Array:
+        """The share in each mode."""
+        energy = self.axis.mode_energy(self._values / np.sqrt(self.axis.weights)[:, None])
+        return energy / (energy.sum() or 1.0)
+
+    @property
+    def face(self) -> float:
+        """The function's size at the faces over its size at the peak; 0 on a periodic axis."""
+        density = self.nodes / self.axis.weights
+        if self.axis.periodic or not density.any():
+            return 0.0
+        return math.sqrt(max(density[0], density[-1]) / density.max())
+
+    @property
+    def tail(self) -> float:
+        """The share of the norm in the highest modes."""
+        modes = self.modes
+        top = max(2 if len(modes) > 8 else 1, len(modes) // 25)
+        return math.sqrt(modes[-top:].sum()) if len(modes) > 2 else 0.0
+
+    def support(self, level: float) -> tuple[float, float]:
+        """The interval beyond each end of which less than `level` of the norm lies."""
+        axis = self.axis
+        if axis.periodic or not self.nodes.any():
+            return axis.lower, axis.upper
+        first = np.searchsorted(np.cumsum(self.nodes), level**2, side="right")
+        last = axis.size - 1 - np.searchsorted(np.cumsum(self.nodes[::-1]), level**2, side="right")
+        half = axis.weights[[first, last]] / 2
+        return float(axis.nodes[first] - half[0]), float(axis.nodes[last] + half[1])
+
+    def band(self, level: float) -> float:
+        """The wavenumber above which less than `level` of the norm lies."""
+        if not isinstance(self.axis, FourierAxis):
+            return self.axis.bandwidth
+        dropped = int(np.searchsorted(np.cumsum(self.modes[::-1]), level**2, side="right"))
+        return (max(len(self.modes) - dropped, 1) - 0.5) * 2 * math.pi / self.axis.length
+
+    def loss(self, other: Axis) -> float:
+        """The share of the norm that lies outside the box of `other`, or above its bandwidth."""
+        axis, slack = self.axis, 1e-9 * self.axis.length
+        outside = (axis.nodes < other.lower - slack) | (axis.nodes > other.upper + slack)
+        energy = self.nodes[outside].sum()
+        if isinstance(axis, FourierAxis):
+            waves = np.arange(len(self.modes)) * 2 * math.pi / axis.length
+            energy += self.modes[waves > other.bandwidth * (1 + 1e-9)].sum()
+        elif other.bandwidth < axis.bandwidth:
+            energy += self.modes[int(axis.size * (other.bandwidth / axis.bandwidth) ** 2) :].sum()
+        return math.sqrt(energy)
+
+    def moments(self) -> tuple[float, float]:
+        """The mean and standard deviation of the squared function along the axis."""
+        mean = float(self.nodes @ self.axis.nodes)
+        return mean, math.sqrt(self.nodes @ (self.axis.nodes - mean) ** 2)
+
+
+def weighted_schmidt(cores: Sequence[Array], grid: Grid, tol: float = 0.0) -> Schmidt:
+    """The Schmidt form in the grid's L² space. Its cores carry the roots of the weights."""
+    return schmidt(weigh(cores, grid), tol)
+
+
+def profiles(form: Schmidt, grid: Grid) -> list[Profile]:
+    """The profile along every axis."""
+    return [Profile(axis, form.centre(k)) for k, axis in enumerate(grid.axes)]

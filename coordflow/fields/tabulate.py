@@ -1,0 +1,261 @@
+"""Turn an expression into cores on a grid whose coordinates y give ``x = gamma @ y + shift``.
+
+Sums and products of one-axis factors, and exponentials and sines of linear forms, have exact
+cores. Everything else goes through cross approximation.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from functools import cached_property, reduce
+from typing import Any
+
+import numpy as np
+
+from coordflow.errors import limits, warn_accuracy
+from coordflow.fields import expressions as ex
+from coordflow.fields.expressions import Node
+from coordflow.fields.functions import require_finite
+from coordflow.fields.grid import Grid, decompose, node_points
+from coordflow.kernels import cores as train
+from coordflow.kernels.cores import Cores
+from coordflow.kernels.cross import Pivots, cross
+from coordflow.kernels.linalg import Array
+from coordflow.kernels.rounding import round_cores
+from coordflow.kernels.sketch import round_sum
+from coordflow.kernels.terms import Applied, Train, diagonal
+
+# In one and two dimensions, sampling this many nodes is cheap and cannot miss anything.
+_EXHAUSTIVE = 2**22
+_EXACT_TOL = 1e-14
+_WAVES = ("sin", "cos", "sinh", "cosh")
+
+
+def is_exhaustive(grid: Grid) -> bool:
+    """Whether functions on this grid are sampled at every node."""
+    return grid.ndim == 1 or (grid.ndim == 2 and math.prod(grid.shape) <= _EXHAUSTIVE)
+
+
+def wrap(points: Array, grid: Grid) -> Array:
+    """Bring the periodic coordinates of `points` into their period, in place."""
+    for k, axis in enumerate(grid.axes):
+        if axis.periodic:
+            points[:, k] -= axis.length * np.floor((points[:, k] - axis.lower) / axis.length)
+    return points
+
+
+def _is_polynomial(node: Node) -> bool:
+    plain = ("const", "x", "linear", "add", "mul")
+    return all(part.op in plain or ex.whole_power(part) for part in ex.walk(node))
+
+
+class Tabulator:
+    """Cores of expressions on one grid in one frame, each computed once.
+
+    `warm` carries pivots from one tabulator to the next. If `whole`, a small two-dimensional table
+    is not compressed.
+    """
+
+    def __init__(
+        self,
+        grid: Grid,
+        tol: float,
+        gamma: Array | None = None,
+        shift: Array | None = None,
+        *,
+        max_rank: int | None = None,
+        warm: dict[Any, Pivots] | None = None,
+        whole: bool = False,
+        seed: int = 0,
+    ) -> None:
+        self.grid, self.tol, self.max_rank, self.seed = grid, tol, max_rank, seed
+        self.gamma = np.eye(grid.ndim) if gamma is None else gamma
+        self.shift = np.zeros(grid.ndim) if shift is None else shift
+        self.warm, self.whole = warm, whole
+        self._done: dict[Node, Cores] = {}
+        self._memo: dict[Any, Any] = {}
+        self._witness: dict[Any, Array] = {}
+        self._crosses = 0
+
+    def physical(self, points: Array) -> Array:
+        """The x of ``(m, d)`` points y."""
+        return wrap((self.gamma @ points.T).T + self.shift, self.grid)
+
+    def _values(self, node: Node, points: Array, memo: dict[Any, Any]) -> Array:
+        with np.errstate(all="ignore"):
+            values = np.broadcast_to(ex.evaluate(node, points, memo), len(points))
+        return require_finite(values, points, "the expression")
+
+    @cached_property
+    def _all_points(self) -> Array:
+        return self.physical(node_points(self.grid))
+
+    @cached_property
+    def _probes(self) -> Array:
+        places = np.modf(np.outer(np.arange(1, 9), np.sqrt(np.arange(self.grid.ndim) + 2.1)))[0]
+        lower, upper = np.array(self.grid.bounds).T
+        places = 0.5 + (places - 0.5) * np.linspace(0.05, 1, 8)[:, None]
+        return self.physical(lower + places * (upper - lower))
+
+    def forget_stale(self) -> None:
+        """Drop the tables if a user's function now gives other values, or if they pile up."""
+        stale = any(
+            not np.array_equal(function(self._probes, time), values)
+            for (function, time), values in self._witness.items()
+        )
+        if stale or len(self._done) > 50 * self.grid.ndim or len(self._witness) > 4 * self.grid.ndim:
+            self._done, self._memo, self._witness, self._crosses = {}, {}, {}, 0
+
+    def __call__(self, node: Node) -> Cores:
+        if node not in self._done:
+            if self.warm is not None and ex.uses(node, "user"):
+                for function, _, time in (p.args for p in ex.walk(node) if p.op == "user"):
+                    if (function, time) not in self._witness:
+                        self._witness[function, time] = function(self._probes, time)
+            self._done[node] = self._build(node)
+        return self._done[node]
+
+    def _build(self, node: Node) -> Cores:
+        if is_exhaustive(self.grid):
+            table = self._values(node, self._all_points, self._memo).reshape(self.grid.shape)
+            if self.whole and self.grid.ndim == 2 and table.size <= 160**2:
+                return [np.eye(len(table))[None], table[:, :, None]]
+            return decompose(self.grid, table, self.tol).cores
+        axes = self._frame_axes(node)
+        if len(axes) <= 1:
+            return self._univariate(node, axes[0] if axes else 0)
+        with np.errstate(all="ignore"):
+            exact = self._from_parts(node) or self._closed_form(node)
+        if exact is not None and all(np.isfinite(core).all() for core in exact):
+            return exact
+        return self._cross(node)
+
+    def _frame_axes(self, node: Node) -> list[int]:
+        rows = self.gamma[ex.variables(node, self.grid.ndim)]
+        return np.flatnonzero(rows.any(axis=0)).tolist()
+
+    def _univariate(self, node: Node, k: int) -> Cores:
+        points = np.tile([axis.middle for axis in self.grid.axes], (self.grid.shape[k], 1))
+        points[:, k] = self.grid.axes[k].nodes
+        cores = train.constant(1.0, self.grid.shape)
+        cores[k] = self._values(node, self.physical(points), {})[None, :, None].copy()
+        return cores
+
+    def _is_closed(self, node: Node) -> bool:
+        """Whether the node has exact cores."""
+        if len(self._frame_axes(node)) <= 1:
+            return True
+        if node.op in ("add", "mul") or ex.whole_power(node):
+            return all(self._is_closed(arg) for arg in node.args)
+        return self._closed_form(node) is not None
+
+    def _from_parts(self, node: Node) -> Cores | None:
+        if node.op == "add" and self._phases(node) is None:
+            return self._tidy(train.add([self(arg) for arg in node.args]))
+        if node.op != "mul" and not ex.whole_power(node):
+            return None
+        factors = node.args if node.op == "mul" else node.args[:1] * ex.whole_power(node)
+        # A factor's relative error survives a product only if the others do not vary wildly.
+        if not self._is_closed(node) and sum(not _is_polynomial(f) for f in factors) > 1:
+            return None
+        return reduce(self._product, [self(factor) for factor in factors])
+
+    def _tidy(self, cores: Cores) -> Cores:
+        if max(train.ranks(cores)) <= 2 or not all(np.isfinite(core).all() for core in cores):
+            return cores
+        return round_cores(cores, _EXACT_TOL).cores
+
+    def _product(self, first: Cores, second: Cores) -> Cores:
+        product = Applied(diagonal(first), Train(second))
+        if 1 in (max(train.ranks(first)), max(train.ranks(second))):
+            return product.form()
+        return round_sum([(1.0, product)], _EXACT_TOL).cores
+
+    def _phases(self, node: Node) -> list[Array] | None:
+        """Vectors on each axis whose sum is the node, if it is affine."""
+        row = ex.affine(node, self.grid.ndim)
+        if row is None or row[:-1][list(self.grid.periodic)].any():
+            return None
+        slopes, axes = row[:-1] @ self.gamma, self.grid.axes
+        phases = [s * (axis.nodes - axis.middle) for s, axis in zip(slopes, axes, strict=True)]
+        phases[0] += row[-1] + row[:-1] @ self.shift + slopes @ [axis.middle for axis in axes]
+        return phases
+
+    def _closed_form(self, node: Node) -> Cores | None:
+        if (phases := self._phases(node)) is not None:
+            return _chain([[[np.ones_like(p), p], [0 * p, np.ones_like(p)]] for p in phases], 1)
+        if node.op != "call":
+            return None
+        name, argument = node.args
+        if name == "exp":
+            return self._exponential(argument)
+        if name not in _WAVES or (phases := self._phases(argument)) is None:
+            return None
+        if name in ("sinh", "cosh"):
+            rising, falling = ([np.exp(s * p)[None, :, None] for p in phases] for s in (1, -1))
+            half = 0.5 if name == "cosh" else -0.5
+            return train.add([train.scale(rising, 0.5), train.scale(falling, half)])
+        turns = [[[np.cos(p), np.sin(p)], [-np.sin(p), np.cos(p)]] for p in phases]
+        return _chain(turns, int(name == "sin"))
+
+    def _exponential(self, argument: Node) -> Cores | None:
+        """Rank one, if the argument is a sum of functions of one axis each."""
+        phases = [np.zeros(n) for n in self.grid.shape]
+        pending = [(1.0, argument)]
+        while pending:
+            factor, part = pending.pop()
+            if (more := self._phases(part)) is not None:
+                phases = [p + factor * q for p, q in zip(phases, more, strict=True)]
+            elif len(axes := self._frame_axes(part)) == 1:
+                phases[axes[0]] += factor * self._univariate(part, axes[0])[axes[0]].ravel()
+            elif part.op == "add":
+                pending += [(factor, arg) for arg in part.args]
+            elif part.op == "mul" and len(part.args) == 2 and part.args[0].op == "const":
+                pending.append((factor * part.args[0].args[0], part.args[1]))
+            else:
+                return None
+        level = sum(p.max() for p in phases) / len(phases)
+        return [np.exp(p - p.max() + level)[None, :, None] for p in phases]
+
+    def _cross(self, node: Node) -> Cores:
+        group = [node]
+        if node.op == "user":
+            function, _, time = node.args
+            group = [Node("user", (function, i, time)) for i in range(math.prod(function.shape))]
+
+        def sample(points: Array) -> Array:
+            where = self.physical(points)
+            if node.op == "user":
+                return function(where, time).reshape(len(where), -1)
+            return self._values(node, where, {})[:, None]
+
+        key, self._crosses = (self._crosses, self.grid.shape), self._crosses + 1
+        nodes = [axis.nodes for axis in self.grid.axes]
+        pivots = None if self.warm is None else self.warm.get(key)
+        result = cross(sample, nodes, self.tol, self.max_rank, pivots=pivots, seed=self.seed)
+        if self.warm is not None:
+            self.warm[key] = result.pivots
+        elif not any(part[-1].any() and part[0].any() for part in result.components):
+            warn_accuracy(
+                f"the function was zero at all {result.evaluations} points tried, so a narrow peak "
+                "may have been missed. If it has one, use a box around it."
+            )
+        if result.error > max(10 * self.tol, 1e-11):
+            warn_accuracy(
+                f"cross approximation reached an error of {result.error:.1e}, not {self.tol:.1e}, "
+                f"at rank {max(train.ranks(result.components[0]))} (the cap is "
+                f"{self.max_rank or limits.rank}). The function may be noisy or not smooth: "
+                "loosen tol or raise max_rank."
+            )
+        for member, cores in zip(group, result.components, strict=True):
+            self._done[member] = round_cores(cores, self.tol / 10).cores
+        return self._done[node]
+
+
+def _chain(blocks: Sequence[Any], column: int) -> Cores:
+    """The entry (0, `column`) of a product of 2 x 2 matrices of vectors."""
+    cores = [np.array(block).transpose(0, 2, 1) for block in blocks]
+    cores[0] = cores[0][:1]
+    cores[-1] = cores[-1][:, :, column : column + 1]
+    return cores

@@ -1,0 +1,1 @@
+"""Algorithms on bare cores: lists of ``(r, n, r')`` arrays, in the unweighted inner product."""

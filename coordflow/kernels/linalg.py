@@ -1,0 +1,109 @@
+"""Small dense factorisations, called at LAPACK level because wrappers cost more than the work."""
+
+from __future__ import annotations
+
+import math
+from functools import lru_cache
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.linalg import blas, lapack
+
+from coordflow.errors import CoordflowError
+
+Array = NDArray[np.float64]
+Indices = NDArray[np.intp]
+
+# Above this many entries the blocked, level-3 QR beats the classical one on tall matrices.
+_BLOCKED_QR = 20_000
+
+
+@lru_cache(maxsize=512)
+def _upper(rows: int, columns: int) -> Array:
+    return np.triu(np.ones((rows, columns)))
+
+
+def qr(matrix: Array) -> tuple[Array, Array]:
+    """The thin QR factorisation."""
+    rows, columns = matrix.shape
+    size = min(rows, columns)
+    if matrix.size > _BLOCKED_QR and rows >= 4 * columns:
+        v, t, _ = lapack.dgeqrt(size, matrix)
+        r = v[:size] * _upper(size, size)
+        v[:size] += np.eye(size) - r
+        q = v @ -(t @ v[:size].T)
+        q[:size] += np.eye(size)
+        return q, r
+    v, tau, _, _ = lapack.dgeqrf(matrix, lwork=32 * columns)
+    r = v[:size] * _upper(size, columns)
+    return lapack.dorgqr(v[:, :size], tau, lwork=32 * columns, overwrite_a=1)[0], r
+
+
+def r_factor(matrix: Array) -> Array:
+    """The triangle of the QR factorisation, without forming Q."""
+    size = min(matrix.shape)
+    if matrix.size > _BLOCKED_QR:
+        v = lapack.dgeqrt(min(size, 16), matrix)[0]
+    else:
+        v = lapack.dgeqrf(matrix, lwork=32 * matrix.shape[1])[0]
+    return v[:size] * _upper(size, matrix.shape[1])
+
+
+def svd(matrix: Array) -> tuple[Array, Array, Array]:
+    """The thin SVD, from the slower and more robust driver if the fast one fails."""
+    if not np.isfinite(matrix).all():
+        raise CoordflowError(
+            "a tensor operation produced NaN or inf: the values overflow float64. "
+            "Rescale the problem."
+        )
+    for driver in (lapack.dgesdd, lapack.dgesvd):
+        u, s, vt, info = driver(matrix, full_matrices=0)
+        if info == 0:
+            return u, s, vt
+    raise CoordflowError(f"neither LAPACK driver found the SVD of a {matrix.shape} matrix")
+
+
+def left_singular(matrix: Array) -> tuple[Array, Array]:
+    """The left singular vectors and the singular values."""
+    rows, columns = matrix.shape
+    if columns > 1.5 * rows:
+        return svd(r_factor(matrix.T).T)[:2]
+    if rows > 4 * columns and matrix.size > _BLOCKED_QR:
+        q, r = qr(matrix)
+        u, s, _ = svd(r)
+        return q @ u, s
+    return svd(matrix)[:2]
+
+
+def length(array: Array) -> float:
+    """The Euclidean norm of all entries, safe where their squares overflow."""
+    return float(blas.dnrm2(array.ravel(order="K"))) if array.size else 0.0
+
+
+def chop(values: Array, allowed: float, max_rank: int | None = None) -> int:
+    """How many descending singular values to keep so that the rest has norm at most `allowed`."""
+    top = float(values[0])
+    if top == 0.0 or allowed >= top * math.sqrt(len(values)):
+        return 1
+    tails = np.cumsum(np.square(values[::-1] / top))
+    rank = max(1, len(values) - int(np.searchsorted(tails, (allowed / top) ** 2, side="right")))
+    return rank if max_rank is None else min(rank, max_rank)
+
+
+def maxvol(basis: Array) -> tuple[Indices, Array]:
+    """Well-conditioned rows of a tall basis, and ``basis @ inv(basis[rows])``."""
+    count, rank = basis.shape
+    order = np.arange(count)
+    for i, j in enumerate(lapack.dgetrf(basis)[1]):
+        order[i], order[j] = order[j], order[i]
+    rows = order[:rank].copy()
+    cardinal = basis @ np.linalg.inv(basis[rows])
+    for _ in range(rank):
+        i, j = divmod(int(np.abs(cardinal).argmax()), rank)
+        if abs(cardinal[i, j]) < 1.5:
+            break
+        change = cardinal[i] / cardinal[i, j]
+        change[j] -= 1 / cardinal[i, j]
+        cardinal -= np.outer(cardinal[:, j], change)
+        rows[j] = i
+    return rows, cardinal

@@ -1,0 +1,132 @@
+"""The ttpy back end, and conversion to and from its classes.
+
+Only what both ttpy 1.2 and 2.0 offer is used. Its Fortran buffers are global to the process, so
+every call holds one lock.
+"""
+
+from __future__ import annotations
+
+import importlib
+import threading
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from coordflow.kernels import cores as train
+from coordflow.kernels.cores import Cores
+from coordflow.kernels.linalg import Array, length
+from coordflow.kernels.rounding import ROUNDOFF, RankCap, Rounded, round_cores
+from coordflow.kernels.terms import Sum, Term, Train
+
+_LOCK = threading.RLock()
+_module: Any = None
+
+
+def ttpy() -> Any:
+    """The ``tt`` module."""
+    global _module
+    with _LOCK:
+        if _module is None:
+            try:
+                with warnings.catch_warnings():
+                    warnings.simplefilter("ignore")
+                    _module = importlib.import_module("tt")
+            except ImportError as error:
+                raise ImportError(
+                    "ttpy is not installed. Run `make ttpy` in a coordflow checkout; "
+                    "it needs gfortran and Python 3.11."
+                ) from error
+    return _module
+
+
+def is_ttpy(value: object, kind: str) -> bool:
+    """Whether `value` is a ``tt.vector`` or ``tt.matrix`` (`kind`), without importing ttpy."""
+    if not any(cls.__module__.partition(".")[0] == "tt" for cls in type(value).__mro__):
+        return False
+    return isinstance(value, getattr(ttpy(), kind))
+
+
+def to_ttpy(cores: Sequence[Array], kind: str = "vector") -> Any:
+    """A ``tt.vector`` or ``tt.matrix`` with these cores."""
+    with _LOCK:
+        return getattr(ttpy(), kind).from_list(list(cores))
+
+
+def from_ttpy(tensor: Any) -> Cores:
+    """Copies of the cores of a ``tt.vector`` or ``tt.matrix``."""
+    with _LOCK:
+        return [np.array(core, order="C") for core in type(tensor).to_list(tensor)]
+
+
+def _formed(term: Term, tol: float) -> Any:
+    if isinstance(term, Train):
+        return to_ttpy(term.cores)
+    inner = _formed(term.inner, tol)
+    if not isinstance(term.inner, Train):
+        inner = _round(inner, tol)
+    if all(len(core.actions) == 1 and core.actions[0] is None for core in term.operator):
+        factor = [
+            np.broadcast_to(core.coefficients[:, 0], (n, *core.coefficients.shape[2:]))
+            for core, n in zip(term.operator, term.shape, strict=True)
+        ]
+        return to_ttpy([core.transpose(1, 0, 2) for core in factor]) * inner
+    dense = [core.dense(n) for core, n in zip(term.operator, term.shape, strict=True)]
+    return ttpy().matvec(to_ttpy(dense, "matrix"), inner)
+
+
+def _round(tensor: Any, tol: float) -> Any:
+    # ttpy divides by the norm, so it would turn the zero tensor into NaN.
+    cores = from_ttpy(tensor)
+    if not all(core.any() for core in cores):
+        return to_ttpy(train.constant(0.0, [core.shape[1] for core in cores]))
+    rounded = tensor.round(max(tol, ROUNDOFF))
+    return rounded if all(np.isfinite(core).all() for core in from_ttpy(rounded)) else tensor
+
+
+def _finish(cores: Cores, tol: float, max_rank: RankCap, norm: float) -> Rounded:
+    """ttpy does not say what it discarded, so its tolerance stands in for the error."""
+    if max_rank is None:
+        return Rounded(cores, 0.5 * tol * norm, norm)
+    return round_cores(cores, 0.0, max_rank)
+
+
+class TtpyBackend:
+    """Forms every product and sum in ttpy, then rounds it there."""
+
+    # ttpy's Fortran code has fixed-size tables of dimensions, and no case for a single core.
+    @staticmethod
+    def handles(ndim: int) -> bool:
+        return 2 <= ndim <= 1024
+
+    @staticmethod
+    def decompose(values: Array, tol: float, max_rank: RankCap) -> Rounded:
+        norm = length(values)
+        if norm == 0:
+            return Rounded(train.constant(0.0, values.shape), 0.0, 0.0)
+        with _LOCK:
+            cores = from_ttpy(ttpy().vector(values, max(tol, ROUNDOFF)))
+        return _finish(cores, tol, max_rank, norm)
+
+    @staticmethod
+    def dot(first: Sequence[Array], second: Sequence[Array]) -> float:
+        with _LOCK:
+            return float(ttpy().dot(to_ttpy(first), to_ttpy(second)))
+
+    @staticmethod
+    def combine(terms: Sum, tol: float, max_rank: RankCap, atol: float) -> Rounded:
+        with _LOCK:
+            total = None
+            for factor, term in terms:
+                piece = _formed(term, tol / 100)
+                if not isinstance(term, Train) and len(terms) > 1:
+                    # Terms may nearly cancel, so each is rounded well below the sum's tolerance.
+                    piece = _round(piece, tol / 100)
+                piece = to_ttpy(train.scale(from_ttpy(piece), factor))
+                total = piece if total is None else total + piece
+            if atol > 0:
+                tol = min(0.5, max(tol, atol / max(train.norm(from_ttpy(total)), 1e-300)))
+            cores = from_ttpy(_round(total, tol))
+        norm = train.norm(cores)
+        return _finish(cores, tol, max_rank, norm) if norm else round_cores(cores, tol)
