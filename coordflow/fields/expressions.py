@@ -204,6 +204,20 @@ def affine(node: Node, ndim: int) -> Array | None:
     return None
 
 
+@lru_cache(maxsize=4096)
+def split_affine(node: Node, ndim: int) -> tuple[Node, Node]:
+    """The affine summands of a tree, and the others."""
+    if affine(node, ndim) is not None:
+        return node, ZERO
+    if node.op == "add":
+        straight, curved = zip(*(split_affine(arg, ndim) for arg in node.args), strict=True)
+        return add(*straight), add(*curved)
+    if node.op == "mul" and len(node.args) == 2 and node.args[0].op == "const":
+        first, second = split_affine(node.args[1], ndim)
+        return mul(node.args[0], first), mul(node.args[0], second)
+    return ZERO, node
+
+
 def _outer_derivative(name: str, z: Node) -> Node:
     square = mul(z, z)
     root = Node("pow", (add(ONE, mul(MINUS_ONE, square)), const(-0.5)))

@@ -11,7 +11,7 @@ from coordflow.fields import checks
 from coordflow.fields.axes import Axis, FourierAxis
 from coordflow.kernels import backends
 from coordflow.kernels.cores import Cores
-from coordflow.kernels.linalg import Array
+from coordflow.kernels.linalg import Array, Indices
 from coordflow.kernels.rounding import RankCap, Rounded
 from coordflow.kernels.terms import Applied, Sum, diagonal
 
@@ -162,6 +162,12 @@ def node_points(grid: Grid) -> Array:
     for k, axis in enumerate(grid.axes):
         points[k] = axis.nodes.reshape(-1, *[1] * (grid.ndim - k - 1))
     return points.reshape(grid.ndim, -1).T
+
+
+def nearest_nodes(grid: Grid, points: Array) -> Indices:
+    """The multi-index of the node nearest to each of ``(m, d)`` points."""
+    pairs = zip(grid.axes, points.T, strict=True)
+    return np.stack([np.abs(y[:, None] - axis.nodes).argmin(axis=1) for axis, y in pairs], axis=1)
 
 
 def evaluate(cores: Sequence[Array], grid: Grid, points: Any) -> Array:

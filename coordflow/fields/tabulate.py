@@ -17,7 +17,7 @@ from coordflow.errors import limits, warn_accuracy
 from coordflow.fields import expressions as ex
 from coordflow.fields.expressions import Node
 from coordflow.fields.functions import require_finite
-from coordflow.fields.grid import Grid, decompose, node_points
+from coordflow.fields.grid import Grid, decompose, nearest_nodes, node_points
 from coordflow.kernels import cores as train
 from coordflow.kernels.cores import Cores
 from coordflow.kernels.cross import Pivots, cross
@@ -54,7 +54,7 @@ class Tabulator:
     """Cores of expressions on one grid in one frame, each computed once.
 
     `warm` carries pivots from one tabulator to the next. If `whole`, a small two-dimensional table
-    is not compressed.
+    is not compressed. `anchors` are points y that cross approximation must visit.
     """
 
     def __init__(
@@ -67,12 +67,13 @@ class Tabulator:
         max_rank: int | None = None,
         warm: dict[Any, Pivots] | None = None,
         whole: bool = False,
+        anchors: Array | None = None,
         seed: int = 0,
     ) -> None:
         self.grid, self.tol, self.max_rank, self.seed = grid, tol, max_rank, seed
         self.gamma = np.eye(grid.ndim) if gamma is None else gamma
         self.shift = np.zeros(grid.ndim) if shift is None else shift
-        self.warm, self.whole = warm, whole
+        self.warm, self.whole, self.anchors = warm, whole, anchors
         self._done: dict[Node, Cores] = {}
         self._memo: dict[Any, Any] = {}
         self._witness: dict[Any, Array] = {}
@@ -233,7 +234,10 @@ class Tabulator:
         key, self._crosses = (self._crosses, self.grid.shape), self._crosses + 1
         nodes = [axis.nodes for axis in self.grid.axes]
         pivots = None if self.warm is None else self.warm.get(key)
-        result = cross(sample, nodes, self.tol, self.max_rank, pivots=pivots, seed=self.seed)
+        anchors = None if self.anchors is None else nearest_nodes(self.grid, self.anchors)
+        result = cross(
+            sample, nodes, self.tol, self.max_rank, anchors=anchors, pivots=pivots, seed=self.seed
+        )
         if self.warm is not None:
             self.warm[key] = result.pivots
         elif not any(part[-1].any() and part[0].any() for part in result.components):

@@ -16,7 +16,7 @@ import numpy as np
 
 from coordflow.errors import limits, rank_limit_error, require_memory
 from coordflow.kernels.cores import Cores, add, scale
-from coordflow.kernels.linalg import Array, length, qr
+from coordflow.kernels.linalg import Array, left_singular, length, qr
 from coordflow.kernels.rounding import (
     RankCap,
     Rounded,
@@ -175,3 +175,16 @@ def _wider(triangle: Array, target: float) -> int:
     decay = math.log(max(early / late, 1.0001)) / max(last - middle, 1)
     extra = 1.3 * math.log(max(late * math.sqrt(width) / target, 1.0)) / decay
     return width + int(min(extra + 4, 1.5 * width))
+
+
+def range_of(matrix: Array, allowed: float, guess: int) -> tuple[Array, Array]:
+    """Left singular vectors and values of a large matrix, up to an error of `allowed`."""
+    width = guess + 2 * _CHECK_COLUMNS
+    while 3 * width < min(matrix.shape):
+        basis, triangle = qr(matrix @ gaussian(matrix.shape[1], width, width) / math.sqrt(width))
+        target = max(_SKETCH_SHARE * allowed, 2e-14 * length(triangle))
+        if _missed(triangle, 0.0) <= target:
+            u, values = left_singular(basis.T @ matrix)
+            return basis @ u, values
+        width = _wider(triangle, target)
+    return left_singular(matrix)

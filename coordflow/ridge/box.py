@@ -1,0 +1,114 @@
+"""Fit the box and the number of points to a function. Neither changes its rank."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Collection
+
+import numpy as np
+
+from coordflow.errors import CoordflowError, limits
+from coordflow.fields import FTTField
+from coordflow.fields.axes import Axis, FourierAxis
+from coordflow.fields.expressions import Node
+from coordflow.fields.grid import Grid, combine
+from coordflow.fields.resolution import Profile
+from coordflow.fields.tabulate import Tabulator
+from coordflow.kernels.linalg import Array
+from coordflow.kernels.terms import Train
+from coordflow.ridge.frame import Frame
+
+
+def axis_for(lower: float, upper: float, band: float, periodic: bool = False) -> FourierAxis:
+    """The Fourier axis on this interval that resolves wavenumbers up to `band`."""
+    size = 2 * math.ceil((upper - lower) * band / (2 * math.pi) + 0.5)
+    if size > 16 * limits.axis_points:
+        raise CoordflowError(
+            f"this frame needs {size} points on one axis: the function is far thinner than it is "
+            "long there. Choose a frame nearer to the function's own, or raise "
+            "cf.limits.axis_points."
+        )
+    return FourierAxis(lower, upper, max(size, 8), periodic)
+
+
+def extent(profile: Profile, level: float) -> tuple[float, float, float]:
+    """The interval and the bandwidth that hold all but `level` of the norm.
+
+    What already lies at the faces or in the highest modes is noise, not worth more room.
+    """
+    floor = max(level, min(max(profile.face, profile.tail), 30 * level))
+    return (*profile.support(floor), profile.band(floor))
+
+
+def fitted_axis(profile: Profile, level: float, margin: float = 1.0) -> Axis:
+    """The axis that holds the profile with `margin` times the room, in space and in frequency."""
+    lower, upper, band = extent(profile, level)
+    if profile.axis.periodic:
+        return axis_for(lower, upper, band * margin, periodic=True)
+    spare = (margin - 1) * (upper - lower) / 2 + math.pi / band
+    return axis_for(lower - spare, upper + spare, band * margin)
+
+
+def fit(field: FTTField, level: float, margin: float = 1.0, keep: Collection[int] = ()) -> FTTField:
+    """The field on fitted Fourier axes. The axes in `keep` stay as they are."""
+    if field._schmidt.norm == 0:
+        return field
+    axes = [
+        p.axis if k in keep else fitted_axis(p, level, margin) for k, p in enumerate(field._profiles)
+    ]
+    return field._resampled(Grid.of(axes))
+
+
+def open_axes(field: FTTField, tol: float) -> list[int]:
+    """The non-periodic axes at whose faces the function plainly does not vanish."""
+    threshold = min(max(1e-3, 10 * tol), 3e-2)
+    return [k for k, profile in enumerate(field._profiles) if profile.face > threshold]
+
+
+def holds(field: FTTField, grid: Grid, level: float) -> bool:
+    """Whether resampling on `grid` loses less than `level` on every axis."""
+    return all(p.loss(axis) <= level for p, axis in zip(field._profiles, grid.axes, strict=True))
+
+
+def union(first: Grid, second: Grid) -> Grid:
+    """A grid that holds whatever either of two grids does."""
+    axes = []
+    for a, b in zip(first.axes, second.axes, strict=True):
+        bounds, band = (min(a.lower, b.lower), max(a.upper, b.upper)), max(a.bandwidth, b.bandwidth)
+        axes.append(a if a == b else axis_for(*bounds, band, a.periodic))
+    return Grid.of(axes)
+
+
+def bounding_grid(field: FTTField, step: Frame, level: float) -> Grid:
+    """A grid that surely holds ``field(step(y))``."""
+    lower, upper, band = np.array([extent(p, level) for p in field._profiles]).T
+    middle = step.inverse((lower + upper) / 2)
+    reach = np.abs(step.inverse.gamma) @ ((upper - lower) / 2 + math.pi / band)
+    axes = []
+    for axis, c, r, k in zip(field.grid.axes, middle, reach, band @ np.abs(step.gamma), strict=True):
+        bounds = (axis.lower, axis.upper) if axis.periodic else (c - r, c + r)
+        axes.append(axis_for(*bounds, k, axis.periodic))
+    return Grid.of(axes)
+
+
+def tabulate_fitted(
+    node: Node, frame: Frame, grid: Grid, tol: float, anchors: Array | None = None
+) -> FTTField | None:
+    """``node(frame(y))`` to `tol`, on `grid` widened and refined until it holds the function.
+
+    None if no grid within the limits does, as for a function that does not decay or is not smooth.
+    """
+    while max(grid.shape) <= limits.axis_points:
+        table = Tabulator(grid, max(tol / 3, 1e-14), frame.gamma, frame.shift, anchors=anchors)
+        field = FTTField._of(combine(grid, [(1.0, Train(table(node)))], tol).cores, grid)
+        level, axes = max(3 * tol, 1e-13), []
+        for profile in field._profiles:
+            axis = profile.axis
+            spare = axis.length / 5 if profile.face > level else 0.0
+            band = axis.bandwidth * (1.4 if profile.tail > max(level, profile.face / 10) else 1.0)
+            grown = axis_for(axis.lower - spare, axis.upper + spare, band, axis.periodic)
+            axes.append(grown if spare or band > axis.bandwidth else axis)
+        if tuple(axes) == grid.axes:
+            return field
+        grid = Grid.of(axes)
+    return None

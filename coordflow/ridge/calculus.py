@@ -1,0 +1,174 @@
+"""Arithmetic and derivatives in physical coordinates: what a right-hand side is written with."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from typing import Any, Self
+
+import numpy as np
+
+from coordflow.fields import checks, pointwise
+from coordflow.fields import expressions as ex
+from coordflow.fields.parser import require_axes, scalar_node
+from coordflow.kernels.linalg import Array
+from coordflow.kernels.threads import single_thread
+from coordflow.ridge.forms import Form
+from coordflow.ridge.vectors import DiffusionField, VectorField
+
+_NAMES = {function: name for name, function in ex.FUNCTIONS.items()}
+_OPERATORS = {
+    np.add: ("__add__", "__radd__"),
+    np.subtract: ("__sub__", "__rsub__"),
+    np.multiply: ("__mul__", "__rmul__"),
+    np.true_divide: ("__truediv__", "__rtruediv__"),
+    np.power: ("__pow__", "__rpow__"),
+}
+
+
+class Calculus:
+    """The operators of a ridge tensor. They record a `Form`, which is rounded when it is needed."""
+
+    _form: Form
+
+    def _like(self, form: Form) -> Self:
+        raise NotImplementedError
+
+    def _beside(self, other: Any) -> tuple[Form, Form] | None:
+        """This tensor's form and the other operand's, in one space."""
+        raise NotImplementedError
+
+    def _binary(self, other: Any, operation: Callable[[Form, Form], Form]) -> Self:
+        if checks.is_scalar(other):
+            number = Form(self._form.space, ex.const(checks.real_number(other, "an operand")))
+            return self._like(operation(self._form, number))
+        forms = self._beside(other)
+        return NotImplemented if forms is None else self._like(operation(*forms))
+
+    def __add__(self, other: Any) -> Self:
+        return self._binary(other, Form.plus)
+
+    def __mul__(self, other: Any) -> Self:
+        return self._binary(other, Form.times)
+
+    __radd__, __rmul__ = __add__, __mul__
+
+    def __neg__(self) -> Self:
+        return self._like(self._form.scaled(-1.0))
+
+    def __sub__(self, other: Any) -> Self:
+        return self._binary(other, lambda a, b: a.plus(b.scaled(-1.0)))
+
+    def __rsub__(self, other: Any) -> Self:
+        return self._binary(other, lambda a, b: b.plus(a.scaled(-1.0)))
+
+    def __truediv__(self, other: Any) -> Self:
+        return self * (1 / checks.real_number(other, "a divisor") if checks.is_scalar(other) else other**-1)
+
+    def __rtruediv__(self, other: Any) -> Self:
+        return self**-1 * other
+
+    def __pow__(self, exponent: Any) -> Self:
+        if not checks.is_scalar(exponent):
+            return (self.apply(np.log) * exponent).apply(np.exp)
+        power, form = checks.real_number(exponent, "an exponent"), self._form
+        if not form.pieces:
+            return self._like(Form(form.space, ex.power(form.coefficient, ex.const(power))))
+        if power >= 0 and power.is_integer():
+            return self._like(form.power(int(power)))
+        return self.apply(lambda values: values**power)
+
+    def __rpow__(self, base: float) -> Self:
+        return (self * np.log(checks.positive(base, "the base of a power"))).apply(np.exp)
+
+    def __abs__(self) -> Self:
+        return self.apply(np.abs)
+
+    def __array_ufunc__(self, ufunc: Any, method: str, *inputs: Any, **options: Any) -> Any:
+        if method != "__call__" or options:
+            return NotImplemented
+        if len(inputs) == 1:
+            return -self if ufunc is np.negative else self.apply(ufunc)
+        if ufunc not in _OPERATORS:
+            return NotImplemented
+        reflected = inputs[0] is not self
+        return getattr(self, _OPERATORS[ufunc][reflected])(inputs[not reflected])
+
+    @single_thread
+    def apply(self, function: Callable[[Array], Array]) -> Self:
+        """A function of the values. NumPy's work directly too, as in ``np.exp(u)``."""
+        form, space = self._form, self._form.space
+        if not form.pieces and function in _NAMES:
+            return self._like(Form(space, ex.call(_NAMES[function], form.coefficient)))
+        # The value where the tensor vanishes is kept apart, so that the rest decays.
+        far = 0.0
+        if form.coefficient.op == "const":
+            with np.errstate(all="ignore"):
+                far = float(np.real(np.ravel(function(np.full(1, form.coefficient.args[0])))[0]))
+            far = far if np.isfinite(far) else 0.0
+        tol = max(space.tol, 1e-12 if space.stepping else 1e-10)
+        cores = pointwise.apply(space.grid, lambda v: function(v) - far, [form.cores()], tol)
+        return self._like(Form.of(space, cores)._replace(coefficient=ex.const(far)))
+
+    def coefficient(
+        self, f: Any, t: float | None = None, *, parameters: Mapping[str, float] | None = None
+    ) -> Self:
+        """A number, expression or function of physical x, in this tensor's frame.
+
+        It need not decay: it is never interpolated or differentiated spectrally on its own.
+        Inside a solver, `t` defaults to the current time.
+        """
+        space = self._form.space
+        node = require_axes(scalar_node(f, parameters), space.grid.ndim)
+        if ex.uses(node, "t"):
+            if t is None and space.time is None:
+                raise ValueError("this coefficient depends on time: give t")
+            node = ex.at_time(node, checks.real_number(space.time if t is None else t, "t"))
+        return self._like(Form(space, node))
+
+    def coordinate(self, axis: int) -> Self:
+        """The physical coordinate along `axis`, as a coefficient."""
+        space = self._form.space
+        return self._like(Form(space, ex.Node("x", (checks.axis_index(axis, space.grid.ndim),))))
+
+    def diff(self, axis: int, order: int = 1) -> Self:
+        """The derivative along a physical axis."""
+        form, d = self._form, self._form.space.grid.ndim
+        direction = np.zeros(d)
+        direction[checks.axis_index(axis, d)] = 1.0
+        for _ in range(checks.count(order, "order")):
+            form = form.derivative(direction)
+        return self._like(form)
+
+    def _total(self, parts: list[Self]) -> Self:
+        forms = [part._form for part in parts]
+        pieces = tuple(piece for form in forms for piece in form.pieces)
+        return self._like(Form(self._form.space, ex.add(*(f.coefficient for f in forms)), pieces))
+
+    def laplacian(self) -> Self:
+        """The Laplacian in physical coordinates."""
+        return self._total([self.diff(k, 2) for k in range(self._form.space.grid.ndim)])
+
+    def _components(self, value: Any, name: str) -> list[Self]:
+        field = value if isinstance(value, VectorField) else VectorField(value, name)
+        return [self.coefficient(node) for node in field.nodes(self._form.space.grid.ndim)]
+
+    def advection(self, velocity: Any) -> Self:
+        """``velocity·∇u``, for a list of coefficients, a matrix (``A @ x``) or a function."""
+        parts = self._components(velocity, "velocity")
+        return self._total([part * self.diff(k) for k, part in enumerate(parts)])
+
+    def divergence(self, drift: Any) -> Self:
+        """``∇·(drift u)``, with `drift` given as for `advection`."""
+        parts = self._components(drift, "drift")
+        return self._total([(part * self).diff(k) for k, part in enumerate(parts)])
+
+    def diffusion(self, matrix: Any) -> Self:
+        """``Σ ∂i ∂j (matrix_ij u)``, for one coefficient, a diagonal or a matrix of them."""
+        space = self._form.space
+        field = matrix if isinstance(matrix, DiffusionField) else DiffusionField(matrix)
+        middle = space.frame(np.array([axis.middle for axis in space.grid.axes]))
+        constant, varying = field.parts(middle, space.time)
+        parts = [(self.coefficient(node) * self).diff(i).diff(j) for i, j, node in varying]
+        for k in np.flatnonzero(constant.any(axis=1)):
+            parts.append(self._like(self._form.derivative(constant[k])).diff(int(k)))
+        return self._total(parts)

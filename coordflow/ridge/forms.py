@@ -1,0 +1,216 @@
+"""Arithmetic on ridge tensors, recorded so that a whole right-hand side is rounded once.
+
+A `Form` is a coefficient plus terms, all in one `Space`. Lowering it gathers every term of at most
+second order with an affine coefficient into one operator of rank O(d).
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from coordflow.fields import expressions as ex
+from coordflow.fields.differential import Differential, directional
+from coordflow.fields.expressions import Node
+from coordflow.fields.grid import Grid, combine
+from coordflow.fields.pointwise import ARITHMETIC_TOL
+from coordflow.fields.tabulate import Tabulator
+from coordflow.kernels.cores import Cores
+from coordflow.kernels.cross import Pivots
+from coordflow.kernels.linalg import Array
+from coordflow.kernels.terms import Applied, Term, Train, diagonal
+from coordflow.ridge.frame import Frame
+
+
+class Space:
+    """A grid in a frame, with the accuracy and the time at which expressions are evaluated there.
+
+    A solver passes `warm`, which carries the pivots of coefficients from stage to stage.
+    """
+
+    def __init__(
+        self,
+        grid: Grid,
+        frame: Frame,
+        tol: float = ARITHMETIC_TOL,
+        warm: dict[Any, Pivots] | None = None,
+    ) -> None:
+        self.grid, self.frame, self.tol = grid, frame, tol
+        self.stepping = warm is not None
+        self.time: float | None = None
+        # Whether a term that does not come from the solution entered a right-hand side.
+        self.forced = False
+        accuracy = max(tol, 1e-13) if self.stepping else 1e-11
+        self.table = Tabulator(grid, accuracy, frame.gamma, frame.shift, warm=warm, whole=self.stepping)
+
+    def matches(self, other: Space) -> bool:
+        return self is other or (self.grid == other.grid and self.frame == other.frame)
+
+    def affine(self, node: Node) -> Array | None:
+        """``(a, b)`` if the node is ``a @ y + b``. A periodic coordinate wraps, so it is not."""
+        row = ex.affine(node, self.grid.ndim)
+        if row is None or (node.op != "const" and row[:-1] @ row[:-1] and self._wraps(row)):
+            return None
+        result = row[:-1] @ self.frame.matrix
+        result[-1] += row[-1]
+        return result
+
+    def _wraps(self, row: Array) -> bool:
+        return any(axis.periodic and entry for axis, entry in zip(self.grid.axes, row, strict=False))
+
+
+class Piece(NamedTuple):
+    """``scale * D_outer(weight * partner * D_inner(operand))``, with directions given in y."""
+
+    scale: float
+    operand: Train
+    inner: tuple[Array, ...] = ()
+    weight: Node = ex.ONE
+    partner: Train | None = None
+    outer: tuple[Array, ...] = ()
+
+
+class Lowered(NamedTuple):
+    """A form as terms for the kernels: a `Differential` for each operand, and the other pieces."""
+
+    differentials: dict[Train, Differential]
+    pieces: list[Piece]
+    source: Node
+
+    def other_terms(self, space: Space) -> list[tuple[float, Term]]:
+        terms: list[tuple[float, Term]] = []
+        for piece in self.pieces:
+            term: Term = piece.operand
+            for direction in piece.inner:
+                term = Applied(directional(space.grid, direction), term)
+            if piece.weight != ex.ONE:
+                term = Applied(diagonal(space.table(piece.weight)), term)
+            if piece.partner is not None:
+                term = Applied(diagonal(piece.partner.cores), term)
+            for direction in piece.outer:
+                term = Applied(directional(space.grid, direction), term)
+            terms.append((piece.scale, term))
+        if self.source != ex.ZERO:
+            terms.append((1.0, Train(space.table(self.source))))
+        return terms
+
+    def terms(self, space: Space) -> list[tuple[float, Term]]:
+        terms = self.other_terms(space)
+        for operand, operator in self.differentials.items():
+            if operator.drift.any() or operator.diffusion.any() or operator.potential[:-1].any():
+                terms.append((1.0, Applied(operator.cores(space.grid), operand)))
+            else:
+                terms.append((operator.potential[-1], operand))
+        return terms or [(1.0, Train(space.table(ex.ZERO)))]
+
+
+class Form(NamedTuple):
+    """A coefficient plus pieces."""
+
+    space: Space
+    coefficient: Node = ex.ZERO
+    pieces: tuple[Piece, ...] = ()
+
+    @classmethod
+    def of(cls, space: Space, cores: Cores) -> Form:
+        return cls(space, ex.ZERO, (Piece(1.0, Train(cores)),))
+
+    def plus(self, other: Form) -> Form:
+        return Form(self.space, ex.add(self.coefficient, other.coefficient), self.pieces + other.pieces)
+
+    def scaled(self, factor: float) -> Form:
+        pieces = tuple(Piece(p.scale * factor, *p[1:]) for p in self.pieces)
+        return Form(self.space, ex.mul(ex.const(factor), self.coefficient), pieces)
+
+    def _weighted(self, weight: Node) -> list[Piece]:
+        """The pieces times a coefficient. Its affine part stays apart, to join the operator."""
+        if weight == ex.ZERO or not self.pieces:
+            return []
+        if weight.op == "const":
+            return list(self.scaled(weight.args[0]).pieces)
+        pieces = self._collapsed().pieces if any(p.outer for p in self.pieces) else self.pieces
+        parts = [part for part in ex.split_affine(weight, self.space.grid.ndim) if part != ex.ZERO]
+        return [p._replace(weight=ex.mul(part, p.weight)) for p in pieces for part in parts]
+
+    def _collapsed(self) -> Form:
+        """The pieces alone, rounded into one train."""
+        return Form.of(self.space, Form(self.space, ex.ZERO, self.pieces).cores())
+
+    def _single(self) -> Piece:
+        """The pieces as a multiple of one train."""
+        first = self.pieces[0]
+        plain = not (first.inner or first.outer or first.partner) and first.weight == ex.ONE
+        return first if plain and len(self.pieces) == 1 else self._collapsed().pieces[0]
+
+    def times(self, other: Form) -> Form:
+        pieces = self._weighted(other.coefficient) + other._weighted(self.coefficient)
+        if self.pieces and other.pieces:
+            # Products go two at a time, so that no term has the cube of a rank.
+            first, second = self._single(), other._single()
+            pieces.append(Piece(first.scale * second.scale, first.operand, partner=second.operand))
+        return Form(self.space, ex.mul(self.coefficient, other.coefficient), tuple(pieces))
+
+    def power(self, exponent: int) -> Form:
+        if exponent <= 1:
+            return self if exponent else Form(self.space, ex.ONE)
+        half = self.power(exponent // 2)
+        if half.pieces:
+            half = half._replace(pieces=(half._single(),))
+        return half.times(half).times(self) if exponent % 2 else half.times(half)
+
+    def derivative(self, direction: Array) -> Form:
+        """The derivative along a physical direction."""
+        space, pieces = self.space, []
+        along = space.frame.inverse.gamma @ direction
+        for piece in self.pieces:
+            row = None if piece.partner or piece.outer else space.affine(piece.weight)
+            if row is None:
+                pieces.append(piece._replace(outer=(*piece.outer, along)))
+                continue
+            pieces.append(piece._replace(inner=(*piece.inner, along)))
+            if piece.weight.op != "const" and (slope := float(row[:-1] @ along)):
+                pieces.append(Piece(piece.scale * slope, piece.operand, piece.inner))
+        coefficient = self.coefficient
+        if coefficient.op == "const" or not along.any():
+            return Form(space, ex.ZERO, tuple(pieces))
+        step = 0.05 / float(np.abs(along) @ [axis.bandwidth for axis in space.grid.axes])
+        return Form(space, ex.derivative(coefficient, direction, step), tuple(pieces))
+
+    def lower(self) -> Lowered:
+        differentials: dict[Train, Differential] = {}
+        others, ndim = [], self.space.grid.ndim
+        for piece in self.pieces:
+            row = None if piece.partner or piece.outer else self.space.affine(piece.weight)
+            if row is None or len(piece.inner) > (2 if piece.weight.op == "const" else 1):
+                others.append(_without_factor(piece))
+                continue
+            if piece.operand not in differentials:
+                differentials[piece.operand] = Differential.zero(ndim)
+            operator, row = differentials[piece.operand], piece.scale * row
+            if not piece.inner:
+                operator.potential += row
+            elif len(piece.inner) == 1:
+                operator.drift += piece.inner[0][:, None] * row
+            else:
+                operator.diffusion += row[-1] * piece.inner[0][:, None] * piece.inner[1]
+        return Lowered(differentials, others, self.coefficient)
+
+    def cores(self) -> Cores:
+        """The form's values, rounded to the space's accuracy."""
+        space = self.space
+        terms = self.lower().terms(space)
+        if len(terms) == 1 and isinstance(terms[0][1], Train):
+            first, *rest = terms[0][1].cores
+            return [first * terms[0][0], *rest]
+        return combine(space.grid, terms, space.tol, tight=not space.stepping).cores
+
+
+def _without_factor(piece: Piece) -> Piece:
+    """Move a number out of the weight, so that multiples of a coefficient share one table."""
+    weight = piece.weight
+    factors: Sequence[Node] = weight.args if weight.op == "mul" else (weight,)
+    if factors[0].op != "const":
+        return piece
+    return piece._replace(scale=piece.scale * factors[0].args[0], weight=ex.mul(*factors[1:]))

@@ -1,0 +1,101 @@
+"""The affine map ``x = gamma @ y + shift`` from a grid's coordinates to physical ones."""
+
+from __future__ import annotations
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from coordflow.fields import checks
+from coordflow.fields.grid import Grid
+from coordflow.kernels.linalg import Array
+
+_SINGULAR = 1e13
+
+
+def condition(matrix: Array) -> float:
+    """The condition number once the units of rows and columns, which cost nothing, are removed."""
+    if not (matrix.any(axis=0).all() and matrix.any(axis=1).all()):
+        return np.inf
+    for _ in range(3):
+        matrix = matrix / np.linalg.norm(matrix, axis=0)
+        matrix = matrix / np.linalg.norm(matrix, axis=1)[:, None]
+    values = np.linalg.svd(matrix, compute_uv=False)
+    return float(values[0] / values[-1]) if values[-1] else np.inf
+
+
+def checked_map(matrix: Any, grid: Grid, name: str) -> Array:
+    """An invertible matrix that keeps the grid's periodic axes periodic."""
+    array = checks.shaped(matrix, (grid.ndim, grid.ndim), name)
+    if condition(array) > _SINGULAR:
+        raise ValueError(f"{name} is singular, or too nearly so to serve as a change of frame")
+    for k in np.flatnonzero(grid.periodic):
+        if np.abs(array[:, k] - np.eye(grid.ndim)[k]).max() > 1e-12:
+            raise ValueError(
+                f"axis {k} is periodic, so column {k} of {name} must be the unit vector: "
+                "other axes may shear a periodic axis, but it cannot be rotated or scaled"
+            )
+    return np.where(grid.periodic, np.eye(grid.ndim), array)
+
+
+class Frame:
+    """An affine map, held as the ``(d, d + 1)`` matrix ``[gamma, shift]``."""
+
+    def __init__(self, matrix: Array) -> None:
+        self.matrix = checks.frozen(matrix)
+        self.gamma, self.shift = self.matrix[:, :-1], self.matrix[:, -1]
+
+    @classmethod
+    def of(cls, gamma: Array, shift: Array | None = None) -> Frame:
+        return cls(np.column_stack([gamma, np.zeros(len(gamma)) if shift is None else shift]))
+
+    @classmethod
+    def identity(cls, ndim: int) -> Frame:
+        return cls(np.eye(ndim, ndim + 1))
+
+    @cached_property
+    def inverse(self) -> Frame:
+        inverse = np.linalg.inv(self.gamma)
+        return Frame.of(inverse, -inverse @ self.shift)
+
+    @cached_property
+    def volume(self) -> float:
+        """``abs(det gamma)``."""
+        return float(np.exp(np.linalg.slogdet(self.gamma)[1]))
+
+    @property
+    def is_identity(self) -> bool:
+        return np.array_equal(self.matrix, np.eye(*self.matrix.shape))
+
+    def __call__(self, points: Array) -> Array:
+        return points @ self.gamma.T + self.shift
+
+    def __matmul__(self, inner: Frame) -> Frame:
+        return Frame.of(self.gamma @ inner.gamma, self(inner.shift))
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Frame) and np.array_equal(self.matrix, other.matrix)
+
+    def __hash__(self) -> int:
+        return hash(self.matrix.tobytes())
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Frame, (np.array(self.matrix),)
+
+    def towards(self, other: Frame) -> Frame:
+        """The map A with ``self @ A == other``, with the roundoff cleared from its zeros."""
+        step = np.array((self.inverse @ other).matrix)
+        size = np.abs(self.inverse.gamma) @ np.abs(other.gamma)
+        step[:, :-1][np.abs(step[:, :-1]) < 1e-14 * size] = 0.0
+        return Frame(step)
+
+    def moved(self, generator: Array, time: float = 1.0) -> Frame:
+        """The frame after following ``gamma' = gamma Σ``, ``shift' = gamma c`` for `time`."""
+        from scipy.linalg import expm
+
+        square = np.vstack([generator * time, np.zeros(len(generator) + 1)])
+        step = expm(square)[:-1]
+        still = ~generator.any(axis=0)
+        step[:, still] = np.eye(*step.shape)[:, still]
+        return self @ Frame(step)

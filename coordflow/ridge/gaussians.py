@@ -1,0 +1,93 @@
+"""Gaussian densities and their mixtures, built directly in a frame that suits them."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import numpy as np
+from scipy import linalg
+
+from coordflow.fields import FTTField, checks
+from coordflow.fields.grid import Grid
+from coordflow.kernels import cores as train
+from coordflow.kernels.linalg import Array
+from coordflow.ridge import box
+from coordflow.ridge.curvature import nearest_order
+from coordflow.ridge.frame import Frame
+from coordflow.ridge.mapping import apply_map
+
+# Standard deviations, in space and in frequency, after which a Gaussian is below roundoff.
+_REACH = 8.0
+
+
+def checked_covariance(value: Any, ndim: int) -> Array:
+    """A covariance matrix from a variance, d variances or a matrix."""
+    array = checks.real_array(value, "covariance")
+    if array.shape in ((), (ndim,)):
+        array = np.eye(ndim) * array
+    array = checks.shaped(array, (ndim, ndim), "covariance")
+    if np.abs(array - array.T).max() > 1e-10 * np.abs(array).max():
+        raise ValueError("covariance must be symmetric")
+    try:
+        np.linalg.cholesky(array)
+    except np.linalg.LinAlgError:
+        raise ValueError("covariance must be positive definite") from None
+    return (array + array.T) / 2
+
+
+def _is_diagonal(matrix: Array) -> bool:
+    sizes = np.sqrt(np.diag(matrix))
+    return bool(np.abs(matrix / np.outer(sizes, sizes) - np.eye(len(matrix))).max() < 1e-11)
+
+
+def _common_frame(covariances: list[Array]) -> Array:
+    """A frame that whitens the first covariance and diagonalises as many others as it can."""
+    first = covariances[0]
+    unit = np.sqrt(np.diag(first))
+    scaled = [c / np.outer(unit, unit) for c in covariances]
+    options = [np.eye(len(first)), np.linalg.eigh(scaled[0])[1]]
+    options += [np.linalg.inv(linalg.eigh(other, scaled[0])[1]).T for other in scaled[1:]]
+
+    def diagonalised(frame: Array) -> int:
+        inverse = np.linalg.inv(frame)
+        return sum(_is_diagonal(inverse @ c @ inverse.T) for c in scaled)
+
+    gamma = unit[:, None] * nearest_order(max(options, key=diagonalised))
+    inverse = np.linalg.inv(gamma)
+    return gamma * np.sqrt(np.diag(inverse @ first @ inverse.T))
+
+
+def _product(grid: Grid, mean: Array, deviations: Array) -> FTTField:
+    cores = [
+        (np.exp(-(((axis.nodes - m) / s) ** 2) / 2) / (s * math.sqrt(2 * math.pi)))[None, :, None]
+        for axis, m, s in zip(grid.axes, mean, deviations, strict=True)
+    ]
+    return FTTField._of(cores, grid)
+
+
+def mixture(
+    weights: Array, means: Array, covariances: list[Array], tol: float
+) -> tuple[FTTField, Frame]:
+    """The field and frame of a weighted sum of Gaussian densities."""
+    d = means.shape[1]
+    frame = Frame.of(_common_frame(covariances), means.mean(axis=0))
+    centres = frame.inverse(means)
+    shapes = [frame.inverse.gamma @ c @ frame.inverse.gamma.T for c in covariances]
+    widths = np.sqrt([np.diag(shape) for shape in shapes])
+    bands = _REACH * np.sqrt([np.diag(np.linalg.inv(shape)) for shape in shapes]).max(axis=0)
+    ends = (centres - _REACH * widths).min(axis=0), (centres + _REACH * widths).max(axis=0)
+    grid = Grid.of([box.axis_for(*triple) for triple in zip(*ends, bands, strict=True)])
+    parts = []
+    for centre, shape, width in zip(centres, shapes, widths, strict=True):
+        if _is_diagonal(shape):
+            parts.append(_product(grid, centre, width))
+            continue
+        own = Frame.of(np.linalg.cholesky(shape), centre)
+        standard = _product(Grid.of([box.axis_for(-_REACH, _REACH, _REACH)] * d), np.zeros(d), np.ones(d))
+        parts.append(apply_map(standard, own.inverse, tol / 10)._resampled(grid) / own.volume)
+    factors = weights / frame.volume
+    if len(parts) == 1:
+        return parts[0]._with(train.scale(parts[0]._cores, factors[0])), frame
+    exact = all(max(part.ranks) == 1 for part in parts)
+    return FTTField.sum(parts, factors, min(tol, 1e-13) if exact else tol), frame

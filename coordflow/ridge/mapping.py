@@ -1,0 +1,103 @@
+"""Change the frame of a field: the checks, the choice of method and the choice of grid."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from coordflow.errors import CoordflowError, warn_accuracy
+from coordflow.fields import FTTField
+from coordflow.fields.expressions import Node
+from coordflow.fields.functions import UserFunction
+from coordflow.fields.grid import Grid, evaluate, is_uniform
+from coordflow.fields.tabulate import Tabulator
+from coordflow.kernels.linalg import Array
+from coordflow.kernels.threads import single_thread
+from coordflow.ridge import box
+from coordflow.ridge.flow import apply_flow, stiffness, taylor_step
+from coordflow.ridge.frame import Frame
+from coordflow.ridge.shears import apply_shears
+
+
+def _apply_cross(field: FTTField, step: Frame, tol: float) -> FTTField:
+    field = box.fit(field, tol / 100, 1.1, box.open_axes(field, tol))
+
+    def values(points: Array) -> Array:
+        return evaluate(field._cores, field.grid, points)
+
+    grid = box.bounding_grid(field, step, tol / 10)
+    table = Tabulator(grid, max(tol, 1e-13), step.gamma, step.shift)
+    return FTTField._of(table(Node("user", (UserFunction(values), 0, None))), grid)
+
+
+METHODS = {"shear": apply_shears, "flow": apply_flow, "cross": _apply_cross}
+
+
+def mixed_axes(gamma: Array) -> list[int]:
+    """The old axes that a map combines with others, rather than only scaling or moving them."""
+    pattern = gamma != 0
+    shared = (pattern.sum(axis=1) > 1) | (pattern & (pattern.sum(axis=0) > 1)).any(axis=1)
+    return np.flatnonzero(shared).tolist()
+
+
+def require_contained(field: FTTField, axes: list[int], tol: float) -> None:
+    """Refuse or warn if the grid does not hold the function along axes that are to be mixed."""
+    for k in set(axes) & set(box.open_axes(field, tol)):
+        raise CoordflowError(
+            f"the function does not vanish at the faces of axis {k} (it is "
+            f"{field._profiles[k].face:.1e} of its peak there), so that axis cannot be mixed with "
+            "others. Widen the box, or declare the axis periodic."
+        )
+    warn_if_strained(field, axes, max(10 * tol, 1e-5))
+
+
+def warn_if_strained(field: FTTField, axes: list[int], threshold: float, when: str = "") -> bool:
+    """Warn of the worst value at the faces or in the highest modes, if it is above `threshold`."""
+    face, k = max(((field._profiles[k].face, k) for k in axes), default=(0.0, 0))
+    tail, j = max(((field._profiles[k].tail, k) for k in axes), default=(0.0, 0))
+    # Each fault leaks into the other measure, but far more weakly than into its own.
+    if face > max(threshold, tail):
+        warn_accuracy(
+            f"{when}the function is {face:.1e} of its peak at the faces of axis {k}, where it "
+            "should vanish. Widen the box on that axis."
+        )
+    elif tail > threshold:
+        warn_accuracy(
+            f"{when}axis {j} does not resolve the function: {tail:.1e} of it lies in the highest "
+            "modes. Use more points on that axis."
+        )
+    return max(face, tail) > threshold
+
+
+@single_thread
+def apply_map(field: FTTField, step: Frame, tol: float, method: str = "shear") -> FTTField:
+    """``field(step(y))`` on a grid that fits it, to a relative error of about `tol`."""
+    if step.is_identity or field._schmidt.norm == 0:
+        return field
+    if not is_uniform(field.grid):
+        field = box.fit(field, max(tol / 100, 1e-14), 1.2)
+    if not mixed_axes(step.gamma):
+        method = "shear"
+    return METHODS[method](field, step, max(tol, 1e-14))
+
+
+def carry(field: FTTField, step: Frame, grid: Grid, tol: float) -> FTTField:
+    """``field(step(y))`` on a given grid. A map near the identity takes one step of the flow."""
+    change = step.matrix - np.eye(*step.matrix.shape)
+    if grid != field.grid or stiffness(grid, change) > 1.5 or np.abs(change[:, :-1]).max() > 0.05:
+        return apply_map(field, step, tol)._resampled(grid)
+    square = np.vstack([change, np.zeros(field.ndim + 1)])
+    logarithm = -sum(np.linalg.matrix_power(-square, j) / j for j in range(1, 14))
+    return taylor_step(field, np.asarray(logarithm)[:-1], tol) if change.any() else field
+
+
+def settle(field: FTTField, preferred: Grid, tol: float) -> FTTField:
+    """The field rounded, on the `preferred` grid if that holds it and else with some room."""
+    if field.grid != preferred:
+        keep = box.open_axes(field, tol)
+        if box.holds(field, preferred, tol / 10) and all(
+            field.grid.axes[k] == preferred.axes[k] for k in keep
+        ):
+            field = field._resampled(preferred)
+        else:
+            field = box.fit(field, tol / 100, 1.15, keep)
+    return field.round(tol)

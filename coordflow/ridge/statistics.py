@@ -1,0 +1,125 @@
+"""Moments, extremes and samples of a field, in its own coordinates y."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from coordflow.errors import CoordflowError, warn_accuracy
+from coordflow.fields import FTTField
+from coordflow.kernels import cores as train
+from coordflow.kernels.linalg import Array, Indices
+
+# Sampling treats the density as constant on cells this much finer than the grid.
+_REFINEMENT = 32
+_CHUNK = 4096
+
+
+def require_mass(field: FTTField) -> float:
+    """The integral, which statistics divide by."""
+    mass = field.integrate()
+    points = likely_nodes(field, 1)
+    cell = math.prod(axis.weights[i] for axis, i in zip(field.grid.axes, points[0], strict=True))
+    # Any one cell's share bounds the integral of the absolute value from below.
+    if abs(mass) <= 1e-10 * cell * abs(train.entries(field._cores, points)[0, 0]):
+        raise ValueError("the function's integral is zero, so it is not a density")
+    return mass
+
+
+def _right_integrals(field: FTTField) -> list[Array]:
+    """Entry k is the integral of cores k onwards."""
+    integrals = [np.ones(1)]
+    for core, axis in zip(field._cores[::-1], field.grid.axes[::-1], strict=True):
+        integrals.append(axis.weights @ core @ integrals[-1])
+    return integrals[::-1]
+
+
+def moments(field: FTTField) -> tuple[Array, Array]:
+    """The mean and covariance of the normalised field, in one sweep."""
+    d, mass, right = field.ndim, require_mass(field), _right_integrals(field)
+    middle = np.array([axis.middle for axis in field.grid.axes])
+    first, second = np.zeros(d), np.zeros((d, d))
+    # Row 0 has no factor so far; row 1 + i has the factor y_i.
+    left = np.ones((1, 1))
+    for k, (core, axis) in enumerate(zip(field._cores, field.grid.axes, strict=True)):
+        y = axis.nodes - middle[k]
+        plain, once, twice = (axis.weights * y**p @ core for p in range(3))
+        closed = left @ once @ right[k + 1] / mass
+        first[k], second[k, :k], second[:k, k] = closed[0], closed[1:], closed[1:]
+        second[k, k] = left[0] @ twice @ right[k + 1] / mass
+        left = np.vstack([left @ plain, left[0] @ once])
+    return first + middle, second - np.outer(first, first)
+
+
+def likely_nodes(field: FTTField, count: int, seed: int = 0, temper: float = 1.0) -> Indices:
+    """Multi-indices drawn with the weight of the squared field; `temper` below 1 favours tails."""
+    rng, rows = np.random.default_rng(seed), np.ones((count, 1))
+    indices = np.empty((count, field.ndim), np.intp)
+    for k, core in enumerate(field._schmidt.right):
+        options = train.times_left(rows, core)
+        weights = np.cumsum(np.einsum("mnr,mnr->mn", options, options) ** temper, axis=1)
+        indices[:, k] = (weights < rng.random((count, 1)) * weights[:, -1:]).sum(axis=1)
+        rows = options[np.arange(count), indices[:, k]]
+        rows /= np.maximum(np.linalg.norm(rows, axis=1, keepdims=True), 1e-300)
+    return indices
+
+
+def extremes(field: FTTField) -> tuple[float, float]:
+    """The lowest and highest value at the nodes: exact to two dimensions, else from a search."""
+    if field.ndim <= 2:
+        values = train.to_dense(field._cores)
+        return float(values.min()), float(values.max())
+    cores, starts = field._cores, 12
+    indices = likely_nodes(field, starts, temper=0.1)
+    signs = np.where(np.arange(starts) < 2, -1.0, 1.0)[:, None]
+    for _ in range(2):
+        right = [np.ones((starts, 1))]
+        for k in range(field.ndim - 1, 0, -1):
+            right.append(train.advance_rows(right[-1], cores[k].transpose(2, 1, 0), indices[:, k]))
+        left = np.ones((starts, 1))
+        for k, core in enumerate(cores):
+            options = train.times_left(left, core)
+            values = (options @ right[-1 - k][:, :, None])[:, :, 0]
+            indices[:, k] = (signs * values).argmin(axis=1)
+            left = options[np.arange(starts), indices[:, k]]
+    return float(left.min()), float(left.max())
+
+
+def sample(field: FTTField, count: int, seed: int | np.random.Generator) -> Array:
+    """Points drawn from the field as a density, one axis after the other."""
+    right, rng = _right_integrals(field), np.random.default_rng(seed)
+    low, high = extremes(field)
+    if require_mass(field) < 0 or low < -0.05 * high:
+        raise CoordflowError(f"the function is not a density: it ranges from {low:.3g} to {high:.3g}")
+    if low < -1e-3 * high:
+        warn_accuracy(f"the density dips to {low / high:.1e} of its peak, which biases the samples")
+    tables = []
+    for k, (core, axis) in enumerate(zip(field._cores, field.grid.axes, strict=True)):
+        edges = np.linspace(axis.lower, axis.upper, _REFINEMENT * axis.size + 1)
+        density = axis.interpolate((core @ right[k + 1]).T, (edges[1:] + edges[:-1]) / 2)
+        cumulative = np.vstack([np.zeros(len(core)), np.cumsum(density, axis=0)])
+        modes = axis.coefficients(core.transpose(1, 0, 2).reshape(axis.size, -1))
+        tables.append((axis, edges, cumulative, modes))
+    points = np.empty((count, field.ndim))
+    for start in range(0, count, _CHUNK):
+        block = points[start : start + _CHUNK]
+        rows = np.ones((len(block), 1))
+        for k, (axis, edges, cumulative, modes) in enumerate(tables):
+            block[:, k] = _invert(rows, cumulative, edges, rng)
+            slices = (axis.basis(block[:, k]) @ modes).reshape(len(block), rows.shape[1], -1)
+            rows = np.einsum("mr,mrs->ms", rows, slices)
+            rows /= np.maximum(np.abs(rows).max(axis=1, keepdims=True), 1e-300)
+    return points
+
+
+def _invert(rows: Array, cumulative: Array, edges: Array, rng: np.random.Generator) -> Array:
+    """Invert each row's distribution function ``cumulative @ row`` by bisection."""
+    total = rows @ cumulative[-1]
+    target, rows = rng.random(len(rows)) * np.abs(total), rows * np.sign(total)[:, None]
+    low, high = np.zeros(len(rows), np.intp), np.full(len(rows), len(edges) - 1)
+    while (high - low).max() > 1:
+        middle = (low + high) // 2
+        below = np.einsum("mr,mr->m", rows, cumulative[middle]) <= target
+        low, high = np.where(below, middle, low), np.where(below, high, middle)
+    return edges[low] + rng.random(len(rows)) * (edges[1] - edges[0])

@@ -1,0 +1,333 @@
+"""RidgeTensor: a function of physical coordinates x, stored as a field in a frame."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from coordflow.fields import FTTField, checks
+from coordflow.fields import expressions as ex
+from coordflow.fields import grid as grids
+from coordflow.fields.checks import DEFAULT_TOL
+from coordflow.fields.display import Displayed, brief
+from coordflow.fields.expressions import Node
+from coordflow.fields.functions import UserFunction, require_finite
+from coordflow.fields.grid import Grid
+from coordflow.fields.tabulate import wrap
+from coordflow.kernels.linalg import Array
+from coordflow.kernels.threads import single_thread
+from coordflow.ridge import box, discovery, flow, gaussians, mapping, marginals, statistics
+from coordflow.ridge.calculus import Calculus
+from coordflow.ridge.forms import Form, Space
+from coordflow.ridge.frame import Frame, checked_map, condition
+
+# The accuracy with which an operand is brought into another's frame, outside a solver.
+_JOINING_TOL = 1e-10
+
+
+class Source(NamedTuple):
+    """The formula that a tensor approximates: ``node(frame.inverse(x))``."""
+
+    node: Node
+    frame: Frame
+
+
+def as_ridge(value: Any, name: str = "u") -> RidgeTensor:
+    """A ridge tensor, from one or from a field."""
+    if isinstance(value, FTTField):
+        return RidgeTensor(value)
+    if not isinstance(value, RidgeTensor):
+        raise TypeError(f"{name} must be an FTTField or a RidgeTensor, got {type(value).__name__}")
+    return value
+
+
+class RidgeTensor(Calculus, Displayed):
+    """The function u with ``u(gamma @ y + shift) = field(y)``.
+
+    Points, axes, derivatives and integrals are all physical. Ridge tensors are values.
+    """
+
+    def __init__(
+        self, field: FTTField, gamma: ArrayLike | None = None, shift: ArrayLike | None = None
+    ) -> None:
+        if not isinstance(field, FTTField):
+            raise TypeError(f"field must be an FTTField, got {type(field).__name__}")
+        d = field.ndim
+        matrix = np.eye(d) if gamma is None else checked_map(gamma, field.grid, "gamma")
+        frame = Frame.of(matrix, None if shift is None else checks.shaped(shift, (d,), "shift"))
+        self._form = Form.of(Space(field.grid, frame), field._cores)
+        self._field: FTTField | None = field
+        self._source = None if field._source is None else Source(field._source, frame)
+
+    @classmethod
+    def _of(
+        cls, field: FTTField, frame: Frame, source: Source | None = None, space: Space | None = None
+    ) -> RidgeTensor:
+        ridge = RidgeTensor.__new__(RidgeTensor)
+        ridge._form = Form.of(space or Space(field.grid, frame), field._cores)
+        ridge._field, ridge._source = field, source
+        return ridge
+
+    def _like(self, form: Form) -> Self:
+        ridge = type(self).__new__(type(self))
+        ridge._form, ridge._field, ridge._source = form, None, None
+        return ridge
+
+    @classmethod
+    @single_thread
+    def from_function(
+        cls, f: Callable[..., Any], grid: Grid, tol: float = DEFAULT_TOL, *, seed: int = 0
+    ) -> RidgeTensor:
+        """Approximate ``f(points)`` in a frame found from its values. `grid` says where to look.
+
+        The Cartesian tensor train is built only if `f` has no decaying peak or an axis is periodic.
+        """
+        node, tol = Node("user", (UserFunction(f), 0, None)), checks.tolerance(tol, zero=False)
+        fixed = any(grids.require_grid(grid).periodic) or node.args[0].timed
+        found = None if fixed else discovery.discover(node, grid, tol, seed)
+        if found is None:
+            return RidgeTensor(FTTField.from_function(f, grid, tol, seed=seed))
+        return cls._of(*found, Source(node, Frame.identity(grid.ndim)))
+
+    @classmethod
+    def gaussian(cls, mean: ArrayLike, covariance: ArrayLike = 1.0) -> RidgeTensor:
+        """The normal density, of rank one. `covariance` is a variance, d of them, or a matrix."""
+        return cls.gaussian_mixture([1.0], [np.atleast_1d(mean)], [covariance])
+
+    @classmethod
+    @single_thread
+    def gaussian_mixture(
+        cls, weights: ArrayLike, means: ArrayLike, covariances: Sequence[Any], tol: float = 1e-8
+    ) -> RidgeTensor:
+        """``Σ weights[i] N(means[i], covariances[i])``, with the weights as given.
+
+        It is exact, with at most one rank a component, if there are at most two distinct
+        covariances. Further ones are approximated to `tol`, at a rank that grows with d.
+        """
+        centres = checks.real_array(means, "means")
+        if centres.ndim != 2 or not centres.size:
+            raise ValueError(f"means must have shape (components, d), got {centres.shape}")
+        factors = checks.shaped(weights, (len(centres),), "weights")
+        if not hasattr(covariances, "__len__") or len(covariances) != len(centres):
+            raise ValueError(f"covariances must list one for each of {len(centres)} components")
+        shapes = [gaussians.checked_covariance(c, centres.shape[1]) for c in covariances]
+        return cls._of(*gaussians.mixture(factors, centres, shapes, checks.tolerance(tol, False)))
+
+    @property
+    def field(self) -> FTTField:
+        """The tensor train, as a function of the frame's coordinates y."""
+        if self._field is None:
+            with single_thread:
+                self._field = FTTField._of(self._form.cores(), self.grid)
+        return self._field
+
+    @property
+    def _frame(self) -> Frame:
+        return self._form.space.frame
+
+    @property
+    def gamma(self) -> Array:
+        """The frame's matrix."""
+        return self._frame.gamma
+
+    @property
+    def shift(self) -> Array:
+        """The physical point at y = 0."""
+        return self._frame.shift
+
+    @property
+    def grid(self) -> Grid:
+        """The field's grid, in y."""
+        return self._form.space.grid
+
+    @property
+    def ndim(self) -> int:
+        """The number of axes."""
+        return self.grid.ndim
+
+    @property
+    def ranks(self) -> tuple[int, ...]:
+        """The field's d + 1 ranks."""
+        return self.field.ranks
+
+    def __call__(self, points: ArrayLike) -> Array:
+        """The values at ``(m, d)`` physical points."""
+        where, form = checks.point_array(points, self.ndim), self._form
+        if form.coefficient == ex.ZERO:
+            return self.field(self._frame.inverse(where))
+        flat = wrap(np.array(where.reshape(-1, self.ndim)), self.grid)
+        with np.errstate(all="ignore"):
+            values = ex.evaluate(form.coefficient, flat, {}) + np.zeros(len(flat))
+        values = require_finite(values, flat, "the coefficient").reshape(where.shape[:-1])
+        return values + self._like(form._replace(coefficient=ex.ZERO))(where)
+
+    def _beside(self, other: Any) -> tuple[Form, Form] | None:
+        if not isinstance(other, RidgeTensor | FTTField):
+            return None
+        other = as_ridge(other)
+        mine, theirs = self._form.space, other._form.space
+        if mine is theirs:
+            return self._form, other._form
+        if theirs.stepping and not mine.stepping:
+            return other._joined(self)[::-1]
+        return self._joined(other)
+
+    def _joined(self, other: RidgeTensor) -> tuple[Form, Form]:
+        """Both forms in this frame. A solver's grid is fixed; any other grows to hold both."""
+        space, form = self._form.space, other._form
+        periods = [
+            [(axis.lower, axis.upper) if axis.periodic else None for axis in tensor.grid.axes]
+            for tensor in (self, other)
+        ]
+        if periods[0] != periods[1]:
+            raise ValueError(f"the axes or their periods differ: {self.grid!r} and {other.grid!r}")
+        space.forced |= bool(form.pieces)
+        if space.matches(form.space) or not form.pieces:
+            return self._form, form._replace(space=space)
+        moved = other._decaying()._in_frame(self._frame, space.tol if space.stepping else _JOINING_TOL)
+        own = self._form
+        if not space.stepping and not box.holds(moved, space.grid, _JOINING_TOL):
+            mapping.require_contained(self._decaying().field, list(range(self.ndim)), DEFAULT_TOL)
+            space = Space(box.union(space.grid, moved.grid), self._frame)
+            own = Form.of(space, self._decaying().field._resampled(space.grid)._cores)
+        brought = Form.of(space, moved.resample(space.grid)._cores)
+        return own._replace(coefficient=self._form.coefficient), brought._replace(coefficient=form.coefficient)
+
+    def _decaying(self) -> RidgeTensor:
+        form = self._form
+        return self if form.coefficient == ex.ZERO else self._like(form._replace(coefficient=ex.ZERO))
+
+    def _in_frame(self, frame: Frame, tol: float, method: str = "shear") -> FTTField:
+        """The field of the same function in another frame, on a grid that fits it."""
+        step = self._frame.towards(frame)
+        mapping.require_contained(self.field, mapping.mixed_axes(step.gamma), tol)
+        return mapping.apply_map(self.field, step, tol, method)
+
+    def transform(self, A: ArrayLike, method: str = "shear", tol: float = DEFAULT_TOL) -> RidgeTensor:
+        """The same function in the frame ``gamma @ A``, for any invertible `A`.
+
+        `method` is ``"shear"`` (the fastest), ``"flow"`` (the coordinate flow) or ``"cross"``. The
+        grid stays if it still holds the function, and is refitted if not.
+        """
+        step = Frame.of(checked_map(A, self.grid, "A"))
+        method, tol = checks.one_of(method, mapping.METHODS, "method"), checks.tolerance(tol)
+        mapping.require_contained(self.field, mapping.mixed_axes(step.gamma), tol)
+        field = mapping.apply_map(self.field, step, tol / 10, method)
+        return self._of(mapping.settle(field, self.grid, tol), self._frame @ step, self._source)
+
+    def flow(self, generator: Any, length: float = 1.0, tol: float = DEFAULT_TOL) -> RidgeTensor:
+        """The same function after the frame has followed ``gamma' = gamma @ generator(ε)``.
+
+        `generator` is a matrix, or a function of ε that returns one. ε runs from 0 to `length`.
+        """
+        d, tol = self.ndim, checks.tolerance(tol)
+
+        def matrix(epsilon: float) -> Array:
+            value = generator(epsilon) if callable(generator) else generator
+            return checks.shaped(value, (d, d), "the generator")
+
+        pieces = list(flow.path(matrix, checks.real_number(length, "length"), d))
+        steps = [Frame.of(checked_map(piece, self.grid, "the flow's map")) for piece in pieces]
+        mixed = {k for step in steps for k in mapping.mixed_axes(step.gamma)}
+        mapping.require_contained(self.field, sorted(mixed), tol)
+        field, frame = self.field, self._frame
+        for step in steps:
+            field, frame = mapping.apply_map(field, step, tol / (5 * len(steps)), "flow"), frame @ step
+        return self._of(mapping.settle(field, self.grid, tol), frame, self._source)
+
+    def to_field(self, grid: Grid, tol: float = DEFAULT_TOL) -> FTTField:
+        """The function on a grid in physical coordinates, with a warning if that cannot hold it."""
+        if grids.require_grid(grid).ndim != self.ndim:
+            raise ValueError(f"the tensor has {self.ndim} axes, and the grid {grid.ndim}")
+        tol = checks.tolerance(tol)
+        field = self._decaying()._in_frame(Frame.identity(self.ndim), tol / 10).resample(grid)
+        if self._form.coefficient != ex.ZERO:
+            field = field + FTTField._from_node(self._form.coefficient, grid, tol / 10, None, 0)
+        return field.round(tol)
+
+    def round(self, tol: float | None = None, max_rank: int | None = None) -> RidgeTensor:
+        """The tensor with its field rounded, as by `FTTField.round`."""
+        space = self._form.space
+        return self._of(self.field.round(tol, max_rank), self._frame, space=space)
+
+    def norm(self) -> float:
+        """The L² norm."""
+        return self.field.norm() * self._frame.volume**0.5
+
+    def dot(self, other: RidgeTensor | FTTField) -> float:
+        """The L² inner product."""
+        forms = self._beside(as_ridge(other, "other"))
+        assert forms is not None
+        first, second = (self._like(form) for form in forms)
+        return first.field.dot(second.field) * first._frame.volume
+
+    def singular_values(self) -> list[Array]:
+        """The singular values at each bond of the frame, scaled to the physical norm."""
+        return [values * self._frame.volume**0.5 for values in self.field.singular_values()]
+
+    def integrate(self) -> float:
+        """The integral over all of space."""
+        return self.field.integrate() * self._frame.volume
+
+    def mass(self) -> float:
+        """The integral, by its usual name for a density."""
+        return self.integrate()
+
+    def expect(self, f: Any) -> float:
+        """``∫ f u / ∫ u`` for a number, an expression or a function of physical points."""
+        mass = statistics.require_mass(self.field)
+        return self.coefficient(f).field.dot(self.field) / mass
+
+    def _moments(self) -> tuple[Array, Array]:
+        wraps = np.flatnonzero(self.grid.periodic)
+        if not np.array_equal(self._frame.matrix[wraps], np.eye(self.ndim, self.ndim + 1)[wraps]):
+            # Sheared, a periodic coordinate wraps inside the box and is not affine in y.
+            matrix = np.array(self._frame.matrix)
+            matrix[wraps] = np.eye(self.ndim, self.ndim + 1)[wraps]
+            return self._of(self._in_frame(Frame(matrix), _JOINING_TOL), Frame(matrix))._moments()
+        mean, covariance = statistics.moments(self.field)
+        return self._frame(mean), self.gamma @ covariance @ self.gamma.T
+
+    def mean(self) -> Array:
+        """The mean of the normalised density."""
+        return self._moments()[0]
+
+    def covariance(self) -> Array:
+        """The covariance of the normalised density."""
+        return self._moments()[1]
+
+    @single_thread
+    def marginal(self, axes: int | Sequence[int]) -> FTTField:
+        """Integrate out all physical axes but one to three. The result has them in this order."""
+        return marginals.marginal(self.field, self._frame, checks.axis_indices(axes, self.ndim))
+
+    @single_thread
+    def slice(self, fixed: Mapping[int, float]) -> FTTField:
+        """The function of the other physical axes, with each axis in `fixed` held at its value."""
+        axes = checks.axis_indices(list(fixed), self.ndim)
+        if self._frame.is_identity or len(axes) == self.ndim:
+            return self.field.slice(fixed)
+        values = [checks.real_number(value, "a slice's position") for value in fixed.values()]
+        return marginals.cut(self.field, self._frame, dict(zip(axes, values, strict=True)))
+
+    @single_thread
+    def sample(self, m: int, seed: int | np.random.Generator = 0) -> Array:
+        """``(m, d)`` physical points drawn from the normalised density."""
+        points = statistics.sample(self.field, checks.count(m, "m", 0), seed)
+        return wrap(self._frame(points), self.grid)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        source = None if self._source is None or ex.uses(self._source.node, "user") else self._source
+        return _restore, (self._decaying().field, self._frame, source, self._form.coefficient)
+
+    def _facts(self) -> dict[str, str]:
+        frame = f"condition {condition(self.gamma):.3g}, shift {brief(self.shift.tolist(), '.3g')}"
+        return {**self.field._facts(), "frame": "Cartesian" if self._frame.is_identity else frame}
+
+
+def _restore(field: FTTField, frame: Frame, source: Source | None, coefficient: Node) -> RidgeTensor:
+    ridge = RidgeTensor._of(field, frame, source)
+    return ridge if coefficient == ex.ZERO else ridge._like(ridge._form._replace(coefficient=coefficient))

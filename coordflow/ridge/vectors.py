@@ -1,0 +1,115 @@
+"""Vector and matrix coefficients, in every form that users may give them."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from coordflow.fields import checks
+from coordflow.fields import expressions as ex
+from coordflow.fields.expressions import Node
+from coordflow.fields.functions import UserFunction
+from coordflow.fields.parser import require_axes, scalar_node
+from coordflow.kernels.linalg import Array
+
+
+def _is_list(value: Any) -> bool:
+    return isinstance(value, list | tuple | np.ndarray) and not (
+        isinstance(value, Node) or checks.is_scalar(value)
+    )
+
+
+def _components(function: Any, shape: tuple[int, ...]) -> list[Node]:
+    wrapped = UserFunction(function, shape)
+    return [Node("user", (wrapped, i, None)) for i in range(int(np.prod(shape)))]
+
+
+class VectorField:
+    """A list of coefficients, a matrix A for ``A @ x``, or one function that returns ``(m, d)``."""
+
+    def __init__(self, value: Any, name: str, parameters: Mapping[str, float] | None = None) -> None:
+        self.name, self._function = name, None
+        self._nodes: list[Node] = []
+        if callable(value):
+            self._function = value
+        elif not _is_list(value):
+            self._nodes = [scalar_node(value, parameters)]
+        elif len(value) and all(_is_list(row) for row in value):
+            matrix = checks.shaped(value, (len(value), len(value)), f"{name}, as a matrix,")
+            self._nodes = [ex.linear(row) for row in matrix]
+        else:
+            self._nodes = [scalar_node(entry, parameters) for entry in value]
+
+    def nodes(self, ndim: int) -> list[Node]:
+        """The components in `ndim` dimensions."""
+        if self._function is not None and len(self._nodes) != ndim:
+            self._nodes = _components(self._function, (ndim,))
+        if len(self._nodes) != ndim:
+            raise ValueError(
+                f"{self.name} has {len(self._nodes)} components, but there are {ndim} axes"
+            )
+        return [require_axes(node, ndim) for node in self._nodes]
+
+
+class DiffusionField:
+    """One coefficient, a diagonal or a matrix of them, or a function that returns any of these."""
+
+    def __init__(self, value: Any, parameters: Mapping[str, float] | None = None) -> None:
+        self._function = value if callable(value) else None
+        self._entries: Any = None
+        if _is_list(value):
+            self._entries = [
+                [scalar_node(e, parameters) for e in row] if _is_list(row) else scalar_node(row, parameters)
+                for row in value
+            ]
+        elif self._function is None:
+            self._entries = scalar_node(value, parameters)
+        self._split: dict[int, tuple[Array, list[tuple[int, int, Node]]]] = {}
+        if self._function is None:
+            self._parts(len(self._entries) if _is_list(value) else 1)
+
+    def _probe(self, point: Array, time: float | None) -> Any:
+        """Find out whether the function gives a number, a diagonal or a matrix."""
+        d, points = len(point), np.tile(point, (len(point) + 1, 1))
+        for shape in ((), (d,), (d, d)):
+            nodes = _components(self._function, shape)
+            try:
+                nodes[0].args[0](points, time, finite=False)
+            except ValueError as error:
+                failure = error
+                continue
+            rows = [nodes[i * d : (i + 1) * d] for i in range(d)]
+            return nodes[0] if not shape else nodes if len(shape) == 1 else rows
+        raise ValueError(
+            f"a diffusion function must return shape (m,), (m, {d}) or (m, {d}, {d})"
+        ) from failure
+
+    def parts(self, point: Array, time: float | None) -> tuple[Array, list[tuple[int, int, Node]]]:
+        """The constant matrix, and the entries (i, j, value) that vary."""
+        if len(point) not in self._split:
+            if self._function is not None:
+                self._entries = self._probe(point, time)
+            self._split[len(point)] = self._parts(len(point))
+        constant, varying = self._split[len(point)]
+        return constant, [(i, j, require_axes(node, len(point))) for i, j, node in varying]
+
+    def _parts(self, d: int) -> tuple[Array, list[tuple[int, int, Node]]]:
+        rows = [self._entries] * d if isinstance(self._entries, Node) else self._entries
+        if len(rows) != d or any(not isinstance(row, Node) and len(row) != d for row in rows):
+            raise ValueError(f"diffusion must be one value, {d} values or a {d} by {d} matrix")
+        constant, varying = np.zeros((d, d)), []
+        for i, row in enumerate(rows):
+            for j, node in [(i, row)] if isinstance(row, Node) else enumerate(row):
+                if node.op == "const":
+                    constant[i, j] = node.args[0]
+                else:
+                    varying.append((i, j, node))
+        lowest = np.linalg.eigvalsh(constant + constant.T)[0] / 2
+        if not varying and lowest < -1e-12 * np.abs(constant).max():
+            raise ValueError(
+                f"diffusion must be positive semi-definite, but has the eigenvalue {lowest:.3g}: "
+                "the equation would be ill-posed"
+            )
+        return constant, varying
