@@ -6,3 +6,5 @@ from coordflow.kernels.backends import backend
 from coordflow.ridge import RidgeTensor
 
 __version__ = "0.1.0"
+from coordflow.equations import *
+from coordflow.reduction import *

@@ -61,11 +61,11 @@ class FTTField(Displayed):
     def __init__(self, tensor: Any, grid: Grid) -> None:
         self._grid = grids.require_grid(grid)
         self._cores = checked_cores(tensor, grid, "vector")
-        # The formula, if known. A change of frame samples it afresh instead of rotating noise.
-        self._source: Node | None = None
+        # The formula and its tol, if known. A reducer samples it afresh rather than rotate noise.
+        self._source: tuple[Node, float] | None = None
 
     @classmethod
-    def _of(cls, cores: Cores, grid: Grid, source: Node | None = None) -> FTTField:
+    def _of(cls, cores: Cores, grid: Grid, source: tuple[Node, float] | None = None) -> FTTField:
         """Wrap cores that the library computed, without checking or copying them."""
         field = FTTField.__new__(FTTField)
         field._grid, field._cores, field._source = grid, cores, source
@@ -125,7 +125,7 @@ class FTTField(Displayed):
                 f"above tol = {tol:.1e}. Raise max_rank or loosen tol."
             )
             return cls._of(result.cores, grid)
-        return cls._of(result.cores, grid, node)
+        return cls._of(result.cores, grid, (node, tol))
 
     @classmethod
     def sum(
@@ -243,7 +243,7 @@ class FTTField(Displayed):
     def __mul__(self, other: FTTField | float) -> FTTField:
         if checks.is_scalar(other):
             factor = checks.real_number(other, "a factor")
-            source = self._source and ex.mul(ex.const(factor), self._source)
+            source = self._source and (ex.mul(ex.const(factor), self._source[0]), self._source[1])
             return FTTField._of(train.scale(self._cores, factor), self._grid, source)
         return self.multiply(other, ARITHMETIC_TOL) if isinstance(other, FTTField) else NotImplemented
 
@@ -346,7 +346,7 @@ class FTTField(Displayed):
 
     def __getstate__(self) -> dict[str, Any]:
         # A lambda cannot be pickled, and the cores alone define the field.
-        source = None if self._source is None or ex.uses(self._source, "user") else self._source
+        source = None if self._source is None or ex.uses(self._source[0], "user") else self._source
         return {"_grid": self._grid, "_cores": self._cores, "_source": source}
 
     def _facts(self) -> dict[str, str]:

@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from coordflow.errors import limits, warn_accuracy
+from coordflow.errors import CoordflowError, limits, warn_accuracy
 from coordflow.fields import expressions as ex
 from coordflow.fields.expressions import Node
 from coordflow.fields.functions import require_finite
@@ -45,6 +45,10 @@ def wrap(points: Array, grid: Grid) -> Array:
     return points
 
 
+def _refuse(message: str) -> None:
+    raise CoordflowError(message)
+
+
 def _is_polynomial(node: Node) -> bool:
     plain = ("const", "x", "linear", "add", "mul")
     return all(part.op in plain or ex.whole_power(part) for part in ex.walk(node))
@@ -54,7 +58,8 @@ class Tabulator:
     """Cores of expressions on one grid in one frame, each computed once.
 
     `warm` carries pivots from one tabulator to the next. If `whole`, a small two-dimensional table
-    is not compressed. `anchors` are points y that cross approximation must visit.
+    is not compressed. `anchors` are points y that cross approximation must visit. If `strict`, a
+    result in doubt is a CoordflowError instead of a warning.
     """
 
     def __init__(
@@ -68,8 +73,10 @@ class Tabulator:
         warm: dict[Any, Pivots] | None = None,
         whole: bool = False,
         anchors: Array | None = None,
+        strict: bool = False,
         seed: int = 0,
     ) -> None:
+        self._doubt = _refuse if strict else warn_accuracy
         self.grid, self.tol, self.max_rank, self.seed = grid, tol, max_rank, seed
         self.gamma = np.eye(grid.ndim) if gamma is None else gamma
         self.shift = np.zeros(grid.ndim) if shift is None else shift
@@ -241,12 +248,12 @@ class Tabulator:
         if self.warm is not None:
             self.warm[key] = result.pivots
         elif not any(part[-1].any() and part[0].any() for part in result.components):
-            warn_accuracy(
+            self._doubt(
                 f"the function was zero at all {result.evaluations} points tried, so a narrow peak "
                 "may have been missed. If it has one, use a box around it."
             )
         if result.error > max(10 * self.tol, 1e-11):
-            warn_accuracy(
+            self._doubt(
                 f"cross approximation reached an error of {result.error:.1e}, not {self.tol:.1e}, "
                 f"at rank {max(train.ranks(result.components[0]))} (the cap is "
                 f"{self.max_rank or limits.rank}). The function may be noisy or not smooth: "

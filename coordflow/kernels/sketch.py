@@ -188,3 +188,14 @@ def range_of(matrix: Array, allowed: float, guess: int) -> tuple[Array, Array]:
             return basis @ u, values
         width = _wider(triangle, target)
     return left_singular(matrix)
+
+
+def estimate_norm(terms: Sum, seed: int = 0) -> float:
+    """The norm of a sum to some ten per cent, even where its terms nearly cancel."""
+    shape = terms[0][1].shape
+    if len(shape) == 2 and shape[0] * shape[1] <= _SMALL_MATRIX:
+        return _sum_of_matrices(terms, 0.0, None, 0.0, False).norm
+    widths = [12 + 2 * len(shape)] * (len(shape) - 1)
+    first = _sketch_from_right(terms, widths, seed)[0] if widths else [np.ones((1, 1))] * len(terms)
+    pairs = zip(terms, first, strict=True)
+    return length(np.sum([t.absorb(0, np.full((1, 1), f))[:, 0] @ w.T for (f, t), w in pairs], axis=0))

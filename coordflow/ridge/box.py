@@ -92,14 +92,14 @@ def bounding_grid(field: FTTField, step: Frame, level: float) -> Grid:
 
 
 def tabulate_fitted(
-    node: Node, frame: Frame, grid: Grid, tol: float, anchors: Array | None = None
+    node: Node, frame: Frame, grid: Grid, tol: float, anchors: Array | None = None, strict: bool = False
 ) -> FTTField | None:
     """``node(frame(y))`` to `tol`, on `grid` widened and refined until it holds the function.
 
     None if no grid within the limits does, as for a function that does not decay or is not smooth.
     """
     while max(grid.shape) <= limits.axis_points:
-        table = Tabulator(grid, max(tol / 3, 1e-14), frame.gamma, frame.shift, anchors=anchors)
+        table = Tabulator(grid, max(tol / 3, 1e-14), frame.gamma, frame.shift, anchors=anchors, strict=strict)
         field = FTTField._of(combine(grid, [(1.0, Train(table(node)))], tol).cores, grid)
         level, axes = max(3 * tol, 1e-13), []
         for profile in field._profiles:

@@ -148,27 +148,27 @@ class Calculus:
         """The Laplacian in physical coordinates."""
         return self._total([self.diff(k, 2) for k in range(self._form.space.grid.ndim)])
 
-    def _components(self, value: Any, name: str) -> list[Self]:
+    def _components(self, value: Any, name: str, t: float | None) -> list[Self]:
         field = value if isinstance(value, VectorField) else VectorField(value, name)
-        return [self.coefficient(node) for node in field.nodes(self._form.space.grid.ndim)]
+        return [self.coefficient(node, t) for node in field.nodes(self._form.space.grid.ndim)]
 
-    def advection(self, velocity: Any) -> Self:
+    def advection(self, velocity: Any, t: float | None = None) -> Self:
         """``velocity·∇u``, for a list of coefficients, a matrix (``A @ x``) or a function."""
-        parts = self._components(velocity, "velocity")
+        parts = self._components(velocity, "velocity", t)
         return self._total([part * self.diff(k) for k, part in enumerate(parts)])
 
-    def divergence(self, drift: Any) -> Self:
+    def divergence(self, drift: Any, t: float | None = None) -> Self:
         """``∇·(drift u)``, with `drift` given as for `advection`."""
-        parts = self._components(drift, "drift")
+        parts = self._components(drift, "drift", t)
         return self._total([(part * self).diff(k) for k, part in enumerate(parts)])
 
-    def diffusion(self, matrix: Any) -> Self:
+    def diffusion(self, matrix: Any, t: float | None = None) -> Self:
         """``Σ ∂i ∂j (matrix_ij u)``, for one coefficient, a diagonal or a matrix of them."""
         space = self._form.space
         field = matrix if isinstance(matrix, DiffusionField) else DiffusionField(matrix)
         middle = space.frame(np.array([axis.middle for axis in space.grid.axes]))
-        constant, varying = field.parts(middle, space.time)
-        parts = [(self.coefficient(node) * self).diff(i).diff(j) for i, j, node in varying]
+        constant, varying = field.parts(middle, space.time if t is None else t)
+        parts = [(self.coefficient(node, t) * self).diff(i).diff(j) for i, j, node in varying]
         for k in np.flatnonzero(constant.any(axis=1)):
             parts.append(self._like(self._form.derivative(constant[k])).diff(int(k)))
         return self._total(parts)

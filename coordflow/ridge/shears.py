@@ -32,12 +32,12 @@ def _moved(core: Array, old: Axis, new: Axis) -> Array:
 class _Chain:
     """Weighted cores in any order of the axes, orthonormal on both sides of `centre`."""
 
-    def __init__(self, field: FTTField, level: float, keep: set[int]) -> None:
+    def __init__(self, field: FTTField, level: float, keep: set[int], cap: int) -> None:
         self.cores = list(field._schmidt.right)
         self.labels = list(range(field.ndim))
         self.axes = list(field.grid.axes)
         self.centre, self.level, self.keep = 0, level, keep
-        self.gain = 1.0
+        self.gain, self.cap = 1.0, cap
 
     def flip(self) -> None:
         self.cores, self.labels = mirror(self.cores), self.labels[::-1]
@@ -99,7 +99,7 @@ class _Chain:
         allowed = self.level * length(matrix)
         basis, values = range_of(matrix, allowed, max(r, s, self.cores[k].shape[2]))
         rank = chop(values, allowed)
-        if rank > limits.rank:
+        if rank > self.cap:
             raise rank_limit_error("the change of frame")
         left, right = basis[:, :rank].reshape(r, m, rank), basis[:, :rank].T @ matrix
         right = right.reshape(rank, n, s)
@@ -164,13 +164,16 @@ def _fast_size(size: int) -> int:
     return size
 
 
-def apply_shears(field: FTTField, step: Frame, tol: float) -> FTTField:
-    """``field(step(y))`` on a tight grid, to a relative error of about `tol`."""
+def apply_shears(field: FTTField, step: Frame, tol: float, cap: int | None = None) -> FTTField:
+    """``field(step(y))`` on a tight grid, to a relative error of about `tol`.
+
+    It gives up with a CoordflowError as soon as a rank exceeds `cap`.
+    """
     d, periodic = field.ndim, np.array(field.grid.periodic)
     couplings = np.count_nonzero(step.gamma) - d
     level = max(tol / (2 * math.sqrt(d + couplings)), 1e-15)
     keep = set(box.open_axes(field, tol))
-    chain = _Chain(box.fit(field, level, keep=keep), level, keep)
+    chain = _Chain(box.fit(field, level, keep=keep), level, keep, min(cap or limits.rank, limits.rank))
     # Row m gives the new coordinate y_m in terms of the chain's current coordinates, and 1.
     rows = np.array(step.inverse.matrix)
     unused, order = np.ones(d, bool), [0] * d

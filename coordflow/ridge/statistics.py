@@ -19,7 +19,7 @@ _CHUNK = 4096
 def require_mass(field: FTTField) -> float:
     """The integral, which statistics divide by."""
     mass = field.integrate()
-    points = likely_nodes(field, 1)
+    points = likely_nodes(field, 1)[0]
     cell = math.prod(axis.weights[i] for axis, i in zip(field.grid.axes, points[0], strict=True))
     # Any one cell's share bounds the integral of the absolute value from below.
     if abs(mass) <= 1e-10 * cell * abs(train.entries(field._cores, points)[0, 0]):
@@ -52,17 +52,22 @@ def moments(field: FTTField) -> tuple[Array, Array]:
     return first + middle, second - np.outer(first, first)
 
 
-def likely_nodes(field: FTTField, count: int, seed: int = 0, temper: float = 1.0) -> Indices:
-    """Multi-indices drawn with the weight of the squared field; `temper` below 1 favours tails."""
-    rng, rows = np.random.default_rng(seed), np.ones((count, 1))
-    indices = np.empty((count, field.ndim), np.intp)
+def likely_nodes(field: FTTField, count: int, temper: float = 1.0) -> tuple[Indices, Array]:
+    """Multi-indices drawn with the weight of the squared field, and the chance of each.
+
+    A `temper` below 1 favours the tails. The draw is the same on every call.
+    """
+    draws, every = np.random.default_rng(0).random((field.ndim, count, 1)), np.arange(count)
+    indices, rows, chance = np.empty((count, field.ndim), np.intp), np.ones((count, 1)), np.ones(count)
     for k, core in enumerate(field._schmidt.right):
         options = train.times_left(rows, core)
-        weights = np.cumsum(np.einsum("mnr,mnr->mn", options, options) ** temper, axis=1)
-        indices[:, k] = (weights < rng.random((count, 1)) * weights[:, -1:]).sum(axis=1)
-        rows = options[np.arange(count), indices[:, k]]
+        weights = np.einsum("mnr,mnr->mn", options, options) ** temper
+        sums = np.cumsum(weights, axis=1)
+        indices[:, k] = (sums < draws[k] * sums[:, -1:]).sum(axis=1)
+        chance *= weights[every, indices[:, k]] / np.maximum(sums[:, -1], 1e-300)
+        rows = options[every, indices[:, k]]
         rows /= np.maximum(np.linalg.norm(rows, axis=1, keepdims=True), 1e-300)
-    return indices
+    return indices, chance
 
 
 def extremes(field: FTTField) -> tuple[float, float]:
@@ -71,7 +76,7 @@ def extremes(field: FTTField) -> tuple[float, float]:
         values = train.to_dense(field._cores)
         return float(values.min()), float(values.max())
     cores, starts = field._cores, 12
-    indices = likely_nodes(field, starts, temper=0.1)
+    indices = likely_nodes(field, starts, temper=0.1)[0]
     signs = np.where(np.arange(starts) < 2, -1.0, 1.0)[:, None]
     for _ in range(2):
         right = [np.ones((starts, 1))]

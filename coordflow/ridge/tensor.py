@@ -29,10 +29,11 @@ _JOINING_TOL = 1e-10
 
 
 class Source(NamedTuple):
-    """The formula that a tensor approximates: ``node(frame.inverse(x))``."""
+    """The formula that a tensor approximates to `tol`: ``node(frame.inverse(x))``."""
 
     node: Node
     frame: Frame
+    tol: float
 
 
 def as_ridge(value: Any, name: str = "u") -> RidgeTensor:
@@ -60,7 +61,7 @@ class RidgeTensor(Calculus, Displayed):
         frame = Frame.of(matrix, None if shift is None else checks.shaped(shift, (d,), "shift"))
         self._form = Form.of(Space(field.grid, frame), field._cores)
         self._field: FTTField | None = field
-        self._source = None if field._source is None else Source(field._source, frame)
+        self._source = None if field._source is None else Source(field._source[0], frame, field._source[1])
 
     @classmethod
     def _of(
@@ -90,7 +91,7 @@ class RidgeTensor(Calculus, Displayed):
         found = None if fixed else discovery.discover(node, grid, tol, seed)
         if found is None:
             return RidgeTensor(FTTField.from_function(f, grid, tol, seed=seed))
-        return cls._of(*found, Source(node, Frame.identity(grid.ndim)))
+        return cls._of(*found, Source(node, Frame.identity(grid.ndim), tol))
 
     @classmethod
     def gaussian(cls, mean: ArrayLike, covariance: ArrayLike = 1.0) -> RidgeTensor:

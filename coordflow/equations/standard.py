@@ -1,0 +1,72 @@
+"""The equation interface, and the built-in equations."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from typing import Any
+
+from coordflow.fields import checks
+from coordflow.fields.parser import scalar_node
+from coordflow.ridge.tensor import RidgeTensor
+from coordflow.ridge.vectors import DiffusionField, VectorField
+
+Parameters = Mapping[str, float] | None
+
+
+class Equation(ABC):
+    """``u_t = rhs(u, t)``.
+
+    Coefficients are numbers, expressions in ``x1 ... xd``, ``t`` and named `parameters`, or
+    functions ``f(x)`` or ``f(x, t)`` of ``(m, d)`` points.
+    """
+
+    #: Whether the integral of u is constant. Solvers then keep it so, and report the drift.
+    conserves_mass = False
+
+    @abstractmethod
+    def rhs(self, u: RidgeTensor, t: float) -> RidgeTensor:
+        """The time derivative of `u`."""
+
+
+class Advection(Equation):
+    """``u_t + velocity·∇u = 0``.
+
+    `velocity` is a list of coefficients, a matrix A for ``A @ x``, or a function that returns
+    ``(m, d)``.
+    """
+
+    def __init__(self, velocity: Any, *, parameters: Parameters = None) -> None:
+        self._velocity = VectorField(velocity, "velocity", parameters)
+
+    def rhs(self, u: RidgeTensor, t: float) -> RidgeTensor:
+        return -u.advection(self._velocity, t)
+
+
+class FokkerPlanck(Equation):
+    """``u_t = -∇·(drift u) + Σ ∂i ∂j (diffusion_ij u)``.
+
+    `drift` is given like a velocity. `diffusion` is one coefficient, a diagonal or a matrix of
+    them, or a function that returns any of these. It may be singular.
+    """
+
+    conserves_mass = True
+
+    def __init__(self, drift: Any, diffusion: Any, *, parameters: Parameters = None) -> None:
+        self._drift = VectorField(drift, "drift", parameters)
+        self._diffusion = DiffusionField(diffusion, parameters)
+
+    def rhs(self, u: RidgeTensor, t: float) -> RidgeTensor:
+        return u.diffusion(self._diffusion, t) - u.divergence(self._drift, t)
+
+
+class AllenCahn(Equation):
+    """``u_t = alpha Δu + u - u³``."""
+
+    def __init__(self, alpha: Any, *, parameters: Parameters = None) -> None:
+        self._alpha = scalar_node(alpha, parameters)
+        if self._alpha.op == "const":
+            checks.positive(self._alpha.args[0], "alpha", zero=True)
+
+    def rhs(self, u: RidgeTensor, t: float) -> RidgeTensor:
+        return u.coefficient(self._alpha, t) * u.laplacian() + u - u**3

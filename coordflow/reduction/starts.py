@@ -1,0 +1,105 @@
+"""Frames from which to start a search: from a field's moments, its curvature, or its axes' order."""
+
+from __future__ import annotations
+
+import itertools
+
+import numpy as np
+from scipy import linalg
+
+from coordflow.errors import warn_accuracy
+from coordflow.fields import FTTField
+from coordflow.kernels import cores as train
+from coordflow.kernels.linalg import Array
+from coordflow.reduction.geometry import Geometry
+from coordflow.ridge import box
+from coordflow.ridge.curvature import diagonalising_frames, nearest_order
+from coordflow.ridge.statistics import likely_nodes
+
+
+def pinned_axes(field: FTTField, tol: float) -> list[int]:
+    """The axes that must not move because the function does not vanish on them, with a warning."""
+    pinned = box.open_axes(field, tol)
+    if pinned:
+        warn_accuracy(
+            f"the function does not vanish at the faces of axis {pinned[0]} (it is "
+            f"{field._profiles[pinned[0]].face:.1e} of its peak there), so that axis stays fixed. "
+            "Widen the box, or declare the axis periodic."
+        )
+    return pinned
+
+
+def _second_moments(geometry: Geometry) -> tuple[Array, Array]:
+    """``<y_i v, y_j v>`` and ``<∂_i v, ∂_j v>`` in scaled coordinates, for a field of norm 1."""
+    d, table = geometry.ndim, np.zeros((geometry.ndim, 2, geometry.ndim, 2))
+    for k, values in enumerate(geometry.values):
+        left = geometry.left.inside[k][-2:] * np.outer(values, values)
+        right = geometry.right.inside[-1 - k]
+        pairs = left.reshape(2, -1) @ right.reshape(len(right), -1).T
+        table[k, :, :k:-1] = pairs.reshape(2, d - k - 1, 2)
+    spread, slopes = table[:, 0, :, 0], -table[:, 1, :, 1]
+    sizes = [geometry.field._with(_differentiated(geometry.field, k)).norm() for k in range(d)]
+    diagonal = (np.array(sizes) * geometry.widths / geometry.norm) ** 2
+    return spread + spread.T + np.eye(d), slopes + slopes.T + np.diag(diagonal)
+
+
+def _differentiated(field: FTTField, *axes: int) -> list[Array]:
+    cores = list(field._cores)
+    for k in axes:
+        cores[k] = field.grid.axes[k].derivative(cores[k].swapaxes(0, 1)).swapaxes(0, 1)
+    return cores
+
+
+def _log_hessians(geometry: Geometry, free: list[int]) -> Array:
+    """Hessians of log|v| in scaled coordinates, at nodes where v stands well above its noise."""
+    field = geometry.field
+    nodes = likely_nodes(field, 40, max(0.25, 1 - 4 / field.ndim))[0]
+    values = train.entries(field._cores, nodes)[:, 0]
+    reliable = np.abs(values) > 3e-3 * np.abs(values).max()
+    nodes, values = nodes[reliable][:24], values[reliable][:24]
+
+    def ratio(*axes: int) -> Array:
+        scale = geometry.widths[list(axes)].prod()
+        return train.entries(_differentiated(field, *axes), nodes)[:, 0] * scale / values
+
+    slopes = np.stack([ratio(k) for k in free], axis=1)
+    hessians = -slopes[:, :, None] * slopes[:, None, :]
+    for i, j in itertools.combinations_with_replacement(range(len(free)), 2):
+        hessians[:, j, i] = hessians[:, i, j] = hessians[:, i, j] + ratio(free[i], free[j])
+    return hessians
+
+
+def starting_frames(field: FTTField, free: list[int]) -> list[Array]:
+    """Matrices that change only the `free` axes, and may lead to a much lower rank."""
+    if len(free) < 2:
+        return []
+    geometry, block = Geometry(field), np.ix_(free, free)
+    spread, slopes = (matrix[block] for matrix in _second_moments(geometry))
+    widths = geometry.widths[free]
+    principal = np.linalg.eigh(spread * np.outer(widths, widths))[1] / widths[:, None]
+    # In a product's own frame both matrices are diagonal.
+    joint = linalg.eigh(slopes, np.linalg.inv(spread))[1]
+    frames = diagonalising_frames(_log_hessians(geometry, free), 2, [principal])
+    starts = []
+    for frame in [*frames, nearest_order(joint), nearest_order(principal)]:
+        start = np.eye(field.ndim)
+        start[block] = nearest_order(widths[:, None] * frame)
+        scaled = [(start - other) * geometry.widths / geometry.widths[:, None] for other in starts]
+        if all(np.abs(change).max() > 0.05 for change in scaled):
+            starts.append(start)
+    return starts
+
+
+def reorderings(ndim: int, free: list[int]) -> list[Array]:
+    """Permutation matrices of the free axes: all up to four axes, else swaps of neighbours."""
+    if len(free) <= 4:
+        orders = [list(order) for order in itertools.permutations(free)][1:]
+        if len(free) == ndim:
+            # A train read backwards has the same ranks.
+            orders = [order for order in orders if order[0] < order[-1]]
+    else:
+        orders = [[*free[:k], free[k + 1], free[k], *free[k + 2 :]] for k in range(len(free) - 1)]
+    matrices = [np.eye(ndim) for _ in orders]
+    for matrix, order in zip(matrices, orders, strict=True):
+        matrix[:, free] = np.eye(ndim)[:, order]
+    return matrices
