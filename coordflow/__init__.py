@@ -1,10 +1,72 @@
 """High-dimensional PDEs in tensor-train format, in coordinates that keep the rank low."""
 
+from coordflow.equations import PDE, Advection, AllenCahn, Equation, FokkerPlanck
 from coordflow.errors import AccuracyWarning, CoordflowError, limits
 from coordflow.fields import FourierAxis, FTTField, Grid, HermiteAxis, TTOperator
+from coordflow.history import History, StopReason
 from coordflow.kernels.backends import backend
+from coordflow.reduction import (
+    GradientDescentReducer,
+    QuasiNewtonReducer,
+    RankReducer,
+    Reduction,
+    rank_cost,
+    rank_gradient,
+    reduce_rank,
+)
 from coordflow.ridge import RidgeTensor
+from coordflow.solvers import (
+    SCHEMES,
+    AdamsBashforth,
+    CallbackTracker,
+    CoordinateAdaptiveSolver,
+    FixedFrameSolver,
+    PerStepSolver,
+    ProgressBar,
+    RungeKutta,
+    Solution,
+    ThresholdSolver,
+    Tracker,
+    solve,
+)
 
 __version__ = "0.1.0"
-from coordflow.equations import *
-from coordflow.reduction import *
+
+__all__ = [
+    "PDE",
+    "SCHEMES",
+    "AccuracyWarning",
+    "AdamsBashforth",
+    "Advection",
+    "AllenCahn",
+    "CallbackTracker",
+    "CoordflowError",
+    "CoordinateAdaptiveSolver",
+    "Equation",
+    "FTTField",
+    "FixedFrameSolver",
+    "FokkerPlanck",
+    "FourierAxis",
+    "GradientDescentReducer",
+    "Grid",
+    "HermiteAxis",
+    "History",
+    "PerStepSolver",
+    "ProgressBar",
+    "QuasiNewtonReducer",
+    "RankReducer",
+    "Reduction",
+    "RidgeTensor",
+    "RungeKutta",
+    "Solution",
+    "StopReason",
+    "TTOperator",
+    "ThresholdSolver",
+    "Tracker",
+    "backend",
+    "limits",
+    "rank_cost",
+    "rank_gradient",
+    "reduce_rank",
+    "solve",
+]

@@ -17,6 +17,10 @@ class CoordflowError(RuntimeError):
     solution: Any = None
 
 
+class NotFiniteError(CoordflowError):
+    """A tensor operation overflowed."""
+
+
 class AccuracyWarning(UserWarning):
     """A result is in doubt. The message names the cause and what to change."""
 

@@ -232,6 +232,16 @@ class FTTField(Displayed):
     def _with(self, cores: Cores) -> FTTField:
         return FTTField._of(cores, self._grid)
 
+    def _scaled(self, factor: float) -> FTTField:
+        """A positive multiple, which keeps the Schmidt form and the profiles already computed."""
+        field = self._with(train.scale(self._cores, factor))
+        if "_profiles" in vars(self):
+            left, values, right = self._schmidt
+            left = [*left[:-1], left[-1] * factor]
+            form = Schmidt(left, [v * factor for v in values], train.scale(right, factor))
+            vars(field).update(_schmidt=form, _profiles=self._profiles)
+        return field
+
     def __add__(self, other: FTTField | float) -> FTTField:
         if checks.is_scalar(other):
             cores = train.constant(checks.real_number(other, "a summand"), self.shape)

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.linalg import blas, lapack
 
-from coordflow.errors import CoordflowError
+from coordflow.errors import CoordflowError, NotFiniteError
 
 Array = NDArray[np.float64]
 Indices = NDArray[np.intp]
@@ -52,7 +52,7 @@ def r_factor(matrix: Array) -> Array:
 def svd(matrix: Array) -> tuple[Array, Array, Array]:
     """The thin SVD, from the slower and more robust driver if the fast one fails."""
     if not np.isfinite(matrix).all():
-        raise CoordflowError(
+        raise NotFiniteError(
             "a tensor operation produced NaN or inf: the values overflow float64. "
             "Rescale the problem."
         )

@@ -37,7 +37,7 @@ def from_source(u: RidgeTensor, frame: Frame, like: FTTField, tol: float) -> FTT
 
     None if there is no formula, or if beyond the user's box it is not the function that u holds.
     """
-    if u._source is None or box.open_axes(like, tol) or like._schmidt.norm == 0:
+    if u._source is None or box.open_axes(u.field, tol) or like._schmidt.norm == 0:
         return None
     level = max(tol, 1e-4)
     # Tails fall like a Gaussian's or more slowly, so this is the least that the grid must grow.
@@ -61,6 +61,8 @@ class Search:
         self.u, self.pinned, self.tol, self.budget = u, pinned, tol, max_iter
         self.mask = movable(u.field, pinned)
         self.free = [k for k in range(u.ndim) if self.mask[k, k]]
+        form = u.field._schmidt
+        self.noise = min([tol, *(values[-1] / form.norm for values in form.values)])
         self.steps: list[ReductionStep] = []
 
     def moved(self, point: Iterate, step: Frame, tol: float) -> Iterate | None:
@@ -74,7 +76,10 @@ class Search:
     def afresh(self, point: Iterate, tol: float) -> Iterate:
         """The iterate from the original in one map, without the errors of the way there."""
         field = from_source(self.u, self.u._frame @ point.step, point.field, tol)
-        return Iterate(field or apply_map(self.u.field, point.step, tol).round(tol), point.step)
+        if field is None:
+            # Finer work would only preserve the input's own truncation noise, at a high rank.
+            field = apply_map(self.u.field, point.step, max(tol, self.noise / 2)).round(tol)
+        return Iterate(field, point.step)
 
     def descend(self, point: Iterate, cost: SmoothCost, tol: float, enough: float) -> Iterate:
         """L-BFGS, with the Gauss-Newton matrix as its first Hessian, until a step gains little."""
@@ -117,6 +122,10 @@ class Search:
         cost = rank_cost(point.field) * (self.u._frame @ point.step).volume ** 0.5
         self.steps.append(ReductionStep(cost, point.field._schmidt.ranks(self.tol)))
 
+    def _merit(self, point: Iterate) -> float:
+        """A cost sharp enough to tell an exactly low rank from a merely fast decay."""
+        return SmoothCost(max(_ROUGH, self.tol / 10) / 3).value(point.field)
+
     def _is_separated(self, point: Iterate) -> bool:
         return max(point.field._schmidt.ranks(10 * _ROUGH)) == 1
 
@@ -129,8 +138,8 @@ class Search:
                 # The best frame depends on the order, so a near miss may yet win.
                 near = [p for p in ranked[:2] if cost.value(p.field) < 1.25 * limit]
                 ranked = [self.descend(p, cost, tol, 0.05) for p in near]
-            best = min(ranked, key=lambda p: cost.value(p.field), default=point)
-            if cost.value(best.field) > limit - 0.05:
+            best = min(ranked, key=self._merit, default=point)
+            if self._merit(best) > self._merit(point) - 0.05:
                 break
             point = best
         return point
@@ -155,8 +164,8 @@ class Search:
                     start = self.descend(start, cost._replace(sharp=False), rough, 0.003)
                 results.append(self.descend(start, cost, rough, 0.05))
                 lowest = min(lowest, cost.value(results[-1].field))
-        point = min(results, key=lambda p: cost.value(p.field))
-        if max(point.field._schmidt.ranks(10 * rough)) > 2 or self.u.ndim > 3 and not self._is_separated(point):
+        point = min(results, key=self._merit)
+        if max(point.field._schmidt.ranks(10 * rough)) > 2:
             point = self._best_order(point, cost, rough)
         tol = max(self.tol, 1e-12)
         for epsilon in [e for e in (1e-5, 1e-7, 1e-9) if e > 30 * tol] + [min(5 * tol, 0.01)]:

@@ -14,7 +14,7 @@ from coordflow.kernels.linalg import Array
 from coordflow.reduction.geometry import Geometry
 from coordflow.ridge import box
 from coordflow.ridge.curvature import diagonalising_frames, nearest_order
-from coordflow.ridge.statistics import likely_nodes
+from coordflow.ridge.statistics import likely_nodes, square_covariance
 
 
 def pinned_axes(field: FTTField, tol: float) -> list[int]:
@@ -31,16 +31,14 @@ def pinned_axes(field: FTTField, tol: float) -> list[int]:
 
 def _second_moments(geometry: Geometry) -> tuple[Array, Array]:
     """``<y_i v, y_j v>`` and ``<∂_i v, ∂_j v>`` in scaled coordinates, for a field of norm 1."""
-    d, table = geometry.ndim, np.zeros((geometry.ndim, 2, geometry.ndim, 2))
+    d, slopes = geometry.ndim, np.zeros((geometry.ndim, geometry.ndim))
     for k, values in enumerate(geometry.values):
-        left = geometry.left.inside[k][-2:] * np.outer(values, values)
-        right = geometry.right.inside[-1 - k]
-        pairs = left.reshape(2, -1) @ right.reshape(len(right), -1).T
-        table[k, :, :k:-1] = pairs.reshape(2, d - k - 1, 2)
-    spread, slopes = table[:, 0, :, 0], -table[:, 1, :, 1]
+        left = geometry.left.inside[k][-1] * np.outer(values, values)
+        slopes[k, :k:-1] = -np.tensordot(geometry.right.inside[-1 - k][1::2], left)
     sizes = [geometry.field._with(_differentiated(geometry.field, k)).norm() for k in range(d)]
     diagonal = (np.array(sizes) * geometry.widths / geometry.norm) ** 2
-    return spread + spread.T + np.eye(d), slopes + slopes.T + np.diag(diagonal)
+    spread = square_covariance(geometry.field) / np.outer(geometry.widths, geometry.widths)
+    return spread, slopes + slopes.T + np.diag(diagonal)
 
 
 def _differentiated(field: FTTField, *axes: int) -> list[Array]:

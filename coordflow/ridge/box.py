@@ -31,18 +31,18 @@ def axis_for(lower: float, upper: float, band: float, periodic: bool = False) ->
     return FourierAxis(lower, upper, max(size, 8), periodic)
 
 
-def extent(profile: Profile, level: float) -> tuple[float, float, float]:
+def extent(profile: Profile, level: float, noisy: bool = True) -> tuple[float, float, float]:
     """The interval and the bandwidth that hold all but `level` of the norm.
 
-    What already lies at the faces or in the highest modes is noise, not worth more room.
+    If `noisy`, what already lies at the faces or in the highest modes is not worth more room.
     """
-    floor = max(level, min(max(profile.face, profile.tail), 30 * level))
+    floor = max(level, min(max(profile.face, profile.tail), 30 * level)) if noisy else level
     return (*profile.support(floor), profile.band(floor))
 
 
-def fitted_axis(profile: Profile, level: float, margin: float = 1.0) -> Axis:
+def fitted_axis(profile: Profile, level: float, margin: float = 1.0, noisy: bool = True) -> Axis:
     """The axis that holds the profile with `margin` times the room, in space and in frequency."""
-    lower, upper, band = extent(profile, level)
+    lower, upper, band = extent(profile, level, noisy)
     if profile.axis.periodic:
         return axis_for(lower, upper, band * margin, periodic=True)
     spare = (margin - 1) * (upper - lower) / 2 + math.pi / band

@@ -50,22 +50,29 @@ def require_contained(field: FTTField, axes: list[int], tol: float) -> None:
     warn_if_strained(field, axes, max(10 * tol, 1e-5))
 
 
-def warn_if_strained(field: FTTField, axes: list[int], threshold: float, when: str = "") -> bool:
-    """Warn of the worst value at the faces or in the highest modes, if it is above `threshold`."""
+def strain(field: FTTField, axes: list[int], threshold: float) -> str:
+    """Describe the worst value at the faces or in the highest modes, if it is above `threshold`."""
     face, k = max(((field._profiles[k].face, k) for k in axes), default=(0.0, 0))
     tail, j = max(((field._profiles[k].tail, k) for k in axes), default=(0.0, 0))
-    # Each fault leaks into the other measure, but far more weakly than into its own.
+    # Each fault leaks into the other measure, but more weakly than into its own.
     if face > max(threshold, tail):
-        warn_accuracy(
-            f"{when}the function is {face:.1e} of its peak at the faces of axis {k}, where it "
-            "should vanish. Widen the box on that axis."
+        return (
+            f"the function is {face:.1e} of its peak at the faces of axis {k}, where it should "
+            "vanish. Widen the box on that axis, or declare it periodic."
         )
-    elif tail > threshold:
-        warn_accuracy(
-            f"{when}axis {j} does not resolve the function: {tail:.1e} of it lies in the highest "
-            "modes. Use more points on that axis."
+    if tail > threshold:
+        return (
+            f"axis {j} does not resolve the function: {tail:.1e} of it lies in the highest modes. "
+            "Use more points on that axis."
         )
-    return max(face, tail) > threshold
+    return ""
+
+
+def warn_if_strained(field: FTTField, axes: list[int], threshold: float, when: str = "") -> bool:
+    """Give the `strain` as a warning, and say whether there was any."""
+    if problem := strain(field, axes, threshold):
+        warn_accuracy(when + problem)
+    return bool(problem)
 
 
 @single_thread

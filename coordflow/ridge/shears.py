@@ -22,6 +22,7 @@ from coordflow.kernels.linalg import Array, chop, length, qr
 from coordflow.kernels.sketch import range_of
 from coordflow.ridge import box
 from coordflow.ridge.frame import Frame
+from coordflow.ridge.statistics import square_covariance
 
 
 def _moved(core: Array, old: Axis, new: Axis) -> Array:
@@ -164,6 +165,16 @@ def _fast_size(size: int) -> int:
     return size
 
 
+def _pivot(merit: Array) -> tuple[int, int]:
+    """The new and the old coordinate to exchange next.
+
+    `merit` is the factor by which an exchange shrinks the box around the function's second
+    moments, so the best keeps the ranks on the way low. Taking them in order saves swaps.
+    """
+    i = int(np.flatnonzero(merit.max(axis=0) > 0.8 * merit.max())[0])
+    return i if merit[i, i] > 0.8 * merit[:, i].max() else int(merit[:, i].argmax()), i
+
+
 def apply_shears(field: FTTField, step: Frame, tol: float, cap: int | None = None) -> FTTField:
     """``field(step(y))`` on a tight grid, to a relative error of about `tol`.
 
@@ -173,16 +184,17 @@ def apply_shears(field: FTTField, step: Frame, tol: float, cap: int | None = Non
     couplings = np.count_nonzero(step.gamma) - d
     level = max(tol / (2 * math.sqrt(d + couplings)), 1e-15)
     keep = set(box.open_axes(field, tol))
-    chain = _Chain(box.fit(field, level, keep=keep), level, keep, min(cap or limits.rank, limits.rank))
+    field = box.fit(field, level, keep=keep)
+    chain = _Chain(field, level, keep, min(cap or limits.rank, limits.rank))
     # Row m gives the new coordinate y_m in terms of the chain's current coordinates, and 1.
-    rows = np.array(step.inverse.matrix)
-    unused, order = np.ones(d, bool), [0] * d
-    for i in range(d):
-        reach = np.abs(rows[:, :d]) * [axis.length for axis in chain.axes]
-        merit = np.where(unused & ~periodic, reach[:, i] / reach.sum(axis=1), -1.0)
-        m = i if periodic[i] or merit[i] > 0.7 * merit.max() else int(merit.argmax())
-        row, unused[m], order[m] = rows[m].copy(), False, i
-        slopes = np.where(reach[m] > 1e-3 * level * reach[m, i], -row[:d] / row[i], 0.0)
+    rows, covariance = np.array(step.inverse.matrix), square_covariance(field)
+    old, new = np.sqrt(np.diag(covariance)), np.sqrt((rows[:, :d] @ covariance * rows[:, :d]).sum(1))
+    available, order = np.equal.outer(periodic, periodic), [0] * d
+    for _ in range(d):
+        m, i = _pivot(np.abs(rows[:, :d]) * old / new[:, None] * available)
+        row, order[m], available[m], available[:, i] = rows[m].copy(), i, False, False
+        reach = np.abs(row[:d]) * [axis.length for axis in chain.axes]
+        slopes = np.where(reach > 1e-3 * level * reach[i], -row[:d] / row[i], 0.0)
         slopes[i] = 0.0
         chain.shear(i, slopes)
         chain.rescale(i, row[i], row[d])

@@ -52,6 +52,23 @@ def moments(field: FTTField) -> tuple[Array, Array]:
     return first + middle, second - np.outer(first, first)
 
 
+def square_covariance(field: FTTField) -> Array:
+    """The covariance of the squared field, which exists whatever the field's sign."""
+    form, d = field._schmidt, field.ndim
+    result, opened = np.zeros((d, d)), np.zeros((0, 1, 1))
+    for k, profile in enumerate(field._profiles):
+        mean, spread = profile.moments()
+        y, centre = (profile.axis.nodes - mean)[:, None], form.centre(k) / form.norm
+        closing = (centre * y).reshape(len(centre), -1) @ centre.reshape(len(centre), -1).T
+        result[k, :k] = result[:k, k] = opened.reshape(k, closing.size) @ closing.ravel()
+        result[k, k] = max(spread, 0.1 / profile.axis.bandwidth) ** 2
+        core = form.left[k]
+        moved = [*(train.times_left(matrix, core) for matrix in opened), core * y]
+        flat = core.reshape(-1, core.shape[2])
+        opened = flat.T @ np.reshape(moved, (k + 1, *flat.shape))
+    return result
+
+
 def likely_nodes(field: FTTField, count: int, temper: float = 1.0) -> tuple[Indices, Array]:
     """Multi-indices drawn with the weight of the squared field, and the chance of each.
 

@@ -1,0 +1,25 @@
+"""Time integration in frames that follow the solution."""
+
+from coordflow.solvers.base import CoordinateAdaptiveSolver, FixedFrameSolver
+from coordflow.solvers.per_step import PerStepSolver, solve
+from coordflow.solvers.schemes import SCHEMES, AdamsBashforth, RungeKutta, Scheme
+from coordflow.solvers.solution import Solution, SolverStep
+from coordflow.solvers.threshold import ThresholdSolver
+from coordflow.solvers.trackers import CallbackTracker, ProgressBar, Tracker
+
+__all__ = [
+    "SCHEMES",
+    "AdamsBashforth",
+    "CallbackTracker",
+    "CoordinateAdaptiveSolver",
+    "FixedFrameSolver",
+    "PerStepSolver",
+    "ProgressBar",
+    "RungeKutta",
+    "Scheme",
+    "Solution",
+    "SolverStep",
+    "ThresholdSolver",
+    "Tracker",
+    "solve",
+]

@@ -1,0 +1,171 @@
+"""The solver that all others extend."""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from coordflow.equations import Equation
+from coordflow.fields import FTTField, checks
+from coordflow.fields.checks import DEFAULT_TOL
+from coordflow.kernels.threads import single_thread
+from coordflow.reduction import RankReducer
+from coordflow.ridge.tensor import RidgeTensor, as_ridge
+from coordflow.solvers import following
+from coordflow.solvers.run import Run, Settings
+from coordflow.solvers.schemes import Scheme, as_scheme
+from coordflow.solvers.solution import RunState, Solution
+from coordflow.solvers.stepping import Plan
+from coordflow.solvers.trackers import CallbackTracker, ProgressBar, Tracker
+
+Trackers = Tracker | Callable[..., Any] | Iterable[Tracker | Callable[..., Any]] | None
+
+
+def _save_times(save_at: ArrayLike | None, start: float, end: float) -> list[float]:
+    if end < start:
+        raise ValueError(f"t_end = {end:g} lies before the start, t = {start:g}")
+    times = checks.real_array([] if save_at is None else save_at, "save_at").ravel()
+    slack = 1e-12 * max(abs(start), abs(end))
+    if ((times < start - slack) | (times > end + slack)).any():
+        raise ValueError(f"save_at must lie between {start:g} and t_end = {end:g}, got {times.tolist()}")
+    times = np.append(np.unique(np.clip(times, start, end)), end)
+    return times[np.append(np.diff(times) > slack, True)].tolist()
+
+
+def _trackers(trackers: Trackers, progress: bool) -> list[Tracker]:
+    given = list(trackers) if isinstance(trackers, Iterable) else [trackers] if trackers else []
+    result = [t if isinstance(t, Tracker) else CallbackTracker(t) for t in given]
+    return [*result, ProgressBar()] if progress else result
+
+
+class CoordinateAdaptiveSolver:
+    """The time loop. Give it an equation `pde`, or override `rhs`.
+
+    With `dt`, steps are fixed and `tol` is each step's truncation. Without it, steps and inner
+    tolerances are chosen so that the final relative L² error is about `tol`. `scheme` names one
+    of ``cf.SCHEMES``. Subclasses decide when the frame changes; this class never changes it.
+    """
+
+    #: Set this in a subclass whose `rhs` conserves the integral of u.
+    conserves_mass = False
+
+    def __init__(
+        self,
+        pde: Equation | None = None,
+        reducer: RankReducer | None = None,
+        dt: float | None = None,
+        tol: float = DEFAULT_TOL,
+        scheme: str | Scheme | None = None,
+        *,
+        max_rank: int | None = None,
+    ) -> None:
+        if pde is not None and not callable(getattr(pde, "rhs", None)):
+            raise TypeError(f"pde must be an equation such as cf.PDE('laplace(u)'), got {pde!r}")
+        if reducer is not None and not isinstance(reducer, RankReducer):
+            raise TypeError(f"reducer must be a RankReducer, got {reducer!r}")
+        self.pde, self.reducer = pde, reducer
+        self.dt = None if dt is None else checks.positive(dt, "dt")
+        self.tol = checks.tolerance(tol, zero=False)
+        if dt is None and self.tol < 1e-12:
+            raise ValueError(f"tol = {tol:g} is beyond float64 for a whole run; the least is 1e-12")
+        self.scheme = as_scheme(scheme, dt is not None)
+        self.max_rank = checks.rank_cap(max_rank)
+
+    def rhs(self, u: RidgeTensor, t: float) -> RidgeTensor:
+        """The time derivative of `u`, written in physical coordinates."""
+        if self.pde is None:
+            raise TypeError(f"{type(self).__name__} needs an equation: pass pde, or override rhs")
+        return self.pde.rhs(u, t)
+
+    def solve(
+        self,
+        u0: FTTField | RidgeTensor,
+        t_end: float,
+        save_at: ArrayLike | None = None,
+        trackers: Trackers = None,
+        *,
+        t_start: float = 0.0,
+        progress: bool = False,
+    ) -> Solution:
+        """Integrate from `u0` at `t_start` to `t_end`, keeping the states at `save_at`.
+
+        Ctrl-C returns the solution so far. An error carries it as ``error.solution``.
+        """
+        u = as_ridge(u0, "u0")
+        start, end = checks.real_number(t_start, "t_start"), checks.real_number(t_end, "t_end")
+        state = RunState(start, u.field, u._frame, start, end, _save_times(save_at, start, end))
+        watchers = _trackers(trackers, progress)
+        with single_thread:
+            run = Run(self._settings(), state)
+            if end > start:
+                self._prepare(run, u)
+            return run.complete(watchers)
+
+    def resume(
+        self,
+        solution: Solution,
+        t_end: float | None = None,
+        save_at: ArrayLike | None = None,
+        trackers: Trackers = None,
+        *,
+        progress: bool = False,
+    ) -> Solution:
+        """Go on from where `solution` stopped: to its own end, or to a new `t_end`.
+
+        The result includes the earlier states and history. Use the settings of the first run.
+        """
+        if not isinstance(solution, Solution) or solution._state is None:
+            raise TypeError(f"resume needs a Solution that a solver made, got {type(solution).__name__}")
+        state = copy.copy(solution._state)
+        state.memory = dict(state.memory)
+        end = state.t_end if t_end is None else checks.real_number(t_end, "t_end")
+        wanted = [t for t in state.pending[:-1] if t < end] if save_at is None else save_at
+        times = _save_times(wanted, min(state.t_start, state.time), end)
+        _save_times(None, state.time, end)
+        state.t_end, state.pending = end, [t for t in times if t > state.time]
+        with single_thread:
+            return Run(self._settings(), state, solution).complete(_trackers(trackers, progress))
+
+    def _settings(self) -> Settings:
+        inherited = type(self).rhs is CoordinateAdaptiveSolver.rhs
+        conserving = self.conserves_mass or (inherited and getattr(self.pde, "conserves_mass", False))
+        return Settings(
+            self.rhs, self.scheme, self.tol, self.dt, self.max_rank, conserving,
+            self._watches_rhs(), self._adapt, self._steer,
+        )  # fmt: skip
+
+    def _watches_rhs(self) -> bool:
+        return False
+
+    def _prepare(self, run: Run, u: RidgeTensor) -> None:
+        """Set up the initial state."""
+
+    def _adapt(self, run: Run) -> bool:
+        """Change the frame before a step, and say whether a reducer ran."""
+        return False
+
+    def _steer(self, run: Run, plan: Plan) -> None:
+        """Set the frame moving during a step."""
+
+    def _reduce(self, run: Run, reducer: RankReducer) -> None:
+        """Move to the reducer's frame. The state is mapped there at the solver's own accuracy."""
+        state, ridge = run.state, reducer.reduce(run.u).ridge
+        if ridge._frame == state.frame:
+            return
+        if ridge.grid == state.field.grid and not run.follows:
+            run.reframe(ridge._frame, ridge.grid)
+            return
+        # A grid that was fitted to the function as it is now must go on following it.
+        following.begin(state, run.control.level, state.field)
+        level = state.memory["level"]
+        moved = run.u._in_frame(ridge._frame, run.control.truncation(state, state.step))
+        grid = following.refitted(moved, level, state.pinned, state.time)
+        run.reframe(ridge._frame, grid, moved._resampled(grid))
+
+
+class FixedFrameSolver(CoordinateAdaptiveSolver):
+    """The baseline: it keeps the frame and the grid of the initial condition."""

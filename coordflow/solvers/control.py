@@ -1,0 +1,111 @@
+"""Share a run's tolerance among its steps, and choose their length."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from coordflow.errors import CoordflowError
+from coordflow.kernels.terms import act
+from coordflow.solvers.schemes import RungeKutta, Scheme
+from coordflow.solvers.solution import RunState
+from coordflow.solvers.stepping import Accuracy, Attempt, Plan, Stepper, exact_part, size_of
+
+_SMALLEST = 2e-14
+# No step is longer than this share of the run, so that a brief event in a coefficient is seen.
+_LONGEST = 1 / 8
+TRUNC, STEP, LEVEL = 0.5, 5.0, 0.01
+
+
+class Control:
+    """With `dt`, steps are fixed and `tol` is each one's truncation.
+
+    Without it, a step gets the share of `tol` that it has of the run, so that even errors which
+    all point the same way add up to about `tol`.
+    """
+
+    def __init__(self, tol: float, dt: float | None, max_rank: int | None, watch_rhs: bool) -> None:
+        self.tol, self.dt, self.max_rank, self.watch_rhs = tol, dt, max_rank, watch_rhs
+        self.coefficient_tol = tol / 100 if dt is None else tol / 10
+        #: The share of the norm that may lie outside a moving box.
+        self.level = max(tol * (LEVEL if dt is None else 1.0), 1e-12)
+
+    def _share(self, state: RunState, step: float) -> float:
+        # The floor keeps short steps from resolving noise. Its sum grows only as a logarithm.
+        return max(step / (state.t_end - state.t_start or 1.0), 1 / (150 + 2 * state.steps))
+
+    def truncation(self, state: RunState, step: float) -> float:
+        """The relative error of rounding a state."""
+        share = 1.0 if self.dt else TRUNC * min(self._share(state, step), 0.04)
+        return max(self.tol * share, _SMALLEST)
+
+    def allowance(self, state: RunState, step: float) -> float:
+        """The relative error that a step may make."""
+        return max(self.tol * (1.0 if self.dt else self._share(state, step)), 5 * _SMALLEST)
+
+    def accuracy(self, state: RunState, step: float) -> Accuracy:
+        rounding = self.truncation(state, step)
+        if self.dt is None:
+            return Accuracy(rounding, _SMALLEST, rounding, self.max_rank, self.watch_rhs)
+        floor = max(0.01 * rounding * step / (state.t_end - state.t_start), _SMALLEST)
+        return Accuracy(rounding, rounding, floor, self.max_rank, True)
+
+    def first_step(self, state: RunState, plan: Plan, stepper: Stepper) -> float:
+        """A step in which the solution changes by a few per cent."""
+        if self.dt is not None:
+            return self.dt
+        span, size = state.t_end - state.t_start, size_of(plan.field)
+        speed = stepper.rough_norm(plan.field, plan.slope.terms())
+        return min(span / 30, 0.03 * size / speed) if size and speed else span / 1000
+
+    def next_step(self, state: RunState, plan: Plan, follows: bool) -> float:
+        """The step to try. Equal steps reach the next saved time, so that none is a sliver."""
+        step, span = self.dt or state.step, state.t_end - state.t_start
+        if self.dt is None:
+            step = min(step, _LONGEST * span, math.inf if follows else _crossing_time(plan))
+            if step < max(1e-11 * span, 1e-14 * abs(state.time)):
+                raise CoordflowError(
+                    f"at t = {state.time:.9g} the step has shrunk to {step:.1e}: the solution "
+                    "blows up there, or the equation is ill-posed. Stop before that time."
+                )
+        left = state.pending[0] - state.time
+        return left / max(1, math.ceil(left / step * (1 - 1e-9) - 1e-6))
+
+    def accepts(self, state: RunState, attempt: Attempt, step: float, scheme: Scheme) -> bool:
+        """Judge an attempt, and set the length of the next."""
+        if self.dt is not None:
+            return True
+        assert isinstance(scheme, RungeKutta)
+        # The estimate is the error of a cruder result than the one that is kept.
+        ratio = attempt.error / (self.allowance(state, step) * (STEP if scheme.order > 3 else 1.0))
+        order = scheme.order if scheme.estimate else scheme.order + 1
+        if not ratio <= 1:
+            state.step = step * (max(0.2, 0.8 * ratio ** (-1 / order)) if ratio < math.inf else 0.2)
+            state.memory["last_ratio"] = 1.0
+            state.memory["rejected"] = state.memory.get("rejected", 0) + 1
+            return False
+        # Proportional-integral control, which settles where stability limits the step.
+        ratio, last = max(ratio, 1e-4), state.memory.get("last_ratio", 0.3)
+        factor = 0.9 * ratio ** (-0.8 / order) * last ** (0.3 / order)
+        state.memory["last_ratio"] = max(ratio, 1e-2)
+        grown = step * min(3.0, max(factor, 0.5))
+        state.step = max(grown, state.step) if step < 0.7 * state.step and factor > 1 else grown
+        return True
+
+
+def _crossing_time(plan: Plan) -> float:
+    """How long exact transport takes to move the solution by a few of its widths.
+
+    A longer step could carry it through a face of a fixed box, unseen by the checks between steps.
+    """
+    field, shortest = plan.field, math.inf
+    for k, matrix in enumerate(exact_part(plan) or ()):
+        axis, profile = field.grid.axes[k], field._profiles[k]
+        if not axis.periodic:
+            mean, width = profile.moments()
+            root = np.sqrt(axis.weights)[:, None, None]
+            core = field._schmidt.centre(k).swapaxes(0, 1) / field._schmidt.norm
+            speed = 2 * (axis.nodes - mean) @ (core * root * act(matrix, core / root)).sum(axis=(1, 2))
+            shortest = min(shortest, 4 * width / abs(speed) if speed else math.inf)
+    return shortest

@@ -1,0 +1,114 @@
+"""Keep the box and the points on each axis fitted to the solution.
+
+Along each axis, in space and in frequency alike, the solution must stay within `_WATCHED` of the
+way from the middle to the end. Beyond `_DAMPED` it is damped after every step, so that noise at the
+faces and in the highest modes cannot build up.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Collection
+from functools import lru_cache
+
+import numpy as np
+
+from coordflow.errors import CoordflowError, limits
+from coordflow.fields import FTTField
+from coordflow.fields.axes import Axis, FourierAxis
+from coordflow.fields.grid import Grid
+from coordflow.fields.resolution import Profile
+from coordflow.kernels.cores import times_mode
+from coordflow.kernels.linalg import Array
+from coordflow.ridge import box
+from coordflow.solvers.solution import RunState
+
+_WATCHED = 0.84
+_DAMPED = 0.88
+MARGIN = 1.22
+# A step that puts this many times the level into the damped zone is taken again on a larger grid.
+_OVERFLOW = 50.0
+
+
+def _damping(reach: Array) -> Array:
+    return np.exp(-6 * (np.maximum(reach - _DAMPED, 0) / (1 - _DAMPED)) ** 2)
+
+
+@lru_cache(maxsize=256)
+def _filter(size: int, periodic: bool) -> Array:
+    window = np.eye(size) * (1.0 if periodic else _damping(np.abs(np.linspace(-1, 1, size))))
+    gains = _damping(np.arange(size // 2 + 1) / (size / 2))
+    return np.fft.irfft(gains[:, None] * np.fft.rfft(window, axis=0), size, axis=0)
+
+
+def damp(field: FTTField, pinned: Collection[int]) -> FTTField:
+    """The field without what lies in the damped zones."""
+    cores = [
+        core if k in pinned else times_mode(_filter(axis.size, axis.periodic), core)
+        for k, (core, axis) in enumerate(zip(field._cores, field.grid.axes, strict=True))
+    ]
+    return field._with(cores)
+
+
+def _beyond(profile: Profile, reach: float) -> tuple[float, float, float]:
+    """The shares of the norm near the lower face, near the upper face, and in the top modes."""
+    n = profile.axis.size
+    cells = 0 if profile.axis.periodic else math.ceil((1 - reach) * n / 2)
+    zones = profile.nodes[:cells], profile.nodes[n - cells :], profile.modes[math.ceil(reach * n / 2) :]
+    low, high, top = (math.sqrt(zone.sum()) for zone in zones)
+    return low, high, top
+
+
+def _checked(axes: list[Axis], old: Grid, time: float) -> Grid:
+    for k, (axis, before) in enumerate(zip(axes, old.axes, strict=True)):
+        if axis.size > max(limits.axis_points, before.size):
+            raise CoordflowError(
+                f"at t = {time:.6g} axis {k} of the frame needs {axis.size} points, over the limit "
+                f"of {limits.axis_points}. The solution may be blowing up, forming a shock or a "
+                "filament, or not decaying. If it is sound, loosen tol or raise "
+                "cf.limits.axis_points."
+            )
+    return Grid.of(axes)
+
+
+def _at_least(axis: Axis, least: Axis | None) -> Axis:
+    if least is None or (axis.lower >= least.lower and axis.upper <= least.upper and axis.bandwidth <= least.bandwidth):
+        return least or axis
+    return box.union(Grid.of([axis]), Grid.of([least])).axes[0]
+
+
+def refitted(
+    field: FTTField, level: float, pinned: Collection[int], time: float, shrink: bool = True
+) -> Grid:
+    """The field's grid, with each axis that is crowded or much too large fitted anew."""
+    if field._schmidt.norm == 0:
+        return field.grid
+    axes = list(field.grid.axes)
+    for k, profile in enumerate(field._profiles):
+        if k not in pinned:
+            axis = box.fitted_axis(profile, level, MARGIN, noisy=False)
+            crowded = not isinstance(axes[k], FourierAxis) or max(_beyond(profile, _WATCHED)) > level
+            if crowded or (shrink and axes[k].size > 1.2 * axis.size):
+                axes[k] = axis if shrink else _at_least(axis, axes[k])
+    return _checked(axes, field.grid, time)
+
+
+def enlarged(field: FTTField, level: float, pinned: Collection[int], time: float) -> Grid | None:
+    """A larger grid if the field has overflowed its own, else None."""
+    axes = list(field.grid.axes)
+    for k, profile in enumerate(field._profiles):
+        shares, axis = _beyond(profile, _DAMPED), axes[k]
+        if k not in pinned and max(shares) > _OVERFLOW * level:
+            low, high, top = (share > max(shares) / 10 for share in shares)
+            bounds = axis.lower - low * axis.length / 8, axis.upper + high * axis.length / 8
+            axes[k] = box.axis_for(*bounds, axis.bandwidth * (1 + top / 4), axis.periodic)
+    return None if tuple(axes) == field.grid.axes else _checked(axes, field.grid, time)
+
+
+def begin(state: RunState, level: float, given: FTTField) -> None:
+    """Let the box follow from now on, but for axes on which the function does not vanish."""
+    if "level" not in state.memory:
+        state.pinned = box.open_axes(given, level)
+        # A function that the user's box has cut off is known no better than that.
+        cuts = [p.face for k, p in enumerate(given._profiles) if k not in state.pinned]
+        state.memory["level"] = max([level, *(cut / 10 for cut in cuts)])

@@ -1,0 +1,106 @@
+"""Watch a run for answers that are going wrong, and keep its record."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from coordflow.errors import CoordflowError, warn_accuracy
+from coordflow.kernels import cores as train
+from coordflow.ridge.frame import condition
+from coordflow.ridge.mapping import strain
+from coordflow.ridge.statistics import extremes
+from coordflow.solvers.solution import RunState, SolverStep
+from coordflow.solvers.stepping import Attempt
+
+
+class Guard:
+    """The checks of one run. Each kind of warning is given once."""
+
+    def __init__(self, tol: float, dt: float | None, conserving: bool, warnings: list[str]) -> None:
+        self.tol, self.dt, self.conserving, self.warnings = tol, dt, conserving, warnings
+        self.threshold = max(10 * tol, 1e-11) if dt is None else max(100 * tol, 1e-5)
+
+    def warn(self, state: RunState, kind: str, message: str) -> None:
+        if not state.memory.get(f"warned_{kind}"):
+            state.memory[f"warned_{kind}"] = 1.0
+            self.warnings.append(f"at t = {state.time:.6g}, {message}")
+            warn_accuracy(self.warnings[-1])
+
+    def unstable(self, time: float, sign: str) -> CoordflowError:
+        cause = "the solution blows up"
+        if self.dt is not None:
+            cause = f"dt = {self.dt:g} is unstable, or {cause}. Lower dt, or leave it out"
+        return CoordflowError(f"at t = {time:.6g}, {sign}: {cause}.")
+
+    def conserve(self, state: RunState) -> None:
+        """Put back the mass that truncation took, if that is all that went missing."""
+        if self.conserving and (target := state.memory.get("mass")):
+            ratio = state.field.integrate() * state.frame.volume / target
+            if abs(ratio - 1) < 10 * self.tol:
+                state.field = state.field._scaled(1 / ratio)
+                state.memory["mass_drift"] = state.memory.get("mass_drift", 0.0) + ratio - 1
+            if max(abs(ratio - 1), abs(state.memory.get("mass_drift", 0.0)) / 10) > self.threshold:
+                message = "mass is not conserved. Tighten tol, or use a smaller dt or a larger box."
+                self.warn(state, "mass", message)
+
+    def record(self, state: RunState, step: float, attempt: Attempt | None, last: SolverStep | None, reduced: bool, thorough: bool) -> SolverStep:
+        """The record of the current state. Unless `thorough`, costly measures are carried over."""
+        field, frame = state.field, state.frame
+        if last is None or thorough:
+            profiles = field._profiles
+            measures = (
+                extremes(field)[0] if self.conserving else math.nan,
+                max(p.face for p in profiles),
+                max(p.tail for p in profiles),
+            )
+            ranks, norm = field._schmidt.ranks(self.tol), field._schmidt.norm
+        else:
+            measures, ranks, norm = (last.minimum, last.face, last.tail), field.ranks, field.norm()
+        same_frame = last is not None and last.gamma is frame.gamma
+        tight = attempt is not None and attempt.tight_slope
+        return SolverStep(
+            state.time,
+            step,
+            ranks if self.dt is None else field.ranks,
+            field.ranks,
+            attempt.slope.ranks if attempt and tight else (0,) * (field.ndim + 1),
+            field.shape,
+            frame.gamma,
+            frame.shift,
+            last.condition if last and same_frame else condition(frame.gamma),
+            reduced,
+            norm * frame.volume**0.5,
+            float(train.contract(field._cores, [a.weights for a in field.grid.axes])) * frame.volume,
+            state.memory.get("mass_drift", 0.0),
+            *measures,
+            attempt.discarded if attempt else 0.0,
+            attempt.error if attempt else math.nan,
+        )
+
+    def check(self, state: RunState, now: SolverStep, before: SolverStep, change: float, thorough: bool) -> None:
+        """Raise if the run has become unstable; warn if its result is in doubt."""
+        memory = state.memory
+        if not np.isfinite(now.norm):
+            raise self.unstable(now.time, "the solution is no longer finite")
+        if self.dt is not None and change > 1.5 and now.norm > 1.05 * before.norm:
+            raise self.unstable(now.time, f"one step changed the solution by {change:.3g} times its size")
+        if now.tail < 1e-3 or "smooth_norm" not in memory:
+            memory["smooth_norm"] = now.norm
+        elif now.tail > 0.03 and now.norm > 2 * memory["smooth_norm"] > 0:
+            k = int(np.argmax([p.tail for p in state.field._profiles]))
+            raise self.unstable(now.time, f"the highest modes of axis {k} are growing")
+        if thorough and (problem := strain(state.field, list(range(state.field.ndim)), self.threshold)):
+            self.warn(state, "face" if "faces" in problem else "tail", problem)
+        if now.discarded > 2 * self.tol or (self.dt is None and now.discarded > 0.2 * self.tol):
+            memory["excess"] = memory.get("excess", 0.0) + now.discarded
+            if memory["excess"] > max(10 * self.tol, 1e-11):
+                message = f"the rank cap has discarded {memory['excess']:.1e} of the solution. Raise max_rank."
+                self.warn(state, "cap", message)
+        if now.condition * 1e-15 > max(self.tol, 1e-10):
+            message = (
+                f"the frame's condition number is {now.condition:.1e}, so physical coordinates "
+                "lose digits: the solution is a very thin filament. Loosen tol or stop earlier."
+            )
+            self.warn(state, "condition", message)

@@ -1,0 +1,117 @@
+"""The part of a right-hand side that acts on one axis at a time, and its exponential.
+
+Each linear term is averaged over all other axes with the weight of the squared solution. The
+result is a sum of one-axis matrices, so its exponential has rank one. Subtracting any operator is
+exact; this one takes all of a separable equation and the stiffness of most others.
+"""
+
+from __future__ import annotations
+
+import math
+from collections import defaultdict
+from collections.abc import Sequence
+from fractions import Fraction
+from functools import lru_cache
+
+import numpy as np
+
+from coordflow.fields import FTTField
+from coordflow.fields.differential import Differential
+from coordflow.kernels.cores import Cores, times_mode
+from coordflow.kernels.linalg import Array
+from coordflow.kernels.terms import Train
+from coordflow.ridge.forms import Lowered, Space
+
+
+def _averages(cores: Cores, shares: Sequence[Array]) -> list[Array]:
+    """A coefficient along each axis, averaged over the others."""
+    means = [share @ core for share, core in zip(shares, cores, strict=True)]
+    rights = [np.ones(1)]
+    for mean in means[:0:-1]:
+        rights.append(mean @ rights[-1])
+    left, result = np.ones(1), []
+    for core, mean, right in zip(cores, means, reversed(rights), strict=True):
+        result.append(left @ (core @ right))
+        left = left @ mean
+    return result
+
+
+def mean_field(
+    field: FTTField, operand: Train, lowered: Lowered, generator: Array, space: Space
+) -> list[Array]:
+    """One matrix an axis, for the right-hand side plus the frame's motion."""
+    d, axes = field.ndim, field.grid.axes
+    shares = [profile.nodes for profile in field._profiles]
+    centre = np.array([*(share @ axis.nodes for share, axis in zip(shares, axes, strict=True)), 1.0])
+    operator = lowered.differentials.get(operand) or Differential.zero(d)
+    drift = operator.drift + generator
+    # The coefficient between `outer` and `inner` derivatives, for each axis.
+    parts: list[dict[tuple[int, int], Array]] = [defaultdict(float) for _ in axes]  # type: ignore[arg-type]
+    for k, axis in enumerate(axes):
+        parts[k][0, 0] = operator.potential[k] * axis.nodes + operator.potential[d] / d
+        parts[k][0, 1] = drift[k] @ centre + drift[k, k] * (axis.nodes - centre[k])
+        parts[k][0, 2] = np.full(axis.size, operator.diffusion[k, k])
+    for piece in lowered.pieces:
+        if piece.operand is operand and piece.partner is None:
+            factors = np.prod([np.full(d, piece.scale), *piece.inner, *piece.outer], axis=0)
+            averages = _averages(space.table(piece.weight), shares)
+            if not (piece.inner or piece.outer):
+                averages = [a - shares[0] @ averages[0] * (1 - 1 / d) for a in averages]
+            for k in np.flatnonzero(factors):
+                parts[k][len(piece.outer), len(piece.inner)] += factors[k] * averages[k]
+    matrices = []
+    for axis, part in zip(axes, parts, strict=True):
+        total = np.zeros((axis.size, axis.size))
+        for (outer, inner), values in part.items():
+            if values.any():
+                block = values[:, None] * axis.derivative_matrix(inner) if inner else np.diag(values)
+                total += axis.derivative_matrix(outer) @ block if outer else block
+        matrices.append(total)
+    return matrices
+
+
+def _exponential(matrix: Array) -> Array:
+    """Taylor's series with scaling and squaring: only products, which are fast at this size."""
+    size = float(np.abs(matrix).sum(axis=0).max())
+    squarings = max(0, math.ceil(math.log2(size / 0.3))) if 0 < size < math.inf else 0
+    a = matrix / 2**squarings
+    square = a @ a
+    cube, eye = square @ a, np.eye(len(a))
+    result = cube / math.factorial(12)
+    for j in (9, 6, 3, 0):
+        result += eye / math.factorial(j) + a / math.factorial(j + 1) + square / math.factorial(j + 2)
+        result = cube @ result if j else result
+    for _ in range(squarings):
+        result = result @ result
+    return result
+
+
+@lru_cache(maxsize=64)
+def _multiples(gaps: tuple[float, ...]) -> tuple[int, list[int]] | None:
+    """The gaps as whole multiples of one small fraction, if they are."""
+    fractions = [Fraction(gap).limit_denominator(200) for gap in gaps]
+    unit = math.lcm(*(fraction.denominator for fraction in fractions))
+    if unit > 200 or any(abs(f - gap) > 1e-13 for f, gap in zip(fractions, gaps, strict=True)):
+        return None
+    return unit, [int(fraction * unit) for fraction in fractions]
+
+
+def _power(known: dict[int, Array], exponent: int) -> Array:
+    if exponent not in known:
+        part = max((p for p in known if p < exponent and exponent - p in known), default=exponent // 2)
+        known[exponent] = _power(known, part) @ _power(known, exponent - part)
+    return known[exponent]
+
+
+def propagators(matrices: Sequence[Array], step: float, gaps: Sequence[float]) -> list[list[Array] | None]:
+    """For each gap between stages, ``expm(gap * step * matrix)`` on every axis; None if it is 0."""
+    multiples = _multiples(tuple(gaps))
+    if multiples is None:
+        return [[_exponential(gap * step * m) for m in matrices] if gap else None for gap in gaps]
+    powers = [{1: _exponential(step / multiples[0] * matrix)} for matrix in matrices]
+    return [[_power(known, count) for known in powers] if count else None for count in multiples[1]]
+
+
+def propagate(matrices: Sequence[Array], term: Train) -> Train:
+    """Apply one matrix along each axis."""
+    return Train([times_mode(matrix, core) for matrix, core in zip(matrices, term.cores, strict=True)])

@@ -1,0 +1,72 @@
+"""The solver whose frame changes with every step, and the function that runs it."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from numpy.typing import ArrayLike
+
+from coordflow.equations import Equation
+from coordflow.fields import FTTField
+from coordflow.fields.checks import DEFAULT_TOL
+from coordflow.ridge.tensor import RidgeTensor
+from coordflow.solvers.base import CoordinateAdaptiveSolver, Trackers
+from coordflow.solvers.preparation import prepare
+from coordflow.solvers.run import Run
+from coordflow.solvers.schemes import RungeKutta
+from coordflow.solvers.solution import Solution
+from coordflow.solvers.steering import steer
+from coordflow.solvers.stepping import Plan
+
+
+class PerStepSolver(CoordinateAdaptiveSolver):
+    """The default solver.
+
+    With no `reducer`, it reduces the initial condition, moves the frame inside each step, and keeps
+    the box and the points fitted to the solution. With one, it is Algorithm 4: the reducer runs
+    before every step, so give it few iterations.
+    """
+
+    def _prepare(self, run: Run, u: RidgeTensor) -> None:
+        if self.reducer is None:
+            prepare(run, u)
+
+    def _adapt(self, run: Run) -> bool:
+        if self.reducer is not None:
+            self._reduce(run, self.reducer)
+            return True
+        if not isinstance(self.scheme, RungeKutta) and run.state.step:
+            # A multistep history needs a smooth generator, so here the frame moves between steps.
+            plan = run.plan()
+            self._choose(run, plan, holding=False)
+            if plan.generator.any():
+                run.reframe(plan.frame.moved(plan.generator, run.state.step), plan.field.grid)
+        return False
+
+    def _steer(self, run: Run, plan: Plan) -> None:
+        if self.reducer is None and isinstance(self.scheme, RungeKutta):
+            self._choose(run, plan, holding=self.dt is not None or self.scheme.estimate is not None)
+
+    def _choose(self, run: Run, plan: Plan, holding: bool) -> None:
+        truncation = run.control.truncation(run.state, run.state.step)
+        steer(plan, run.state, run.stepper, max(self.tol, 20 * truncation), truncation, holding)
+
+
+def solve(
+    pde: Equation,
+    u0: FTTField | RidgeTensor,
+    t_end: float,
+    tol: float = DEFAULT_TOL,
+    save_at: ArrayLike | None = None,
+    trackers: Trackers = None,
+    *,
+    t_start: float = 0.0,
+    progress: bool = False,
+    **options: Any,
+) -> Solution:
+    """Solve `pde` from `u0` to `t_end`, with a relative L² error of about `tol`.
+
+    This runs a `PerStepSolver`, which takes any further `options`.
+    """
+    solver = PerStepSolver(pde, tol=tol, **options)
+    return solver.solve(u0, t_end, save_at, trackers, t_start=t_start, progress=progress)

@@ -1,0 +1,73 @@
+"""The default solver's initial state: a good frame for the function and the operator."""
+
+from __future__ import annotations
+
+from coordflow.fields import FTTField
+from coordflow.kernels.terms import Train
+from coordflow.reduction.search import Search, from_source
+from coordflow.ridge import box
+from coordflow.ridge.mapping import apply_map, strain
+from coordflow.ridge.tensor import RidgeTensor
+from coordflow.solvers import following
+from coordflow.solvers.run import Run
+from coordflow.solvers.stepping import size_of
+
+# At these ranks a search costs more than the steps, which lower the rank as they go, would save.
+_LOW_RANK = 3
+_ITERATIONS = 60
+
+
+def _weight(field: FTTField, tol: float) -> int:
+    return sum(field._schmidt.ranks(tol)[1:-1])
+
+
+def _without_noise(field: FTTField, tol: float, truncation: float) -> FTTField:
+    """Round to `tol` if only a floor of earlier truncation noise lies below it."""
+    return field.round(tol if _weight(field, tol / 10) > 2 * _weight(field, tol) else truncation)
+
+
+def _suit_function(run: Run, u: RidgeTensor, truncation: float) -> None:
+    state, tol = run.state, run.settings.tol
+    if max(u.field._schmidt.ranks(tol)) > _LOW_RANK:
+        search = Search(u, state.pinned, tol, _ITERATIONS)
+        field, step = search.run(truncation)
+        if _weight(field, tol) < 0.8 * _weight(u.field, tol):
+            state.field, state.frame = _without_noise(field, tol, truncation), u._frame @ step
+            return
+    state.field = from_source(u, u._frame, u.field, truncation) or u.field.round(truncation)
+
+
+def _suit_operator(run: Run, truncation: float) -> None:
+    """Spend the function's symmetries on the operator: reduce it as it will be shortly."""
+    state, tol, plan = run.state, run.settings.tol, run.plan()
+    field, before = state.field, plan.slope.operator_rank()
+    if max(field.ranks) > _LOW_RANK or before <= 4 * len(plan.slope.lowered.pieces):
+        return
+    slope = run.stepper.round("rhs", field, plan.slope.terms(), tol / 10, tight=True)
+    if not slope.norm or max(Train(slope.cores).ranks) > 40:
+        return
+    ahead = field + field._with(slope.cores) * (0.3 * size_of(field) / slope.norm)
+    step = Search(RidgeTensor(ahead.round(tol / 10)), state.pinned, tol, _ITERATIONS).run(tol / 10).step
+    moved = apply_map(field, step, truncation).round(truncation)
+    moved = box.fit(moved, run.control.level, following.MARGIN, state.pinned)
+    after = run.stepper.probe(moved, state.frame @ step, state.time, truncation).operator_rank()
+    if 2 * after * _weight(moved, truncation) < before * _weight(field, truncation):
+        state.field, state.frame = moved, state.frame @ step
+
+
+def prepare(run: Run, u: RidgeTensor) -> None:
+    """Reduce the initial condition, and fit a box that will follow it."""
+    state, level = run.state, run.control.level
+    truncation = min(run.control.truncation(state, 0.0), run.settings.tol / 10)
+    state.pinned = box.open_axes(u.field, level)
+    forced = run.plan().slope.forced
+    if u.field._schmidt.norm and not forced:
+        _suit_function(run, u, truncation)
+    # Sampled afresh, the function no longer suffers from the user's grid.
+    original = state.field if u._source is not None and not state.pinned and not forced else u.field
+    if problem := strain(original, list(range(u.ndim)), run.guard.threshold):
+        run.guard.warn(state, "face" if "faces" in problem else "tail", problem)
+    following.begin(state, level, original)
+    run.regrid(following.refitted(state.field, state.memory["level"], state.pinned, state.time, not forced))
+    if u.field._schmidt.norm and not forced and u.ndim > 2:
+        _suit_operator(run, truncation)

@@ -1,0 +1,102 @@
+"""What a solve returns, and the state from which it can go on."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+
+from coordflow.fields import FTTField
+from coordflow.fields.display import Displayed, brief
+from coordflow.history import History, StopReason
+from coordflow.kernels.linalg import Array
+from coordflow.ridge.frame import Frame
+from coordflow.ridge.tensor import RidgeTensor
+
+
+class SolverStep(NamedTuple):
+    """The state after one step. The first record is the initial state."""
+
+    time: float
+    dt: float
+    #: The d + 1 ranks at the solver's ``tol``.
+    ranks: tuple[int, ...]
+    #: The ranks that the solver carries. It works more finely than ``tol`` unless ``dt`` is given.
+    stored_ranks: tuple[int, ...]
+    #: The ranks of the right-hand side if ``dt`` is given or they are watched, else zeros.
+    rhs_ranks: tuple[int, ...]
+    shape: tuple[int, ...]
+    gamma: Array
+    shift: Array
+    #: The frame's condition number, without the scales of its axes.
+    condition: float
+    #: Whether a reducer ran before this step.
+    reduced: bool
+    norm: float
+    mass: float
+    #: The relative change of mass that has been corrected so far, if the equation conserves it.
+    mass_drift: float
+    #: The lowest value at the nodes if the equation conserves mass, else NaN.
+    minimum: float
+    #: The largest value at a face of the box, over the peak.
+    face: float
+    #: The largest share of the norm in an axis's highest modes.
+    tail: float
+    #: The share of the norm that this step's last truncation discarded.
+    discarded: float
+    #: The step's estimated relative error, or NaN if ``dt`` is given.
+    error: float
+
+
+@dataclass
+class RunState:
+    """Everything that the next step depends on."""
+
+    time: float
+    field: FTTField
+    frame: Frame
+    t_start: float
+    t_end: float
+    #: The times still to save, ending with `t_end`.
+    pending: list[float]
+    #: The length of the next step to try; 0 before the first.
+    step: float = 0.0
+    steps: int = 0
+    #: Axes that keep their box, their points and their direction.
+    pinned: list[int] = field(default_factory=list)
+    #: The (time, slope) pairs that a multistep scheme remembers, latest first.
+    past: list[tuple[float, FTTField]] = field(default_factory=list)
+    #: Named numbers that controllers carry from step to step.
+    memory: dict[str, float] = field(default_factory=dict)
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Solution(Displayed):
+    """The states at the saved times. A run that stopped early ends with its last state."""
+
+    times: Array
+    states: tuple[RidgeTensor, ...]
+    stop_reason: StopReason
+    history: History[SolverStep]
+    #: The accuracy warnings that the run gave.
+    warnings: tuple[str, ...] = ()
+    _state: RunState | None = None
+
+    @property
+    def final(self) -> RidgeTensor:
+        """The last state."""
+        return self.states[-1]
+
+    def at(self, time: float) -> RidgeTensor:
+        """The state saved at `time`."""
+        nearest = int(np.abs(self.times - time).argmin())
+        if not math.isclose(self.times[nearest], time, rel_tol=1e-9):
+            raise ValueError(f"no state was saved at t = {time}; the times are {self.times.tolist()}")
+        return self.states[nearest]
+
+    def _facts(self) -> dict[str, str]:
+        facts = {"times": brief(self.times.tolist(), ".6g"), "steps": str(len(self.history) - 1)}
+        facts |= {**self.final._facts(), "stop_reason": str(self.stop_reason)}
+        return facts | ({"warnings": " ".join(self.warnings)} if self.warnings else {})

@@ -1,0 +1,78 @@
+"""Decide how the default solver's frame moves in the coming step."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from coordflow.fields import FTTField
+from coordflow.kernels.linalg import Array, length
+from coordflow.reduction.generators import Fit, Motion, hold_rank, lower_rank
+from coordflow.reduction.geometry import Geometry, Mask, movable
+from coordflow.solvers.solution import RunState
+from coordflow.solvers.stepping import Plan, Stepper, size_of
+
+# A frame at rest is reconsidered only every few steps, so that adapting costs little in vain.
+_REST = 6
+# Leaving a frame in which the coefficients have this many times lower ranks has to pay well.
+_OPERATOR_PENALTY = 2.5
+
+
+def _has_gap(field: FTTField, truncation: float) -> bool:
+    """Whether the ranks are exact, rather than set by the truncation."""
+    form = field._schmidt
+    return all(values[-1] > 100 * truncation * form.norm for values in form.values)
+
+
+def _operator_suffers(plan: Plan, stepper: Stepper, geometry: Geometry, turn: Array) -> bool:
+    """Whether the coefficients' ranks rise steeply once the frame has turned this way."""
+    now = plan.slope.operator_rank()
+    turned = plan.frame.moved(geometry.unscaled(0.1 * turn / np.linalg.norm(turn, 2)))
+    probe = stepper.probe(plan.field, turned, plan.time, plan.slope.space.tol)
+    return probe.operator_rank() > _OPERATOR_PENALTY * now
+
+
+def steer(plan: Plan, state: RunState, stepper: Stepper, tol: float, truncation: float, holding: bool) -> None:
+    """Set the plan's generator. If `holding` is allowed, exact ranks are held through the step."""
+    field, memory, d = plan.field, state.memory, plan.field.ndim
+    mask = movable(field, state.pinned)
+    if field._schmidt.norm == 0 or plan.slope.forced or not mask.any():
+        return
+    if holding and d > 2 and state.steps >= memory.get("hold_from", 0) and _has_gap(field, truncation):
+        plan.held = mask
+    if state.steps < memory.get("rest_until", 0):
+        return
+    geometry, span = Geometry(field), state.t_end - state.t_start
+    noise = truncation * size_of(field) / (state.step or span / 100)
+    slope = stepper.round("rhs", field, plan.slope.terms(), 0.0, noise).cores
+    motion, oblique = Motion(geometry, slope), mask & ~np.eye(d, d + 1, dtype=bool)
+    oblique[:, d] = False
+    full, aligned = motion.fit(mask), motion.fit(mask & ~oblique)
+    generator = full.generator.copy()
+    if plan.held is not None:
+        generator[:, :d] += hold_rank(geometry, plan.slope.terms(geometry.unscaled(generator)), mask)
+    elif oblique.any():
+        generator[:, :d] += _correction(geometry, slope, full, mask, state, tol)
+    turn, tables = (generator * oblique)[:, :d], any(p.weight.op != "const" for p in plan.slope.lowered.pieces)
+    turning = length(turn) * span > 0.1 * tol
+    if turning and tables and d > 2 and not memory.get("turning") and full.residual > 0.3 * aligned.residual:
+        if memory.get("anchored") or _operator_suffers(plan, stepper, geometry, turn):
+            turning, plan.held, memory["anchored"] = False, None, 1.0
+    memory["turning"] = float(turning)
+    if turning:
+        plan.generator = geometry.unscaled(generator)
+    elif aligned.residual < (0.3 if tables else 0.9) * motion.rate:
+        plan.generator = geometry.unscaled(aligned.generator)
+    else:
+        memory["rest_until"] = state.steps + _REST
+
+
+def _correction(
+    geometry: Geometry, slope: list[Array], fit: Fit, mask: Mask, state: RunState, tol: float
+) -> Array:
+    keep, lower = lower_rank(geometry, slope, fit, mask, min(max(EPS * tol, 1e-8), 1e-3))
+    # Faster than the steps would overshoot; much faster than the motion would shorten them.
+    rate = min(1 / (TAU * (state.step or np.inf)), DRIVE * fit.residual / (length(lower) or 1.0))
+    return keep + rate * lower
+
+
+EPS, TAU, DRIVE = 5.0, 1.0, 1.0

@@ -1,0 +1,204 @@
+"""One step of a scheme: stages, their rounding, and the frame's motion."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from coordflow.fields import FTTField
+from coordflow.fields.grid import combine, is_uniform, relative_roots
+from coordflow.kernels import cores as train
+from coordflow.kernels.linalg import Array
+from coordflow.kernels.rounding import RankCap, Rounded
+from coordflow.kernels.sketch import estimate_norm
+from coordflow.kernels.terms import Applied, Sum, Train, diagonal
+from coordflow.reduction.generators import hold_rank
+from coordflow.reduction.geometry import Geometry, Mask
+from coordflow.ridge.frame import Frame
+from coordflow.solvers.mean_field import mean_field, propagate, propagators
+from coordflow.solvers.schemes import AdamsBashforth, RungeKutta
+from coordflow.solvers.system import Slope, System
+
+
+@dataclass
+class Plan:
+    """The start of a step, and how the frame is to move during it."""
+
+    time: float
+    field: FTTField
+    frame: Frame
+    slope: Slope
+    generator: Array
+    #: If set, the ranks are held, and these entries of the generator are corrected at each stage.
+    held: Mask | None = None
+    #: The matrices that an exponential scheme integrates exactly, once they are known.
+    exact: list[Array] | None = None
+
+
+class Accuracy(NamedTuple):
+    """Relative tolerances of a step. A slope's is the larger of its own and the state's."""
+
+    state: float
+    slope: float
+    slope_by_state: float
+    max_rank: int | None = None
+    tight_slope: bool = False
+
+
+class Attempt(NamedTuple):
+    """The end of a step. All sizes are relative to the state."""
+
+    field: FTTField
+    frame: Frame
+    #: The slope at the start, without any part that was integrated exactly.
+    slope: FTTField
+    #: The step's length times the size of that slope.
+    change: float
+    discarded: float
+    #: Whether the slope was rounded to its lowest ranks.
+    tight_slope: bool
+    error: float = math.nan
+
+
+class Stepper:
+    """Rounds the stages of one run, and remembers the ranks that they needed."""
+
+    def __init__(self, system: System) -> None:
+        self.system, self.seed = system, 0
+        self._guesses: dict[str, list[int]] = {}
+
+    def round(
+        self, kind: str, like: FTTField, terms: Sum, tol: float, atol: float = 0.0, cap: RankCap = None, tight: bool = False
+    ) -> Rounded:
+        self.seed += 1
+        result = combine(like.grid, terms, tol, cap, atol, guess=self._guesses.get(kind), tight=tight, seed=self.seed)
+        old = self._guesses.get(kind) or [0] * (like.ndim + 1)
+        self._guesses[kind] = [
+            max(rank + rank // 3, last - 1) for rank, last in zip(train.ranks(result.cores), old, strict=True)
+        ]
+        return result
+
+    def rough_norm(self, like: FTTField, terms: Sum) -> float:
+        """The norm of a sum, to some ten per cent."""
+        if not is_uniform(like.grid):
+            terms = [(w, Applied(diagonal(relative_roots(like.grid)), t)) for w, t in terms]
+        return estimate_norm(terms, self.seed)
+
+    def probe(self, field: FTTField, frame: Frame, time: float, tol: float) -> Slope:
+        """The right-hand side in a trial frame, without disturbing the run's coefficients."""
+        return System(self.system.rhs, self.system.coefficient_tol)(field, frame, time, tol)
+
+    def _slope(self, field: FTTField, terms: Sum, accuracy: Accuracy, size: float, first: bool) -> Rounded:
+        atol = accuracy.slope_by_state * size
+        return self.round("slope", field, terms, accuracy.slope, atol, tight=first and accuracy.tight_slope)
+
+    def multistep(
+        self, plan: Plan, past: list[tuple[float, FTTField]], step: float, accuracy: Accuracy
+    ) -> Attempt:
+        """An Adams-Bashforth step in a fixed frame."""
+        field, size = plan.field, size_of(plan.field)
+        slope = self._slope(field, plan.slope.terms(), accuracy, size / step, True)
+        weights = AdamsBashforth.weights([plan.time, *(time for time, _ in past)], step)
+        slopes = [slope.cores, *(old._cores for _, old in past)]
+        terms = [(step * w, Train(cores)) for w, cores in zip(weights, slopes, strict=True)]
+        end = self.round("end", field, [(1.0, plan.slope.operand), *terms], accuracy.state, cap=accuracy.max_rank, tight=True)
+        change = step * slope.norm / size if size else 0.0
+        return Attempt(field._with(end.cores), plan.frame, field._with(slope.cores), change, end.error / (end.norm or 1.0), True)
+
+    def runge_kutta(
+        self, scheme: RungeKutta, plan: Plan, step: float, accuracy: Accuracy, estimate: bool
+    ) -> Attempt:
+        """A Runge-Kutta step of the field and the frame together."""
+        field, size = plan.field, size_of(plan.field)
+        gaps = np.diff([0.0, *scheme.nodes]).tolist()
+        exact = exact_part(plan) if scheme.exponential else None
+        moves = [None] * len(gaps) if exact is None else propagators(exact, step, gaps)
+        cap = accuracy.max_rank if plan.held is None else field.ranks[1:-1]
+        first = self._slope(field, plan.slope.terms(plan.generator, exact), accuracy, size / step, True)
+        trains, path = [plan.slope.operand, Train(first.cores)], _Path(plan, step)
+        for i, (row, node, move) in enumerate(zip(scheme.rows, scheme.nodes, moves, strict=True)):
+            last = i == len(moves) - 1
+            if move is not None:
+                trains = [propagate(move, term) for term in trains]
+            terms = [(w, t) for w, t in zip([1.0, *(step * a for a in row)], trains, strict=True) if w]
+            end = self.round("end" if last else "stage", field, terms, accuracy.state, cap=cap, tight=last)
+            stage, frame = field._with(end.cores), path.frame(row, node)
+            if last and not estimate:
+                break
+            slope = self.system(stage, frame, plan.time + node * step, accuracy.state)
+            generator = plan.generator
+            if plan.held is not None:
+                geometry = Geometry(stage)
+                scaled = hold_rank(geometry, slope.terms(generator), plan.held)
+                needed = step * np.linalg.norm(scaled) > 0.01 * accuracy.state
+                generator = generator + path.correct(geometry.unscaled(scaled * needed), node)
+            rounded = self._slope(stage, slope.terms(generator, exact), accuracy, end.norm / step, False)
+            trains.append(Train(rounded.cores))
+        error, scale = math.nan, end.norm or size or 1.0
+        if estimate and scheme.estimate is not None:
+            terms = [(step * w, t) for w, t in zip(scheme.estimate, trains[1:], strict=True) if w]
+            error = math.hypot(self.rough_norm(field, terms) / scale, path.error(scheme.estimate))
+        change = step * first.norm / size if size else 0.0
+        return Attempt(stage, frame, field._with(first.cores), change, end.error / scale, accuracy.tight_slope, error)
+
+    def doubled(self, scheme: RungeKutta, plan: Plan, step: float, accuracy: Accuracy) -> Attempt:
+        """Two half steps, with their error estimated from one whole step."""
+        whole, half = (self.runge_kutta(scheme, plan, h, accuracy, False) for h in (step, step / 2))
+        slope = self.system(half.field, half.frame, plan.time + step / 2, accuracy.state)
+        middle = Plan(plan.time + step / 2, half.field, half.frame, slope, plan.generator)
+        end = self.runge_kutta(scheme, middle, step / 2, accuracy, False)
+        gap = self.rough_norm(end.field, [(1.0, Train(end.field._cores)), (-1.0, Train(whole.field._cores))])
+        return end._replace(slope=half.slope, error=gap / (size_of(end.field) or 1.0))
+
+
+class _Path:
+    """The frame along a step: the exponential of the plan's generator, times the corrections'."""
+
+    def __init__(self, plan: Plan, step: float) -> None:
+        self.plan, self.step, d = plan, step, plan.field.ndim
+        self.identity, self.latest = Frame.identity(d), np.eye(d, d + 1)
+        self.slopes = [np.zeros((d, d + 1))]
+        self._turns: dict[float, Frame] = {}
+
+    def _turn(self, node: float) -> Frame:
+        if node not in self._turns:
+            self._turns[node] = self.identity.moved(self.plan.generator, node * self.step)
+        return self._turns[node]
+
+    def frame(self, row: tuple[float, ...], node: float) -> Frame:
+        frame = self.plan.frame
+        if any(slope.any() for slope in self.slopes):
+            self.latest = self.identity.matrix + self.step * np.tensordot(row, self.slopes, 1)
+            frame = frame @ Frame(self.latest)
+        return frame @ self._turn(node) if self.plan.generator.any() else frame
+
+    def correct(self, correction: Array, node: float) -> Array:
+        turn = self._turn(node)
+        moved = np.column_stack([correction[:, :-1] @ turn.inverse.gamma, correction @ [*turn.inverse.shift, 1.0]])
+        self.slopes.append(self.latest[:, :-1] @ turn.gamma @ moved)
+        return correction
+
+    def error(self, weights: tuple[float, ...]) -> float:
+        if len(self.slopes) == 1:
+            return 0.0
+        gap = self.step * np.tensordot(weights, self.slopes, 1)
+        return float(np.linalg.norm(Geometry(self.plan.field).scaled(gap))) / 2
+
+
+def exact_part(plan: Plan) -> list[Array] | None:
+    """The matrices that an exponential scheme integrates exactly, if there are any."""
+    if plan.exact is None and plan.field._schmidt.norm:
+        slope = plan.slope
+        plan.exact = mean_field(plan.field, slope.operand, slope.lowered, plan.generator, slope.space)
+    return plan.exact if plan.exact and any(matrix.any() for matrix in plan.exact) else None
+
+
+def size_of(field: FTTField) -> float:
+    """The norm in the units of `combine`, which leave out the volume of a cell."""
+    if "_schmidt" in vars(field):
+        return field._schmidt.norm / math.prod(math.sqrt(a.weights.mean()) for a in field.grid.axes)
+    roots = relative_roots(field.grid)
+    return train.norm([core * root for core, root in zip(field._cores, roots, strict=True)])

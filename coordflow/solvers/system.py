@@ -1,0 +1,87 @@
+"""Evaluate a right-hand side on bare cores in a given frame."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+from coordflow.fields import FTTField, checks
+from coordflow.fields import expressions as ex
+from coordflow.fields.differential import Differential
+from coordflow.fields.grid import Grid
+from coordflow.kernels.cross import Pivots
+from coordflow.kernels.linalg import Array
+from coordflow.kernels.terms import Applied, Term, Train
+from coordflow.ridge.forms import Lowered, Space
+from coordflow.ridge.frame import Frame
+from coordflow.ridge.tensor import RidgeTensor
+
+RightHandSide = Callable[[RidgeTensor, float], Any]
+
+
+class Slope(NamedTuple):
+    """A right-hand side at the state `operand`, not yet rounded."""
+
+    space: Space
+    operand: Train
+    lowered: Lowered
+
+    @property
+    def forced(self) -> bool:
+        """Whether a term does not vanish with the solution, so that the box must also hold it."""
+        return self.space.forced or self.lowered.source != ex.ZERO
+
+    def operator_rank(self) -> int:
+        """The summed ranks of the coefficients that are not affine."""
+        tables = [self.space.table(p.weight) for p in self.lowered.pieces if p.weight.op != "const"]
+        return sum(max(FTTField._of(t, self.space.grid).round(100 * self.space.tol).ranks) for t in tables)
+
+    def terms(
+        self, generator: Array | None = None, exact: Sequence[Array] | None = None
+    ) -> list[tuple[float, Term]]:
+        """The terms, plus the motion of the frame, less the part that is integrated exactly."""
+        lowered, grid = self.lowered, self.space.grid
+        if exact is None and (generator is None or not generator.any()):
+            return lowered.terms(self.space)
+        others = dict(lowered.differentials)
+        own = others.pop(self.operand, None) or Differential.zero(grid.ndim)
+        if generator is not None:
+            own = Differential(own.potential, own.drift + generator, own.diffusion)
+        local = None if exact is None else [-matrix for matrix in exact]
+        terms: list[tuple[float, Term]] = [(1.0, Applied(own.cores(grid, local), self.operand))]
+        if others or lowered.pieces or lowered.source != ex.ZERO:
+            terms += lowered._replace(differentials=others).terms(self.space)
+        return terms
+
+
+class System:
+    """The equation of one run. Coefficients are kept for as long as the frame and grid stay."""
+
+    def __init__(self, rhs: RightHandSide, coefficient_tol: float) -> None:
+        self.rhs, self.coefficient_tol = rhs, coefficient_tol
+        self.evaluations = 0
+        self._warm: dict[Any, Pivots] = {}
+        self._space: Space | None = None
+
+    def __call__(self, field: FTTField, frame: Frame, time: float, tol: float) -> Slope:
+        """The right-hand side, with any inner products rounded to `tol`."""
+        space = self._space_for(field.grid, frame)
+        space.time, space.tol, self.evaluations = time, tol, self.evaluations + 1
+        u = RidgeTensor._of(field, frame, space=space)
+        result = self.rhs(u, time)
+        if checks.is_scalar(result):
+            result = u.coefficient(result)
+        forms = u._beside(result)
+        if forms is None:
+            raise TypeError(f"rhs must return a ridge tensor made from u, got {type(result).__name__}")
+        return Slope(space, u._form.pieces[0].operand, forms[1].lower())
+
+    def _space_for(self, grid: Grid, frame: Frame) -> Space:
+        space = self._space
+        if space is not None and space.grid == grid and space.frame == frame:
+            space.table.forget_stale()
+            return space
+        if space is not None and space.grid.shape != grid.shape:
+            self._warm.clear()
+        self._space = Space(grid, frame, self.coefficient_tol, self._warm)
+        return self._space

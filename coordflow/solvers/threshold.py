@@ -1,0 +1,70 @@
+"""Algorithm 3: reduce the rank whenever a step has become too costly."""
+
+from __future__ import annotations
+
+import math
+
+from coordflow.equations import Equation
+from coordflow.fields import checks
+from coordflow.fields.checks import DEFAULT_TOL
+from coordflow.reduction import QuasiNewtonReducer, RankReducer
+from coordflow.solvers.base import CoordinateAdaptiveSolver
+from coordflow.solvers.run import Run
+from coordflow.solvers.schemes import Scheme
+
+
+class ThresholdSolver(CoordinateAdaptiveSolver):
+    """Run the reducer before a step if the largest rank exceeds `rank_threshold`, or if the last
+    step took more than `time_threshold` seconds. Then raise both thresholds by their increments.
+
+    `watch` picks the rank: of the ``"solution"``, of the ``"rhs"``, or the ``"max"`` of the two.
+    A threshold of None is off. With no `rank_increment`, the threshold moves to a quarter above
+    the rank that the reducer leaves, if that is higher.
+    """
+
+    def __init__(
+        self,
+        pde: Equation | None = None,
+        reducer: RankReducer | None = None,
+        dt: float | None = None,
+        tol: float = DEFAULT_TOL,
+        scheme: str | Scheme | None = None,
+        *,
+        rank_threshold: float | None = 15,
+        rank_increment: float | None = None,
+        time_threshold: float | None = None,
+        time_increment: float = 0.0,
+        watch: str = "solution",
+        max_rank: int | None = None,
+    ) -> None:
+        super().__init__(pde, reducer, dt, tol, scheme, max_rank=max_rank)
+        self.rank_threshold = _optional(rank_threshold, "rank_threshold")
+        self.rank_increment = _optional(rank_increment, "rank_increment")
+        self.time_threshold = _optional(time_threshold, "time_threshold")
+        self.time_increment = checks.positive(time_increment, "time_increment", zero=True)
+        self.watch = checks.one_of(watch, ("solution", "rhs", "max"), "watch")
+
+    def _watches_rhs(self) -> bool:
+        return self.watch != "solution"
+
+    def _adapt(self, run: Run) -> bool:
+        memory, last = run.state.memory, run.records[-1]
+        ranks = {"solution": max(last.ranks), "rhs": max(last.rhs_ranks)}
+        rank = ranks.get(self.watch, max(ranks.values()))
+        highest = memory.get("rank_threshold", self.rank_threshold)
+        slowest = memory.get("time_threshold", self.time_threshold)
+        if not ((highest is not None and rank > highest) or (slowest is not None and run.seconds > slowest)):
+            return False
+        self._reduce(run, self.reducer or QuasiNewtonReducer(self.tol))
+        if highest is not None and self.rank_increment is None:
+            left = rank * max(run.state.field._schmidt.ranks(self.tol)) / ranks["solution"]
+            memory["rank_threshold"] = max(highest, math.ceil(1.25 * left))
+        elif highest is not None:
+            memory["rank_threshold"] = highest + (self.rank_increment or 0.0)
+        if slowest is not None:
+            memory["time_threshold"] = slowest + self.time_increment
+        return True
+
+
+def _optional(value: float | None, name: str) -> float | None:
+    return None if value is None or value == math.inf else checks.positive(value, name, zero=True)
