@@ -67,7 +67,11 @@ class Differential:
             table[:, 2, 0, -1], second = self._second(k, axis, None if local is None else local[k])
             table = table[:, :, : 1 if k == 0 else None, -1 if k == d - 1 else 0 :]
             actions = (None, axis.derivative_action(), second)
-            cores.append(OperatorCore(table, actions) if second is not None else OperatorCore(table[:, :2], actions[:2]))
+            cores.append(
+                OperatorCore(table, actions)
+                if second is not None
+                else OperatorCore(table[:, :2], actions[:2])
+            )
             pending = following
         return cores
 

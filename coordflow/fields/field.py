@@ -38,7 +38,9 @@ def checked_cores(tensor: Any, grid: Grid, kind: str) -> Cores:
         tensor = ttpy_bridge.from_ttpy(tensor)
     if not isinstance(tensor, list | tuple):
         hint = "; for a full array use FTTField.from_dense" if kind == "vector" else ""
-        raise TypeError(f"expected a tt.{kind} or a list of cores, got {type(tensor).__name__}{hint}")
+        raise TypeError(
+            f"expected a tt.{kind} or a list of cores, got {type(tensor).__name__}{hint}"
+        )
     if len(tensor) != grid.ndim:
         raise ValueError(f"there are {len(tensor)} cores, but the grid has {grid.ndim} axes")
     cores = [checks.frozen(checks.real_array(c, f"core {k}")) for k, c in enumerate(tensor)]
@@ -145,7 +147,9 @@ class FTTField(Displayed):
         factors = checks.shaped(factors, (len(fields),), "weights")
         terms = [(w, Train(fields[0]._peer(f))) for w, f in zip(factors, fields, strict=True)]
         grid, cap = fields[0].grid, checks.rank_cap(max_rank)
-        return cls._of(grids.combine(grid, terms, checks.tolerance(tol), cap, seed=seed).cores, grid)
+        return cls._of(
+            grids.combine(grid, terms, checks.tolerance(tol), cap, seed=seed).cores, grid
+        )
 
     @property
     def grid(self) -> Grid:
@@ -255,7 +259,9 @@ class FTTField(Displayed):
             factor = checks.real_number(other, "a factor")
             source = self._source and (ex.mul(ex.const(factor), self._source[0]), self._source[1])
             return FTTField._of(train.scale(self._cores, factor), self._grid, source)
-        return self.multiply(other, ARITHMETIC_TOL) if isinstance(other, FTTField) else NotImplemented
+        return (
+            self.multiply(other, ARITHMETIC_TOL) if isinstance(other, FTTField) else NotImplemented
+        )
 
     __radd__, __rmul__ = __add__, __mul__
     __array_ufunc__ = None
@@ -276,7 +282,9 @@ class FTTField(Displayed):
         power = checks.real_number(exponent, "an exponent")
         if power < 0 or not power.is_integer():
             return self.apply(lambda values: values**power, 1e-10)
-        return self._with(pointwise.integer_power(self._grid, self._cores, int(power), ARITHMETIC_TOL))
+        return self._with(
+            pointwise.integer_power(self._grid, self._cores, int(power), ARITHMETIC_TOL)
+        )
 
     def multiply(self, other: FTTField, tol: float = DEFAULT_TOL) -> FTTField:
         """The product, rounded to `tol` without being formed."""
@@ -285,7 +293,9 @@ class FTTField(Displayed):
 
     def apply(self, function: Callable[[Array], Array], tol: float = DEFAULT_TOL) -> FTTField:
         """A function of the values, such as ``numpy.exp``."""
-        return self._with(pointwise.apply(self._grid, function, [self._cores], checks.tolerance(tol)))
+        return self._with(
+            pointwise.apply(self._grid, function, [self._cores], checks.tolerance(tol))
+        )
 
     def round(self, tol: float | None = None, max_rank: int | None = None) -> FTTField:
         """Truncate to a relative L² error of `tol`, and to `max_rank`.
@@ -317,7 +327,9 @@ class FTTField(Displayed):
         """The spectral derivative along `axis`."""
         k, cores = checks.axis_index(axis, self.ndim), list(self._cores)
         self._warn_if_cut_off([k], "its spectral derivative")
-        values = self._grid.axes[k].derivative(cores[k].swapaxes(0, 1), checks.count(order, "order"))
+        values = self._grid.axes[k].derivative(
+            cores[k].swapaxes(0, 1), checks.count(order, "order")
+        )
         cores[k] = np.ascontiguousarray(values.swapaxes(0, 1))
         return self._with(cores)
 
@@ -331,7 +343,9 @@ class FTTField(Displayed):
     def slice(self, fixed: Mapping[int, float]) -> FTTField:
         """The function of the other axes, with each axis in `fixed` held at its value."""
         rows = {}
-        for k, value in zip(checks.axis_indices(list(fixed), self.ndim), fixed.values(), strict=True):
+        for k, value in zip(
+            checks.axis_indices(list(fixed), self.ndim), fixed.values(), strict=True
+        ):
             rows[k] = self._grid.axes[k].interpolation_matrix([value])[0]
         if len(rows) == self.ndim:
             raise ValueError("a slice must leave an axis free; call the field to get one value")

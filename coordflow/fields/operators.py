@@ -76,10 +76,14 @@ class TTOperator:
         return cls._single(grid, on_axis(grid.ndim, k, action))
 
     @classmethod
-    def multiplication(cls, factor: Any, grid: Grid | None = None, tol: float = 1e-10) -> TTOperator:
+    def multiplication(
+        cls, factor: Any, grid: Grid | None = None, tol: float = 1e-10
+    ) -> TTOperator:
         """Multiplication by a field, or by a number, expression or function on `grid`."""
         if not isinstance(factor, FTTField):
-            factor = FTTField._from_node(scalar_node(factor), grids.require_grid(grid), tol, None, 0)
+            factor = FTTField._from_node(
+                scalar_node(factor), grids.require_grid(grid), tol, None, 0
+            )
         grids.require_same(factor.grid, grid or factor.grid)
         return cls._single(factor.grid, diagonal(factor._cores))
 
@@ -138,8 +142,12 @@ class TTOperator:
     def round(self, tol: float | None = None, max_rank: int | None = None) -> TTOperator:
         """Truncate in the weighted Hilbert-Schmidt norm. The defaults are those of a field."""
         tol = checks.tolerance((0.0 if max_rank else DEFAULT_TOL) if tol is None else tol)
-        scales = [np.sqrt(np.outer(a.weights, 1 / a.weights)).reshape(-1, 1) for a in self._grid.axes]
-        flat = [c.reshape(len(c), -1, c.shape[3]) * s for c, s in zip(self.cores, scales, strict=True)]
+        scales = [
+            np.sqrt(np.outer(a.weights, 1 / a.weights)).reshape(-1, 1) for a in self._grid.axes
+        ]
+        flat = [
+            c.reshape(len(c), -1, c.shape[3]) * s for c, s in zip(self.cores, scales, strict=True)
+        ]
         rounded = round_cores(flat, tol, checks.rank_cap(max_rank)).cores
         triples = zip(rounded, scales, self._grid.shape, strict=True)
         return TTOperator([(c / s).reshape(len(c), n, n, -1) for c, s, n in triples], self._grid)
@@ -153,7 +161,9 @@ class TTOperator:
             terms.append((factor, term))
         return terms
 
-    def apply(self, field: FTTField, tol: float = DEFAULT_TOL, max_rank: int | None = None) -> FTTField:
+    def apply(
+        self, field: FTTField, tol: float = DEFAULT_TOL, max_rank: int | None = None
+    ) -> FTTField:
         """The operator times `field`, rounded without being formed."""
         if not isinstance(field, FTTField):
             raise TypeError(f"an operator applies to an FTTField, got {type(field).__name__}")

@@ -144,7 +144,12 @@ def named_parameters(parameters: Mapping[str, float] | None) -> dict[str, float]
         raise TypeError(f"parameters must map names to numbers, got {parameters!r}")
     for name in parameters or {}:
         reserved = name in (*ex.FUNCTIONS, *_ALIASES, *_OPERATORS, "t", "u", "pi")
-        if not isinstance(name, str) or not name.isidentifier() or reserved or _AXIS.fullmatch(name):
+        if (
+            not isinstance(name, str)
+            or not name.isidentifier()
+            or reserved
+            or _AXIS.fullmatch(name)
+        ):
             raise ValueError(f"{name!r} cannot name a parameter: it is reserved or not a name")
     return {k: checks.real_number(v, f"the parameter {k}") for k, v in (parameters or {}).items()}
 

@@ -112,7 +112,11 @@ class Tabulator:
             not np.array_equal(function(self._probes, time), values)
             for (function, time), values in self._witness.items()
         )
-        if stale or len(self._done) > 50 * self.grid.ndim or len(self._witness) > 4 * self.grid.ndim:
+        if (
+            stale
+            or len(self._done) > 50 * self.grid.ndim
+            or len(self._witness) > 4 * self.grid.ndim
+        ):
             self._done, self._memo, self._witness, self._crosses = {}, {}, {}, 0
 
     def __call__(self, node: Node) -> Cores:

@@ -180,4 +180,6 @@ def cross(
         previous, anchors, worst = parts, anchors[:, ::-1], worst[:, ::-1]
         state.turn()
     state.turn()
-    return Cross(parts, error, error <= tol, Pivots(state.mirrored, state.columns), state.evaluations)
+    return Cross(
+        parts, error, error <= tol, Pivots(state.mirrored, state.columns), state.evaluations
+    )

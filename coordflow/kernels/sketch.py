@@ -198,4 +198,6 @@ def estimate_norm(terms: Sum, seed: int = 0) -> float:
     widths = [12 + 2 * len(shape)] * (len(shape) - 1)
     first = _sketch_from_right(terms, widths, seed)[0] if widths else [np.ones((1, 1))] * len(terms)
     pairs = zip(terms, first, strict=True)
-    return length(np.sum([t.absorb(0, np.full((1, 1), f))[:, 0] @ w.T for (f, t), w in pairs], axis=0))
+    return length(
+        np.sum([t.absorb(0, np.full((1, 1), f))[:, 0] @ w.T for (f, t), w in pairs], axis=0)
+    )

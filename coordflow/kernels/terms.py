@@ -40,7 +40,9 @@ class OperatorCore(NamedTuple):
         _, m, r, s = self.coefficients.shape
         require_memory(r * n * n * s, "a dense operator core")
         matrices = np.array([act(action, np.eye(n)) for action in self.actions])
-        return np.einsum("imab,mij->aijb", np.broadcast_to(self.coefficients, (n, m, r, s)), matrices)
+        return np.einsum(
+            "imab,mij->aijb", np.broadcast_to(self.coefficients, (n, m, r, s)), matrices
+        )
 
 
 def diagonal(cores: Sequence[Array]) -> list[OperatorCore]:
@@ -103,9 +105,15 @@ class Applied:
             acted = rows @ (stack.swapaxes(2, 3) if backward else stack)
         else:
             plain = self.inner.absorb(k, rows, backward)
-            acted = act(actions[0], plain) if m == 1 else np.stack([act(a, plain) for a in actions], 1)
+            acted = (
+                act(actions[0], plain) if m == 1 else np.stack([act(a, plain) for a in actions], 1)
+            )
         acted, coefficients = acted.reshape(n, m * own, -1), coefficients.reshape(-1, m * own, new)
-        mixed = acted.swapaxes(1, 2) * coefficients if m * own == 1 else acted.swapaxes(1, 2) @ coefficients
+        mixed = (
+            acted.swapaxes(1, 2) * coefficients
+            if m * own == 1
+            else acted.swapaxes(1, 2) @ coefficients
+        )
         return mixed.reshape(n, count, -1)
 
     def form(self) -> Cores:

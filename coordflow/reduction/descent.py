@@ -81,7 +81,10 @@ class GradientDescentReducer(RankReducer):
                 reason = StopReason.CONVERGED
                 break
             operator = Differential.flow(np.column_stack([generator, np.zeros(grid.ndim)]))
-            past = [(Applied(operator.cores(grid), Train(field._cores)), gamma @ generator), *past[:1]]
+            past = [
+                (Applied(operator.cores(grid), Train(field._cores)), gamma @ generator),
+                *past[:1],
+            ]
             terms: list[tuple[float, Term]] = [(1.0, Train(field._cores))]
             weights = _WEIGHTS[self.scheme if iteration else "euler"]
             for weight, (slope, turn) in zip(weights, past, strict=False):
@@ -102,6 +105,9 @@ class GradientDescentReducer(RankReducer):
         ridge = RidgeTensor._of(field, Frame.of(gamma, start.shift))
         error, expected = distance(start, ridge, 100), max(_EXPECTED_ERROR, 10 * self.tol)
         moved = np.flatnonzero(mask.any(axis=1)).tolist()
-        if not warn_if_strained(field, moved, expected, "after the descent, ") and error > 3 * expected:
+        if (
+            not warn_if_strained(field, moved, expected, "after the descent, ")
+            and error > 3 * expected
+        ):
             warn_accuracy(f"the descent changed the function by {error:.1e}: use a smaller step")
         return Reduction(ridge, reason, History(steps), error)

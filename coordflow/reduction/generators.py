@@ -58,7 +58,9 @@ class Motion:
                 lefts.append(train.advance_rows(lefts[-1], core, nodes[:, k]))
             gradient = np.empty(nodes.shape)
             for k in range(d - 1, -1, -1):
-                gradient[:, k] = (train.advance_rows(lefts[k], turned[k], nodes[:, k]) * right).sum(1)
+                gradient[:, k] = (train.advance_rows(lefts[k], turned[k], nodes[:, k]) * right).sum(
+                    1
+                )
                 right = train.advance_rows(right, cores[k].transpose(2, 1, 0), nodes[:, k])
             values, target = lefts[-1][:, 0], train.entries(slope, nodes)[:, 0]
             sizes = np.abs(values) + 0.3 * np.abs(gradient).mean(axis=1)
@@ -68,7 +70,9 @@ class Motion:
         self.gradient = gradient * weights[:, None]
         self.positions = np.ones((len(nodes), d + 1))
         for k, axis in enumerate(axes):
-            self.positions[:, k] = (axis.nodes[nodes[:, k]] - geometry.centres[k]) / geometry.widths[k]
+            self.positions[:, k] = (
+                axis.nodes[nodes[:, k]] - geometry.centres[k]
+            ) / geometry.widths[k]
         self.rate = length(self._level(self.target))
         self._gram: Array | None = None
 
@@ -121,7 +125,10 @@ def lower_rank(
     equations = cost.equations(geometry, mask, 0.1)
     operator = Differential.flow(geometry.unscaled(fit.generator))
     operator.potential[-1] = -fit.growth
-    terms: Sum = [(1.0, Train(slope)), (1.0, Applied(operator.cores(field.grid), Train(field._cores)))]
+    terms: Sum = [
+        (1.0, Train(slope)),
+        (1.0, Applied(operator.cores(field.grid), Train(field._cores))),
+    ]
     return -equations.solve(equations.pull(terms)), -equations.solve(cost.gradient(geometry))
 
 

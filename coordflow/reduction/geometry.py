@@ -60,7 +60,9 @@ class Side:
         """What each core adds to the outside parts: ``(factors * r', n * r)``."""
         triples = zip(self._moved, self.cores, self.inside, strict=True)
         return [
-            (moved - core.reshape(-1, core.shape[2]) @ inside).swapaxes(1, 2).reshape(-1, moved.shape[1])
+            (moved - core.reshape(-1, core.shape[2]) @ inside)
+            .swapaxes(1, 2)
+            .reshape(-1, moved.shape[1])
             for moved, core, inside in triples
         ]
 
@@ -91,7 +93,9 @@ class Side:
             residual = residual * np.repeat(self.roots[k].ravel(), r)
             for index, (_, term) in enumerate(terms):
                 block = term.absorb(last - k if backward else k, rows[index], backward)
-                block = block.reshape(n, 2 * k + 1, r, -1).swapaxes(0, 1).reshape(2 * k + 1, n * r, -1)
+                block = (
+                    block.reshape(n, 2 * k + 1, r, -1).swapaxes(0, 1).reshape(2 * k + 1, n * r, -1)
+                )
                 new = np.zeros((2 * k + 3, s, block.shape[2]))
                 new[:-2] = weighted.T @ block
                 new[1:] += (residual @ block[0]).reshape(2 * k + 2, s, -1)

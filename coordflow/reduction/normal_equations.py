@@ -118,7 +118,10 @@ class NormalEquations:
             half = (pairs @ right.reshape(len(right), -1)).reshape(len(left), len(right), -1)
             table = left.reshape(len(left), -1) @ half.swapaxes(1, 2).reshape(-1, len(right))
             if self.heights is not None:
-                first, second = geometry.left.inside[k] * geometry.values[k], geometry.right.inside[-1 - k]
+                first, second = (
+                    geometry.left.inside[k] * geometry.values[k],
+                    geometry.right.inside[-1 - k],
+                )
                 block = np.tensordot(first, np.tensordot(pairs, second, 1), ((0, 2), (0, 2)))
                 table += self._against_inside(k, block * self._weights(k)[0])
             geometry.collect(k, table, result)
@@ -132,7 +135,9 @@ class NormalEquations:
     def _precondition(self) -> Callable[[Array], Array]:
         diagonal = np.zeros(self.mask.shape)
         for k, (left, right) in enumerate(self._products):
-            self.geometry.collect(k, np.einsum("aam->am", left) @ np.einsum("bbm->mb", right), diagonal)
+            self.geometry.collect(
+                k, np.einsum("aam->am", left) @ np.einsum("bbm->mb", right), diagonal
+            )
         diagonal += self.damping
         return lambda residual: residual / diagonal
 

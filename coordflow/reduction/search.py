@@ -9,7 +9,6 @@ import numpy as np
 
 from coordflow.errors import CoordflowError
 from coordflow.fields import FTTField
-from coordflow.kernels.linalg import Array
 from coordflow.reduction.base import ReductionStep, distance
 from coordflow.reduction.cost import SmoothCost, rank_cost
 from coordflow.reduction.geometry import Geometry, movable
@@ -44,13 +43,17 @@ def from_source(u: RidgeTensor, frame: Frame, like: FTTField, tol: float) -> FTT
     margin = 1.05 * math.sqrt(math.log(max(tol, 1e-14)) / math.log(level))
     grid = box.fit(like, level, margin).grid
     try:
-        field = box.tabulate_fitted(u._source.node, u._source.frame.towards(frame), grid, tol, strict=True)
+        field = box.tabulate_fitted(
+            u._source.node, u._source.frame.towards(frame), grid, tol, strict=True
+        )
     except (ValueError, CoordflowError):
         return None
     if field is None:
         return None
     ridge, limit = RidgeTensor._of(field, frame), max(30 * u._source.tol, 30 * tol)
-    same_norm = abs(ridge.norm() / u.norm() - 1) < max(limit, 10 * max(p.tail for p in u.field._profiles))
+    same_norm = abs(ridge.norm() / u.norm() - 1) < max(
+        limit, 10 * max(p.tail for p in u.field._profiles)
+    )
     return field if same_norm and distance(u, ridge, 60) < limit else None
 
 
@@ -131,7 +134,9 @@ class Search:
 
     def _best_order(self, point: Iterate, cost: SmoothCost, tol: float) -> Iterate:
         for _ in range(1 if len(self.free) <= 4 else 2 * len(self.free)):
-            orders = [self.moved(point, Frame.of(m), tol) for m in reorderings(self.u.ndim, self.free)]
+            orders = [
+                self.moved(point, Frame.of(m), tol) for m in reorderings(self.u.ndim, self.free)
+            ]
             ranked = sorted(filter(None, orders), key=lambda p: cost.value(p.field))
             limit = cost.value(point.field)
             if len(self.free) <= 4:
@@ -159,7 +164,9 @@ class Search:
         starts.sort(key=lambda p: cost.value(p.field))
         lowest, results = cost.value(starts[0].field), []
         for start in starts[:3]:
-            if cost.value(start.field) <= 1.4 * lowest and not any(map(self._is_separated, results)):
+            if cost.value(start.field) <= 1.4 * lowest and not any(
+                map(self._is_separated, results)
+            ):
                 if start is origin:
                     start = self.descend(start, cost._replace(sharp=False), rough, 0.003)
                 results.append(self.descend(start, cost, rough, 0.05))

@@ -54,7 +54,8 @@ def fit(field: FTTField, level: float, margin: float = 1.0, keep: Collection[int
     if field._schmidt.norm == 0:
         return field
     axes = [
-        p.axis if k in keep else fitted_axis(p, level, margin) for k, p in enumerate(field._profiles)
+        p.axis if k in keep else fitted_axis(p, level, margin)
+        for k, p in enumerate(field._profiles)
     ]
     return field._resampled(Grid.of(axes))
 
@@ -85,21 +86,30 @@ def bounding_grid(field: FTTField, step: Frame, level: float) -> Grid:
     middle = step.inverse((lower + upper) / 2)
     reach = np.abs(step.inverse.gamma) @ ((upper - lower) / 2 + math.pi / band)
     axes = []
-    for axis, c, r, k in zip(field.grid.axes, middle, reach, band @ np.abs(step.gamma), strict=True):
+    for axis, c, r, k in zip(
+        field.grid.axes, middle, reach, band @ np.abs(step.gamma), strict=True
+    ):
         bounds = (axis.lower, axis.upper) if axis.periodic else (c - r, c + r)
         axes.append(axis_for(*bounds, k, axis.periodic))
     return Grid.of(axes)
 
 
 def tabulate_fitted(
-    node: Node, frame: Frame, grid: Grid, tol: float, anchors: Array | None = None, strict: bool = False
+    node: Node,
+    frame: Frame,
+    grid: Grid,
+    tol: float,
+    anchors: Array | None = None,
+    strict: bool = False,
 ) -> FTTField | None:
     """``node(frame(y))`` to `tol`, on `grid` widened and refined until it holds the function.
 
     None if no grid within the limits does, as for a function that does not decay or is not smooth.
     """
     while max(grid.shape) <= limits.axis_points:
-        table = Tabulator(grid, max(tol / 3, 1e-14), frame.gamma, frame.shift, anchors=anchors, strict=strict)
+        table = Tabulator(
+            grid, max(tol / 3, 1e-14), frame.gamma, frame.shift, anchors=anchors, strict=strict
+        )
         field = FTTField._of(combine(grid, [(1.0, Train(table(node)))], tol).cores, grid)
         level, axes = max(3 * tol, 1e-13), []
         for profile in field._profiles:

@@ -62,7 +62,9 @@ class Calculus:
         return self._binary(other, lambda a, b: b.plus(a.scaled(-1.0)))
 
     def __truediv__(self, other: Any) -> Self:
-        return self * (1 / checks.real_number(other, "a divisor") if checks.is_scalar(other) else other**-1)
+        return self * (
+            1 / checks.real_number(other, "a divisor") if checks.is_scalar(other) else other**-1
+        )
 
     def __rtruediv__(self, other: Any) -> Self:
         return self**-1 * other

@@ -46,7 +46,9 @@ def _differences(log: Logarithm, centre: Array, axes: Array) -> tuple[Array, Arr
 
 def _hessian(log: Logarithm, centre: Array, axes: Array) -> Array:
     """The Hessian along `axes` to sixth order, by Richardson extrapolation."""
-    fine, middle, coarse = (_differences(log, centre, h * axes)[1] / h**2 for h in (0.02, 0.04, 0.08))
+    fine, middle, coarse = (
+        _differences(log, centre, h * axes)[1] / h**2 for h in (0.02, 0.04, 0.08)
+    )
     return (64 * fine - 20 * middle + coarse) / 45
 
 
@@ -74,7 +76,9 @@ def _grid_around(peaks: list[Peak], gamma: Array, tol: float) -> Grid:
     reach, inverse = math.sqrt(2 * math.log(3 / tol)), np.linalg.inv(gamma)
     centres = np.array([inverse @ (p.centre - peaks[0].centre) for p in peaks])
     widths = reach * np.array([np.linalg.norm(inverse @ p.axes, axis=1) for p in peaks])
-    bands = reach * np.array([np.linalg.norm(np.linalg.solve(p.axes, gamma), axis=0) for p in peaks])
+    bands = reach * np.array(
+        [np.linalg.norm(np.linalg.solve(p.axes, gamma), axis=0) for p in peaks]
+    )
     triples = zip((centres - widths).min(0), (centres + widths).max(0), bands.max(0), strict=True)
     return Grid.of([box.axis_for(*triple) for triple in triples])
 
@@ -129,7 +133,11 @@ def discover(node: Node, grid: Grid, tol: float, seed: int) -> tuple[FTTField, F
     peaks.sort(key=lambda p: -p.height)
     sizes = [p.height + np.linalg.slogdet(p.axes)[1] / 2 for p in peaks]
     least = math.log(tol / 10)
-    peaks = [p for p, s in zip(peaks, sizes, strict=True) if max(s - max(sizes), p.height - peaks[0].height) > least]
+    peaks = [
+        p
+        for p, s in zip(peaks, sizes, strict=True)
+        if max(s - max(sizes), p.height - peaks[0].height) > least
+    ]
     best, lowest = None, math.inf
     for gamma in _candidates(log, peaks, rng):
         frame = Frame.of(gamma, peaks[0].centre)
@@ -139,7 +147,9 @@ def discover(node: Node, grid: Grid, tol: float, seed: int) -> tuple[FTTField, F
             break
     assert best is not None
     anchors = best.inverse(np.array([p.centre for p in peaks]))
-    field = box.tabulate_fitted(node, best, _grid_around(peaks, best.gamma, tol / 10), tol / 10, anchors)
+    field = box.tabulate_fitted(
+        node, best, _grid_around(peaks, best.gamma, tol / 10), tol / 10, anchors
+    )
     if field is None:
         return None
     missed = np.abs(evaluate(field._cores, field.grid, best.inverse(starts)) - f(starts)).max()

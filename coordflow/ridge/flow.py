@@ -47,7 +47,9 @@ def follow(field: FTTField, generator: Array, tol: float) -> FTTField:
     level = max(tol / (10 + stiffness(box.fit(field, tol).grid, generator) / _PHASE), 1e-14)
     while remaining > 0 and generator.any():
         needed = box.fit(field, 3 * level, 1.1, keep).grid
-        if not _covers(field.grid, needed) or math.prod(field.shape) > 2**field.ndim * math.prod(needed.shape):
+        if not _covers(field.grid, needed) or math.prod(field.shape) > 2**field.ndim * math.prod(
+            needed.shape
+        ):
             field = box.fit(field, 3 * level, 1.25, keep)
         share = remaining / math.ceil(remaining * stiffness(field.grid, generator) / _PHASE)
         field = taylor_step(field, share * generator, level)

@@ -43,7 +43,9 @@ class Space:
         # Whether a term that does not come from the solution entered a right-hand side.
         self.forced = False
         accuracy = max(tol, 1e-13) if self.stepping else 1e-11
-        self.table = Tabulator(grid, accuracy, frame.gamma, frame.shift, warm=warm, whole=self.stepping)
+        self.table = Tabulator(
+            grid, accuracy, frame.gamma, frame.shift, warm=warm, whole=self.stepping
+        )
 
     def matches(self, other: Space) -> bool:
         return self is other or (self.grid == other.grid and self.frame == other.frame)
@@ -58,7 +60,9 @@ class Space:
         return result
 
     def _wraps(self, row: Array) -> bool:
-        return any(axis.periodic and entry for axis, entry in zip(self.grid.axes, row, strict=False))
+        return any(
+            axis.periodic and entry for axis, entry in zip(self.grid.axes, row, strict=False)
+        )
 
 
 class Piece(NamedTuple):
@@ -118,7 +122,9 @@ class Form(NamedTuple):
         return cls(space, ex.ZERO, (Piece(1.0, Train(cores)),))
 
     def plus(self, other: Form) -> Form:
-        return Form(self.space, ex.add(self.coefficient, other.coefficient), self.pieces + other.pieces)
+        return Form(
+            self.space, ex.add(self.coefficient, other.coefficient), self.pieces + other.pieces
+        )
 
     def scaled(self, factor: float) -> Form:
         pieces = tuple(Piece(p.scale * factor, *p[1:]) for p in self.pieces)

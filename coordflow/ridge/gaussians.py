@@ -84,7 +84,9 @@ def mixture(
             parts.append(_product(grid, centre, width))
             continue
         own = Frame.of(np.linalg.cholesky(shape), centre)
-        standard = _product(Grid.of([box.axis_for(-_REACH, _REACH, _REACH)] * d), np.zeros(d), np.ones(d))
+        standard = _product(
+            Grid.of([box.axis_for(-_REACH, _REACH, _REACH)] * d), np.zeros(d), np.ones(d)
+        )
         parts.append(apply_map(standard, own.inverse, tol / 10)._resampled(grid) / own.volume)
     factors = weights / frame.volume
     if len(parts) == 1:

@@ -61,7 +61,9 @@ def _through_fourier(field: FTTField, frame: Frame, kept: list[int], boxes: Arra
     reach = _range(rows.T, -band, band)
     assert reach is not None
     wraps = [field.grid.periodic[j] for j in kept]
-    grid = Grid.of([box.axis_for(*b, k, w) for b, k, w in zip(boxes, reach[:, 1], wraps, strict=True)])
+    grid = Grid.of(
+        [box.axis_for(*b, k, w) for b, k, w in zip(boxes, reach[:, 1], wraps, strict=True)]
+    )
     require_memory(math.prod(grid.shape) * (field.ndim + 8), "this marginal")
     numbers = [np.fft.fftfreq(axis.size, axis.length / axis.size) for axis in grid.axes]
     numbers[-1] = np.abs(numbers[-1][: grid.shape[-1] // 2 + 1])
@@ -98,7 +100,9 @@ def marginal(field: FTTField, frame: Frame, kept: list[int]) -> FTTField:
             line = _through_fourier(field, frame, [j], boxes[[j]])._profiles[0]
             if not line.axis.periodic:
                 (low, high), centre = line.support(1e-10), frame(mean)[j]
-                boxes[j] = np.clip([min(low, centre - least[j]), max(high, centre + least[j])], *boxes[j])
+                boxes[j] = np.clip(
+                    [min(low, centre - least[j]), max(high, centre + least[j])], *boxes[j]
+                )
     return _through_fourier(field, frame, kept, boxes[kept])
 
 
@@ -111,13 +115,19 @@ def cut(field: FTTField, frame: Frame, fixed: dict[int, float]) -> FTTField:
     lower, upper, band = np.array([box.extent(p, _LEVEL) for p in field._profiles]).T
     lines = [j for j, k in enumerate(free) if not grid.periodic[k]]
     bounded = ~np.array(grid.periodic)
-    ends = _range(matrix[bounded][:, lines], (lower - origin)[bounded], (upper - origin)[bounded]) if lines else None
+    ends = (
+        _range(matrix[bounded][:, lines], (lower - origin)[bounded], (upper - origin)[bounded])
+        if lines
+        else None
+    )
     boxes = np.array(grid.bounds)[free]
     if ends is not None and (ends[:, 1] > ends[:, 0]).all():
         boxes[lines] = ends
     axes: list[Axis] = []
     for k, bounds, waves in zip(free, boxes, np.abs(matrix.T) * band, strict=True):
-        axes.append(box.axis_for(*bounds, min(waves.sum(), 2 * np.linalg.norm(waves)), grid.periodic[k]))
+        axes.append(
+            box.axis_for(*bounds, min(waves.sum(), 2 * np.linalg.norm(waves)), grid.periodic[k])
+        )
     if len(free) > 3 or math.prod(axis.size for axis in axes) > 2**24:
         raise CoordflowError("this slice is too large in a rotated frame: fix more axes")
 

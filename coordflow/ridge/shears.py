@@ -188,7 +188,10 @@ def apply_shears(field: FTTField, step: Frame, tol: float, cap: int | None = Non
     chain = _Chain(field, level, keep, min(cap or limits.rank, limits.rank))
     # Row m gives the new coordinate y_m in terms of the chain's current coordinates, and 1.
     rows, covariance = np.array(step.inverse.matrix), square_covariance(field)
-    old, new = np.sqrt(np.diag(covariance)), np.sqrt((rows[:, :d] @ covariance * rows[:, :d]).sum(1))
+    old, new = (
+        np.sqrt(np.diag(covariance)),
+        np.sqrt((rows[:, :d] @ covariance * rows[:, :d]).sum(1)),
+    )
     available, order = np.equal.outer(periodic, periodic), [0] * d
     for _ in range(d):
         m, i = _pivot(np.abs(rows[:, :d]) * old / new[:, None] * available)

@@ -75,7 +75,11 @@ def likely_nodes(field: FTTField, count: int, temper: float = 1.0) -> tuple[Indi
     A `temper` below 1 favours the tails. The draw is the same on every call.
     """
     draws, every = np.random.default_rng(0).random((field.ndim, count, 1)), np.arange(count)
-    indices, rows, chance = np.empty((count, field.ndim), np.intp), np.ones((count, 1)), np.ones(count)
+    indices, rows, chance = (
+        np.empty((count, field.ndim), np.intp),
+        np.ones((count, 1)),
+        np.ones(count),
+    )
     for k, core in enumerate(field._schmidt.right):
         options = train.times_left(rows, core)
         weights = np.einsum("mnr,mnr->mn", options, options) ** temper
@@ -113,7 +117,9 @@ def sample(field: FTTField, count: int, seed: int | np.random.Generator) -> Arra
     right, rng = _right_integrals(field), np.random.default_rng(seed)
     low, high = extremes(field)
     if require_mass(field) < 0 or low < -0.05 * high:
-        raise CoordflowError(f"the function is not a density: it ranges from {low:.3g} to {high:.3g}")
+        raise CoordflowError(
+            f"the function is not a density: it ranges from {low:.3g} to {high:.3g}"
+        )
     if low < -1e-3 * high:
         warn_accuracy(f"the density dips to {low / high:.1e} of its peak, which biases the samples")
     tables = []

@@ -61,7 +61,9 @@ class RidgeTensor(Calculus, Displayed):
         frame = Frame.of(matrix, None if shift is None else checks.shaped(shift, (d,), "shift"))
         self._form = Form.of(Space(field.grid, frame), field._cores)
         self._field: FTTField | None = field
-        self._source = None if field._source is None else Source(field._source[0], frame, field._source[1])
+        self._source = (
+            None if field._source is None else Source(field._source[0], frame, field._source[1])
+        )
 
     @classmethod
     def _of(
@@ -188,18 +190,24 @@ class RidgeTensor(Calculus, Displayed):
         space.forced |= bool(form.pieces)
         if space.matches(form.space) or not form.pieces:
             return self._form, form._replace(space=space)
-        moved = other._decaying()._in_frame(self._frame, space.tol if space.stepping else _JOINING_TOL)
+        moved = other._decaying()._in_frame(
+            self._frame, space.tol if space.stepping else _JOINING_TOL
+        )
         own = self._form
         if not space.stepping and not box.holds(moved, space.grid, _JOINING_TOL):
             mapping.require_contained(self._decaying().field, list(range(self.ndim)), DEFAULT_TOL)
             space = Space(box.union(space.grid, moved.grid), self._frame)
             own = Form.of(space, self._decaying().field._resampled(space.grid)._cores)
         brought = Form.of(space, moved.resample(space.grid)._cores)
-        return own._replace(coefficient=self._form.coefficient), brought._replace(coefficient=form.coefficient)
+        return own._replace(coefficient=self._form.coefficient), brought._replace(
+            coefficient=form.coefficient
+        )
 
     def _decaying(self) -> RidgeTensor:
         form = self._form
-        return self if form.coefficient == ex.ZERO else self._like(form._replace(coefficient=ex.ZERO))
+        return (
+            self if form.coefficient == ex.ZERO else self._like(form._replace(coefficient=ex.ZERO))
+        )
 
     def _in_frame(self, frame: Frame, tol: float, method: str = "shear") -> FTTField:
         """The field of the same function in another frame, on a grid that fits it."""
@@ -207,7 +215,9 @@ class RidgeTensor(Calculus, Displayed):
         mapping.require_contained(self.field, mapping.mixed_axes(step.gamma), tol)
         return mapping.apply_map(self.field, step, tol, method)
 
-    def transform(self, A: ArrayLike, method: str = "shear", tol: float = DEFAULT_TOL) -> RidgeTensor:
+    def transform(
+        self, A: ArrayLike, method: str = "shear", tol: float = DEFAULT_TOL
+    ) -> RidgeTensor:
         """The same function in the frame ``gamma @ A``, for any invertible `A`.
 
         `method` is ``"shear"`` (the fastest), ``"flow"`` (the coordinate flow) or ``"cross"``. The
@@ -236,7 +246,10 @@ class RidgeTensor(Calculus, Displayed):
         mapping.require_contained(self.field, sorted(mixed), tol)
         field, frame = self.field, self._frame
         for step in steps:
-            field, frame = mapping.apply_map(field, step, tol / (5 * len(steps)), "flow"), frame @ step
+            field, frame = (
+                mapping.apply_map(field, step, tol / (5 * len(steps)), "flow"),
+                frame @ step,
+            )
         return self._of(mapping.settle(field, self.grid, tol), frame, self._source)
 
     def to_field(self, grid: Grid, tol: float = DEFAULT_TOL) -> FTTField:
@@ -321,7 +334,9 @@ class RidgeTensor(Calculus, Displayed):
         return wrap(self._frame(points), self.grid)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        source = None if self._source is None or ex.uses(self._source.node, "user") else self._source
+        source = (
+            None if self._source is None or ex.uses(self._source.node, "user") else self._source
+        )
         return _restore, (self._decaying().field, self._frame, source, self._form.coefficient)
 
     def _facts(self) -> dict[str, str]:
@@ -329,6 +344,12 @@ class RidgeTensor(Calculus, Displayed):
         return {**self.field._facts(), "frame": "Cartesian" if self._frame.is_identity else frame}
 
 
-def _restore(field: FTTField, frame: Frame, source: Source | None, coefficient: Node) -> RidgeTensor:
+def _restore(
+    field: FTTField, frame: Frame, source: Source | None, coefficient: Node
+) -> RidgeTensor:
     ridge = RidgeTensor._of(field, frame, source)
-    return ridge if coefficient == ex.ZERO else ridge._like(ridge._form._replace(coefficient=coefficient))
+    return (
+        ridge
+        if coefficient == ex.ZERO
+        else ridge._like(ridge._form._replace(coefficient=coefficient))
+    )

@@ -29,7 +29,9 @@ def _components(function: Any, shape: tuple[int, ...]) -> list[Node]:
 class VectorField:
     """A list of coefficients, a matrix A for ``A @ x``, or one function that returns ``(m, d)``."""
 
-    def __init__(self, value: Any, name: str, parameters: Mapping[str, float] | None = None) -> None:
+    def __init__(
+        self, value: Any, name: str, parameters: Mapping[str, float] | None = None
+    ) -> None:
         self.name, self._function = name, None
         self._nodes: list[Node] = []
         if callable(value):
@@ -61,7 +63,9 @@ class DiffusionField:
         self._entries: Any = None
         if _is_list(value):
             self._entries = [
-                [scalar_node(e, parameters) for e in row] if _is_list(row) else scalar_node(row, parameters)
+                [scalar_node(e, parameters) for e in row]
+                if _is_list(row)
+                else scalar_node(row, parameters)
                 for row in value
             ]
         elif self._function is None:

@@ -31,7 +31,9 @@ def _save_times(save_at: ArrayLike | None, start: float, end: float) -> list[flo
     times = checks.real_array([] if save_at is None else save_at, "save_at").ravel()
     slack = 1e-12 * max(abs(start), abs(end))
     if ((times < start - slack) | (times > end + slack)).any():
-        raise ValueError(f"save_at must lie between {start:g} and t_end = {end:g}, got {times.tolist()}")
+        raise ValueError(
+            f"save_at must lie between {start:g} and t_end = {end:g}, got {times.tolist()}"
+        )
     times = np.append(np.unique(np.clip(times, start, end)), end)
     return times[np.append(np.diff(times) > slack, True)].tolist()
 
@@ -119,7 +121,9 @@ class CoordinateAdaptiveSolver:
         The result includes the earlier states and history. Use the settings of the first run.
         """
         if not isinstance(solution, Solution) or solution._state is None:
-            raise TypeError(f"resume needs a Solution that a solver made, got {type(solution).__name__}")
+            raise TypeError(
+                f"resume needs a Solution that a solver made, got {type(solution).__name__}"
+            )
         state = copy.copy(solution._state)
         state.memory = dict(state.memory)
         end = state.t_end if t_end is None else checks.real_number(t_end, "t_end")
@@ -132,7 +136,9 @@ class CoordinateAdaptiveSolver:
 
     def _settings(self) -> Settings:
         inherited = type(self).rhs is CoordinateAdaptiveSolver.rhs
-        conserving = self.conserves_mass or (inherited and getattr(self.pde, "conserves_mass", False))
+        conserving = self.conserves_mass or (
+            inherited and getattr(self.pde, "conserves_mass", False)
+        )
         return Settings(
             self.rhs, self.scheme, self.tol, self.dt, self.max_rank, conserving,
             self._watches_rhs(), self._adapt, self._steer,

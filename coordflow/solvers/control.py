@@ -106,6 +106,8 @@ def _crossing_time(plan: Plan) -> float:
             mean, width = profile.moments()
             root = np.sqrt(axis.weights)[:, None, None]
             core = field._schmidt.centre(k).swapaxes(0, 1) / field._schmidt.norm
-            speed = 2 * (axis.nodes - mean) @ (core * root * act(matrix, core / root)).sum(axis=(1, 2))
+            speed = (
+                2 * (axis.nodes - mean) @ (core * root * act(matrix, core / root)).sum(axis=(1, 2))
+            )
             shortest = min(shortest, 4 * width / abs(speed) if speed else math.inf)
     return shortest

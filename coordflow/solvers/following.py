@@ -54,7 +54,11 @@ def _beyond(profile: Profile, reach: float) -> tuple[float, float, float]:
     """The shares of the norm near the lower face, near the upper face, and in the top modes."""
     n = profile.axis.size
     cells = 0 if profile.axis.periodic else math.ceil((1 - reach) * n / 2)
-    zones = profile.nodes[:cells], profile.nodes[n - cells :], profile.modes[math.ceil(reach * n / 2) :]
+    zones = (
+        profile.nodes[:cells],
+        profile.nodes[n - cells :],
+        profile.modes[math.ceil(reach * n / 2) :],
+    )
     low, high, top = (math.sqrt(zone.sum()) for zone in zones)
     return low, high, top
 
@@ -72,7 +76,11 @@ def _checked(axes: list[Axis], old: Grid, time: float) -> Grid:
 
 
 def _at_least(axis: Axis, least: Axis | None) -> Axis:
-    if least is None or (axis.lower >= least.lower and axis.upper <= least.upper and axis.bandwidth <= least.bandwidth):
+    if least is None or (
+        axis.lower >= least.lower
+        and axis.upper <= least.upper
+        and axis.bandwidth <= least.bandwidth
+    ):
         return least or axis
     return box.union(Grid.of([axis]), Grid.of([least])).axes[0]
 
@@ -87,7 +95,9 @@ def refitted(
     for k, profile in enumerate(field._profiles):
         if k not in pinned:
             axis = box.fitted_axis(profile, level, MARGIN, noisy=False)
-            crowded = not isinstance(axes[k], FourierAxis) or max(_beyond(profile, _WATCHED)) > level
+            crowded = (
+                not isinstance(axes[k], FourierAxis) or max(_beyond(profile, _WATCHED)) > level
+            )
             if crowded or (shrink and axes[k].size > 1.2 * axis.size):
                 axes[k] = axis if shrink else _at_least(axis, axes[k])
     return _checked(axes, field.grid, time)

@@ -45,7 +45,15 @@ class Guard:
                 message = "mass is not conserved. Tighten tol, or use a smaller dt or a larger box."
                 self.warn(state, "mass", message)
 
-    def record(self, state: RunState, step: float, attempt: Attempt | None, last: SolverStep | None, reduced: bool, thorough: bool) -> SolverStep:
+    def record(
+        self,
+        state: RunState,
+        step: float,
+        attempt: Attempt | None,
+        last: SolverStep | None,
+        reduced: bool,
+        thorough: bool,
+    ) -> SolverStep:
         """The record of the current state. Unless `thorough`, costly measures are carried over."""
         field, frame = state.field, state.frame
         if last is None or thorough:
@@ -72,26 +80,33 @@ class Guard:
             last.condition if last and same_frame else condition(frame.gamma),
             reduced,
             norm * frame.volume**0.5,
-            float(train.contract(field._cores, [a.weights for a in field.grid.axes])) * frame.volume,
+            float(train.contract(field._cores, [a.weights for a in field.grid.axes]))
+            * frame.volume,
             state.memory.get("mass_drift", 0.0),
             *measures,
             attempt.discarded if attempt else 0.0,
             attempt.error if attempt else math.nan,
         )
 
-    def check(self, state: RunState, now: SolverStep, before: SolverStep, change: float, thorough: bool) -> None:
+    def check(
+        self, state: RunState, now: SolverStep, before: SolverStep, change: float, thorough: bool
+    ) -> None:
         """Raise if the run has become unstable; warn if its result is in doubt."""
         memory = state.memory
         if not np.isfinite(now.norm):
             raise self.unstable(now.time, "the solution is no longer finite")
         if self.dt is not None and change > 1.5 and now.norm > 1.05 * before.norm:
-            raise self.unstable(now.time, f"one step changed the solution by {change:.3g} times its size")
+            raise self.unstable(
+                now.time, f"one step changed the solution by {change:.3g} times its size"
+            )
         if now.tail < 1e-3 or "smooth_norm" not in memory:
             memory["smooth_norm"] = now.norm
         elif now.tail > 0.03 and now.norm > 2 * memory["smooth_norm"] > 0:
             k = int(np.argmax([p.tail for p in state.field._profiles]))
             raise self.unstable(now.time, f"the highest modes of axis {k} are growing")
-        if thorough and (problem := strain(state.field, list(range(state.field.ndim)), self.threshold)):
+        if thorough and (
+            problem := strain(state.field, list(range(state.field.ndim)), self.threshold)
+        ):
             self.warn(state, "face" if "faces" in problem else "tail", problem)
         if now.discarded > 2 * self.tol or (self.dt is None and now.discarded > 0.2 * self.tol):
             memory["excess"] = memory.get("excess", 0.0) + now.discarded

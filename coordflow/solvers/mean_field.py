@@ -42,7 +42,9 @@ def mean_field(
     """One matrix an axis, for the right-hand side plus the frame's motion."""
     d, axes = field.ndim, field.grid.axes
     shares = [profile.nodes for profile in field._profiles]
-    centre = np.array([*(share @ axis.nodes for share, axis in zip(shares, axes, strict=True)), 1.0])
+    centre = np.array(
+        [*(share @ axis.nodes for share, axis in zip(shares, axes, strict=True)), 1.0]
+    )
     operator = lowered.differentials.get(operand) or Differential.zero(d)
     drift = operator.drift + generator
     # The coefficient between `outer` and `inner` derivatives, for each axis.
@@ -64,7 +66,9 @@ def mean_field(
         total = np.zeros((axis.size, axis.size))
         for (outer, inner), values in part.items():
             if values.any():
-                block = values[:, None] * axis.derivative_matrix(inner) if inner else np.diag(values)
+                block = (
+                    values[:, None] * axis.derivative_matrix(inner) if inner else np.diag(values)
+                )
                 total += axis.derivative_matrix(outer) @ block if outer else block
         matrices.append(total)
     return matrices
@@ -79,7 +83,9 @@ def _exponential(matrix: Array) -> Array:
     cube, eye = square @ a, np.eye(len(a))
     result = cube / math.factorial(12)
     for j in (9, 6, 3, 0):
-        result += eye / math.factorial(j) + a / math.factorial(j + 1) + square / math.factorial(j + 2)
+        result += (
+            eye / math.factorial(j) + a / math.factorial(j + 1) + square / math.factorial(j + 2)
+        )
         result = cube @ result if j else result
     for _ in range(squarings):
         result = result @ result
@@ -98,12 +104,16 @@ def _multiples(gaps: tuple[float, ...]) -> tuple[int, list[int]] | None:
 
 def _power(known: dict[int, Array], exponent: int) -> Array:
     if exponent not in known:
-        part = max((p for p in known if p < exponent and exponent - p in known), default=exponent // 2)
+        part = max(
+            (p for p in known if p < exponent and exponent - p in known), default=exponent // 2
+        )
         known[exponent] = _power(known, part) @ _power(known, exponent - part)
     return known[exponent]
 
 
-def propagators(matrices: Sequence[Array], step: float, gaps: Sequence[float]) -> list[list[Array] | None]:
+def propagators(
+    matrices: Sequence[Array], step: float, gaps: Sequence[float]
+) -> list[list[Array] | None]:
     """For each gap between stages, ``expm(gap * step * matrix)`` on every axis; None if it is 0."""
     multiples = _multiples(tuple(gaps))
     if multiples is None:
@@ -114,4 +124,6 @@ def propagators(matrices: Sequence[Array], step: float, gaps: Sequence[float]) -
 
 def propagate(matrices: Sequence[Array], term: Train) -> Train:
     """Apply one matrix along each axis."""
-    return Train([times_mode(matrix, core) for matrix, core in zip(matrices, term.cores, strict=True)])
+    return Train(
+        [times_mode(matrix, core) for matrix, core in zip(matrices, term.cores, strict=True)]
+    )

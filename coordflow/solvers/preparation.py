@@ -47,7 +47,11 @@ def _suit_operator(run: Run, truncation: float) -> None:
     if not slope.norm or max(Train(slope.cores).ranks) > 40:
         return
     ahead = field + field._with(slope.cores) * (0.3 * size_of(field) / slope.norm)
-    step = Search(RidgeTensor(ahead.round(tol / 10)), state.pinned, tol, _ITERATIONS).run(tol / 10).step
+    step = (
+        Search(RidgeTensor(ahead.round(tol / 10)), state.pinned, tol, _ITERATIONS)
+        .run(tol / 10)
+        .step
+    )
     moved = apply_map(field, step, truncation).round(truncation)
     moved = box.fit(moved, run.control.level, following.MARGIN, state.pinned)
     after = run.stepper.probe(moved, state.frame @ step, state.time, truncation).operator_rank()
@@ -68,6 +72,8 @@ def prepare(run: Run, u: RidgeTensor) -> None:
     if problem := strain(original, list(range(u.ndim)), run.guard.threshold):
         run.guard.warn(state, "face" if "faces" in problem else "tail", problem)
     following.begin(state, level, original)
-    run.regrid(following.refitted(state.field, state.memory["level"], state.pinned, state.time, not forced))
+    run.regrid(
+        following.refitted(state.field, state.memory["level"], state.pinned, state.time, not forced)
+    )
     if u.field._schmidt.norm and not forced and u.ndim > 2:
         _suit_operator(run, truncation)

@@ -50,13 +50,22 @@ class Settings(NamedTuple):
 class Run:
     """A solver's progress. `state` is replaced only by whole steps, so it is always sound."""
 
-    def __init__(self, settings: Settings, state: RunState, earlier: Solution | None = None) -> None:
+    def __init__(
+        self, settings: Settings, state: RunState, earlier: Solution | None = None
+    ) -> None:
         self.settings, self.state = settings, state
         self.control = Control(settings.tol, settings.dt, settings.max_rank, settings.watch_rhs)
         self.stepper = Stepper(System(settings.rhs, self.control.coefficient_tol))
-        self.guard = Guard(settings.tol, settings.dt, settings.conserving, list(earlier.warnings if earlier else ()))
+        self.guard = Guard(
+            settings.tol,
+            settings.dt,
+            settings.conserving,
+            list(earlier.warnings if earlier else ()),
+        )
         self.records: list[SolverStep] = list(earlier.history if earlier else ())
-        self.saved = list(zip(earlier.times.tolist(), earlier.states, strict=True)) if earlier else []
+        self.saved = (
+            list(zip(earlier.times.tolist(), earlier.states, strict=True)) if earlier else []
+        )
         if self.saved and state.memory.pop("provisional", 0):
             self.saved.pop()
         self.seconds = 0.0
@@ -83,13 +92,18 @@ class Run:
         """Move the state, unless it is given, and a multistep history to another frame."""
         state, tol = self.state, self.control.truncation(self.state, self.state.step)
         step = state.frame.towards(frame)
-        state.field, state.frame = field or carry(state.field, step, grid, tol / 4).round(tol), frame
+        state.field, state.frame = (
+            field or carry(state.field, step, grid, tol / 4).round(tol),
+            frame,
+        )
         state.past = [(time, carry(slope, step, grid, tol)) for time, slope in state.past]
 
     def plan(self) -> Plan:
         """The right-hand side at the current state, with the frame at rest."""
         state, d = self.state, self.state.field.ndim
-        slope = self.stepper.system(state.field, state.frame, state.time, self.control.truncation(state, state.step))
+        slope = self.stepper.system(
+            state.field, state.frame, state.time, self.control.truncation(state, state.step)
+        )
         return Plan(state.time, state.field, state.frame, slope, np.zeros((d, d + 1)))
 
     def _attempt(self, plan: Plan, step: float) -> Attempt:
@@ -119,7 +133,9 @@ class Run:
                 attempt = self._attempt(plan, step)
             except NotFiniteError:
                 if control.dt is not None:
-                    raise self.guard.unstable(state.time, "the solution is no longer finite") from None
+                    raise self.guard.unstable(
+                        state.time, "the solution is no longer finite"
+                    ) from None
                 state.step = step / 5
                 continue
             if not control.accepts(state, attempt, step, scheme):
@@ -133,9 +149,16 @@ class Run:
                 continue
             if self.follows:
                 attempt = attempt._replace(field=following.damp(attempt.field, state.pinned))
-                larger = following.enlarged(attempt.field, state.memory["level"], state.pinned, state.time)
+                larger = following.enlarged(
+                    attempt.field, state.memory["level"], state.pinned, state.time
+                )
                 if larger is not None:
-                    if control.dt is not None and attempt.change > 1.5 or near_misses > 8 and control.dt:
+                    if (
+                        (control.dt is not None
+                        and attempt.change > 1.5)
+                        or (near_misses > 8
+                        and control.dt)
+                    ):
                         raise self.guard.unstable(state.time, "one step overflows any grid")
                     self.regrid(larger)
                     state.step, plan, near_misses = control.dt or 0.7 * step, None, near_misses + 1
@@ -156,13 +179,25 @@ class Run:
         self.seconds = clock.perf_counter() - began
         self.guard.conserve(state)
         # Short fixed steps change little, and measuring would cost as much as taking them.
-        thorough = arrived or self.follows or attempt.change > 0.01 or self.control.dt is None or state.steps % 8 == 0
+        thorough = (
+            arrived
+            or self.follows
+            or attempt.change > 0.01
+            or self.control.dt is None
+            or state.steps % 8 == 0
+        )
         record = self.guard.record(state, step, attempt, self.records[-1], reduced, thorough)
-        self.guard.check(state, record, self.records[-1], 0.0 if forced else attempt.change, thorough)
+        self.guard.check(
+            state, record, self.records[-1], 0.0 if forced else attempt.change, thorough
+        )
         self.records.append(record)
         self._save()
         if self.follows and state.pending:
-            self.regrid(following.refitted(state.field, state.memory["level"], state.pinned, state.time, not forced))
+            self.regrid(
+                following.refitted(
+                    state.field, state.memory["level"], state.pinned, state.time, not forced
+                )
+            )
 
     def _output(self, state: RunState) -> RidgeTensor:
         field = state.field if self.control.dt else state.field.round(self.settings.tol / 10)
@@ -179,12 +214,18 @@ class Run:
 
     def solution(self, reason: StopReason) -> Solution:
         """The run up to its last whole step."""
-        state, records, saved = copy.copy(self._sound[0]), self.records[: self._sound[1]], self.saved[: self._sound[2]]
+        state, records, saved = (
+            copy.copy(self._sound[0]),
+            self.records[: self._sound[1]],
+            self.saved[: self._sound[2]],
+        )
         if not saved or saved[-1][0] < state.time:
             saved.append((state.time, self._output(state)))
             state.memory = {**state.memory, "provisional": 1.0}
         times, states = zip(*saved, strict=True)
-        return Solution(np.array(times), states, reason, History(records), tuple(self.guard.warnings), state)
+        return Solution(
+            np.array(times), states, reason, History(records), tuple(self.guard.warnings), state
+        )
 
     def _advance(self, trackers: Sequence[Tracker]) -> None:
         state = self.state
@@ -199,13 +240,19 @@ class Run:
         while True:
             self._sound = self._copy(), len(self.records), len(self.saved)
             if trackers:
-                progress = Progress(self.records[-1], self.u, state.t_end, lambda: self.solution(StopReason.RUNNING))
+                progress = Progress(
+                    self.records[-1], self.u, state.t_end, lambda: self.solution(StopReason.RUNNING)
+                )
             for i, tracker in enumerate(trackers):
                 if due[i] == -math.inf:
                     tracker.start(progress)
                 if state.time >= due[i] or not state.pending:
                     elapsed, every = state.time - state.t_start, tracker.interval
-                    due[i] = state.t_start + (math.floor(elapsed / every + 1e-9) + 1 - 1e-9) * every if every else state.time
+                    due[i] = (
+                        state.t_start + (math.floor(elapsed / every + 1e-9) + 1 - 1e-9) * every
+                        if every
+                        else state.time
+                    )
                     tracker.update(progress)
             if not state.pending:
                 return
@@ -221,15 +268,21 @@ class Run:
             reason = StopReason.STOPPED
         except KeyboardInterrupt:
             reason = StopReason.INTERRUPTED
-            logger.warning("interrupted at t = %.6g; returning the solution so far", self._sound[0].time)
+            logger.warning(
+                "interrupted at t = %.6g; returning the solution so far", self._sound[0].time
+            )
         except Exception as error:
             reason, failure = StopReason.FAILED, error
         solution = self.solution(reason)
-        logger.info("%s at t = %.6g after %d steps", reason, solution.times[-1], self._sound[0].steps)
+        logger.info(
+            "%s at t = %.6g after %d steps", reason, solution.times[-1], self._sound[0].steps
+        )
         for tracker in trackers:
             tracker.finish(solution)
         if failure is not None:
             failure.solution = solution  # type: ignore[attr-defined]
-            failure.add_note(f"The solution up to t = {solution.times[-1]:.6g} is this error's .solution")
+            failure.add_note(
+                f"The solution up to t = {solution.times[-1]:.6g} is this error's .solution"
+            )
             raise failure
         return solution

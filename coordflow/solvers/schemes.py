@@ -97,7 +97,9 @@ def as_scheme(value: Any, fixed_step: bool) -> RungeKutta | AdamsBashforth:
     if value is None:
         value = "lawson4" if fixed_step else "lawson5"
     if not isinstance(value, RungeKutta | AdamsBashforth):
-        value = SCHEMES[checks.one_of(value.lower() if isinstance(value, str) else value, SCHEMES, "scheme")]
+        value = SCHEMES[
+            checks.one_of(value.lower() if isinstance(value, str) else value, SCHEMES, "scheme")
+        ]
     if isinstance(value, AdamsBashforth) and not fixed_step:
         raise ValueError(f"the multistep scheme {value.name!r} needs a fixed step: give dt")
     return value

@@ -93,7 +93,9 @@ class Solution(Displayed):
         """The state saved at `time`."""
         nearest = int(np.abs(self.times - time).argmin())
         if not math.isclose(self.times[nearest], time, rel_tol=1e-9):
-            raise ValueError(f"no state was saved at t = {time}; the times are {self.times.tolist()}")
+            raise ValueError(
+                f"no state was saved at t = {time}; the times are {self.times.tolist()}"
+            )
         return self.states[nearest]
 
     def _facts(self) -> dict[str, str]:

@@ -31,13 +31,20 @@ def _operator_suffers(plan: Plan, stepper: Stepper, geometry: Geometry, turn: Ar
     return probe.operator_rank() > _OPERATOR_PENALTY * now
 
 
-def steer(plan: Plan, state: RunState, stepper: Stepper, tol: float, truncation: float, holding: bool) -> None:
+def steer(
+    plan: Plan, state: RunState, stepper: Stepper, tol: float, truncation: float, holding: bool
+) -> None:
     """Set the plan's generator. If `holding` is allowed, exact ranks are held through the step."""
     field, memory, d = plan.field, state.memory, plan.field.ndim
     mask = movable(field, state.pinned)
     if field._schmidt.norm == 0 or plan.slope.forced or not mask.any():
         return
-    if holding and d > 2 and state.steps >= memory.get("hold_from", 0) and _has_gap(field, truncation):
+    if (
+        holding
+        and d > 2
+        and state.steps >= memory.get("hold_from", 0)
+        and _has_gap(field, truncation)
+    ):
         plan.held = mask
     if state.steps < memory.get("rest_until", 0):
         return
@@ -49,12 +56,23 @@ def steer(plan: Plan, state: RunState, stepper: Stepper, tol: float, truncation:
     full, aligned = motion.fit(mask), motion.fit(mask & ~oblique)
     generator = full.generator.copy()
     if plan.held is not None:
-        generator[:, :d] += hold_rank(geometry, plan.slope.terms(geometry.unscaled(generator)), mask)
+        generator[:, :d] += hold_rank(
+            geometry, plan.slope.terms(geometry.unscaled(generator)), mask
+        )
     elif oblique.any():
         generator[:, :d] += _correction(geometry, slope, full, mask, state, tol)
-    turn, tables = (generator * oblique)[:, :d], any(p.weight.op != "const" for p in plan.slope.lowered.pieces)
+    turn, tables = (
+        (generator * oblique)[:, :d],
+        any(p.weight.op != "const" for p in plan.slope.lowered.pieces),
+    )
     turning = length(turn) * span > 0.1 * tol
-    if turning and tables and d > 2 and not memory.get("turning") and full.residual > 0.3 * aligned.residual:
+    if (
+        turning
+        and tables
+        and d > 2
+        and not memory.get("turning")
+        and full.residual > 0.3 * aligned.residual
+    ):
         if memory.get("anchored") or _operator_suffers(plan, stepper, geometry, turn):
             turning, plan.held, memory["anchored"] = False, None, 1.0
     memory["turning"] = float(turning)

@@ -71,13 +71,30 @@ class Stepper:
         self._guesses: dict[str, list[int]] = {}
 
     def round(
-        self, kind: str, like: FTTField, terms: Sum, tol: float, atol: float = 0.0, cap: RankCap = None, tight: bool = False
+        self,
+        kind: str,
+        like: FTTField,
+        terms: Sum,
+        tol: float,
+        atol: float = 0.0,
+        cap: RankCap = None,
+        tight: bool = False,
     ) -> Rounded:
         self.seed += 1
-        result = combine(like.grid, terms, tol, cap, atol, guess=self._guesses.get(kind), tight=tight, seed=self.seed)
+        result = combine(
+            like.grid,
+            terms,
+            tol,
+            cap,
+            atol,
+            guess=self._guesses.get(kind),
+            tight=tight,
+            seed=self.seed,
+        )
         old = self._guesses.get(kind) or [0] * (like.ndim + 1)
         self._guesses[kind] = [
-            max(rank + rank // 3, last - 1) for rank, last in zip(train.ranks(result.cores), old, strict=True)
+            max(rank + rank // 3, last - 1)
+            for rank, last in zip(train.ranks(result.cores), old, strict=True)
         ]
         return result
 
@@ -91,9 +108,13 @@ class Stepper:
         """The right-hand side in a trial frame, without disturbing the run's coefficients."""
         return System(self.system.rhs, self.system.coefficient_tol)(field, frame, time, tol)
 
-    def _slope(self, field: FTTField, terms: Sum, accuracy: Accuracy, size: float, first: bool) -> Rounded:
+    def _slope(
+        self, field: FTTField, terms: Sum, accuracy: Accuracy, size: float, first: bool
+    ) -> Rounded:
         atol = accuracy.slope_by_state * size
-        return self.round("slope", field, terms, accuracy.slope, atol, tight=first and accuracy.tight_slope)
+        return self.round(
+            "slope", field, terms, accuracy.slope, atol, tight=first and accuracy.tight_slope
+        )
 
     def multistep(
         self, plan: Plan, past: list[tuple[float, FTTField]], step: float, accuracy: Accuracy
@@ -104,9 +125,23 @@ class Stepper:
         weights = AdamsBashforth.weights([plan.time, *(time for time, _ in past)], step)
         slopes = [slope.cores, *(old._cores for _, old in past)]
         terms = [(step * w, Train(cores)) for w, cores in zip(weights, slopes, strict=True)]
-        end = self.round("end", field, [(1.0, plan.slope.operand), *terms], accuracy.state, cap=accuracy.max_rank, tight=True)
+        end = self.round(
+            "end",
+            field,
+            [(1.0, plan.slope.operand), *terms],
+            accuracy.state,
+            cap=accuracy.max_rank,
+            tight=True,
+        )
         change = step * slope.norm / size if size else 0.0
-        return Attempt(field._with(end.cores), plan.frame, field._with(slope.cores), change, end.error / (end.norm or 1.0), True)
+        return Attempt(
+            field._with(end.cores),
+            plan.frame,
+            field._with(slope.cores),
+            change,
+            end.error / (end.norm or 1.0),
+            True,
+        )
 
     def runge_kutta(
         self, scheme: RungeKutta, plan: Plan, step: float, accuracy: Accuracy, estimate: bool
@@ -117,14 +152,20 @@ class Stepper:
         exact = exact_part(plan) if scheme.exponential else None
         moves = [None] * len(gaps) if exact is None else propagators(exact, step, gaps)
         cap = accuracy.max_rank if plan.held is None else field.ranks[1:-1]
-        first = self._slope(field, plan.slope.terms(plan.generator, exact), accuracy, size / step, True)
+        first = self._slope(
+            field, plan.slope.terms(plan.generator, exact), accuracy, size / step, True
+        )
         trains, path = [plan.slope.operand, Train(first.cores)], _Path(plan, step)
         for i, (row, node, move) in enumerate(zip(scheme.rows, scheme.nodes, moves, strict=True)):
             last = i == len(moves) - 1
             if move is not None:
                 trains = [propagate(move, term) for term in trains]
-            terms = [(w, t) for w, t in zip([1.0, *(step * a for a in row)], trains, strict=True) if w]
-            end = self.round("end" if last else "stage", field, terms, accuracy.state, cap=cap, tight=last)
+            terms = [
+                (w, t) for w, t in zip([1.0, *(step * a for a in row)], trains, strict=True) if w
+            ]
+            end = self.round(
+                "end" if last else "stage", field, terms, accuracy.state, cap=cap, tight=last
+            )
             stage, frame = field._with(end.cores), path.frame(row, node)
             if last and not estimate:
                 break
@@ -135,14 +176,24 @@ class Stepper:
                 scaled = hold_rank(geometry, slope.terms(generator), plan.held)
                 needed = step * np.linalg.norm(scaled) > 0.01 * accuracy.state
                 generator = generator + path.correct(geometry.unscaled(scaled * needed), node)
-            rounded = self._slope(stage, slope.terms(generator, exact), accuracy, end.norm / step, False)
+            rounded = self._slope(
+                stage, slope.terms(generator, exact), accuracy, end.norm / step, False
+            )
             trains.append(Train(rounded.cores))
         error, scale = math.nan, end.norm or size or 1.0
         if estimate and scheme.estimate is not None:
             terms = [(step * w, t) for w, t in zip(scheme.estimate, trains[1:], strict=True) if w]
             error = math.hypot(self.rough_norm(field, terms) / scale, path.error(scheme.estimate))
         change = step * first.norm / size if size else 0.0
-        return Attempt(stage, frame, field._with(first.cores), change, end.error / scale, accuracy.tight_slope, error)
+        return Attempt(
+            stage,
+            frame,
+            field._with(first.cores),
+            change,
+            end.error / scale,
+            accuracy.tight_slope,
+            error,
+        )
 
     def doubled(self, scheme: RungeKutta, plan: Plan, step: float, accuracy: Accuracy) -> Attempt:
         """Two half steps, with their error estimated from one whole step."""
@@ -150,7 +201,9 @@ class Stepper:
         slope = self.system(half.field, half.frame, plan.time + step / 2, accuracy.state)
         middle = Plan(plan.time + step / 2, half.field, half.frame, slope, plan.generator)
         end = self.runge_kutta(scheme, middle, step / 2, accuracy, False)
-        gap = self.rough_norm(end.field, [(1.0, Train(end.field._cores)), (-1.0, Train(whole.field._cores))])
+        gap = self.rough_norm(
+            end.field, [(1.0, Train(end.field._cores)), (-1.0, Train(whole.field._cores))]
+        )
         return end._replace(slope=half.slope, error=gap / (size_of(end.field) or 1.0))
 
 
@@ -177,7 +230,9 @@ class _Path:
 
     def correct(self, correction: Array, node: float) -> Array:
         turn = self._turn(node)
-        moved = np.column_stack([correction[:, :-1] @ turn.inverse.gamma, correction @ [*turn.inverse.shift, 1.0]])
+        moved = np.column_stack(
+            [correction[:, :-1] @ turn.inverse.gamma, correction @ [*turn.inverse.shift, 1.0]]
+        )
         self.slopes.append(self.latest[:, :-1] @ turn.gamma @ moved)
         return correction
 
@@ -192,7 +247,9 @@ def exact_part(plan: Plan) -> list[Array] | None:
     """The matrices that an exponential scheme integrates exactly, if there are any."""
     if plan.exact is None and plan.field._schmidt.norm:
         slope = plan.slope
-        plan.exact = mean_field(plan.field, slope.operand, slope.lowered, plan.generator, slope.space)
+        plan.exact = mean_field(
+            plan.field, slope.operand, slope.lowered, plan.generator, slope.space
+        )
     return plan.exact if plan.exact and any(matrix.any() for matrix in plan.exact) else None
 
 

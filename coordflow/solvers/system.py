@@ -34,7 +34,9 @@ class Slope(NamedTuple):
     def operator_rank(self) -> int:
         """The summed ranks of the coefficients that are not affine."""
         tables = [self.space.table(p.weight) for p in self.lowered.pieces if p.weight.op != "const"]
-        return sum(max(FTTField._of(t, self.space.grid).round(100 * self.space.tol).ranks) for t in tables)
+        return sum(
+            max(FTTField._of(t, self.space.grid).round(100 * self.space.tol).ranks) for t in tables
+        )
 
     def terms(
         self, generator: Array | None = None, exact: Sequence[Array] | None = None
@@ -73,7 +75,9 @@ class System:
             result = u.coefficient(result)
         forms = u._beside(result)
         if forms is None:
-            raise TypeError(f"rhs must return a ridge tensor made from u, got {type(result).__name__}")
+            raise TypeError(
+                f"rhs must return a ridge tensor made from u, got {type(result).__name__}"
+            )
         return Slope(space, u._form.pieces[0].operand, forms[1].lower())
 
     def _space_for(self, grid: Grid, frame: Frame) -> Space:

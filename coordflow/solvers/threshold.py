@@ -53,7 +53,10 @@ class ThresholdSolver(CoordinateAdaptiveSolver):
         rank = ranks.get(self.watch, max(ranks.values()))
         highest = memory.get("rank_threshold", self.rank_threshold)
         slowest = memory.get("time_threshold", self.time_threshold)
-        if not ((highest is not None and rank > highest) or (slowest is not None and run.seconds > slowest)):
+        if not (
+            (highest is not None and rank > highest)
+            or (slowest is not None and run.seconds > slowest)
+        ):
             return False
         self._reduce(run, self.reducer or QuasiNewtonReducer(self.tol))
         if highest is not None and self.rank_increment is None:
