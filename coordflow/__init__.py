@@ -29,6 +29,7 @@ from coordflow.solvers import (
     Tracker,
     solve,
 )
+from coordflow.storage import Checkpoint, export, load, read_metadata, save
 
 __version__ = "0.1.0"
 
@@ -40,6 +41,7 @@ __all__ = [
     "Advection",
     "AllenCahn",
     "CallbackTracker",
+    "Checkpoint",
     "CoordflowError",
     "CoordinateAdaptiveSolver",
     "Equation",
@@ -64,9 +66,13 @@ __all__ = [
     "ThresholdSolver",
     "Tracker",
     "backend",
+    "export",
     "limits",
+    "load",
     "rank_cost",
     "rank_gradient",
+    "read_metadata",
     "reduce_rank",
+    "save",
     "solve",
 ]

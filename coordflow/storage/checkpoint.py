@@ -1,0 +1,98 @@
+"""The tracker that keeps a run on disk."""
+
+from __future__ import annotations
+
+import logging
+import math
+from collections.abc import Mapping
+from pathlib import Path
+from time import monotonic
+
+from coordflow.fields import checks
+from coordflow.solvers import Solution, Tracker
+from coordflow.solvers.trackers import Progress
+from coordflow.storage.atomic import PathLike, as_path, require_writable
+from coordflow.storage.files import checked_metadata, load, save
+
+logger = logging.getLogger("coordflow")
+
+
+def _continues(solution: Solution, path: Path) -> bool:
+    """Whether `solution` has passed through the last step that the file holds."""
+    try:
+        earlier = load(path)
+    except ValueError:
+        return False
+    if not isinstance(earlier, Solution) or not 0 < len(earlier.history) <= len(solution.history):
+        return False
+    theirs, ours = earlier.history[-1], solution.history[len(earlier.history) - 1]
+    return (theirs.time, theirs.norm, theirs.shape) == (ours.time, ours.norm, ours.shape)
+
+
+class Checkpoint(Tracker):
+    """Keeps the solution so far in `path`, for ``solver.resume(cf.load(path))``.
+
+    It writes at the start, after each `interval` of simulated time, after each `seconds` of real
+    time, and however the run ends. With neither given, `seconds` is 60. Unless `overwrite`, it
+    refuses to start on an existing file that the run does not continue.
+
+    A write that fails after the start is logged and kept in `error`, and the run goes on.
+    """
+
+    def __init__(
+        self,
+        path: PathLike,
+        interval: float | None = None,
+        *,
+        seconds: float | None = None,
+        overwrite: bool = False,
+        metadata: Mapping[str, str] | None = None,
+    ) -> None:
+        # The clock has to be read at every step, so the solver is not given the interval.
+        super().__init__()
+        require_writable(path)
+        if interval is None and seconds is None:
+            seconds = 60.0
+        self.path = as_path(path).absolute()
+        #: Why the latest write failed, or None if it succeeded.
+        self.error: Exception | None = None
+        self._every = None if interval is None else checks.positive(interval, "interval")
+        self._seconds = math.inf if seconds is None else checks.positive(seconds, "seconds", True)
+        self._overwrite, self._metadata = overwrite, checked_metadata(metadata)
+        self._started = False
+
+    def start(self, progress: Progress) -> None:
+        solution = progress.solution()
+        if self.path.exists() and not (self._overwrite or _continues(solution, self.path)):
+            raise FileExistsError(
+                f"{self.path} holds something that this run does not continue. Go on from it "
+                "with solver.resume(cf.load(path)), choose another path, or pass overwrite=True."
+            )
+        save(self.path, solution, metadata=self._metadata)
+        self._origin = solution.history[0].time
+        self._written, self._clock, self._started = progress.time, monotonic(), True
+
+    def _period(self, time: float) -> int:
+        return math.floor((time - self._origin) / self._every + 1e-9) if self._every else 0
+
+    def update(self, progress: Progress) -> None:
+        due = (
+            self._period(progress.time) > self._period(self._written)
+            or monotonic() - self._clock >= self._seconds
+        )
+        if due and self._written < progress.time < progress.t_end:
+            self._write(progress.solution())
+            self._written, self._clock = progress.time, monotonic()
+
+    def finish(self, solution: Solution) -> None:
+        if self._started:
+            self._started = False
+            self._write(solution)
+
+    def _write(self, solution: Solution) -> None:
+        try:
+            save(self.path, solution, metadata=self._metadata)
+            self.error = None
+        except (OSError, RuntimeError) as error:  # h5py may report a full disk with either
+            self.error = error
+            logger.error("the checkpoint at t = %.6g was not saved: %s", solution.times[-1], error)

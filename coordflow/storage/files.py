@@ -1,0 +1,125 @@
+"""Save and load: a file's header, and what is said of one that cannot be read."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+
+from coordflow.errors import CoordflowError
+from coordflow.fields import FTTField
+from coordflow.reduction import Reduction
+from coordflow.ridge import RidgeTensor
+from coordflow.solvers import Solution
+from coordflow.storage import hdf5, results, tensors
+from coordflow.storage.atomic import PathLike, as_path, replacing
+from coordflow.storage.hdf5 import Entry
+
+Saveable = FTTField | RidgeTensor | Reduction | Solution
+
+VERSION = 1
+_SIGNATURE = b"\x89HDF\r\n\x1a\n"
+_KINDS: dict[str, tuple[type, Callable[[Entry, Any], None], Callable[[Entry], Any]]] = {
+    "field": (FTTField, tensors.write_field, tensors.read_field),
+    "ridge": (RidgeTensor, tensors.write_ridge, tensors.read_ridge),
+    "reduction": (Reduction, results.write_reduction, results.read_reduction),
+    "solution": (Solution, results.write_solution, results.read_solution),
+}
+
+
+def kind_of(obj: Any) -> str:
+    """The name that the format has for this object's class."""
+    for kind, (cls, _, _) in _KINDS.items():
+        if isinstance(obj, cls):
+            return kind
+    raise TypeError(
+        f"expected an FTTField, a RidgeTensor, a Reduction or a Solution, got {type(obj).__name__}"
+    )
+
+
+def checked_metadata(metadata: Mapping[str, str] | None) -> dict[str, str]:
+    """`metadata`, if it maps text to text."""
+    if metadata is None:
+        return {}
+    if not isinstance(metadata, Mapping) or not all(
+        isinstance(text, str) and "\0" not in text for pair in metadata.items() for text in pair
+    ):
+        raise TypeError(f"metadata must map text to text, got {metadata!r}")
+    return dict(metadata)
+
+
+def save(path: PathLike, obj: Saveable, *, metadata: Mapping[str, str] | None = None) -> None:
+    """Write a field, a ridge tensor, a reduction or a solution to an HDF5 file.
+
+    An existing file is replaced only once the new one is complete. `metadata` is your own text
+    by name, which `read_metadata` gives back.
+    """
+    import h5py
+
+    path, kind, notes = as_path(path), kind_of(obj), checked_metadata(metadata)
+    # HDF5 1.10's layout has checksums on its own structures. Nobody else knows the temporary
+    # name, and many cluster file systems cannot lock.
+    with (
+        replacing(path) as temporary,
+        h5py.File(temporary, "x", libver=("v110", "v110"), locking=False) as file,
+    ):
+        hdf5.put_attributes(file, format="coordflow", version=VERSION, kind=kind)
+        hdf5.put_map(file, "metadata", notes, np.array([*notes.values()], dtype=str))
+        _KINDS[kind][1](file, obj)
+
+
+@contextmanager
+def _blaming(path: PathLike) -> Iterator[None]:
+    """h5py reports damage with any of these classes."""
+    try:
+        yield
+    except CoordflowError:
+        raise
+    except (OSError, LookupError, RuntimeError, TypeError, ValueError) as error:
+        state = "truncated" if "truncated" in str(error) else "damaged or inconsistent"
+        raise ValueError(f"{path} is {state}: {error}") from error
+
+
+@contextmanager
+def _opened(path: PathLike) -> Iterator[Entry]:
+    import h5py
+
+    with open(as_path(path), "rb") as raw:
+        start = raw.read(len(_SIGNATURE))
+    if not _SIGNATURE.startswith(start):
+        raise ValueError(f"{path} is not a coordflow file: it is not in HDF5 format")
+    if start != _SIGNATURE:
+        raise ValueError(f"{path} is truncated: it has only {len(start)} bytes")
+    with _blaming(path):
+        file = h5py.File(as_path(path), "r", locking=False)
+    with file:
+        with _blaming(path):
+            label = file.attrs.get("format")
+            ours = isinstance(label, str | bytes) and label in ("coordflow", b"coordflow")
+            version = hdf5.attribute(file, "version", int) if ours else None
+        if version is None:
+            raise ValueError(f"{path} is not a coordflow file: another program wrote this HDF5")
+        if version > VERSION:
+            raise ValueError(
+                f"{path} has the newer format version {version}, and this coordflow reads "
+                f"up to version {VERSION}: upgrade coordflow"
+            )
+        with _blaming(path):
+            hdf5.require(version >= 1, file, f"has the format version {version}")
+            yield file
+
+
+def load(path: PathLike) -> Any:
+    """The object that `save` wrote. A file that is not sound gives a ValueError that says why."""
+    with _opened(path) as file:
+        kind = hdf5.attribute(file, "kind", str)
+        hdf5.require(kind in _KINDS, file, f"has the unknown kind {kind!r}")
+        return _KINDS[kind][2](file)
+
+
+def read_metadata(path: PathLike) -> dict[str, str]:
+    """The `metadata` that was given to `save`."""
+    with _opened(path) as file:
+        return hdf5.get_map(file, "metadata", "SO")

@@ -1,0 +1,148 @@
+"""The layout of solutions and reductions, with their histories and the state of a run."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from coordflow.fields import FTTField
+from coordflow.history import History, StopReason
+from coordflow.reduction import Reduction, ReductionStep
+from coordflow.solvers.solution import RunState, Solution, SolverStep
+from coordflow.storage import hdf5, tensors
+from coordflow.storage.hdf5 import Entry
+
+
+def _write_history(group: Entry, history: History[Any]) -> None:
+    holder = group.create_group("history")
+    hdf5.put_attributes(holder, length=len(history), columns=" ".join(history.columns))
+    for name in history.columns:
+        hdf5.put_array(holder, name, history[name], compress=True)
+
+
+def _entries(column: NDArray[Any]) -> list[Any]:
+    """A column as a record holds it: single values, tuples of integers, or read-only arrays."""
+    if column.ndim == 1:
+        return column.tolist()
+    if column.ndim == 2 and column.dtype.kind in "iu":
+        return [tuple(row) for row in column.tolist()]
+    column.flags.writeable = False
+    return list(column)
+
+
+def _read_history(group: Entry, record: Any, ndim: int) -> History[Any]:
+    """Columns go by name. One that was introduced after the file was written gets its default."""
+    holder = hdf5.member(group, "history")
+    length, columns = hdf5.attribute(holder, "length", int), {}
+    shapes = {"ranks": (ndim + 1,), "shape": (ndim,), "gamma": (ndim, ndim), "shift": (ndim,)}
+    for name in hdf5.attribute(holder, "columns", str).split():
+        shape = (length, *shapes[name]) if name in shapes else None
+        column = hdf5.array(holder, name, shape, "biufSO", finite=False)
+        hdf5.require(len(column) == length, holder, f"has {len(column)} of {length} {name} entries")
+        columns[name] = _entries(column)
+    hdf5.require(columns or not length, holder, "has no columns")
+    filled = [
+        columns.get(name, [record._field_defaults.get(name, math.nan)] * length)
+        for name in record._fields
+    ]
+    return History(map(record._make, zip(*filled, strict=True)))
+
+
+def _write_past(group: Entry, past: tuple[float, FTTField]) -> None:
+    hdf5.put_attributes(group, time=past[0])
+    tensors.write_field(group, past[1])
+
+
+def _read_past(group: Entry) -> tuple[float, FTTField]:
+    return hdf5.attribute(group, "time", float), tensors.read_field(group)
+
+
+def _write_state(group: Entry, state: RunState) -> None:
+    hdf5.put_attributes(
+        group,
+        time=state.time,
+        t_start=state.t_start,
+        t_end=state.t_end,
+        step=state.step,
+        steps=state.steps,
+    )
+    tensors.write_field(group, state.field)
+    tensors.write_frame(group, state.frame)
+    hdf5.put_array(group, "pending", np.array(state.pending, dtype=float))
+    hdf5.put_array(group, "pinned", np.array(state.pinned, dtype=np.int64))
+    hdf5.put_list(group, "past", state.past, _write_past)
+    hdf5.put_map(group, "memory", state.memory, np.array([*state.memory.values()], dtype=float))
+
+
+def _read_state(group: Entry, time: float, ndim: int) -> RunState:
+    """The state of a run whose last saved state, of `ndim` axes, is at `time`."""
+    field = tensors.read_field(group)
+    state = RunState(
+        time=hdf5.attribute(group, "time", float),
+        field=field,
+        frame=tensors.read_frame(group, field.grid),
+        t_start=hdf5.attribute(group, "t_start", float),
+        t_end=hdf5.attribute(group, "t_end", float),
+        pending=hdf5.array(group, "pending", (None,)).tolist(),
+        step=hdf5.attribute(group, "step", float),
+        steps=hdf5.attribute(group, "steps", int),
+        pinned=hdf5.array(group, "pinned", (None,), "iu").tolist(),
+        past=hdf5.get_list(group, "past", _read_past),
+        memory=hdf5.get_map(group, "memory", "f"),
+    )
+    ahead = [state.t_start, state.time, *state.pending]
+    rules = {
+        "is not at the last of the times": state.time == time,
+        "has times that do not rise to t_end": ahead == sorted(ahead) and ahead[-1] == state.t_end,
+        "has a negative step or count of steps": min(state.step, state.steps) >= 0,
+        "differs from the states in its number of axes": field.ndim == ndim,
+        "pins an axis that does not exist": all(0 <= k < ndim for k in state.pinned),
+        "has a past slope on another grid": all(f.grid == field.grid for _, f in state.past),
+    }
+    for problem, holds in rules.items():
+        hdf5.require(holds, group, problem)
+    return state
+
+
+def write_solution(group: Entry, solution: Solution) -> None:
+    hdf5.put_attributes(group, stop_reason=str(solution.stop_reason))
+    hdf5.put_array(group, "times", np.asarray(solution.times, dtype=float))
+    hdf5.put_list(group, "states", solution.states, tensors.write_ridge)
+    hdf5.put_array(group, "warnings", np.array(solution.warnings, dtype=str))
+    _write_history(group, solution.history)
+    if solution._state is not None:
+        _write_state(group.create_group("run"), solution._state)
+
+
+def read_solution(group: Entry) -> Solution:
+    states = tuple(hdf5.get_list(group, "states", tensors.read_ridge))
+    hdf5.require(len({u.ndim for u in states}) == 1, group, "has no states, or unlike ones")
+    times, ndim = hdf5.array(group, "times", (len(states),)), states[0].ndim
+    hdf5.require((np.diff(times) > 0).all(), group, "has times that do not rise")
+    return Solution(
+        times=times,
+        states=states,
+        stop_reason=StopReason(hdf5.attribute(group, "stop_reason", str)),
+        history=_read_history(group, SolverStep, ndim),
+        warnings=tuple(hdf5.texts(group, "warnings")),
+        _state=_read_state(hdf5.member(group, "run"), times[-1], ndim) if "run" in group else None,
+    )
+
+
+def write_reduction(group: Entry, reduction: Reduction) -> None:
+    hdf5.put_attributes(group, stop_reason=str(reduction.stop_reason), error=float(reduction.error))
+    tensors.write_ridge(group.create_group("ridge"), reduction.ridge)
+    _write_history(group, reduction.history)
+
+
+def read_reduction(group: Entry) -> Reduction:
+    ridge = tensors.read_ridge(hdf5.member(group, "ridge"))
+    return Reduction(
+        ridge=ridge,
+        stop_reason=StopReason(hdf5.attribute(group, "stop_reason", str)),
+        history=_read_history(group, ReductionStep, ridge.ndim),
+        error=hdf5.attribute(group, "error", float, finite=False),
+    )

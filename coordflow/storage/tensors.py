@@ -1,0 +1,120 @@
+"""The layout of fields, frames and ridge tensors."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from coordflow.fields import Axis, FourierAxis, FTTField, Grid, HermiteAxis
+from coordflow.fields import expressions as ex
+from coordflow.fields.parser import parse, require_axes
+from coordflow.ridge.frame import Frame
+from coordflow.ridge.tensor import RidgeTensor, Source
+from coordflow.storage import hdf5
+from coordflow.storage.formulas import formula
+from coordflow.storage.hdf5 import Entry
+
+
+def _write_axis(core: Entry, axis: Axis) -> None:
+    if type(axis) is FourierAxis:
+        hdf5.put_attributes(
+            core,
+            axis="fourier",
+            size=axis.size,
+            lower=axis.lower,
+            upper=axis.upper,
+            periodic=int(axis.periodic),
+        )
+    elif type(axis) is HermiteAxis:
+        hdf5.put_attributes(
+            core, axis="hermite", size=axis.size, center=axis.center, scale=axis.scale
+        )
+    else:
+        raise TypeError(
+            f"a file holds Fourier and Hermite axes, not a {type(axis).__name__}: resample first"
+        )
+
+
+def _read_axis(core: Entry) -> Axis:
+    kind, size = hdf5.attribute(core, "axis", str), hdf5.attribute(core, "size", int)
+    if kind == "hermite":
+        return HermiteAxis(size, *(hdf5.attribute(core, n, float) for n in ("center", "scale")))
+    hdf5.require(kind == "fourier", core, f"has the unknown axis {kind!r}")
+    lower, upper = (hdf5.attribute(core, name, float) for name in ("lower", "upper"))
+    return FourierAxis(lower, upper, size, bool(hdf5.attribute(core, "periodic", int)))
+
+
+def _read_formula(entry: Entry, name: str, ndim: int) -> ex.Node:
+    node = require_axes(parse(hdf5.attribute(entry, name, str)), ndim)
+    hdf5.require(not ex.uses(node, "t"), entry, f"has a {name} that depends on t")
+    return node
+
+
+def write_field(group: Entry, field: FTTField) -> None:
+    cores = group.create_group("cores")
+    hdf5.put_attributes(cores, count=field.ndim)
+    for k, (core, axis) in enumerate(zip(field.cores, field.grid.axes, strict=True)):
+        if not np.isfinite(core).all():
+            raise ValueError(f"core {k} holds NaN or inf, so the field cannot be saved")
+        _write_axis(hdf5.put_array(cores, str(k), core), axis)
+    # Reducers sample a known formula afresh, so without it a loaded field would reduce less well.
+    if field._source is not None and (text := formula(field._source[0])):
+        hdf5.put_attributes(group, formula=text, formula_tol=field._source[1])
+
+
+def read_field(group: Entry) -> FTTField:
+    holder = hdf5.member(group, "cores")
+    names = [str(k) for k in range(hdf5.count(holder))]
+    grid = Grid([_read_axis(hdf5.member(holder, name)) for name in names])
+    field = FTTField([hdf5.array(holder, name, (None,) * 3) for name in names], grid)
+    if "formula" in group.attrs:
+        node = _read_formula(group, "formula", grid.ndim)
+        field._source = node, hdf5.attribute(group, "formula_tol", float)
+    return field
+
+
+def write_frame(group: Entry, frame: Frame) -> None:
+    hdf5.put_array(group, "gamma", frame.gamma)
+    hdf5.put_array(group, "shift", frame.shift)
+
+
+def read_frame(group: Entry, grid: Grid) -> Frame:
+    """The frame of a field on `grid`. It may be worse conditioned than a user could ask for."""
+    d, wraps = grid.ndim, list(grid.periodic)
+    gamma = hdf5.array(group, "gamma", (d, d))
+    hdf5.require(np.linalg.slogdet(gamma)[0] != 0, group, "has a singular gamma")
+    upright = np.allclose(gamma[:, wraps], np.eye(d)[:, wraps], rtol=0, atol=1e-6)
+    hdf5.require(upright, group, "has a gamma that turns or scales a periodic axis")
+    return Frame.of(gamma, hdf5.array(group, "shift", (d,)))
+
+
+def write_ridge(group: Entry, ridge: RidgeTensor) -> None:
+    if (coefficient := ridge._form.coefficient) != ex.ZERO:
+        if (text := formula(coefficient)) is None:
+            raise ValueError(
+                "the tensor has a summand that is a Python function or a very long expression, "
+                "which a file cannot hold: save to_field(grid) instead"
+            )
+        hdf5.put_attributes(group, summand=text)
+    write_field(group, ridge._decaying().field)
+    write_frame(group, ridge._frame)
+    if ridge._source is not None and (text := formula(ridge._source.node)):
+        origin = group.create_group("origin")
+        hdf5.put_attributes(origin, formula=text, formula_tol=ridge._source.tol)
+        write_frame(origin, ridge._source.frame)
+
+
+def read_ridge(group: Entry) -> RidgeTensor:
+    field, source = read_field(group), None
+    if "origin" in group:
+        origin = hdf5.member(group, "origin")
+        source = Source(
+            _read_formula(origin, "formula", field.ndim),
+            read_frame(origin, field.grid),
+            hdf5.attribute(origin, "formula_tol", float),
+        )
+    ridge = RidgeTensor._of(field, read_frame(group, field.grid), source)
+    if "summand" not in group.attrs:
+        return ridge
+    return ridge._like(
+        ridge._form._replace(coefficient=_read_formula(group, "summand", field.ndim))
+    )
