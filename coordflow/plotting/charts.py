@@ -1,0 +1,128 @@
+"""Charts of singular values, ranks, cost and accuracy."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from matplotlib import colormaps
+from matplotlib.axes import Axes
+from matplotlib.cm import ScalarMappable
+from matplotlib.colors import Normalize
+from matplotlib.ticker import MaxNLocator
+
+from coordflow.history import History
+from coordflow.plotting.subjects import Subject, states, target
+from coordflow.reduction import Reduction
+from coordflow.solvers import Solution
+
+# More bonds than this do not fit a legend.
+_NAMED_BONDS = 5
+_MEASURES = {
+    "error": "error of the step",
+    "discarded": "discarded by truncation",
+    "face": "size at the faces",
+    "tail": "share in the highest modes",
+    "mass_drift": "mass corrected",
+}
+
+
+def _whole_numbers() -> MaxNLocator:
+    return MaxNLocator("auto", integer=True, steps=[1, 2, 5, 10], min_n_ticks=1)
+
+
+def _named(label: str | None, part: str, alone: bool) -> str:
+    """A curve's entry in the legend. The caller's `label` tells apart objects that share axes."""
+    return part if label is None else label if alone else f"{label}, {part}"
+
+
+def _history(obj: Subject, kind: str, *types: type[Solution | Reduction]) -> History[Any]:
+    if not isinstance(obj, types):
+        raise TypeError(f"{kind!r} is drawn for a {types[0].__name__}, not a {type(obj).__name__}")
+    if not len(obj.history):
+        raise ValueError(f"this {type(obj).__name__} has no history to draw {kind!r} from")
+    return obj.history
+
+
+def singular_values(
+    obj: Subject, ax: Axes | None, time: float | None = None, label: str | None = None, **style: Any
+) -> Axes:
+    """One curve for each bond."""
+    bonds = states(obj, time)[-1].singular_values()
+    if not bonds:
+        raise ValueError("a function of one variable has no bonds, and so no singular values")
+    ax, many = target(ax), len(bonds) > _NAMED_BONDS
+    shades = ScalarMappable(Normalize(1, len(bonds)), colormaps["viridis"])
+    for k, values in enumerate(bonds, 1):
+        if many:
+            own = {"color": shades.to_rgba(np.array(k)), "label": label if k == 1 else None}
+        else:
+            own = {"label": _named(label, f"bond {k}", len(bonds) == 1)}
+        ax.plot(np.arange(1, len(values) + 1), values, **{"marker": ".", **own, **style})
+    if many and "color" not in style:
+        bar = ax.inset_axes((1.03, 0.0, 0.045, 1.0))
+        ax.figure.colorbar(shades, cax=bar, label="bond", ticks=_whole_numbers())
+    if label is not None or not many:
+        ax.legend()
+    if bonds[0].any():
+        ax.set_yscale("log", nonpositive="mask")
+    ax.xaxis.set_major_locator(_whole_numbers())
+    ax.set(xlabel="index", ylabel="singular value")
+    return ax
+
+
+def ranks(obj: Subject, ax: Axes | None, label: str | None = None, **style: Any) -> Axes:
+    """Ranks over a solution's time, a reduction's iterates, or a function's bonds."""
+    if isinstance(obj, Solution | Reduction):
+        history = _history(obj, "ranks", Solution, Reduction)
+        timed, table = isinstance(obj, Solution), history.ranks
+        along, name = (history.time, "$t$") if timed else (np.arange(len(table)), "iterate")
+        curves = {f"bond {k}": table[:, k] for k in range(1, table.shape[1] - 1)}
+        if not 0 < len(curves) <= _NAMED_BONDS:
+            curves = {"largest": table.max(axis=1)}
+            curves |= {"mean": table[:, 1:-1].mean(axis=1)} if table.shape[1] > 2 else {}
+        style = {"marker": "." if len(table) == 1 else "", **style}
+    else:
+        timed, along, name = False, np.arange(obj.ndim + 1), "bond"
+        curves, style = {"rank": np.array(obj.ranks)}, {"marker": ".", **style}
+    ax = target(ax)
+    for part, values in curves.items():
+        ax.plot(along, values, label=_named(label, part, len(curves) == 1), **style)
+    if label is not None or len(curves) > 1:
+        ax.legend()
+    if not timed:
+        ax.xaxis.set_major_locator(_whole_numbers())
+    ax.yaxis.set_major_locator(_whole_numbers())
+    # Unlike set_ylim, this leaves the axes free to grow for a later curve.
+    ax.update_datalim([(along[0], 0)])
+    ax.autoscale_view()
+    ax.set(xlabel=name, ylabel="rank")
+    return ax
+
+
+def cost(obj: Subject, ax: Axes | None, label: str | None = None, **style: Any) -> Axes:
+    """The sum of the singular values along a reduction."""
+    values = _history(obj, "cost", Reduction).cost
+    ax = target(ax)
+    ax.plot(np.arange(len(values)), values, label=label, **style)
+    if label is not None:
+        ax.legend()
+    ax.xaxis.set_major_locator(_whole_numbers())
+    ax.set(xlabel="iterate", ylabel="cost $S$")
+    return ax
+
+
+def accuracy(obj: Subject, ax: Axes | None, label: str | None = None, **style: Any) -> Axes:
+    """The measures of accuracy in a solution's history, but for those that it did not take."""
+    history = _history(obj, "accuracy", Solution)
+    ax = target(ax)
+    for column, part in _MEASURES.items():
+        sizes = np.abs(history[column])
+        if (sizes > 0).any():
+            # Anything below roundoff would only stretch the scale.
+            sizes = np.where(sizes > 0, np.maximum(sizes, np.finfo(float).eps), np.nan)
+            ax.semilogy(history.time, sizes, label=_named(label, part, False), **style)
+    if ax.lines:
+        ax.legend(fontsize="small")
+    ax.set(xlabel="$t$", ylabel="relative size")
+    return ax

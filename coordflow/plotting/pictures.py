@@ -1,0 +1,148 @@
+"""Draw a function along one or two axes, and the box that holds it."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.patches import Polygon
+from numpy.typing import ArrayLike
+
+from coordflow.fields import checks
+from coordflow.kernels.linalg import Array
+from coordflow.plotting.sections import Section, outline, reach
+from coordflow.plotting.subjects import Subject, states, target
+from coordflow.ridge import RidgeTensor
+from coordflow.solvers import Solution
+
+_BOX_COLOUR = "tab:orange"
+# More earlier boxes than this hide the solution.
+_MOST_BOXES = 8
+
+
+class Picture:
+    """The checked options of one picture of a function. `coordflow.plotting.plot` lists them."""
+
+    def __init__(
+        self,
+        obj: Subject,
+        kind: str | None,
+        *,
+        axes: int | Sequence[int] | None = None,
+        at: Mapping[int, float] | None = None,
+        coordinates: str = "physical",
+        time: float | None = None,
+        box: bool = False,
+        window: ArrayLike | None = None,
+        resolution: int | None = None,
+        colorbar: bool = True,
+        **style: Any,
+    ) -> None:
+        if at is not None and not isinstance(at, Mapping):
+            raise TypeError(f"at must map axes to positions, such as {{2: 0.5}}, got {at!r}")
+        if at and kind == "marginal":
+            raise ValueError("a marginal integrates over the other axes: at applies to a slice")
+        self.kind = kind or ("slice" if at else "marginal")
+        self.resolution = None if resolution is None else checks.count(resolution, "resolution", 2)
+        self.colorbar, self.style = colorbar, style
+        saved = states(obj, time)
+        self.time = obj.times[len(saved) - 1] if isinstance(obj, Solution) else None
+        self.letter = "x"
+        if checks.one_of(coordinates, ("physical", "frame"), "coordinates") == "frame":
+            self.letter, saved = "y", [RidgeTensor(saved[-1].field)]
+        self.ndim = saved[-1].ndim
+        self.section = Section.of(saved[-1], self.kind, axes, at or {})
+        picks = np.linspace(0, len(saved) - 1, min(len(saved), _MOST_BOXES)).round().astype(int)
+        self.boxes = [saved[i] for i in picks] if box else []
+        self.window = self._fitted_window() if window is None else self._checked_window(window)
+
+    def _fitted_window(self) -> Array:
+        window = self.section.window()
+        if not self.boxes:
+            return window
+        ends = np.hstack([reach(u)[self.section.axes] for u in self.boxes])
+        spare = 0.03 * np.ptp(ends, axis=1)
+        around = np.column_stack([ends.min(axis=1) - spare, ends.max(axis=1) + spare])
+        return np.where(self.section.periodic[:, None], window, around)
+
+    def _checked_window(self, window: ArrayLike) -> Array:
+        ends = np.atleast_2d(checks.real_array(window, "window"))
+        if ends.shape != (len(self.section.axes), 2) or (ends[:, 0] >= ends[:, 1]).any():
+            raise ValueError(
+                f"window must give (lower, upper) for each of the {len(self.section.axes)} axes "
+                f"drawn, got {window!r}"
+            )
+        return ends
+
+    def sample(self) -> tuple[list[Array], Array]:
+        """The points along each axis, and the values."""
+        return self.section.sample(self.window, self.resolution)
+
+    @property
+    def quantity(self) -> str:
+        """What the values are."""
+        name = "$u$" if self.letter == "x" else "$v$"
+        whole = len(self.section.axes) == self.ndim
+        return name if whole or self.kind == "slice" else f"marginal of {name}"
+
+    def _name(self, axis: int) -> str:
+        return f"${self.letter}_{{{axis + 1}}}$"
+
+    def _title(self) -> str:
+        # Roundoff in the frame would otherwise print a position of zero as 1e-17.
+        least = 1e-12 * np.ptp(self.window, axis=1).max()
+        held = [
+            f"{self._name(k)} = {value if abs(value) > least else 0:.3g}"
+            for k, value in self.section.held.items()
+        ]
+        parts = [] if self.time is None else [f"$t$ = {self.time:.4g}"]
+        return ", ".join(parts + (held if len(held) <= 3 else [*held[:2], "..."]))
+
+    def draw(self, ax: Axes, lines: list[Array], values: Array) -> None:
+        """Draw what `sample` gave."""
+        if len(lines) == 1:
+            self._draw_curve(ax, lines[0], values)
+        else:
+            self._draw_image(ax, lines, values)
+        ax.set(xlabel=self._name(self.section.axes[0]), title=self._title())
+
+    def _draw_curve(self, ax: Axes, line: Array, values: Array) -> None:
+        ax.plot(line, values, **self.style)
+        ax.set_ylabel(self.quantity)
+        for u in self.boxes[-1:]:
+            for end in reach(u)[self.section.axes[0]]:
+                ax.axvline(end, color=_BOX_COLOUR)
+
+    def _draw_image(self, ax: Axes, lines: list[Array], values: Array) -> None:
+        style = {"rasterized": True, **colour_scale(values.min(), values.max(), self.style)}
+        mesh = ax.pcolormesh(*lines, values.T, **{"shading": "nearest", **style})
+        if self.colorbar:
+            # An inset keeps the bar as tall as the image, whatever the aspect.
+            bar = ax.inset_axes((1.03, 0.0, 0.045, 1.0))
+            ax.figure.colorbar(mesh, cax=bar, label=self.quantity)
+        for i, u in enumerate(self.boxes, 1):
+            last = i == len(self.boxes)
+            shade = {"linewidth": 1.8} if last else {"alpha": 0.25 + 0.4 * i / len(self.boxes)}
+            corners = outline(u, self.section.axes)
+            ax.add_patch(Polygon(corners, fill=False, edgecolor=_BOX_COLOUR, **shade))  # type: ignore[arg-type]
+        width, height = np.ptp(self.window, axis=1)
+        ax.set(xlim=self.window[0], ylim=self.window[1], ylabel=self._name(self.section.axes[1]))
+        ax.set_aspect("equal" if 0.4 < width / height < 2.5 else "auto")
+
+
+def colour_scale(low: float, high: float, style: Mapping[str, Any]) -> dict[str, Any]:
+    """`style`, completed with a scale that shows zero as white for values in this range."""
+    size = max(high, -low) or 1.0
+    signed = low < -0.02 * size
+    limits = {} if "norm" in style else {"vmin": -size if signed else 0.0, "vmax": size}
+    return {"cmap": "RdBu" if signed else "Blues", **limits, **style}
+
+
+def picture(obj: Subject, ax: Axes | None, kind: str | None, **options: Any) -> Axes:
+    """A marginal or a slice."""
+    view = Picture(obj, kind, **options)
+    samples, ax = view.sample(), target(ax)
+    view.draw(ax, *samples)
+    return ax

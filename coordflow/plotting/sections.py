@@ -1,0 +1,132 @@
+"""The numbers behind a picture: a marginal or a slice, where it lives, and its values there."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from coordflow.fields import checks
+from coordflow.fields.grid import node_points
+from coordflow.kernels import cores as train
+from coordflow.kernels.linalg import Array
+from coordflow.ridge import RidgeTensor, box
+
+# Below this share of its peak, a function cannot be told from zero in a picture.
+_VISIBLE = 1e-3
+_FEWEST_POINTS, _MOST_POINTS = 200, 600
+
+
+def _peak(u: RidgeTensor) -> Array:
+    """A point near the peak of ``|u|``: on each axis in turn, the node that holds the most."""
+    row, point = np.ones((1, 1)), []
+    for core, axis in zip(u.field._schmidt.right, u.grid.axes, strict=True):
+        options = train.times_left(row, core)[0]
+        sizes = np.linalg.norm(options, axis=1)
+        best = int(np.argmax(sizes / np.sqrt(axis.weights)))
+        row = options[None, best] / (sizes[best] or 1.0)
+        point.append(axis.nodes[best])
+    return u._frame(np.array(point))
+
+
+@dataclass(frozen=True)
+class Section:
+    """A function of the one or two `axes` that a picture shows."""
+
+    #: A ridge tensor of one or two dimensions.
+    function: RidgeTensor
+    #: For each axis of the picture, the axis of `function` and the axis of the original.
+    order: list[int]
+    axes: list[int]
+    #: Where a slice holds the other axes.
+    held: dict[int, float] = field(default_factory=dict)
+
+    @classmethod
+    def of(
+        cls, u: RidgeTensor, kind: str, axes: int | Sequence[int] | None, at: Mapping[int, float]
+    ) -> Section:
+        """The ``"marginal"`` or the ``"slice"`` of `u` along `axes`."""
+        held = dict(zip(checks.axis_indices(list(at), u.ndim), at.values())) if at else {}
+        free = [k for k in range(u.ndim) if k not in held]
+        if not free:
+            raise ValueError("at holds every axis, so nothing is left to draw")
+        shown = free[:2] if axes is None else checks.axis_indices(axes, u.ndim)
+        if len(shown) > 2:
+            raise ValueError(f"a picture shows one or two axes, not {len(shown)}")
+        if both := sorted(set(shown) & set(held)):
+            raise ValueError(f"axis {both[0]} is in both axes and at: draw it or hold it")
+        if len(shown) == u.ndim:
+            return cls(u, shown, shown)
+        if kind == "marginal":
+            return cls(RidgeTensor(u.marginal(shown)), list(range(len(shown))), shown)
+        peak = _peak(u)
+        held = {
+            k: checks.real_number(held.get(k, peak[k]), "a position in at")
+            for k in range(u.ndim)
+            if k not in shown
+        }
+        return cls(RidgeTensor(u.slice(held)), np.argsort(np.argsort(shown)).tolist(), shown, held)
+
+    @property
+    def periodic(self) -> Array:
+        """Whether each axis of the picture is periodic."""
+        return np.array(self.function.grid.periodic)[self.order]
+
+    def window(self) -> Array:
+        """``(lower, upper)`` for each axis of the picture, around all that is visible."""
+        u, grid = self.function, self.function.grid
+        sizes, bounds = np.abs(u.field.to_dense()).ravel(), np.array(grid.bounds)
+        points = u._frame(node_points(grid)[sizes >= _VISIBLE * sizes.max()])
+        cell = np.abs(u.gamma) @ (np.ptp(bounds, axis=1) / grid.shape)
+        spare = 0.08 * np.ptp(points, axis=0) + cell
+        ends = np.column_stack([points.min(axis=0) - spare, points.max(axis=0) + spare])
+        ends = np.clip(ends, *np.hsplit(reach(u), 2))
+        return np.where(np.array(grid.periodic)[:, None], bounds, ends)[self.order]
+
+    def _points(self, k: int, ends: Array, resolution: int | None) -> Array:
+        u = self.function
+        (sources,) = np.nonzero(u.gamma[k])
+        if len(sources) == 1 and sources[0] in box.open_axes(u.field, 0.0):
+            # A function that does not vanish at the faces rings between the nodes.
+            nodes = np.sort(u.gamma[k, sources[0]] * u.grid.axes[sources[0]].nodes + u.shift[k])
+            inside = nodes[(ends[0] <= nodes) & (nodes <= ends[1])]
+            if len(inside) > 1:
+                return inside
+        if resolution is None:
+            bands = np.array([profile.band(_VISIBLE) for profile in u.field._profiles])
+            waves = bands @ np.abs(u._frame.inverse.gamma[:, k]) * np.ptp(ends) / (2 * math.pi)
+            resolution = int(np.clip(5 * waves, _FEWEST_POINTS, _MOST_POINTS))
+        return np.linspace(ends[0], ends[1], resolution)
+
+    def sample(self, window: Array, resolution: int | None) -> tuple[list[Array], Array]:
+        """Points along each axis of the picture, and the values on their product."""
+        lines = [self._points(k, ends, resolution) for k, ends in zip(self.order, window)]
+        points = np.stack(np.meshgrid(*lines, indexing="ij"), axis=-1)
+        return lines, self.function(points[..., np.argsort(self.order)])
+
+
+def _half_edges(u: RidgeTensor) -> tuple[Array, Array]:
+    """The physical centre of the box, and half of each of its edges as a column."""
+    bounds = np.array(u.grid.bounds)
+    return u._frame(bounds.mean(axis=1)), u.gamma * np.ptp(bounds, axis=1) / 2
+
+
+def reach(u: RidgeTensor) -> Array:
+    """The least and greatest value of each physical coordinate in the box, ``(d, 2)``."""
+    centre, edges = _half_edges(u)
+    return centre[:, None] + np.abs(edges).sum(axis=1)[:, None] * np.array([-1.0, 1.0])
+
+
+def outline(u: RidgeTensor, axes: Sequence[int]) -> Array:
+    """The corners of the shadow that the box casts on two physical axes, ``(2 d, 2)``.
+
+    Walking along the edges in the order of their angles avoids the box's ``2**d`` corners.
+    """
+    centre, edges = _half_edges(u)
+    steps = edges[list(axes)].T
+    steps = steps * np.where(np.arctan2(steps[:, 1], steps[:, 0]) < 0, -1.0, 1.0)[:, None] + 0.0
+    steps = steps[np.argsort(np.arctan2(steps[:, 1], steps[:, 0]))]
+    half = 2 * np.cumsum(steps, axis=0) - steps.sum(axis=0)
+    return centre[list(axes)] + np.vstack([half, -half])
