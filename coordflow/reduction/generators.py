@@ -134,5 +134,10 @@ def lower_rank(
 
 def hold_rank(geometry: Geometry, terms: Sum, mask: Mask) -> Array:
     """The scaled generator that removes all it can of the part of a slope that raises the rank."""
-    equations = NormalEquations(geometry, mask, 1e-10)
-    return -equations.solve(equations.pull(terms))
+    # Near a symmetry of v, light damping would chase noise with a fast spin. Repeating a firmly
+    # damped solve leaves that direction alone, and is as exact as no damping in the others.
+    equations = NormalEquations(geometry, mask, 1e-5)
+    target, solution = equations.pull(terms), np.zeros(equations.mask.shape)
+    for _ in range(3):
+        solution = equations.solve(target + equations.damping * solution)
+    return -solution

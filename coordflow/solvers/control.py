@@ -15,7 +15,9 @@ from coordflow.solvers.stepping import Accuracy, Attempt, Plan, Stepper, exact_p
 _SMALLEST = 2e-14
 # No step is longer than this share of the run, so that a brief event in a coefficient is seen.
 _LONGEST = 1 / 8
-TRUNC, STEP, LEVEL = 0.5, 5.0, 0.01
+# The share of tol that may lie outside a moving box. It must not be below the error of the
+# longest step: a box that makes room for such noise is stiffer, and so makes more of it.
+_OUTSIDE = 0.1
 
 
 class Control:
@@ -29,7 +31,7 @@ class Control:
         self.tol, self.dt, self.max_rank, self.watch_rhs = tol, dt, max_rank, watch_rhs
         self.coefficient_tol = tol / 100 if dt is None else tol / 10
         #: The share of the norm that may lie outside a moving box.
-        self.level = max(tol * (LEVEL if dt is None else 1.0), 1e-12)
+        self.level = max(tol * (_OUTSIDE if dt is None else 1.0), 1e-12)
 
     def _share(self, state: RunState, step: float) -> float:
         # The floor keeps short steps from resolving noise. Its sum grows only as a logarithm.
@@ -37,7 +39,7 @@ class Control:
 
     def truncation(self, state: RunState, step: float) -> float:
         """The relative error of rounding a state."""
-        share = 1.0 if self.dt else TRUNC * min(self._share(state, step), 0.04)
+        share = 1.0 if self.dt else 0.5 * min(self._share(state, step), 0.04)
         return max(self.tol * share, _SMALLEST)
 
     def allowance(self, state: RunState, step: float) -> float:
@@ -77,8 +79,7 @@ class Control:
         if self.dt is not None:
             return True
         assert isinstance(scheme, RungeKutta)
-        # The estimate is the error of a cruder result than the one that is kept.
-        ratio = attempt.error / (self.allowance(state, step) * (STEP if scheme.order > 3 else 1.0))
+        ratio = attempt.error / self.allowance(state, step)
         order = scheme.order if scheme.estimate else scheme.order + 1
         if not ratio <= 1:
             state.step = step * (max(0.2, 0.8 * ratio ** (-1 / order)) if ratio < math.inf else 0.2)

@@ -122,7 +122,7 @@ class Run:
     def _accepted(self) -> tuple[Attempt, float, bool]:
         """Try steps until one is accurate and fits its grid. Also says if the equation is forced."""
         state, control, scheme = self.state, self.control, self.settings.scheme
-        plan, near_misses = None, 0
+        plan, overflows, lost = None, 0, math.inf
         while True:
             if plan is None:
                 plan = self.plan()
@@ -142,9 +142,10 @@ class Run:
                 continue
             excess = attempt.discarded / control.allowance(state, step)
             if plan.held is not None and excess > 1:
-                near_misses += 1
-                state.step = step / 2 if excess < 30 and near_misses == 1 else step
-                if state.step == step:
+                # What a rising rank loses falls only in proportion to the step.
+                if excess < 1000 and attempt.discarded < lost / 4 and control.dt is None:
+                    state.step, lost = step / 2, attempt.discarded
+                else:
                     state.memory["hold_from"], plan = 2 * state.steps + 4, None
                 continue
             if self.follows:
@@ -156,12 +157,12 @@ class Run:
                     if (
                         (control.dt is not None
                         and attempt.change > 1.5)
-                        or (near_misses > 8
+                        or (overflows > 8
                         and control.dt)
                     ):
                         raise self.guard.unstable(state.time, "one step overflows any grid")
                     self.regrid(larger)
-                    state.step, plan, near_misses = control.dt or 0.7 * step, None, near_misses + 1
+                    state.step, plan, overflows = control.dt or 0.7 * step, None, overflows + 1
                     continue
             return attempt, step, plan.slope.forced
 

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from coordflow.fields import FTTField
+from coordflow.fields.differential import Differential
 from coordflow.fields.grid import combine, is_uniform, relative_roots
 from coordflow.kernels import cores as train
 from coordflow.kernels.linalg import Array
@@ -183,7 +184,11 @@ class Stepper:
         error, scale = math.nan, end.norm or size or 1.0
         if estimate and scheme.estimate is not None:
             terms = [(step * w, t) for w, t in zip(scheme.estimate, trains[1:], strict=True) if w]
-            error = math.hypot(self.rough_norm(field, terms) / scale, path.error(scheme.estimate))
+            # An error of the frame and one of the field cancel where the generator is ill-defined.
+            if (gap := path.gap(scheme.estimate)).any():
+                flow = Differential.flow(gap).cores(field.grid)
+                terms.append((-1.0, Applied(flow, Train(end.cores))))
+            error = self.rough_norm(field, terms) / scale
         change = step * first.norm / size if size else 0.0
         return Attempt(
             stage,
@@ -236,11 +241,13 @@ class _Path:
         self.slopes.append(self.latest[:, :-1] @ turn.gamma @ moved)
         return correction
 
-    def error(self, weights: tuple[float, ...]) -> float:
+    def gap(self, weights: tuple[float, ...]) -> Array:
+        """The estimated error of the last frame, as a generator in that frame."""
         if len(self.slopes) == 1:
-            return 0.0
-        gap = self.step * np.tensordot(weights, self.slopes, 1)
-        return float(np.linalg.norm(Geometry(self.plan.field).scaled(gap))) / 2
+            return self.slopes[0]
+        turn, gap = self._turn(1.0), self.step * np.tensordot(weights, self.slopes, 1)
+        moved = np.column_stack([gap[:, :-1] @ turn.gamma, gap @ [*turn.shift, 1.0]])
+        return np.linalg.solve(self.latest[:, :-1] @ turn.gamma, moved)
 
 
 def exact_part(plan: Plan) -> list[Array] | None:
