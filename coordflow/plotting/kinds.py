@@ -70,7 +70,7 @@ def overview(obj: Subject, **options: Any) -> Figure:
     elif isinstance(obj, Reduction) and len(obj.history):
         kinds.append("ranks")
     # In more dimensions the box's corners cast their shadow far beyond the function.
-    framed = u.ndim <= 3 and not u._frame.is_identity and options.get("coordinates") != "frame"
+    framed = u.ndim <= 2 and not u._frame.is_identity and options.get("coordinates") != "frame"
     view = Picture(obj, options.pop("kind", None), **{"box": framed, **options})
     samples, count = view.sample(), len(kinds) + 1
     figure, panels = pyplot.subplots(

@@ -124,11 +124,13 @@ class Picture:
             ax.figure.colorbar(mesh, cax=bar, label=self.quantity)
         for i, u in enumerate(self.boxes, 1):
             last = i == len(self.boxes)
-            shade = {"linewidth": 1.8} if last else {"alpha": 0.25 + 0.4 * i / len(self.boxes)}
+            alpha, line = (1.0, 1.8) if last else (0.25 + 0.4 * i / len(self.boxes), 1.0)
             corners = outline(u, self.section.axes)
-            ax.add_patch(Polygon(corners, fill=False, edgecolor=_BOX_COLOUR, **shade))  # type: ignore[arg-type]
-        width, height = np.ptp(self.window, axis=1)
-        ax.set(xlim=self.window[0], ylim=self.window[1], ylabel=self._name(self.section.axes[1]))
+            ax.add_patch(Polygon(corners, fill=False, color=_BOX_COLOUR, alpha=alpha, lw=line))
+        # Nodes may end short of the window, and a blank strip there would read as zero.
+        ends = self.window if self.boxes else np.array([line[[0, -1]] for line in lines])
+        width, height = np.ptp(ends, axis=1)
+        ax.set(xlim=ends[0], ylim=ends[1], ylabel=self._name(self.section.axes[1]))
         ax.set_aspect("equal" if 0.4 < width / height < 2.5 else "auto")
 
 
