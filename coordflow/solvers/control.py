@@ -44,7 +44,9 @@ class Control:
 
     def allowance(self, state: RunState, step: float) -> float:
         """The relative error that a step may make."""
-        return max(self.tol * (1.0 if self.dt else self._share(state, step)), 5 * _SMALLEST)
+        # The estimate that is held against this is the error of a cruder result than is kept.
+        share = 1.0 if self.dt else min(4 * self._share(state, step), 0.8 * _OUTSIDE)
+        return max(self.tol * share, 5 * _SMALLEST)
 
     def accuracy(self, state: RunState, step: float) -> Accuracy:
         rounding = self.truncation(state, step)

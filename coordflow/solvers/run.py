@@ -154,11 +154,8 @@ class Run:
                     attempt.field, state.memory["level"], state.pinned, state.time
                 )
                 if larger is not None:
-                    if (
-                        (control.dt is not None
-                        and attempt.change > 1.5)
-                        or (overflows > 8
-                        and control.dt)
+                    if (control.dt is not None and attempt.change > 1.5) or (
+                        overflows > 8 and control.dt
                     ):
                         raise self.guard.unstable(state.time, "one step overflows any grid")
                     self.regrid(larger)

@@ -26,7 +26,7 @@ def _has_gap(field: FTTField, truncation: float) -> bool:
 def _operator_suffers(plan: Plan, stepper: Stepper, geometry: Geometry, turn: Array) -> bool:
     """Whether the coefficients' ranks rise steeply once the frame has turned this way."""
     now = plan.slope.operator_rank()
-    turned = plan.frame.moved(geometry.unscaled(0.1 * turn / np.linalg.norm(turn, 2)))
+    turned = plan.frame.moved(geometry.unscaled(0.3 * turn / np.linalg.norm(turn, 2)))
     probe = stepper.probe(plan.field, turned, plan.time, plan.slope.space.tol)
     return probe.operator_rank() > _OPERATOR_PENALTY * now
 
@@ -71,7 +71,7 @@ def steer(
         and tables
         and d > 2
         and not memory.get("turning")
-        and full.residual > 0.3 * aligned.residual
+        and full.residual > 0.15 * aligned.residual
     ):
         if memory.get("anchored") or _operator_suffers(plan, stepper, geometry, turn):
             turning, plan.held, memory["anchored"] = False, None, 1.0
@@ -90,7 +90,9 @@ def _correction(
     keep, lower = lower_rank(geometry, slope, fit, mask, min(max(EPS * tol, 1e-8), 1e-3))
     # Faster than the steps would overshoot; much faster than the motion would shorten them.
     rate = min(1 / (TAU * (state.step or np.inf)), DRIVE * fit.residual / (length(lower) or 1.0))
+    # Near a symmetry of v, keeping the rank to the letter would take a spin that no step follows.
+    keep *= min(1.0, CLIP * fit.residual / (length(keep) or 1.0))
     return keep + rate * lower
 
 
-EPS, TAU, DRIVE = 5.0, 1.0, 1.0
+EPS, TAU, DRIVE, CLIP = 5.0, 1.0, 1.0, 10.0

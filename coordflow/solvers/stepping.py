@@ -15,7 +15,7 @@ from coordflow.kernels import cores as train
 from coordflow.kernels.linalg import Array
 from coordflow.kernels.rounding import RankCap, Rounded
 from coordflow.kernels.sketch import estimate_norm
-from coordflow.kernels.terms import Applied, Sum, Train, diagonal
+from coordflow.kernels.terms import Applied, Sum, Term, Train, diagonal
 from coordflow.reduction.generators import hold_rank
 from coordflow.reduction.geometry import Geometry, Mask
 from coordflow.ridge.frame import Frame
@@ -37,6 +37,8 @@ class Plan:
     held: Mask | None = None
     #: The matrices that an exponential scheme integrates exactly, once they are known.
     exact: list[Array] | None = None
+    #: Whether that part mostly cancels the rest of the slope, once it is known.
+    balanced: bool | None = None
 
 
 class Accuracy(NamedTuple):
@@ -144,29 +146,41 @@ class Stepper:
             True,
         )
 
+    def _offset(self, plan: Plan, exact: list[Array], rest: Sum) -> Sum:
+        """The exact part applied to the start, if it mostly cancels the `rest`; else no terms.
+
+        Adding it to every slope applies the exponential to the change of the state alone. That
+        keeps a steady state exactly, and the error follows the small sum instead of its parts.
+        """
+        field = plan.field
+        operator = Differential.zero(field.ndim).cores(field.grid, exact)
+        offset = [(1.0, Applied(operator, plan.slope.operand))]
+        if plan.balanced is None:
+            whole = self.rough_norm(field, [*rest, *offset])
+            plan.balanced = whole < 0.3 * self.rough_norm(field, rest)
+        return [(1.0, Train(offset[0][1].form()))] if plan.balanced else []
+
     def runge_kutta(
         self, scheme: RungeKutta, plan: Plan, step: float, accuracy: Accuracy, estimate: bool
     ) -> Attempt:
         """A Runge-Kutta step of the field and the frame together."""
         field, size = plan.field, size_of(plan.field)
-        gaps = np.diff([0.0, *scheme.nodes]).tolist()
+        leaps = np.diff([0.0, *scheme.nodes]).tolist()
         exact = exact_part(plan) if scheme.exponential else None
-        moves = [None] * len(gaps) if exact is None else propagators(exact, step, gaps)
+        moves = [None] * len(leaps) if exact is None else propagators(exact, step, leaps)
         cap = accuracy.max_rank if plan.held is None else field.ranks[1:-1]
-        first = self._slope(
-            field, plan.slope.terms(plan.generator, exact), accuracy, size / step, True
-        )
-        trains, path = [plan.slope.operand, Train(first.cores)], _Path(plan, step)
+        origin, rates = plan.slope.operand, plan.slope.terms(plan.generator, exact)
+        offset = [] if exact is None or plan.held is not None else self._offset(plan, exact, rates)
+        first = self._slope(field, [*rates, *offset], accuracy, size / step, True)
+        trains, path = [Train(first.cores)], _Path(plan, step)
         for i, (row, node, move) in enumerate(zip(scheme.rows, scheme.nodes, moves, strict=True)):
             last = i == len(moves) - 1
             if move is not None:
                 trains = [propagate(move, term) for term in trains]
-            terms = [
-                (w, t) for w, t in zip([1.0, *(step * a for a in row)], trains, strict=True) if w
-            ]
-            end = self.round(
-                "end" if last else "stage", field, terms, accuracy.state, cap=cap, tight=last
-            )
+                origin = origin if offset else propagate(move, origin)
+            terms = [(1.0, origin), *((step * a, t) for a, t in zip(row, trains, strict=True) if a)]
+            kind = "end" if last else "stage"
+            end = self.round(kind, field, terms, accuracy.state, cap=cap, tight=last)
             stage, frame = field._with(end.cores), path.frame(row, node)
             if last and not estimate:
                 break
@@ -177,18 +191,20 @@ class Stepper:
                 scaled = hold_rank(geometry, slope.terms(generator), plan.held)
                 needed = step * np.linalg.norm(scaled) > 0.01 * accuracy.state
                 generator = generator + path.correct(geometry.unscaled(scaled * needed), node)
-            rounded = self._slope(
-                stage, slope.terms(generator, exact), accuracy, end.norm / step, False
-            )
-            trains.append(Train(rounded.cores))
+            rates = [*slope.terms(generator, exact), *offset]
+            if not last:
+                rounded = self._slope(stage, rates, accuracy, end.norm / step, False)
+                trains.append(Train(rounded.cores))
         error, scale = math.nan, end.norm or size or 1.0
         if estimate and scheme.estimate is not None:
-            terms = [(step * w, t) for w, t in zip(scheme.estimate, trains[1:], strict=True) if w]
+            *weights, final = (step * w for w in scheme.estimate)
+            gaps: list[tuple[float, Term]] = [(w, t) for w, t in zip(weights, trains) if w]
+            gaps += [(final * w, term) for w, term in rates]
             # An error of the frame and one of the field cancel where the generator is ill-defined.
-            if (gap := path.gap(scheme.estimate)).any():
-                flow = Differential.flow(gap).cores(field.grid)
-                terms.append((-1.0, Applied(flow, Train(end.cores))))
-            error = self.rough_norm(field, terms) / scale
+            if (turn := path.gap(scheme.estimate)).any():
+                flow = Differential.flow(turn).cores(field.grid)
+                gaps.append((-1.0, Applied(flow, Train(end.cores))))
+            error = self.rough_norm(field, gaps) / scale
         change = step * first.norm / size if size else 0.0
         return Attempt(
             stage,
