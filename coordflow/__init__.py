@@ -30,6 +30,7 @@ from coordflow.solvers import (
     solve,
 )
 from coordflow.storage import Checkpoint, export, load, read_metadata, save
+from coordflow.sweeps import Case, sweep
 
 __version__ = "0.1.0"
 
@@ -41,6 +42,7 @@ __all__ = [
     "Advection",
     "AllenCahn",
     "CallbackTracker",
+    "Case",
     "Checkpoint",
     "CoordflowError",
     "CoordinateAdaptiveSolver",
@@ -75,4 +77,5 @@ __all__ = [
     "reduce_rank",
     "save",
     "solve",
+    "sweep",
 ]

@@ -54,6 +54,8 @@ class Checkpoint(Tracker):
         if interval is None and seconds is None:
             seconds = 60.0
         self.path = as_path(path).absolute()
+        #: How many times the file has been written.
+        self.writes = 0
         #: Why the latest write failed, or None if it succeeded.
         self.error: Exception | None = None
         self._every = None if interval is None else checks.positive(interval, "interval")
@@ -69,6 +71,7 @@ class Checkpoint(Tracker):
                 "with solver.resume(cf.load(path)), choose another path, or pass overwrite=True."
             )
         save(self.path, solution, metadata=self._metadata)
+        self.writes, self.error = self.writes + 1, None
         self._origin = solution.history[0].time
         self._written, self._clock, self._started = progress.time, monotonic(), True
 
@@ -92,7 +95,7 @@ class Checkpoint(Tracker):
     def _write(self, solution: Solution) -> None:
         try:
             save(self.path, solution, metadata=self._metadata)
-            self.error = None
+            self.writes, self.error = self.writes + 1, None
         except (OSError, RuntimeError) as error:  # h5py may report a full disk with either
             self.error = error
             logger.error("the checkpoint at t = %.6g was not saved: %s", solution.times[-1], error)

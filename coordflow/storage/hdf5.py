@@ -90,7 +90,8 @@ def attribute(entry: Entry, name: str, kind: type[Item], finite: bool = True) ->
     value = _decoded(value.item() if isinstance(value, np.generic) else value)
     if kind is float and type(value) is int:
         value = float(value)
-    fits = type(value) is kind and (not finite or kind is not float or np.isfinite(value))
+    broken = finite and isinstance(value, float) and not np.isfinite(value)
+    fits = type(value) is kind and not broken
     require(fits, entry, f"has {name} = {value!r}, which is not a valid {kind.__name__}")
     return value
 

@@ -1,0 +1,5 @@
+"""The ``coordflow`` command."""
+
+from coordflow.cli.entry import main
+
+__all__ = ["main"]

@@ -1,0 +1,140 @@
+"""The commands and their options."""
+
+from __future__ import annotations
+
+import argparse
+import re
+from collections.abc import Callable, Sequence
+from importlib.metadata import PackageNotFoundError, version
+from typing import Any, NoReturn
+
+from coordflow.cli import values
+from coordflow.cli.suggestions import unknown
+from coordflow.storage.exports import TABLES
+
+_PICTURES = ("overview", "marginal", "slice", "singular-values", "ranks", "cost", "accuracy")
+
+
+class _Parser(argparse.ArgumentParser):
+    """Raises ValueError for bad usage, which is then reported like any other bad input."""
+
+    def __init__(self, **options: Any) -> None:
+        self.flags: list[str] = []
+        super().__init__(allow_abbrev=False, **options)
+
+    def add_argument(self, *names: str, **options: Any) -> argparse.Action:
+        self.flags += [name for name in names if name.startswith("--")]
+        return super().add_argument(*names, **options)
+
+    def error(self, message: str) -> NoReturn:
+        raise ValueError(f"{message} (see `{self.prog} --help`)")
+
+
+def _typed(read: values.Reader) -> Callable[[str], Any]:
+    def convert(text: str) -> Any:
+        try:
+            return read(text, {})
+        except ValueError as error:
+            raise argparse.ArgumentTypeError(str(error)) from error
+
+    return convert
+
+
+def _assignment(text: str) -> tuple[str, str]:
+    name, equals, value = text.partition("=")
+    if not equals:
+        raise argparse.ArgumentTypeError(f"expected NAME=VALUE, got {text!r}")
+    return name.strip(), value
+
+
+def _version() -> str:
+    try:
+        return version("coordflow")
+    except PackageNotFoundError:
+        return "(not installed)"
+
+
+def _add_output(parser: _Parser, default: str) -> None:
+    parser.add_argument("--output", "-o", metavar="PATH", help=f"where to write ({default})")
+    parser.add_argument("--overwrite", action="store_true", help="replace an existing output")
+
+
+def _add_view(parser: _Parser) -> None:
+    parser.add_argument("--axes", nargs="+", metavar="AXIS", help="the axes to keep, as in x1 x3")
+    parser.add_argument("--time", type=_typed(values.number), help="one of the saved times")
+
+
+def _add_run(parser: _Parser) -> None:
+    number = _typed(values.number)
+    parser.add_argument("problem", help="a name from `coordflow list`, or a .toml problem file")
+    _add_output(parser, "NAME.h5 in the current folder")
+    parser.add_argument("--resume", action="store_true", help="go on from the output, if it exists")
+    parser.add_argument("--tol", type=number, help="the relative tolerance (the file's, or 1e-6)")
+    parser.add_argument(
+        "--set",
+        type=_assignment,
+        action="append",
+        default=[],
+        metavar="NAME=VALUE",
+        help="change a named parameter; may be repeated",
+    )
+    parser.add_argument(
+        "--checkpoint-every",
+        type=number,
+        default=60.0,
+        metavar="SECONDS",
+        help="how often the output is brought up to date (60)",
+    )
+
+
+def _parsers() -> tuple[_Parser, dict[str, _Parser]]:
+    top = _Parser(
+        prog="coordflow",
+        description="Solve PDEs in tensor-train format, in coordinates that keep the rank low.",
+    )
+    top.add_argument("--version", action="version", version=f"coordflow {_version()}")
+    group = top.add_subparsers(dest="command", metavar="COMMAND")
+    commands = {
+        name: group.add_parser(name, help=text, description=text)
+        for name, text in {
+            "list": "list the built-in problems",
+            "run": "solve a built-in problem or a problem file",
+            "info": "describe a result",
+            "plot": "draw a result",
+            "export": "write a result's history, moments or marginal as CSV or NumPy",
+        }.items()
+    }
+    _add_run(commands["run"])
+    for name in ("info", "plot", "export"):
+        commands[name].add_argument("file", help="a file from `coordflow run` or cf.save")
+    plot, export = commands["plot"], commands["export"]
+    _add_output(plot, "the file's name with .png; .pdf and .svg work too")
+    kind = _typed(values.choice("kind", _PICTURES))
+    plot.add_argument("--kind", type=kind, default="overview", help=", ".join(_PICTURES))
+    plot.add_argument("--frame", action="store_true", help="draw in the frame's coordinates")
+    _add_view(plot)
+    export.add_argument(
+        "table", type=_typed(values.choice("table", TABLES)), help=", ".join(TABLES)
+    )
+    _add_output(export, "the file's name with -TABLE.csv; end it in .npz for NumPy")
+    _add_view(export)
+    for parser in commands.values():
+        parser.add_argument("--json", action="store_true", help="print the report as JSON")
+    return top, commands
+
+
+def parse_arguments(words: Sequence[str]) -> argparse.Namespace:
+    """The options of one command. With no words, it prints the help and exits."""
+    top, commands = _parsers()
+    if words and not words[0].startswith("-") and words[0] not in commands:
+        raise ValueError(unknown("command", words[0], commands))
+    parser = commands.get(words[0], top) if words else top
+    for word in words[: words.index("--")] if "--" in words else words:
+        if re.match("--.", word) and word.partition("=")[0] not in parser.flags:
+            raise ValueError(unknown("option", word.partition("=")[0], parser.flags))
+    arguments = top.parse_args(words or ["--help"])
+    if arguments.command is None:
+        top.error("a command is missing")
+    if getattr(arguments, "resume", False) and arguments.overwrite:
+        parser.error("--resume and --overwrite exclude each other")
+    return arguments

@@ -1,0 +1,70 @@
+"""The facts about a result, as JSON and as text."""
+
+from __future__ import annotations
+
+import json
+import math
+from collections.abc import Mapping
+from typing import Any
+
+from coordflow.fields.display import brief
+from coordflow.reduction import Reduction
+from coordflow.solvers import Solution
+from coordflow.storage.exports import state_of
+from coordflow.storage.files import Saveable, kind_of
+
+Report = dict[str, Any]
+
+
+def describe(obj: Saveable) -> Report:
+    """What a result is, and the size of its function: for a solution, of the last state."""
+    report: Report = {"kind": kind_of(obj)}
+    if isinstance(obj, Solution | Reduction):
+        report["stop_reason"] = str(obj.stop_reason)
+        report["steps"] = max(len(obj.history) - 1, 0)
+    if isinstance(obj, Solution):
+        report["times"] = obj.times.tolist()
+        report["t_end"] = report["times"][-1] if obj._state is None else obj._state.t_end
+    if isinstance(obj, Reduction):
+        report["added_error"] = obj.error
+        if len(obj.history):
+            report["initial_ranks"] = list(obj.history[0].ranks)
+    u = state_of(obj)
+    report |= {"ranks": list(u.ranks), "shape": list(u.grid.shape)}
+    report |= {"norm": u.norm(), "mass": u.mass()}
+    return report | ({"warnings": list(obj.warnings)} if isinstance(obj, Solution) else {})
+
+
+def _finite(value: Any) -> Any:
+    if isinstance(value, Mapping):
+        return {key: _finite(item) for key, item in value.items()}
+    if isinstance(value, list):
+        return [_finite(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def as_json(report: Any) -> str:
+    """Strict JSON, in which NaN and inf are null."""
+    return json.dumps(_finite(report), allow_nan=False)
+
+
+def _lines(name: str, value: Any) -> list[tuple[str, str]]:
+    if isinstance(value, Mapping):
+        return [line for key, item in value.items() for line in _lines(f"{name}.{key}", item)]
+    if name == "warnings":
+        return [("warning", message) for message in value]
+    if isinstance(value, list):
+        flat = all(type(item) in (int, float) for item in value)
+        return [(name, brief(value, ".6g") if flat else _clipped(json.dumps(value)))]
+    return [(name, f"{value:.7g}" if isinstance(value, float) else str(value))]
+
+
+def _clipped(text: str) -> str:
+    return text if len(text) <= 160 else text[:157] + "..."
+
+
+def as_text(report: Report) -> str:
+    """Two aligned columns."""
+    lines = [line for name, value in report.items() for line in _lines(name, value) if line[1]]
+    width = max(len(name) for name, _ in lines)
+    return "\n".join(f"{name:{width}}  {value}" for name, value in lines)

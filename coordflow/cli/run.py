@@ -1,0 +1,117 @@
+"""``coordflow run``: carry out a job, with its output file as its checkpoint."""
+
+from __future__ import annotations
+
+import json
+import sys
+import time
+from argparse import Namespace
+from pathlib import Path
+from typing import Any
+
+from coordflow.cli.interruption import Interruption
+from coordflow.cli.jobs import Job, job_for
+from coordflow.cli.reports import Report, describe
+from coordflow.errors import CoordflowError
+from coordflow.history import StopReason
+from coordflow.reduction import QuasiNewtonReducer, Reduction
+from coordflow.solvers import Solution
+from coordflow.storage import Checkpoint, load, read_metadata, save
+from coordflow.storage.atomic import require_writable
+from coordflow.storage.exports import state_of
+
+
+def _flat(definition: Any) -> dict[str, Any]:
+    return {f"[{name}] {k}": v for name, keys in definition.items() for k, v in keys.items()}
+
+
+def _earlier(job: Job, output: Path) -> Solution | Reduction:
+    """What `output` holds, if a run of the very same problem wrote it."""
+    advice = "Choose another --output, or start afresh with --overwrite."
+    try:
+        theirs = _flat(json.loads(read_metadata(output)["definition"]))
+    except (KeyError, AttributeError, json.JSONDecodeError):
+        raise ValueError(f"`coordflow run` did not write {output}. {advice}") from None
+    ours = _flat(job.definition)
+    changes = [
+        f"{key} was {theirs.get(key, 'not given')} and is now {ours.get(key, 'not given')}"
+        for key in {**theirs, **ours}
+        if theirs.get(key) != ours.get(key)
+    ]
+    if changes:
+        raise ValueError(f"{output} is of a different problem: {'; '.join(changes[:3])}. {advice}")
+    return load(output)
+
+
+def _output(job: Job, arguments: Namespace) -> Path:
+    output = Path(arguments.output or f"{job.name}.h5").expanduser()
+    require_writable(output)
+    if output.suffix.lower() in (".toml", ".csv", ".npz"):
+        raise ValueError(f"the output is an HDF5 file: end its name in .h5, not {output.suffix}")
+    if output.exists():
+        source = Path(arguments.problem).expanduser()
+        if source.exists() and source.samefile(output):
+            raise ValueError(f"the output {output} is the problem file itself")
+        if not (arguments.resume or arguments.overwrite):
+            raise FileExistsError(
+                f"{output} exists. Go on from it with --resume, replace it with --overwrite, "
+                "or choose another --output."
+            )
+    elif arguments.resume:
+        print(f"coordflow: there is no {output} yet; starting from the beginning", file=sys.stderr)
+    return output
+
+
+def _solve(
+    job: Job, earlier: Solution | None, checkpoint: Checkpoint, interruption: Interruption
+) -> tuple[Solution, str | None]:
+    """The solution as far as it got, and the error that ended it, if any."""
+    assert job.solver is not None
+    trackers, failure = [interruption, checkpoint], None
+    try:
+        if earlier is not None:
+            solution = job.solver.resume(earlier, trackers=trackers, progress=True)
+        else:
+            solution = job.solver.solve(
+                job.initial(), job.t_end, job.save_at, trackers, t_start=job.t_start, progress=True
+            )
+    except (CoordflowError, ValueError, MemoryError) as error:
+        partial = getattr(error, "solution", None)
+        if partial is None or not checkpoint.writes:
+            raise
+        solution, failure = partial, str(error) or type(error).__name__
+    if checkpoint.error is not None:
+        raise CoordflowError(f"the result was not saved: {checkpoint.error}")
+    if solution.stop_reason == StopReason.INTERRUPTED and not checkpoint.writes:
+        raise KeyboardInterrupt
+    return solution, failure
+
+
+def run(arguments: Namespace) -> Report:
+    """Do the job, and report on it. A ``message`` in the report says why it ended early."""
+    job = job_for(arguments.problem, arguments.tol, dict(arguments.set))
+    output, began, failure = _output(job, arguments), time.perf_counter(), None
+    metadata = {"problem": job.name, "title": job.title, "definition": json.dumps(job.definition)}
+    result: Any = _earlier(job, output) if arguments.resume and output.exists() else None
+    with Interruption() as interruption:
+        if job.solver is None and result is None:
+            result = QuasiNewtonReducer(job.tol).reduce(job.initial())
+            save(output, result, metadata=metadata)
+        elif job.solver is not None and not (result and result.stop_reason == StopReason.FINISHED):
+            checkpoint = Checkpoint(
+                output,
+                seconds=arguments.checkpoint_every,
+                overwrite=arguments.overwrite,
+                metadata=metadata,
+            )
+            result, failure = _solve(job, result, checkpoint, interruption)
+    report = {"problem": job.name, "title": job.title, "output": str(output), **describe(result)}
+    report |= {"tol": job.tol, "seconds": round(time.perf_counter() - began, 3)}
+    if result.stop_reason in (StopReason.FAILED, StopReason.INTERRUPTED):
+        kept = f"The solution up to t = {result.times[-1]:.6g} is in {output}"
+        report["message"] = (
+            f"{failure}\n{kept}." if failure else f"interrupted. {kept}; go on with --resume."
+        )
+    elif job.error is not None:
+        report["reference_error"] = job.error(state_of(result))
+    return report
