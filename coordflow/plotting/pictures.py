@@ -126,7 +126,8 @@ class Picture:
             last = i == len(self.boxes)
             alpha, line = (1.0, 1.8) if last else (0.25 + 0.4 * i / len(self.boxes), 1.0)
             corners = outline(u, self.section.axes)
-            ax.add_patch(Polygon(corners, fill=False, color=_BOX_COLOUR, alpha=alpha, lw=line))
+            shadow = Polygon(corners, fill=False, color=_BOX_COLOUR, alpha=alpha, lw=line, zorder=2)
+            ax.add_patch(shadow)
         # Nodes may end short of the window, and a blank strip there would read as zero.
         ends = self.window if self.boxes else np.array([line[[0, -1]] for line in lines])
         width, height = np.ptp(ends, axis=1)
