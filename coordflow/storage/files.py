@@ -21,6 +21,8 @@ Saveable = FTTField | RidgeTensor | Reduction | Solution
 
 VERSION = 1
 _SIGNATURE = b"\x89HDF\r\n\x1a\n"
+# From this many bytes on, HDF5 itself notices that a file is shorter than it should be.
+_SUPERBLOCK = 48
 _KINDS: dict[str, tuple[type, Callable[[Entry, Any], None], Callable[[Entry], Any]]] = {
     "field": (FTTField, tensors.write_field, tensors.read_field),
     "ridge": (RidgeTensor, tensors.write_ridge, tensors.read_ridge),
@@ -87,10 +89,10 @@ def _opened(path: PathLike) -> Iterator[Entry]:
     import h5py
 
     with open(as_path(path), "rb") as raw:
-        start = raw.read(len(_SIGNATURE))
-    if not _SIGNATURE.startswith(start):
+        start = raw.read(_SUPERBLOCK)
+    if not _SIGNATURE.startswith(start[: len(_SIGNATURE)]):
         raise ValueError(f"{path} is not a coordflow file: it is not in HDF5 format")
-    if start != _SIGNATURE:
+    if len(start) < _SUPERBLOCK:
         raise ValueError(f"{path} is truncated: it has only {len(start)} bytes")
     with _blaming(path):
         file = h5py.File(as_path(path), "r", locking=False)
