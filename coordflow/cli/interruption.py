@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import signal
 import threading
+from collections.abc import Callable
 from typing import Any, Self
 
 from coordflow.solvers import Solution, Tracker
@@ -13,14 +14,14 @@ _SIGNALS = [getattr(signal, n) for n in ("SIGINT", "SIGTERM", "SIGHUP") if hasat
 
 
 class Interruption(Tracker):
-    """While entered, turns these signals into KeyboardInterrupt, but never during the last write.
-
-    List it before the checkpoint among a run's trackers.
+    """Stands in for `checkpoint` among a run's trackers. While entered, it turns these signals
+    into KeyboardInterrupt, but never during a write.
     """
 
-    def __init__(self) -> None:
+    def __init__(self, checkpoint: Tracker) -> None:
         super().__init__()
-        self._received = self._saving = False
+        self._checkpoint = checkpoint
+        self._received = self._writing = False
         self._previous: dict[int, Any] = {}
 
     def __enter__(self) -> Self:
@@ -35,14 +36,24 @@ class Interruption(Tracker):
             signal.signal(number, handler)
 
     def _handle(self, *arguments: object) -> None:
-        if not (self._received or self._saving):
-            self._received = True
+        first, self._received = not self._received, True
+        if first and not self._writing:
             raise KeyboardInterrupt
 
-    def update(self, progress: Progress) -> None:
-        # Python drops an exception that is raised in a finaliser, and h5py runs many.
+    def _between_writes(self, action: Callable[[Progress], None], progress: Progress) -> None:
+        # An exception raised inside h5py often lands in a finaliser, where Python drops it.
+        self._writing = True
+        action(progress)
+        self._writing = False
         if self._received:
             raise KeyboardInterrupt
 
+    def start(self, progress: Progress) -> None:
+        self._between_writes(self._checkpoint.start, progress)
+
+    def update(self, progress: Progress) -> None:
+        self._between_writes(self._checkpoint.update, progress)
+
     def finish(self, solution: Solution) -> None:
-        self._saving = True
+        self._writing = True
+        self._checkpoint.finish(solution)

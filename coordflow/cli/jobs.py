@@ -142,7 +142,12 @@ def _from_file(path: Path, tol: float | None, overrides: Mapping[str, str]) -> J
         tol = options["tol"] = checks.tolerance(tol or options.get("tol", DEFAULT_TOL), zero=False)
     initial, ndim = _initial(sections, tol)
     title = " ".join(data.get("title", "").split())
-    job = partial(Job, name=path.stem, title=title, definition=sections, initial=initial, tol=tol)
+
+    def start() -> FTTField | RidgeTensor:
+        with located(path):
+            return initial()
+
+    job = partial(Job, name=path.stem, title=title, definition=sections, initial=start, tol=tol)
     if not {"equation", "time"} & sections.keys() and options == {"type": "per-step", "tol": tol}:
         return job()
     _require(sections, "equation")

@@ -63,18 +63,24 @@ def _output(job: Job, arguments: Namespace) -> Path:
 
 
 def _solve(
-    job: Job, earlier: Solution | None, checkpoint: Checkpoint, interruption: Interruption
+    job: Job, earlier: Solution | None, checkpoint: Checkpoint
 ) -> tuple[Solution, str | None]:
     """The solution as far as it got, and the error that ended it, if any."""
-    assert job.solver is not None
-    trackers, failure = [interruption, checkpoint], None
+    solver, failure = job.solver, None
+    assert solver is not None
     try:
-        if earlier is not None:
-            solution = job.solver.resume(earlier, trackers=trackers, progress=True)
-        else:
-            solution = job.solver.solve(
-                job.initial(), job.t_end, job.save_at, trackers, t_start=job.t_start, progress=True
-            )
+        with Interruption(checkpoint) as tracker:
+            if earlier is not None:
+                solution = solver.resume(earlier, trackers=tracker, progress=True)
+            else:
+                solution = solver.solve(
+                    job.initial(),
+                    job.t_end,
+                    job.save_at,
+                    tracker,
+                    t_start=job.t_start,
+                    progress=True,
+                )
     except (CoordflowError, ValueError, MemoryError) as error:
         partial = getattr(error, "solution", None)
         if partial is None or not checkpoint.writes:
@@ -93,18 +99,13 @@ def run(arguments: Namespace) -> Report:
     output, began, failure = _output(job, arguments), time.perf_counter(), None
     metadata = {"problem": job.name, "title": job.title, "definition": json.dumps(job.definition)}
     result: Any = _earlier(job, output) if arguments.resume and output.exists() else None
-    with Interruption() as interruption:
-        if job.solver is None and result is None:
-            result = QuasiNewtonReducer(job.tol).reduce(job.initial())
-            save(output, result, metadata=metadata)
-        elif job.solver is not None and not (result and result.stop_reason == StopReason.FINISHED):
-            checkpoint = Checkpoint(
-                output,
-                seconds=arguments.checkpoint_every,
-                overwrite=arguments.overwrite,
-                metadata=metadata,
-            )
-            result, failure = _solve(job, result, checkpoint, interruption)
+    if job.solver is None and result is None:
+        result = QuasiNewtonReducer(job.tol).reduce(job.initial())
+        save(output, result, metadata=metadata)
+    elif job.solver is not None and not (result and result.stop_reason == StopReason.FINISHED):
+        seconds, overwrite = arguments.checkpoint_every, arguments.overwrite
+        checkpoint = Checkpoint(output, seconds=seconds, overwrite=overwrite, metadata=metadata)
+        result, failure = _solve(job, result, checkpoint)
     report = {"problem": job.name, "title": job.title, "output": str(output), **describe(result)}
     report |= {"tol": job.tol, "seconds": round(time.perf_counter() - began, 3)}
     if result.stop_reason in (StopReason.FAILED, StopReason.INTERRUPTED):
