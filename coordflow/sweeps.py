@@ -97,19 +97,24 @@ def _submit(executor: Executor, task: _Task, index: int, done: SimpleQueue[Any])
     return future
 
 
+def _died(future: Future[Outcome]) -> bool:
+    error = None if future.cancelled() else future.exception()
+    return isinstance(error, BrokenExecutor) or type(error).__name__ == "KilledWorker"
+
+
 def _outcome(future: Future[Outcome]) -> Outcome:
     if future.cancelled():
         return None, "the executor cancelled the case"
     if (error := future.exception()) is None:
         return future.result()
-    if isinstance(error, BrokenExecutor):
+    if _died(future):
         return None, f"a worker died, perhaps for lack of memory\n{error}"
     return None, _explained(error)
 
 
 def _on_executor(tasks: dict[int, _Task], executor: Executor) -> Outcomes:
     done: SimpleQueue[Any] = SimpleQueue()
-    running = {}
+    running, suspects = {}, {}
     try:
         for position, (index, task) in enumerate(tasks.items(), 1):
             running[index] = _submit(executor, task, index, done)
@@ -117,10 +122,19 @@ def _on_executor(tasks: dict[int, _Task], executor: Executor) -> Outcomes:
             while running and (position == len(tasks) or not done.empty()):
                 finished, future = done.get()
                 del running[finished]
-                yield finished, _outcome(future)
+                if _died(future) and len(tasks) > 1:
+                    suspects[finished] = future
+                else:
+                    yield finished, _outcome(future)
     finally:
         for future in running.values():
             future.cancel()
+    # Dask blames every task that was waiting on a worker when it died. Alone, only one will fail.
+    for index, future in suspects.items():
+        if len(suspects) > 1:
+            yield from _on_executor({index: tasks[index]}, executor)
+        else:
+            yield index, _outcome(future)
 
 
 def _in_processes(tasks: dict[int, _Task], workers: int | None) -> Outcomes:
