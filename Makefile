@@ -5,16 +5,21 @@ VENV ?= .venv
 ARGS ?=
 BIN := $(VENV)/bin
 
-.PHONY: help demo test test-all lint ttpy bench bench-full
+# Two installs into one environment must not overlap.
+.NOTPARALLEL:
+.PHONY: help demo test test-all lint docs ttpy bench bench-tiny bench-full check-install
 
 help:
-	@echo "make demo        solve a 3D advection problem and save a figure"
-	@echo "make test        the tests not marked slow (ARGS=... goes to pytest)"
-	@echo "make test-all    every test"
-	@echo "make lint        ruff, mypy and import-linter"
-	@echo "make ttpy        build and install the ttpy back end (Python 3.11, gfortran)"
-	@echo "make bench       the benchmarks at reduced size"
-	@echo "make bench-full  the benchmarks at full size"
+	@echo "make demo           solve a 3D advection problem and save a figure"
+	@echo "make test           the tests not marked slow (ARGS=... goes to pytest)"
+	@echo "make test-all       every test, with Dask, the notebooks and the docs"
+	@echo "make lint           ruff, mypy and import-linter"
+	@echo "make docs           the manual, in docs/_build/html, and its examples as tests"
+	@echo "make ttpy           build and install the ttpy back end (Python 3.11, gfortran)"
+	@echo "make bench          the benchmarks at reduced size"
+	@echo "make bench-tiny     each benchmark once at a tiny size, as a test"
+	@echo "make bench-full     the benchmarks at full size"
+	@echo "make check-install  install the wheel, the sdist and the git URL afresh, and run each"
 
 demo: $(VENV)/.installed
 	$(BIN)/python -m coordflow.problems.demo
@@ -22,7 +27,7 @@ demo: $(VENV)/.installed
 test: $(VENV)/.extra-test
 	$(BIN)/python -m pytest -m "not slow" $(ARGS)
 
-test-all: $(VENV)/.extra-test
+test-all: $(addprefix $(VENV)/.extra-,test dask notebooks docs)
 	$(BIN)/python -m pytest $(ARGS)
 
 lint: $(VENV)/.extra-dev
@@ -31,11 +36,21 @@ lint: $(VENV)/.extra-dev
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
+docs: $(VENV)/.extra-docs
+	$(BIN)/python -m sphinx -q -W --keep-going -E -b html docs docs/_build/html
+	$(BIN)/python -m sphinx -W --keep-going -b doctest docs docs/_build/doctest
+
+check-install: $(VENV)/.extra-dev
+	$(BIN)/python scripts/check_install.py $(ARGS)
+
 ttpy: $(VENV)/.installed
 	$(BIN)/python scripts/install_ttpy.py
 
 bench: $(VENV)/.extra-bench
 	COORDFLOW_BENCH=quick $(BIN)/python -m pytest benchmarks $(ARGS)
+
+bench-tiny: $(VENV)/.extra-bench
+	COORDFLOW_BENCH=tiny $(BIN)/python -m pytest benchmarks $(ARGS)
 
 bench-full: $(VENV)/.extra-bench
 	COORDFLOW_BENCH=full $(BIN)/python -m pytest benchmarks $(ARGS)
