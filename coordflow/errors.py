@@ -5,10 +5,14 @@ from __future__ import annotations
 import os
 import sys
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from dataclasses import dataclass
 from typing import Any
 
-_PACKAGE = os.path.dirname(__file__) + os.sep
+# Decorators such as the BLAS thread limit put contextlib between the user and the package.
+_INSIDE = (os.path.dirname(__file__) + os.sep, contextmanager.__code__.co_filename)
 
 
 class CoordflowError(RuntimeError):
@@ -46,10 +50,27 @@ class Limits:
 limits = Limits()
 
 
+_held: ContextVar[list[str] | None] = ContextVar("coordflow_doubts", default=None)
+
+
+@contextmanager
+def held_doubts() -> Iterator[list[str]]:
+    """Collect this thread's accuracy warnings instead of giving them, during a trial."""
+    doubts: list[str] = []
+    token = _held.set(doubts)
+    try:
+        yield doubts
+    finally:
+        _held.reset(token)
+
+
 def warn_accuracy(message: str) -> None:
     """Give an AccuracyWarning that points at the first caller outside the package."""
+    if (doubts := _held.get()) is not None:
+        doubts.append(message)
+        return
     level, frame = 1, sys._getframe()
-    while frame.f_back is not None and frame.f_code.co_filename.startswith(_PACKAGE):
+    while frame.f_back is not None and frame.f_code.co_filename.startswith(_INSIDE):
         level, frame = level + 1, frame.f_back
     warnings.warn(message, AccuracyWarning, stacklevel=level)
 

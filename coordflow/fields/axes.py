@@ -6,9 +6,10 @@ import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from functools import cached_property, lru_cache, partial
+from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
 from coordflow.errors import require_memory
 from coordflow.fields import checks
@@ -62,6 +63,10 @@ class Axis(ABC):
     def mapped(self, scale: float, offset: float) -> Axis:
         """The axis whose nodes are ``scale * nodes + offset``, for a positive scale."""
 
+    def __getstate__(self) -> dict[str, Any]:
+        # Unpickled, the cached arrays would be writable.
+        return {k: v for k, v in vars(self).items() if k not in ("nodes", "weights")}
+
     @property
     def length(self) -> float:
         """The width of the box."""
@@ -78,7 +83,13 @@ class Axis(ABC):
 
     def derivative(self, values: ArrayLike, order: int = 1) -> Array:
         """The derivative of values given at the nodes, along their first index."""
-        return act(self.derivative_action(order), checks.real_array(values, "values"))
+        return act(self.derivative_action(checks.count(order, "order")), self._at_nodes(values))
+
+    def _at_nodes(self, values: ArrayLike) -> Array:
+        array = checks.real_array(values, "values")
+        if array.shape[:1] != (self.size,):
+            raise ValueError(f"values must have shape ({self.size}, ...), got {array.shape}")
+        return array
 
     def interpolation_matrix(self, points: ArrayLike) -> Array:
         """The ``(m, n)`` matrix that takes values at the nodes to values at `points`."""
@@ -86,9 +97,21 @@ class Axis(ABC):
 
     def interpolate(self, values: ArrayLike, points: ArrayLike) -> Array:
         """Values given at the nodes along their first index, evaluated at ``(m,)`` points."""
-        array, where = checks.real_array(values, "values"), checks.real_array(points, "points")
+        array, where = self._at_nodes(values), checks.real_array(points, "points")
         result = self.basis(where.ravel()) @ self.coefficients(array.reshape(self.size, -1))
-        return result.reshape(-1, *array.shape[1:])
+        return result.reshape(where.size, *array.shape[1:])
+
+
+def geometric(
+    first: ArrayLike, ratio: NDArray[np.complex128], count: int
+) -> NDArray[np.complex128]:
+    """``first * ratio**j`` for j below `count`, ``(count, m)``: far cheaper than exponentials."""
+    table = np.empty((count, len(ratio)), complex)
+    table[0], done = first, 1
+    while done < count:
+        np.multiply(table[: min(done, count - done)], ratio, out=table[done : 2 * done])
+        ratio, done = ratio * ratio, 2 * done
+    return table
 
 
 def _fourier_derivative(values: Array, order: int, unit: float) -> Array:
@@ -123,7 +146,7 @@ class FourierAxis(Axis):
         if not isinstance(self.periodic, bool | np.bool_):
             raise TypeError(f"periodic must be True or False, got {self.periodic!r}")
         object.__setattr__(self, "periodic", bool(self.periodic))
-        if not self.lower < self.upper:
+        if not 0 < self.length < math.inf:
             raise ValueError(f"an axis needs lower < upper, got ({self.lower}, {self.upper})")
         require_memory(self.size, "an axis")
 
@@ -149,10 +172,13 @@ class FourierAxis(Axis):
 
     def basis(self, points: Array) -> Array:
         phase = (points - self.lower) / self.length
-        waves = np.empty((len(points), self.size // 2 + 1), complex)
-        waves[:, 0] = 1.0 if self.periodic else np.abs(phase - 0.5) <= 0.5 + 1e-12
-        waves[:, 1:] = np.exp(-2j * math.pi * (phase % 1.0))[:, None]
-        return np.cumprod(waves, axis=1, out=waves).view(np.float64)
+        first = 1.0 if self.periodic else self.contains(points)
+        waves = geometric(first, np.exp(-2j * math.pi * (phase % 1.0)), self.size // 2 + 1)
+        return np.ascontiguousarray(waves.T).view(np.float64)
+
+    def contains(self, points: Array) -> NDArray[np.bool_]:
+        """Which points lie in the box, its faces included."""
+        return np.abs(points - self.middle) <= (0.5 + 1e-12) * self.length
 
     def _multiplicity(self) -> Array:
         """How many complex modes each real one stands for: the mean and Nyquist modes only one."""

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import numbers
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,8 @@ DEFAULT_TOL = 1e-6
 
 def real_array(value: Any, name: str) -> Array:
     """`value` as a finite float64 array."""
+    if type(value) is not np.ndarray and hasattr(value, "mask") and np.ma.is_masked(value):
+        raise ValueError(f"{name} has masked entries: fill them first")
     try:
         array = np.asarray(value)
     except ValueError as error:
@@ -101,6 +104,14 @@ def axis_indices(values: Any, ndim: int) -> list[int]:
     if not axes or len(set(axes)) != len(axes):
         raise ValueError(f"expected at least one axis and no repeats, got {values!r}")
     return axes
+
+
+def fixed_axes(fixed: Any, ndim: int) -> dict[int, float]:
+    """The axes of a slice, each with its position."""
+    if not isinstance(fixed, Mapping):
+        raise TypeError(f"a slice takes positions by axis, such as {{0: 1.5}}, got {fixed!r}")
+    positions = [real_number(value, "a slice's position") for value in fixed.values()]
+    return dict(zip(axis_indices(list(fixed), ndim), positions, strict=True))
 
 
 def shaped(value: Any, shape: tuple[int, ...], name: str) -> Array:

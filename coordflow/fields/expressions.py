@@ -248,7 +248,7 @@ def derivative(node: Node, direction: Array, step: float) -> Node:
     op, args = node
     row = affine(node, len(direction))
     if row is not None:
-        return const(row[:-1] @ direction)
+        return const(float(row[:-1] @ direction))
     if op == "add":
         return add(*(derivative(arg, direction, step) for arg in args))
     if op == "mul":

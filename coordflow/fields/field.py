@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from coordflow.errors import warn_accuracy
-from coordflow.fields import checks, pointwise
+from coordflow.fields import checks, construction, pointwise
 from coordflow.fields import expressions as ex
 from coordflow.fields import grid as grids
 from coordflow.fields.axes import resample_core
@@ -21,7 +21,7 @@ from coordflow.fields.functions import UserFunction
 from coordflow.fields.grid import Grid
 from coordflow.fields.parser import parse, require_axes
 from coordflow.fields.pointwise import ARITHMETIC_TOL
-from coordflow.fields.resolution import Profile, profiles, weighted_schmidt
+from coordflow.fields.resolution import Profile, profiles, unit_schmidt, weighted_schmidt
 from coordflow.fields.tabulate import Tabulator
 from coordflow.kernels import backends, ttpy_bridge
 from coordflow.kernels import cores as train
@@ -32,28 +32,6 @@ from coordflow.kernels.terms import Train
 from coordflow.kernels.threads import single_thread
 
 
-def checked_cores(tensor: Any, grid: Grid, kind: str) -> Cores:
-    """The cores of a ttpy ``"vector"`` or ``"matrix"`` or of a list, checked against the grid."""
-    if ttpy_bridge.is_ttpy(tensor, kind):
-        tensor = ttpy_bridge.from_ttpy(tensor)
-    if not isinstance(tensor, list | tuple):
-        hint = "; for a full array use FTTField.from_dense" if kind == "vector" else ""
-        raise TypeError(
-            f"expected a tt.{kind} or a list of cores, got {type(tensor).__name__}{hint}"
-        )
-    if len(tensor) != grid.ndim:
-        raise ValueError(f"there are {len(tensor)} cores, but the grid has {grid.ndim} axes")
-    cores = [checks.frozen(checks.real_array(c, f"core {k}")) for k, c in enumerate(tensor)]
-    bond = 1
-    for k, (core, n) in enumerate(zip(cores, grid.shape, strict=True)):
-        last = 1 if k == grid.ndim - 1 or not core.ndim else max(core.shape[-1], 1)
-        expected = (bond, n, last) if kind == "vector" else (bond, n, n, last)
-        if core.shape != expected:
-            raise ValueError(f"core {k} must have shape {expected}, got {core.shape}")
-        bond = last
-    return cores
-
-
 class FTTField(Displayed):
     """A function on `grid`. `tensor` is a ``tt.vector`` or a list of ``(r, n, r')`` cores.
 
@@ -62,7 +40,7 @@ class FTTField(Displayed):
 
     def __init__(self, tensor: Any, grid: Grid) -> None:
         self._grid = grids.require_grid(grid)
-        self._cores = checked_cores(tensor, grid, "vector")
+        self._cores = construction.checked_cores(tensor, grid, "vector")
         # The formula and its tol, if known. A reducer samples it afresh rather than rotate noise.
         self._source: tuple[Node, float] | None = None
 
@@ -93,7 +71,8 @@ class FTTField(Displayed):
         seed: int = 0,
     ) -> FTTField:
         """Approximate ``f(points)``, which takes ``(m, d)`` and returns ``(m,)``."""
-        return cls._from_node(Node("user", (UserFunction(f), 0, None)), grid, tol, max_rank, seed)
+        node = Node("user", (UserFunction(f), 0, None))
+        return cls._from_node(node, grid, tol, max_rank, seed, verify=True)
 
     @classmethod
     def from_expression(
@@ -107,20 +86,34 @@ class FTTField(Displayed):
         seed: int = 0,
     ) -> FTTField:
         """Approximate an expression in ``x1 ... xd`` and named `parameters`."""
-        return cls._from_node(parse(text, parameters), grid, tol, max_rank, seed)
+        return cls._from_node(parse(text, parameters), grid, tol, max_rank, seed, verify=True)
 
     @classmethod
     @single_thread
     def _from_node(
-        cls, node: Node, grid: Grid, tol: float, max_rank: int | None, seed: int
+        cls,
+        node: Node,
+        grid: Grid,
+        tol: float,
+        max_rank: int | None,
+        seed: int,
+        verify: bool = False,
     ) -> FTTField:
         require_axes(node, grids.require_grid(grid).ndim)
         if ex.uses(node, "t"):
-            raise ValueError("a field is a function of x alone, but this one also takes the time t")
+            raise ValueError(
+                "a field is a function of x alone, but this one also takes the time t. "
+                "A Python function gets all coordinates in one (m, d) argument."
+            )
         tol, cap = checks.tolerance(tol), checks.rank_cap(max_rank)
         # Interpolation at the cap itself would be much worse than truncation down to it.
-        table = Tabulator(grid, max(tol / 10, 1e-14), max_rank=cap and 2 * cap + 2, seed=seed)
-        result = grids.combine(grid, [(1.0, Train(table(node)))], tol, cap)
+        fine, room, seed = max(tol / 10, 1e-14), cap and 2 * cap + 2, checks.count(seed, "seed", 0)
+        if verify:
+            cores = construction.tabulate_surely(node, grid, fine, room, seed)
+            construction.warn_if_unresolved(node, cores, grid)
+        else:
+            cores = Tabulator(grid, fine, max_rank=room, seed=seed)(node)
+        result = grids.combine(grid, [(1.0, Train(cores))], tol, cap)
         if result.error > max(tol, 1e-13) * result.norm:
             warn_accuracy(
                 f"max_rank = {cap} leaves a relative error of {result.error / result.norm:.1e}, "
@@ -143,6 +136,8 @@ class FTTField(Displayed):
         fields = list(fields)
         if not fields:
             raise ValueError("there are no fields to sum")
+        if not isinstance(fields[0], FTTField):
+            raise TypeError(f"expected an FTTField, got {type(fields[0]).__name__}")
         factors = np.ones(len(fields)) if weights is None else weights
         factors = checks.shaped(factors, (len(fields),), "weights")
         terms = [(w, Train(fields[0]._peer(f))) for w, f in zip(factors, fields, strict=True)]
@@ -202,29 +197,32 @@ class FTTField(Displayed):
     def _profiles(self) -> list[Profile]:
         return profiles(self._schmidt, self._grid)
 
-    def _warn_if_cut_off(self, axes: Sequence[int], action: str) -> None:
-        for k in axes:
-            if not self._grid.axes[k].periodic and min(self._edge_sizes[k]) > 1e-3:
-                warn_accuracy(
-                    f"the field does not vanish at the faces of axis {k}, so {action} rings. "
-                    "Widen the box, or use coefficient() for a function that does not decay."
-                )
-                return
-
     @cached_property
-    def _edge_sizes(self) -> list[tuple[float, float]]:
-        return [(p.face, p.tail) for p in self._profiles]
+    def _cut_off(self) -> list[int]:
+        """The axes at whose faces the function jumps or has a kink, once continued periodically."""
+        own = (
+            self._profiles
+            if self.ndim < 30
+            else profiles(unit_schmidt(self._cores, self._grid), self._grid)
+        )
+        return [k for k, profile in enumerate(own) if profile.face > 1e-3 and profile.tail > 1e-6]
+
+    def _warn_if_cut_off(self, axes: Sequence[int], action: str) -> None:
+        if ringing := [k for k in axes if k in self._cut_off]:
+            warn_accuracy(
+                f"the field does not vanish at the faces of axis {ringing[0]}, so {action} rings. "
+                "Widen the box, or use coefficient() for a function that does not decay."
+            )
+
+    def _warn_if_between(self, coordinates: Mapping[int, Array]) -> None:
+        axes = [k for k in self._cut_off if k in coordinates]
+        between = [k for k in axes if not _on_nodes(coordinates[k], self._grid.axes[k].nodes)]
+        self._warn_if_cut_off(between, "interpolation between its nodes")
 
     def __call__(self, points: ArrayLike) -> Array:
         """The values at ``(m, d)`` points. Outside a non-periodic box they are zero."""
         where = checks.point_array(points, self.ndim)
-        if max(self.ranks) < 100 and self.ndim < 100:
-            between = [
-                k
-                for k, axis in enumerate(self._grid.axes)
-                if min(self._edge_sizes[k]) > 1e-3 and not _on_nodes(where[..., k], axis.nodes)
-            ]
-            self._warn_if_cut_off(between, "interpolation between its nodes")
+        self._warn_if_between({k: where[..., k] for k in range(self.ndim)})
         return grids.evaluate(self._cores, self._grid, where)
 
     def _peer(self, other: FTTField) -> Cores:
@@ -270,10 +268,10 @@ class FTTField(Displayed):
         return self * -1.0
 
     def __sub__(self, other: FTTField | float) -> FTTField:
-        return self + other * -1.0
+        return self.__add__(other * -1.0) if _is_operand(other) else NotImplemented
 
     def __rsub__(self, other: float) -> FTTField:
-        return -self + other
+        return -self + other if _is_operand(other) else NotImplemented
 
     def __truediv__(self, other: float) -> FTTField:
         return self * (1 / checks.real_number(other, "a divisor"))
@@ -293,9 +291,8 @@ class FTTField(Displayed):
 
     def apply(self, function: Callable[[Array], Array], tol: float = DEFAULT_TOL) -> FTTField:
         """A function of the values, such as ``numpy.exp``."""
-        return self._with(
-            pointwise.apply(self._grid, function, [self._cores], checks.tolerance(tol))
-        )
+        tol = checks.tolerance(tol)
+        return self._with(pointwise.apply(self._grid, function, [self._cores], tol))
 
     def round(self, tol: float | None = None, max_rank: int | None = None) -> FTTField:
         """Truncate to a relative L² error of `tol`, and to `max_rank`.
@@ -327,9 +324,7 @@ class FTTField(Displayed):
         """The spectral derivative along `axis`."""
         k, cores = checks.axis_index(axis, self.ndim), list(self._cores)
         self._warn_if_cut_off([k], "its spectral derivative")
-        values = self._grid.axes[k].derivative(
-            cores[k].swapaxes(0, 1), checks.count(order, "order")
-        )
+        values = self._grid.axes[k].derivative(cores[k].swapaxes(0, 1), order)
         cores[k] = np.ascontiguousarray(values.swapaxes(0, 1))
         return self._with(cores)
 
@@ -343,9 +338,8 @@ class FTTField(Displayed):
     def slice(self, fixed: Mapping[int, float]) -> FTTField:
         """The function of the other axes, with each axis in `fixed` held at its value."""
         rows = {}
-        for k, value in zip(
-            checks.axis_indices(list(fixed), self.ndim), fixed.values(), strict=True
-        ):
+        for k, value in checks.fixed_axes(fixed, self.ndim).items():
+            self._warn_if_between({k: np.array([value])})
             rows[k] = self._grid.axes[k].interpolation_matrix([value])[0]
         if len(rows) == self.ndim:
             raise ValueError("a slice must leave an axis free; call the field to get one value")
@@ -362,6 +356,7 @@ class FTTField(Displayed):
                     f"axis {k} of the new grid cuts off or does not resolve {loss:.1e} of the "
                     "field. Widen it or add points."
                 )
+        self._warn_if_between({k: axis.nodes for k, axis in enumerate(grid.axes)})
         return self._resampled(grid)
 
     def _resampled(self, grid: Grid) -> FTTField:
@@ -375,6 +370,10 @@ class FTTField(Displayed):
 
     def _facts(self) -> dict[str, str]:
         return self._size_facts(self.shape, self.ranks, self.nbytes)
+
+
+def _is_operand(value: Any) -> bool:
+    return checks.is_scalar(value) or isinstance(value, FTTField)
 
 
 def _on_nodes(coordinates: Array, nodes: Array) -> bool:

@@ -44,6 +44,7 @@ class UserFunction:
         self.function, self.shape = function, shape
         self.timed = _takes_time(function)
         self._vectorised: bool | None = None
+        self._unchecked_calls = 2
 
     def __eq__(self, other: object) -> bool:
         if not isinstance(other, UserFunction):
@@ -70,7 +71,7 @@ class UserFunction:
             raise TypeError(f"{self.name} returns complex values, and coordflow is real only")
         if values.dtype.kind not in "biuf" or values.shape not in (expected, (*expected, 1)):
             return None
-        return values.reshape(expected).astype(np.float64, copy=False)
+        return values.reshape(expected).astype(np.float64)
 
     def _is_vectorised(self, points: Array, time: float | None) -> bool:
         # With d + 1 points, a function that indexes x[0] for the first axis cannot pass by luck.
@@ -98,9 +99,28 @@ class UserFunction:
             f"{expected}; for m = {len(probe)} it {got}"
         ) from failure
 
+    def _mixes_points(self, points: Array, values: Array, time: float | None) -> bool:
+        """Whether the function is one for single points that merely returns the right shape.
+
+        Such is ``x / norm(x)``. The points tried are those where a sum over all of them shows.
+        """
+        sizes = np.nan_to_num(np.abs(values)).reshape(len(points), -1).max(axis=1)
+        squares = np.einsum("md,md->m", points, points)
+        for i in {int(sizes.argmax()), int(np.where(squares > 0, squares, np.inf).argmin())}:
+            try:
+                alone = self._fit(self._raw(points[i], time), ())
+            except Exception:
+                return False
+            if alone is not None and np.abs(alone - values[i]).max() > 1e-5 * sizes.max():
+                # Noise differs from call to call, whichever way the function is called.
+                return np.array_equal(alone.ravel(), np.ravel(self._raw(points[i], time)))
+        return False
+
     def __call__(self, points: Array, time: float | None = None, finite: bool = True) -> Array:
         if self.timed and time is None:
             raise ValueError(f"{self.name} takes a second argument, but no time is given here")
+        if not len(points):
+            return np.zeros((0, *self.shape))
         if self._vectorised is None:
             self._vectorised = self._is_vectorised(points, time)
         if self._vectorised:
@@ -113,4 +133,10 @@ class UserFunction:
                 f"{self.name} must return shape {(len(points), *self.shape)} for points of shape "
                 f"{points.shape}, got {np.shape(result)}"
             )
+        if self._vectorised and self._unchecked_calls and len(points) > 1:
+            self._unchecked_calls -= 1
+            with np.errstate(all="ignore"):
+                self._vectorised = not self._mixes_points(points, values, time)
+            if not self._vectorised:
+                return self(points, time, finite)
         return require_finite(values, points, self.name, time) if finite else values

@@ -178,13 +178,22 @@ def evaluate(cores: Sequence[Array], grid: Grid, points: Any) -> Array:
         axis.coefficients(core.transpose(1, 0, 2).reshape(axis.size, -1))
         for axis, core in zip(grid.axes, cores, strict=True)
     ]
-    chunk = max(16, 2**18 // max(max(table.shape) for table in tables))
-    result = np.empty(len(flat))
-    for start in range(0, len(flat), chunk):
-        block = flat[start : start + chunk]
+    boxed = [
+        (k, a) for k, a in enumerate(grid.axes) if isinstance(a, FourierAxis) and not a.periodic
+    ]
+    inside = np.ones(len(flat), bool)
+    for k, bounded in boxed:
+        inside &= bounded.contains(flat[:, k])
+    chunk = max(128, 2**17 // max(max(table.shape) for table in tables))
+    result, wanted = np.zeros(len(flat)), np.flatnonzero(inside)
+    for start in range(0, len(wanted), chunk):
+        block = flat[wanted[start : start + chunk]]
         rows = np.ones((len(block), 1))
         for k, (axis, table) in enumerate(zip(grid.axes, tables, strict=True)):
             slices = (axis.basis(block[:, k]) @ table).reshape(len(block), rows.shape[1], -1)
-            rows = np.einsum("mr,mrs->ms", rows, slices)
-        result[start : start + chunk] = rows[:, 0]
+            if rows.shape[1] * slices.shape[2] > 100:
+                rows = (rows[:, None] @ slices)[:, 0]
+            else:
+                rows = np.einsum("mr,mrs->ms", rows, slices)
+        result[wanted[start : start + chunk]] = rows[:, 0]
     return result.reshape(where.shape[:-1])[()]

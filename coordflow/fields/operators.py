@@ -3,18 +3,21 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Sequence
+import math
+from collections.abc import Iterable, Sequence
 from typing import Any, overload
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from coordflow.errors import require_memory
 from coordflow.fields import checks
 from coordflow.fields import grid as grids
 from coordflow.fields.checks import DEFAULT_TOL
+from coordflow.fields.construction import checked_cores
 from coordflow.fields.differential import Differential, on_axis
 from coordflow.fields.display import brief
-from coordflow.fields.field import FTTField, checked_cores
+from coordflow.fields.field import FTTField
 from coordflow.fields.grid import Grid
 from coordflow.fields.parser import scalar_node
 from coordflow.fields.pointwise import ARITHMETIC_TOL
@@ -47,6 +50,8 @@ class TTOperator:
     """
 
     __array_ufunc__ = None
+    #: The axes along which the operator is known to take derivatives.
+    _differentiated: tuple[int, ...] = ()
 
     def __init__(self, tensor: Any, grid: Grid) -> None:
         self._grid = grids.require_grid(grid)
@@ -54,14 +59,17 @@ class TTOperator:
         self._products: list[_Product] = [(1.0, (cores,))]
 
     @classmethod
-    def _of(cls, grid: Grid, products: list[_Product]) -> TTOperator:
+    def _of(cls, grid: Grid, products: list[_Product], axes: Iterable[int] = ()) -> TTOperator:
         operator = TTOperator.__new__(TTOperator)
         operator._grid, operator._products = grid, products
+        operator._differentiated = tuple(sorted(set(axes)))
         return operator
 
     @classmethod
-    def _single(cls, grid: Grid, cores: Sequence[OperatorCore]) -> TTOperator:
-        return cls._of(grid, [(1.0, (cores,))])
+    def _single(
+        cls, grid: Grid, cores: Sequence[OperatorCore], axes: Iterable[int] = ()
+    ) -> TTOperator:
+        return cls._of(grid, [(1.0, (cores,))], axes)
 
     @classmethod
     def identity(cls, grid: Grid) -> TTOperator:
@@ -73,7 +81,7 @@ class TTOperator:
         """The derivative along one axis."""
         k = checks.axis_index(axis, grids.require_grid(grid).ndim)
         action = grid.axes[k].derivative_action(checks.count(order, "order"))
-        return cls._single(grid, on_axis(grid.ndim, k, action))
+        return cls._single(grid, on_axis(grid.ndim, k, action), [k])
 
     @classmethod
     def multiplication(
@@ -103,7 +111,8 @@ class TTOperator:
             operator.drift[:, :d] = checks.shaped(drift, (d, d), "drift")
         if diffusion is not None:
             operator.diffusion += checks.shaped(diffusion, (d, d), "diffusion")
-        return cls._single(grid, operator.cores(grid))
+        used = np.hstack([operator.drift, operator.diffusion, operator.diffusion.T]).any(axis=1)
+        return cls._single(grid, operator.cores(grid), np.flatnonzero(used).tolist())
 
     @property
     def grid(self) -> Grid:
@@ -124,6 +133,9 @@ class TTOperator:
         for factor, chain in self._products:
             dense = [core.dense(n) for core, n in zip(chain[0], shape, strict=True)]
             for operator in chain[1:]:
+                for core, inner in zip(operator, dense, strict=True):
+                    size = inner.size * math.prod(core.coefficients.shape[2:])
+                    require_memory(size, "a dense operator core")
                 dense = [
                     np.einsum("aijb,cjkd->acikbd", core.dense(n), inner, optimize=True).reshape(
                         -1, n, n, core.coefficients.shape[3] * inner.shape[3]
@@ -150,7 +162,8 @@ class TTOperator:
         ]
         rounded = round_cores(flat, tol, checks.rank_cap(max_rank)).cores
         triples = zip(rounded, scales, self._grid.shape, strict=True)
-        return TTOperator([(c / s).reshape(len(c), n, n, -1) for c, s, n in triples], self._grid)
+        cores = [_structured((c / s).reshape(len(c), n, n, -1)) for c, s, n in triples]
+        return self._single(self._grid, cores, self._differentiated)
 
     def _terms(self, operand: Term) -> list[tuple[float, Term]]:
         terms = []
@@ -168,6 +181,7 @@ class TTOperator:
         if not isinstance(field, FTTField):
             raise TypeError(f"an operator applies to an FTTField, got {type(field).__name__}")
         grids.require_same(self._grid, field.grid)
+        field._warn_if_cut_off(self._differentiated, "its spectral derivative")
         terms, cap = self._terms(Train(field._cores)), checks.rank_cap(max_rank)
         return field._with(grids.combine(self._grid, terms, checks.tolerance(tol), cap).cores)
 
@@ -180,17 +194,20 @@ class TTOperator:
             return self.apply(other, ARITHMETIC_TOL)
         grids.require_same(self._grid, other._grid)
         pairs = itertools.product(self._products, other._products)
-        return self._of(self._grid, [(a * b, inner + outer) for (a, outer), (b, inner) in pairs])
+        products = [(a * b, inner + outer) for (a, outer), (b, inner) in pairs]
+        return self._of(self._grid, products, self._differentiated + other._differentiated)
 
     def __add__(self, other: TTOperator) -> TTOperator:
         if not isinstance(other, TTOperator):
             return NotImplemented
         grids.require_same(self._grid, other._grid)
-        return self._of(self._grid, self._products + other._products)
+        axes = self._differentiated + other._differentiated
+        return self._of(self._grid, self._products + other._products, axes)
 
     def __mul__(self, other: float) -> TTOperator:
         factor = checks.real_number(other, "an operator's factor (use @ to apply or compose)")
-        return self._of(self._grid, [(factor * own, chain) for own, chain in self._products])
+        products = [(factor * own, chain) for own, chain in self._products]
+        return self._of(self._grid, products, self._differentiated)
 
     __rmul__ = __mul__
 
@@ -198,7 +215,7 @@ class TTOperator:
         return self * -1.0
 
     def __sub__(self, other: TTOperator) -> TTOperator:
-        return self + other * -1.0
+        return self + -other if isinstance(other, TTOperator) else NotImplemented
 
     def __repr__(self) -> str:
         return f"<TTOperator shape={brief(self._grid.shape)}, ranks={brief(self.ranks)}>"

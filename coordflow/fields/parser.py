@@ -23,9 +23,11 @@ _PASTED = str.maketrans(
     {
         "\u2212": "-", "\u2013": "-", "\u2010": "-", "\u2011": "-", "\u00d7": "*", "\u00b7": "*",
         "\u22c5": "*", "\u2217": "*", "\u00f7": "/", "^": "**", "\u03c0": " pi ",
-        "\u00b2": "**2 ", "\u00b3": "**3 ", "\ufeff": " ", "\u200b": " ",
+        "\ufeff": " ", "\u200b": " ",
     }
 )  # fmt: skip
+_RAISED = "\u207b\u2070\u00b9\u00b2\u00b3\u2074\u2075\u2076\u2077\u2078\u2079"
+_LOWERED = str.maketrans(_RAISED, "-0123456789")
 _CONSTANTS = {"pi": math.pi, "e": math.e}
 _ALIASES = {"arcsin": "asin", "arccos": "acos", "arctan": "atan", "ln": "log"}
 _OPERATORS = ("laplace", "diff")
@@ -37,7 +39,8 @@ class _Parser:
     def __init__(self, text: str, parameters: Mapping[str, float], equation: bool) -> None:
         self.text, self.equation = text, equation
         self.names = {**_CONSTANTS, **parameters}
-        self.tokens = [*_TOKEN.findall(text.translate(_PASTED)), ""]
+        plain = re.sub(f"[{_RAISED}]+", lambda run: f"**({run[0].translate(_LOWERED)})", text)
+        self.tokens = [*_TOKEN.findall(plain.translate(_PASTED)), ""]
         self.position = self.depth = 0
 
     def fail(self, problem: str) -> NoReturn:
@@ -155,9 +158,15 @@ def named_parameters(parameters: Mapping[str, float] | None) -> dict[str, float]
 
 
 @lru_cache(maxsize=1024)
-def _parse(text: str, parameters: tuple[tuple[str, float], ...], equation: bool) -> Node:
+def _parse(
+    text: str, parameters: tuple[tuple[str, float], ...], equation: bool, depth: int
+) -> Node:
+    """The depth limit is an argument so that a tree cached under another limit is not used."""
     parser = _Parser(text, dict(parameters), equation)
-    node = parser.sum()
+    try:
+        node = parser.sum()
+    except RecursionError:
+        parser.fail(f"it is nested deeper than Python allows, although the limit is {depth}")
     if parser.tokens[parser.position]:
         parser.unexpected("an operator (write 2*x1, not 2x1)")
     return node
@@ -172,7 +181,9 @@ def parse(text: str, parameters: Mapping[str, float] | None = None, equation: bo
             f"the expression has {len(text)} characters, over the limit of "
             f"{limits.expression_length}; pass a Python function instead"
         )
-    return _parse(text, tuple(named_parameters(parameters).items()), equation)
+    return _parse(
+        text, tuple(named_parameters(parameters).items()), equation, limits.expression_depth
+    )
 
 
 @lru_cache(maxsize=4096)

@@ -40,7 +40,7 @@ def apply(grid: Grid, function: Callable[..., Any], operands: Sequence[Cores], t
 
     def mapped(values: Sequence[Array]) -> Array:
         with np.errstate(all="ignore"):
-            result = np.asarray(function(*values))
+            result = np.asarray(function(*(v.copy() for v in values)))
         if result.dtype.kind == "c":
             raise TypeError("the function returns complex values, and coordflow is real only")
         if result.shape != values[0].shape:

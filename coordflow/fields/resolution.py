@@ -10,7 +10,8 @@ import numpy as np
 
 from coordflow.fields.axes import Axis, FourierAxis
 from coordflow.fields.grid import Grid, weigh
-from coordflow.kernels.linalg import Array, length
+from coordflow.kernels.cores import orthogonalize_left, times_left
+from coordflow.kernels.linalg import Array, Indices, length
 from coordflow.kernels.rounding import Schmidt, schmidt
 
 
@@ -72,6 +73,10 @@ class Profile:
         axis, slack = self.axis, 1e-9 * self.axis.length
         outside = (axis.nodes < other.lower - slack) | (axis.nodes > other.upper + slack)
         energy = self.nodes[outside].sum()
+        if axis.periodic and other.periodic:
+            # Wherever the new period starts, it holds the modes that fit into it.
+            turns = np.arange(len(self.modes)) * other.length / axis.length
+            energy = self.modes[np.abs(turns - np.rint(turns)) > 1e-6].sum()
         if isinstance(axis, FourierAxis):
             waves = np.arange(len(self.modes)) * 2 * math.pi / axis.length
             energy += self.modes[waves > other.bandwidth * (1 + 1e-9)].sum()
@@ -88,6 +93,33 @@ class Profile:
 def weighted_schmidt(cores: Sequence[Array], grid: Grid, tol: float = 0.0) -> Schmidt:
     """The Schmidt form in the grid's L² space. Its cores carry the roots of the weights."""
     return schmidt(weigh(cores, grid), tol)
+
+
+def unit_schmidt(cores: Sequence[Array], grid: Grid) -> Schmidt:
+    """The weighted Schmidt form of some multiple, for shares that must not overflow in high d."""
+    return schmidt(orthogonalize_left(weigh(cores, grid))[0])
+
+
+def draw_nodes(form: Schmidt, count: int, temper: float = 1.0) -> tuple[Indices, Array]:
+    """Multi-indices drawn with the weight of the squared tensor, and the chance of each.
+
+    A `temper` below 1 favours the tails. The draw is the same on every call.
+    """
+    ndim, every = len(form.right), np.arange(count)
+    draws, indices = (
+        np.random.default_rng(0).random((ndim, count, 1)),
+        np.empty((count, ndim), np.intp),
+    )
+    rows, chance = np.full((count, 1), 1 / max(form.norm, 1e-300)), np.ones(count)
+    for k, core in enumerate(form.right):
+        options = times_left(rows, core)
+        weights = np.einsum("mnr,mnr->mn", options, options) ** temper
+        sums = np.cumsum(weights, axis=1)
+        indices[:, k] = (sums < draws[k] * sums[:, -1:]).sum(axis=1)
+        chance *= weights[every, indices[:, k]] / np.maximum(sums[:, -1], 1e-300)
+        rows = options[every, indices[:, k]]
+        rows /= np.maximum(np.linalg.norm(rows, axis=1, keepdims=True), 1e-300)
+    return indices, chance
 
 
 def profiles(form: Schmidt, grid: Grid) -> list[Profile]:

@@ -81,6 +81,7 @@ def to_dense(cores: Sequence[Array]) -> Array:
         )
     result = cores[0][0]
     for core in cores[1:]:
+        require_memory(result.size // len(core) * core[0].size, "the dense array")
         result = result.reshape(-1, core.shape[0]) @ core.reshape(core.shape[0], -1)
     return result.reshape(shape)
 
@@ -181,11 +182,20 @@ def permute(cores: Sequence[Array], order: Sequence[int] | Indices) -> Cores:
     result, labels = list(cores), list(range(len(cores)))
     for target, label in enumerate(order):
         for k in range(labels.index(label), target, -1):
-            pair = np.einsum("aib,bjc->ajic", result[k - 1], result[k], optimize=True)
-            a, j, i, c = pair.shape
-            basis, values = left_singular(pair.reshape(a * j, i * c))
-            basis = basis[:, : chop(values, 1e-15 * length(values))]
-            result[k - 1] = basis.reshape(a, j, -1)
-            result[k] = (basis.T @ pair.reshape(a * j, i * c)).reshape(-1, i, c)
+            result = _swap(result, k)
             labels[k - 1], labels[k] = labels[k], labels[k - 1]
     return result
+
+
+def _swap(cores: Cores, k: int) -> Cores:
+    """Exchange axes k - 1 and k. Only beside orthonormal cores is a small singular value noise."""
+    before, exponent = orthogonalize_left(cores[:k])
+    after, more = orthogonalize_left(mirror(cores[k:]))
+    first, second = before.pop(), after.pop().transpose(2, 1, 0)
+    (a, i, _), (_, j, c) = first.shape, second.shape
+    require_memory(a * i * j * c, "swapping two axes")
+    pair = np.tensordot(first, second, 1).swapaxes(1, 2).reshape(a * j, i * c)
+    basis, values = left_singular(pair)
+    basis = basis[:, : chop(values, 1e-15 * length(values))]
+    middle = [basis.reshape(a, j, -1), (basis.T @ pair).reshape(-1, i, c)]
+    return spread_exponent([*before, *middle, *mirror(after)], exponent + more)

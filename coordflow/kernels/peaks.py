@@ -8,8 +8,6 @@ import numpy as np
 
 from coordflow.kernels.linalg import Array, Indices
 
-_CLIMBERS = 48
-
 
 def points_at(nodes: Sequence[Array], indices: Indices) -> Array:
     """The ``(m, d)`` coordinates of ``(m, d)`` multi-indices."""
@@ -24,7 +22,10 @@ def _scatter(shape: Array, count: int, rng: np.random.Generator) -> Indices:
 
 
 def find_peaks(
-    size: Callable[[Array], Array], nodes: Sequence[Array], rng: np.random.Generator
+    size: Callable[[Array], Array],
+    nodes: Sequence[Array],
+    rng: np.random.Generator,
+    climbs: int = 48,
 ) -> Indices:
     """Distinct multi-indices at which `size` (non-negative) has a local maximum, largest first.
 
@@ -35,12 +36,12 @@ def find_peaks(
         tried = _scatter(shape, count, rng)
         values = size(points_at(nodes, tried))
         alive = np.flatnonzero(values)
-        if len(alive) >= _CLIMBERS:
+        if len(alive) >= climbs:
             break
     if not len(alive):
         return tried[:0]
-    best = alive[np.argsort(-values[alive])[: _CLIMBERS // 3]]
-    climbers = tried[np.concatenate([best, alive[: _CLIMBERS - len(best)]])]
+    best = alive[np.argsort(-values[alive])[:16]]
+    climbers = tried[np.concatenate([best, alive[: climbs - len(best)]])]
     for _ in range(4):
         before = climbers = np.unique(climbers, axis=0)
         climbers = climbers.copy()
@@ -53,6 +54,14 @@ def find_peaks(
             break
     climbers = np.unique(climbers, axis=0)
     return climbers[np.argsort(-size(points_at(nodes, climbers)), kind="stable")]
+
+
+def survey(
+    size: Callable[[Array], Array], nodes: Sequence[Array], rng: np.random.Generator
+) -> tuple[Indices, Indices]:
+    """Multi-indices at which to check an approximation: many peaks, and scattered points."""
+    shape = np.array([len(axis) for axis in nodes])
+    return find_peaks(size, nodes, rng, 256), _scatter(shape, 30_000, rng)
 
 
 def _uphill(along: Array, position: Indices) -> Indices:

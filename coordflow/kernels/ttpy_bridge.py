@@ -7,6 +7,7 @@ every call holds one lock.
 from __future__ import annotations
 
 import importlib
+import math
 import threading
 import warnings
 from collections.abc import Sequence
@@ -81,8 +82,15 @@ def _round(tensor: Any, tol: float) -> Any:
     cores = from_ttpy(tensor)
     if not all(core.any() for core in cores):
         return to_ttpy(train.constant(0.0, [core.shape[1] for core in cores]))
-    rounded = tensor.round(max(tol, ROUNDOFF))
-    return rounded if all(np.isfinite(core).all() for core in from_ttpy(rounded)) else tensor
+    # It also squares the norm, which overflows in a long train and then nothing is truncated.
+    exponent = 0
+    if sum(abs(math.log2(length(core))) for core in cores) > 300:
+        cores, exponent = train.orthogonalize_left(cores)
+        tensor = to_ttpy(cores)
+    rounded = from_ttpy(tensor.round(max(tol, ROUNDOFF)))
+    # Terms that cancel exactly leave a zero norm too.
+    finite = all(np.isfinite(core).all() for core in rounded)
+    return to_ttpy(train.spread_exponent(rounded if finite else cores, exponent))
 
 
 def _finish(cores: Cores, tol: float, max_rank: RankCap, norm: float) -> Rounded:

@@ -80,6 +80,15 @@ def union(first: Grid, second: Grid) -> Grid:
     return Grid.of(axes)
 
 
+def refined(grid: Grid, factor: float) -> Grid:
+    """Fourier axes on the same boxes, with `factor` times the bandwidth."""
+    axes: list[Axis] = []
+    for axis in grid.axes:
+        size = math.ceil(factor * axis.length * axis.bandwidth / math.pi - 1e-6)
+        axes.append(FourierAxis(axis.lower, axis.upper, size, axis.periodic))
+    return Grid.of(axes)
+
+
 def bounding_grid(field: FTTField, step: Frame, level: float) -> Grid:
     """A grid that surely holds ``field(step(y))``."""
     lower, upper, band = np.array([extent(p, level) for p in field._profiles]).T
@@ -90,7 +99,7 @@ def bounding_grid(field: FTTField, step: Frame, level: float) -> Grid:
         field.grid.axes, middle, reach, band @ np.abs(step.gamma), strict=True
     ):
         bounds = (axis.lower, axis.upper) if axis.periodic else (c - r, c + r)
-        axes.append(axis_for(*bounds, k, axis.periodic))
+        axes.append(axis_for(bounds[0], bounds[1], k, axis.periodic))
     return Grid.of(axes)
 
 

@@ -7,11 +7,12 @@ from typing import Any, Self
 
 import numpy as np
 
-from coordflow.fields import checks, pointwise
+from coordflow.fields import FTTField, checks, pointwise
 from coordflow.fields import expressions as ex
 from coordflow.fields.parser import require_axes, scalar_node
 from coordflow.kernels.linalg import Array
 from coordflow.kernels.threads import single_thread
+from coordflow.ridge.doubts import new_detail
 from coordflow.ridge.forms import Form
 from coordflow.ridge.vectors import DiffusionField, VectorField
 
@@ -37,12 +38,23 @@ class Calculus:
         """This tensor's form and the other operand's, in one space."""
         raise NotImplementedError
 
+    def _evaluated(self) -> Form:
+        """The form with its pieces rounded into one."""
+        raise NotImplementedError
+
     def _binary(self, other: Any, operation: Callable[[Form, Form], Form]) -> Self:
         if checks.is_scalar(other):
             number = Form(self._form.space, ex.const(checks.real_number(other, "an operand")))
             return self._like(operation(self._form, number))
         forms = self._beside(other)
-        return NotImplemented if forms is None else self._like(operation(*forms))
+        if forms is None:
+            return NotImplemented
+        form = operation(*forms)
+        result = self._like(form)
+        # In a user's loop such as u = u + dt * f(u), the record would grow exponentially.
+        if not form.space.stepping and len(form.pieces) > 32 + 4 * form.space.grid.ndim**2:
+            return self._like(result._evaluated())
+        return result
 
     def __add__(self, other: Any) -> Self:
         return self._binary(other, Form.plus)
@@ -108,7 +120,11 @@ class Calculus:
                 far = float(np.real(np.ravel(function(np.full(1, form.coefficient.args[0])))[0]))
             far = far if np.isfinite(far) else 0.0
         tol = max(space.tol, 1e-12 if space.stepping else 1e-10)
-        cores = pointwise.apply(space.grid, lambda v: function(v) - far, [form.cores()], tol)
+        operand = form.cores()
+        cores = pointwise.apply(space.grid, lambda v: function(v) - far, [operand], tol)
+        if not space.stepping:
+            result, given = (FTTField._of(c, space.grid) for c in (cores, operand))
+            new_detail(result, [given]).warn_above(1e-4)
         return self._like(Form.of(space, cores)._replace(coefficient=ex.const(far)))
 
     def coefficient(
@@ -134,12 +150,17 @@ class Calculus:
 
     def diff(self, axis: int, order: int = 1) -> Self:
         """The derivative along a physical axis."""
-        form, d = self._form, self._form.space.grid.ndim
+        d = self._form.space.grid.ndim
         direction = np.zeros(d)
         direction[checks.axis_index(axis, d)] = 1.0
+        result = self
         for _ in range(checks.count(order, "order")):
-            form = form.derivative(direction)
-        return self._like(form)
+            form = result._form
+            # Each recorded derivative may double the rank of a term.
+            if not form.space.stepping and any(len(p.inner + p.outer) > 1 for p in form.pieces):
+                form = result._evaluated()
+            result = self._like(form.derivative(direction))
+        return result
 
     def _total(self, parts: list[Self]) -> Self:
         forms = [part._form for part in parts]

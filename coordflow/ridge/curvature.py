@@ -19,7 +19,7 @@ def _misfit(frame: Array, hessians: Array) -> float:
     """Low if the frame diagonalises some Hessians exactly, or all of them roughly."""
     turned = np.abs(frame.T @ hessians @ frame)
     sizes = np.sqrt(np.einsum("mii->mi", turned))
-    sizes = sizes + 1e-3 * np.median(sizes, axis=0) + 1e-300
+    sizes = sizes + 1e-3 * np.median(sizes, axis=0) + 1e-100
     relative = turned / (sizes[:, :, None] * sizes[:, None, :]) * (1 - np.eye(len(frame)))
     return float(np.mean(np.log(np.linalg.norm(relative, axis=(1, 2)) + _EXACT)))
 

@@ -8,20 +8,22 @@ from typing import NamedTuple
 
 import numpy as np
 
-from coordflow.errors import warn_accuracy
+from coordflow.errors import CoordflowError, held_doubts, warn_accuracy
 from coordflow.fields import FTTField
 from coordflow.fields.expressions import Node
-from coordflow.fields.functions import UserFunction
+from coordflow.fields.functions import UserFunction, require_finite
 from coordflow.fields.grid import Grid, evaluate, nearest_nodes
 from coordflow.fields.resolution import weighted_schmidt
 from coordflow.kernels.cross import cross
 from coordflow.kernels.linalg import Array
-from coordflow.kernels.peaks import find_peaks, points_at
+from coordflow.kernels.peaks import find_peaks, points_at, survey
 from coordflow.ridge import box
 from coordflow.ridge.curvature import diagonalising_frames
 from coordflow.ridge.frame import Frame
 
 Logarithm = Callable[[Array], Array]
+
+_ATTEMPTS = 6
 
 
 class Peak(NamedTuple):
@@ -108,54 +110,95 @@ def _candidates(log: Logarithm, peaks: list[Peak], rng: np.random.Generator) -> 
     return [f / np.linalg.norm(np.linalg.solve(peaks[0].axes, f), axis=0) for f in frames]
 
 
-def discover(node: Node, grid: Grid, tol: float, seed: int) -> tuple[FTTField, Frame] | None:
-    """The function in a frame that suits it. None if it has no decaying peak inside the box."""
-    f, rng = node.args[0], np.random.default_rng(seed)
-
-    def log(points: Array) -> Array:
-        # The search may step outside the region where the function is defined.
-        return np.log(np.clip(np.nan_to_num(np.abs(f(points, finite=False))), 1e-300, 1e300))
-
-    nodes = [np.linspace(axis.lower, axis.upper, max(axis.size, 64)) for axis in grid.axes]
-    starts = points_at(nodes, find_peaks(lambda x: np.abs(f(x)), nodes, rng))
-    lengths = np.array([axis.length for axis in grid.axes])
-    peaks: list[Peak] = []
+def _add_peaks(log: Logarithm, starts: Array, lengths: Array, peaks: list[Peak]) -> bool:
+    """Climb from each start. False if the function does not decay around its highest peak."""
     for start in starts:
         peak = _climb(log, start, np.diag(lengths / 100), peaks)
-        if peak is not None and peak.height > -690:
-            if (np.linalg.norm(peak.axes, axis=1) > 10 * lengths).any():
-                if not peaks:
-                    return None
-                continue
+        if peak is None or peak.height < -690:
+            continue
+        if (np.linalg.norm(peak.axes, axis=1) <= 10 * lengths).all():
             peaks.append(peak)
-    if not peaks:
-        return None
+        elif not peaks:
+            return False
     peaks.sort(key=lambda p: -p.height)
-    sizes = [p.height + np.linalg.slogdet(p.axes)[1] / 2 for p in peaks]
-    least = math.log(tol / 10)
-    peaks = [
-        p
-        for p, s in zip(peaks, sizes, strict=True)
-        if max(s - max(sizes), p.height - peaks[0].height) > least
-    ]
+    return bool(peaks)
+
+
+def _significant(peaks: list[Peak], tol: float) -> list[Peak]:
+    """The peaks that matter by their height, their norm or their mass."""
+    heights = np.array([p.height for p in peaks])
+    volumes = np.array([np.linalg.slogdet(p.axes)[1] for p in peaks])
+    sizes = heights + np.outer([0.0, 0.5, 1.0], volumes)
+    keep = (sizes - sizes.max(axis=1, keepdims=True)).max(axis=0) > math.log(tol / 10)
+    return [peak for peak, kept in zip(peaks, keep, strict=True) if kept]
+
+
+def _approximate(
+    f: UserFunction, log: Logarithm, peaks: list[Peak], tol: float, rng: np.random.Generator
+) -> tuple[FTTField, Frame] | None:
+    """The function around these peaks, in the best of the frames that their curvature suggests."""
     best, lowest = None, math.inf
     for gamma in _candidates(log, peaks, rng):
         frame = Frame.of(gamma, peaks[0].centre)
         if (cost := _trial_cost(f, peaks, frame)) < lowest:
             best, lowest = frame, cost
-        if lowest <= (grid.ndim - 1) * len(peaks):
+        if lowest <= (len(gamma) - 1) * len(peaks):
             break
     assert best is not None
+    node, grid = Node("user", (f, 0, None)), _grid_around(peaks, best.gamma, tol / 10)
     anchors = best.inverse(np.array([p.centre for p in peaks]))
-    field = box.tabulate_fitted(
-        node, best, _grid_around(peaks, best.gamma, tol / 10), tol / 10, anchors
-    )
-    if field is None:
-        return None
-    missed = np.abs(evaluate(field._cores, field.grid, best.inverse(starts)) - f(starts)).max()
-    if missed > 100 * tol * math.exp(peaks[0].height):
-        warn_accuracy(
-            f"the approximation misses the function by {missed / math.exp(peaks[0].height):.1e} "
-            "of its peak at points of the search. Use FTTField.from_function on the whole box."
-        )
-    return field.round(tol), best
+    field = box.tabulate_fitted(node, best, grid, tol / 10, anchors)
+    return None if field is None else (field, best)
+
+
+def _search(
+    given: UserFunction, grid: Grid, tol: float, seed: int
+) -> tuple[FTTField, Frame] | None:
+    lower, upper = np.array(grid.bounds).T
+
+    def extended(points: Array) -> Array:
+        # Beyond the user's box the function may be undefined, as a logarithm is.
+        values = given(points, finite=False)
+        outside = ((points < lower) | (points > upper)).any(axis=-1)
+        return require_finite(np.where(outside & np.isnan(values), 0.0, values), points, given.name)
+
+    def log(points: Array) -> Array:
+        return np.log(np.clip(np.nan_to_num(np.abs(given(points, finite=False))), 1e-300, 1e300))
+
+    f, rng = UserFunction(extended), np.random.default_rng(seed)
+    nodes = [np.linspace(axis.lower, axis.upper, max(axis.size, 64)) for axis in grid.axes]
+    starts = points_at(nodes, find_peaks(lambda x: np.abs(f(x)), nodes, rng))
+    peaks: list[Peak] = []
+    seen = starts
+    for _ in range(_ATTEMPTS):
+        count = len(peaks)
+        if not _add_peaks(log, starts, upper - lower, peaks) or len(peaks) == count:
+            break
+        if (found := _approximate(f, log, _significant(peaks, tol), tol, rng)) is None:
+            break
+        field, frame = found
+        tops, scattered = (points_at(nodes, i) for i in survey(lambda x: np.abs(f(x)), nodes, rng))
+        tried = np.concatenate([seen, tops, scattered])
+        misfit = np.abs(evaluate(field._cores, field.grid, frame.inverse(tried)) - f(tried))
+        missed = np.flatnonzero(misfit > max(10 * tol, 1e-10) * math.exp(peaks[0].height))
+        if not len(missed):
+            return field.round(tol), frame
+        starts = tried[[misfit.argmax(), *missed[:64]]]
+        seen = np.concatenate([seen, starts])
+    return None
+
+
+def discover(f: UserFunction, grid: Grid, tol: float, seed: int) -> tuple[FTTField, Frame] | None:
+    """The function in a frame that suits it, checked at many points of the box.
+
+    None if it has no decaying peak there, or if its peaks do not account for it.
+    """
+    with held_doubts() as doubts:
+        try:
+            found = _search(f, grid, tol, seed)
+        except (ValueError, ArithmeticError, CoordflowError):
+            # A fault that is not confined to points beyond the box recurs on the user's grid.
+            return None
+    for doubt in doubts[-1:] if found else ():
+        warn_accuracy(doubt)
+    return found

@@ -6,6 +6,7 @@ import math
 from collections.abc import Callable, Iterator
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy import linalg
 
 from coordflow.errors import CoordflowError
@@ -17,6 +18,7 @@ from coordflow.kernels.terms import Applied, Term, Train
 from coordflow.ridge import box
 from coordflow.ridge.frame import Frame
 from coordflow.ridge.shears import apply_shears
+from coordflow.ridge.statistics import square_covariance
 
 # How far one Taylor series may turn the fastest mode: about one cell of the grid.
 _PHASE = 3.0
@@ -47,9 +49,8 @@ def follow(field: FTTField, generator: Array, tol: float) -> FTTField:
     level = max(tol / (10 + stiffness(box.fit(field, tol).grid, generator) / _PHASE), 1e-14)
     while remaining > 0 and generator.any():
         needed = box.fit(field, 3 * level, 1.1, keep).grid
-        if not _covers(field.grid, needed) or math.prod(field.shape) > 2**field.ndim * math.prod(
-            needed.shape
-        ):
+        wasteful = math.prod(field.shape) > 2**field.ndim * math.prod(needed.shape)
+        if wasteful or not _covers(field.grid, needed):
             field = box.fit(field, 3 * level, 1.25, keep)
         share = remaining / math.ceil(remaining * stiffness(field.grid, generator) / _PHASE)
         field = taylor_step(field, share * generator, level)
@@ -71,7 +72,7 @@ def _rotation_log(rotation: Array) -> Array:
     return vectors @ (np.diag(angles, -1) - np.diag(angles, 1)) @ vectors.T
 
 
-def _factors(gamma: Array, periodic: Array) -> tuple[Array, list[Array]]:
+def _factors(gamma: Array, periodic: NDArray[np.bool_]) -> tuple[Array, list[Array]]:
     """``gamma = exact @ expm(K) @ expm(S) @ expm(N)``: a signed permutation, then three flows.
 
     A reflection has no real logarithm and a half turn no unique one. The signed permutation
@@ -103,11 +104,15 @@ def apply_flow(field: FTTField, step: Frame, tol: float) -> FTTField:
     periodic = np.array(field.grid.periodic)
     if periodic.all():
         return apply_shears(field, step, tol)
-    exact, generators = _factors(step.gamma, periodic)
-    field = apply_shears(field, Frame.of(exact, step.shift), tol / 4)
+    # Moving and scaling axes is exact, and would take the flow many steps: it gets only the rest.
+    mean = np.array([profile.moments()[0] for profile in field._profiles]) * ~periodic
+    old = np.where(periodic, 1.0, np.sqrt(np.diag(square_covariance(field))))
+    new = np.where(periodic, 1.0, np.linalg.norm(step.inverse.gamma * old, axis=1))
+    exact, generators = _factors(step.gamma * new / old[:, None], periodic)
+    field = apply_shears(field, Frame.of(old[:, None] * exact, mean), tol / 5)
     for generator in generators:
-        field = follow(field, np.column_stack([generator, np.zeros(field.ndim)]), tol / 4)
-    return field
+        field = follow(field, np.column_stack([generator, np.zeros(field.ndim)]), tol / 5)
+    return apply_shears(field, Frame.of(np.diag(1 / new), -step.inverse(mean) / new), tol / 5)
 
 
 def path(generator: Callable[[float], Array], length: float, ndim: int) -> Iterator[Array]:

@@ -18,6 +18,8 @@ def condition(matrix: Array) -> float:
     """The condition number once the units of rows and columns, which cost nothing, are removed."""
     if not (matrix.any(axis=0).all() and matrix.any(axis=1).all()):
         return np.inf
+    matrix = matrix / np.abs(matrix).max(axis=0)
+    matrix = matrix / np.abs(matrix).max(axis=1)[:, None]
     for _ in range(3):
         matrix = matrix / np.linalg.norm(matrix, axis=0)
         matrix = matrix / np.linalg.norm(matrix, axis=1)[:, None]
@@ -56,7 +58,7 @@ class Frame:
 
     @cached_property
     def inverse(self) -> Frame:
-        inverse = np.linalg.inv(self.gamma)
+        inverse = np.asarray(np.linalg.inv(self.gamma), np.float64)
         return Frame.of(inverse, -inverse @ self.shift)
 
     @cached_property

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from scipy import linalg
 
+from coordflow.errors import warn_accuracy
 from coordflow.fields import FTTField, checks
 from coordflow.fields.grid import Grid
 from coordflow.kernels import cores as train
@@ -83,7 +84,7 @@ def mixture(
         if _is_diagonal(shape):
             parts.append(_product(grid, centre, width))
             continue
-        own = Frame.of(np.linalg.cholesky(shape), centre)
+        own = Frame.of(linalg.cholesky(shape, lower=True), centre)
         standard = _product(
             Grid.of([box.axis_for(-_REACH, _REACH, _REACH)] * d), np.zeros(d), np.ones(d)
         )
@@ -92,4 +93,16 @@ def mixture(
     if len(parts) == 1:
         return parts[0]._with(train.scale(parts[0]._cores, factors[0])), frame
     exact = all(max(part.ranks) == 1 for part in parts)
-    return FTTField.sum(parts, factors, min(tol, 1e-13) if exact else tol), frame
+    total = FTTField.sum(parts, factors, min(tol, 1e-13) if exact else tol)
+    norms = np.abs(factors) * [part.norm() for part in parts]
+    # In high d a wide component has much of the mass but none of the norm, so rounding drops it.
+    if (np.abs(factors) * norms.max() > 1e3 * np.abs(factors).sum() * norms).any():
+        terms = zip(parts, factors, strict=True)
+        total = total._with(train.add([train.scale(part._cores, f) for part, f in terms]))
+        faint = norms[np.abs(factors) > 1e-6 * np.abs(factors).sum()].min() / norms.max()
+        if faint < 1e-6 and np.ptp(np.log(widths).sum(axis=1)) > 6:
+            warn_accuracy(
+                f"a wide component has only {faint:.1e} of the mixture's L² norm, so rounding or "
+                "solving at a looser tol drops it and its mass. Treat the components one by one."
+            )
+    return total, frame

@@ -5,28 +5,37 @@ from __future__ import annotations
 import numpy as np
 
 from coordflow.errors import CoordflowError, warn_accuracy
-from coordflow.fields import FTTField
+from coordflow.fields import FourierAxis, FTTField
 from coordflow.fields.expressions import Node
 from coordflow.fields.functions import UserFunction
 from coordflow.fields.grid import Grid, evaluate, is_uniform
-from coordflow.fields.tabulate import Tabulator
+from coordflow.fields.tabulate import Tabulator, wrap
 from coordflow.kernels.linalg import Array
+from coordflow.kernels.peaks import points_at
 from coordflow.kernels.threads import single_thread
 from coordflow.ridge import box
 from coordflow.ridge.flow import apply_flow, stiffness, taylor_step
 from coordflow.ridge.frame import Frame
 from coordflow.ridge.shears import apply_shears
+from coordflow.ridge.statistics import likely_nodes
 
 
 def _apply_cross(field: FTTField, step: Frame, tol: float) -> FTTField:
-    field = box.fit(field, tol / 100, 1.1, box.open_axes(field, tol))
+    field = box.fit(field, tol / 10)
 
     def values(points: Array) -> Array:
         return evaluate(field._cores, field.grid, points)
 
     grid = box.bounding_grid(field, step, tol / 10)
-    table = Tabulator(grid, max(tol, 1e-13), step.gamma, step.shift)
-    return FTTField._of(table(Node("user", (UserFunction(values), 0, None))), grid)
+    seen = points_at([axis.nodes for axis in field.grid.axes], likely_nodes(field, 12, 0.3)[0])
+    anchors = wrap(step.inverse(seen), grid)
+    # Cross approximation holds the largest error to its tolerance, and the mean one far lower.
+    table = Tabulator(grid, max(4 * tol, 1e-13), step.gamma, step.shift, anchors=anchors)
+    result = FTTField._of(table(Node("user", (UserFunction(values), 0, None))), grid)
+    lost = abs((result.norm() / field.norm()) ** 2 * step.volume - 1)
+    if lost > max(30 * tol, 1e-11):
+        warn_accuracy(f'cross approximation lost {lost:.1e} of the squared norm. Use "shear".')
+    return result
 
 
 METHODS = {"shear": apply_shears, "flow": apply_flow, "cross": _apply_cross}
@@ -81,10 +90,18 @@ def apply_map(field: FTTField, step: Frame, tol: float, method: str = "shear") -
     if step.is_identity or field._schmidt.norm == 0:
         return field
     if not is_uniform(field.grid):
-        field = box.fit(field, max(tol / 100, 1e-14), 1.2)
-    if not mixed_axes(step.gamma):
+        uniform = [k for k, axis in enumerate(field.grid.axes) if isinstance(axis, FourierAxis)]
+        field = box.fit(field, max(tol / 100, 1e-14), 1.2, uniform)
+    if not mixed_axes(step.gamma) or (method != "shear" and box.open_axes(field, tol)):
+        # Only shears move or scale an axis exactly when the function does not vanish at its faces.
         method = "shear"
     return METHODS[method](field, step, max(tol, 1e-14))
+
+
+def checked_apply(field: FTTField, step: Frame, tol: float, share: float, method: str) -> FTTField:
+    """`apply_map` to an error of `share`, once the grid is seen to hold the function to `tol`."""
+    require_contained(field, mixed_axes(step.gamma), tol)
+    return apply_map(field, step, share, method)
 
 
 def carry(field: FTTField, step: Frame, grid: Grid, tol: float) -> FTTField:

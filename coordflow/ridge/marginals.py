@@ -5,19 +5,24 @@ from __future__ import annotations
 import math
 
 import numpy as np
+from numpy.typing import NDArray
 
-from coordflow.errors import CoordflowError, require_memory
+from coordflow.errors import held_doubts, require_memory
 from coordflow.fields import FTTField
-from coordflow.fields.axes import Axis
+from coordflow.fields.axes import FourierAxis, geometric
 from coordflow.fields.expressions import Node
 from coordflow.fields.functions import UserFunction
 from coordflow.fields.grid import Grid, decompose, evaluate
 from coordflow.kernels import cores as train
 from coordflow.kernels.linalg import Array
+from coordflow.kernels.peaks import points_at
 from coordflow.ridge import box
 from coordflow.ridge.frame import Frame
+from coordflow.ridge.mapping import warn_if_strained
+from coordflow.ridge.statistics import likely_nodes
 
 _LEVEL = 1e-11
+_CHUNK = 1024
 
 
 def _range(matrix: Array, lower: Array, upper: Array) -> Array | None:
@@ -41,37 +46,55 @@ def _range(matrix: Array, lower: Array, upper: Array) -> Array | None:
 def _transform(field: FTTField, waves: Array) -> Array:
     """The Fourier transform of the field at ``(m, d)`` wave vectors within its bandwidth."""
     result = np.empty(len(waves), complex)
-    for start in range(0, len(waves), 2048):
-        block = waves[start : start + 2048]
-        rows = np.ones((len(block), 1), complex)
+    for start in range(0, len(waves), _CHUNK):
+        block = waves[start : start + _CHUNK]
+        rows = np.ones((1, len(block)), complex)
         for k, (core, axis) in enumerate(zip(field._cores, field.grid.axes, strict=True)):
-            phases = np.empty((axis.size, len(block)), complex)
-            phases[0] = axis.weights[0] * np.exp(-1j * block[:, k] * axis.lower)
-            phases[1:] = np.exp(-1j * block[:, k] * axis.weights[0])
+            first, ratio = np.exp(-1j * np.outer([axis.lower, axis.weights[0]], block[:, k]))
+            phases = geometric(axis.weights[0] * first, ratio, axis.size)
             table = core.transpose(0, 2, 1).reshape(-1, axis.size)
-            slices = (table @ np.cumprod(phases, axis=0, out=phases).view(float)).view(complex)
-            rows = np.einsum("mr,rsm->ms", rows, slices.reshape(len(core), -1, len(block)))
-        result[start : start + 2048] = rows[:, 0]
+            slices = (table @ phases.view(float)).view(complex).reshape(len(core), -1, len(block))
+            rows = np.einsum("rm,rsm->sm", rows, slices)
+        result[start : start + _CHUNK] = rows[0]
     return result
 
 
+def _alive(field: FTTField, waves: Array, inside: NDArray[np.bool_]) -> NDArray[np.bool_]:
+    """Where on a three-dimensional lattice of wave vectors the transform is not negligible.
+
+    That is a small part of the polytope `inside`. A random eighth of the lattice outlines it: a
+    regular one could fall on the zeros that two distant peaks make.
+    """
+    from scipy.ndimage import maximum_filter
+
+    tried, sizes = (
+        inside & (np.random.default_rng(0).random(inside.shape) < 1 / 8),
+        np.zeros(inside.shape),
+    )
+    tried[0, 0, 0] = True
+    sizes[tried] = np.abs(_transform(field, waves[tried]))
+    return inside & maximum_filter(sizes > _LEVEL * sizes.max(), 7, mode=("wrap", "wrap", "mirror"))
+
+
 def _through_fourier(field: FTTField, frame: Frame, kept: list[int], boxes: Array) -> FTTField:
-    """The marginal on these boxes: its transform is that of the field along ``gamma[kept].T @ k``."""
+    """The marginal on these boxes, whose transform is the field's along ``gamma[kept].T @ k``."""
     band, rows = np.array([axis.bandwidth for axis in field.grid.axes]), frame.gamma[kept]
     reach = _range(rows.T, -band, band)
     assert reach is not None
     wraps = [field.grid.periodic[j] for j in kept]
-    grid = Grid.of(
-        [box.axis_for(*b, k, w) for b, k, w in zip(boxes, reach[:, 1], wraps, strict=True)]
-    )
+    triples = zip(boxes, reach[:, 1], wraps, strict=True)
+    grid = Grid.of([box.axis_for(ends[0], ends[1], k, wrap) for ends, k, wrap in triples])
     require_memory(math.prod(grid.shape) * (field.ndim + 8), "this marginal")
     numbers = [np.fft.fftfreq(axis.size, axis.length / axis.size) for axis in grid.axes]
     numbers[-1] = np.abs(numbers[-1][: grid.shape[-1] // 2 + 1])
     waves = 2 * math.pi * np.stack(np.meshgrid(*numbers, indexing="ij"), axis=-1)
-    inside = (np.abs(waves @ rows) < band * (1 - 1e-9)).all(axis=-1)
+    own = waves @ rows
+    inside = (np.abs(own) < band * (1 - 1e-9)).all(axis=-1)
+    if len(kept) == 3 and not any(wraps):
+        inside = _alive(field, own, inside)
     spectrum = np.zeros(inside.shape, complex)
     shift = np.exp(1j * waves[inside] @ (boxes[:, 0] - frame.shift[kept]))
-    spectrum[inside] = _transform(field, waves[inside] @ rows) * shift
+    spectrum[inside] = _transform(field, own[inside]) * shift
     values = np.fft.irfftn(spectrum, grid.shape, range(grid.ndim))
     cell = math.prod(axis.weights[0] for axis in grid.axes)
     return FTTField._of(decompose(grid, values * (frame.volume / cell), _LEVEL).cores, grid)
@@ -87,7 +110,11 @@ def marginal(field: FTTField, frame: Frame, kept: list[int]) -> FTTField:
         return FTTField._of(train.scale(own._cores, frame.volume / scales.prod()), grid)
     if len(kept) > 3:
         raise ValueError(f"a marginal in a rotated frame keeps at most 3 axes, not {len(kept)}")
-    field = box.fit(field, _LEVEL, 1.05, box.open_axes(field, _LEVEL))
+    if field._schmidt.norm == 0:
+        return FTTField._of(train.constant(0.0, [8] * len(kept)), Grid([(-1, 1)] * len(kept), 8))
+    warn_if_strained(field, np.flatnonzero(rows.any(axis=0)).tolist(), 1e-4)
+    pinned = [k for k in box.open_axes(field, 0) if isinstance(field.grid.axes[k], FourierAxis)]
+    field = box.fit(field, _LEVEL, 1.05, pinned)
     lower, upper = np.array(field.grid.bounds).T
     middle, reach = frame((lower + upper) / 2), np.abs(frame.gamma) @ (upper - lower) / 2
     boxes = np.column_stack([middle - reach, middle + reach])
@@ -109,6 +136,9 @@ def marginal(field: FTTField, frame: Frame, kept: list[int]) -> FTTField:
 def cut(field: FTTField, frame: Frame, fixed: dict[int, float]) -> FTTField:
     """The function of the physical axes that are not in `fixed`."""
     free, grid = [k for k in range(field.ndim) if k not in fixed], field.grid
+    if len(free) > 3:
+        raise ValueError(f"a slice in a rotated frame leaves at most 3 axes, not {len(free)}")
+    warn_if_strained(field, list(range(field.ndim)), 1e-4)
     origin = np.zeros(field.ndim)
     origin[list(fixed)] = list(fixed.values())
     origin, matrix = frame.inverse(origin), frame.inverse.gamma[:, free]
@@ -123,16 +153,34 @@ def cut(field: FTTField, frame: Frame, fixed: dict[int, float]) -> FTTField:
     boxes = np.array(grid.bounds)[free]
     if ends is not None and (ends[:, 1] > ends[:, 0]).all():
         boxes[lines] = ends
-    axes: list[Axis] = []
-    for k, bounds, waves in zip(free, boxes, np.abs(matrix.T) * band, strict=True):
-        axes.append(
-            box.axis_for(*bounds, min(waves.sum(), 2 * np.linalg.norm(waves)), grid.periodic[k])
-        )
-    if len(free) > 3 or math.prod(axis.size for axis in axes) > 2**24:
-        raise CoordflowError("this slice is too large in a rotated frame: fix more axes")
+    waves, wraps = np.abs(matrix.T) * band, [grid.periodic[k] for k in free]
+    # Independent axes add their bandwidths in squares. Only their plain sum is a bound.
+    usual, most = np.linalg.norm(waves, axis=1), waves.sum(axis=1)
+    tol = 1e-9 if len(free) < 3 else 1e-7
 
     def values(points: Array) -> Array:
         return evaluate(field._cores, grid, points @ matrix.T + origin)
 
-    node = Node("user", (UserFunction(values), 0, None))
-    return FTTField._from_node(node, Grid.of(axes), 1e-9 if len(free) < 3 else 1e-7, None, 0)
+    def sampled(bands: Array) -> FTTField:
+        triples = zip(boxes, bands, wraps, strict=True)
+        on = Grid.of([box.axis_for(ends[0], ends[1], k, wrap) for ends, k, wrap in triples])
+        return FTTField._from_node(Node("user", (UserFunction(values), 0, None)), on, tol, None, 0)
+
+    # In high d the plane stays inside the box far beyond the function: a coarse look finds it.
+    with held_doubts():
+        coarse = sampled(usual / 3)
+    for j, profile in enumerate(coarse._profiles):
+        spare = profile.axis.weights[0] * np.array([-1.0, 1.0])
+        boxes[j] = np.clip(profile.support(tol / 10) + spare, *boxes[j])
+    bands = np.minimum(1.2 * usual, most)
+    while True:
+        result = sampled(bands)
+        # The highest modes would not show a wave that has folded back onto the low ones.
+        axes, indices = result.grid.axes, likely_nodes(result, 32, 0.5)[0]
+        between = points_at([a.nodes + 0.382 * a.weights for a in axes], indices)
+        truth = values(between)
+        gap = np.abs(evaluate(result._cores, result.grid, between) - truth).max()
+        noise = max(100 * tol, *(profile.face for profile in result._profiles))
+        if gap <= noise * np.abs(truth).max() or (bands >= most).all():
+            return result
+        bands = np.minimum(1.4 * bands, most)

@@ -18,8 +18,8 @@ from coordflow.fields.axes import Axis, FourierAxis, resample_core
 from coordflow.fields.grid import Grid, weigh
 from coordflow.fields.resolution import Profile
 from coordflow.kernels.cores import mirror, times_left
-from coordflow.kernels.linalg import Array, chop, length, qr
-from coordflow.kernels.sketch import range_of
+from coordflow.kernels.linalg import Array, qr
+from coordflow.kernels.low_rank import factorise
 from coordflow.ridge import box
 from coordflow.ridge.frame import Frame
 from coordflow.ridge.statistics import square_covariance
@@ -57,7 +57,7 @@ class _Chain:
             self.cores[self.centre] = times_left(r, self.cores[self.centre])
 
     def _sheared_pair(self, k: int, slope: float) -> Array:
-        """Cores k and k + 1 merged, as ``(r, n_j, n_i, s)``, with z_i replaced by z_i + slope z_j."""
+        """Cores k and k + 1 as one ``(r, n_j, n_i, s)``, with z_i + slope z_j in place of z_i."""
         i, j = self.labels[k : k + 2]
         first, second, own, other = self.cores[k], self.cores[k + 1], self.axes[i], self.axes[j]
         (r, n, bond), s = first.shape, second.shape[2]
@@ -96,17 +96,14 @@ class _Chain:
         self.focus(k)
         pair = self._sheared_pair(k, slope)
         r, m, n, s = pair.shape
-        matrix = pair.reshape(r * m, n * s)
-        allowed = self.level * length(matrix)
-        basis, values = range_of(matrix, allowed, max(r, s, self.cores[k].shape[2]))
-        rank = chop(values, allowed)
-        if rank > self.cap:
+        guess = max(r, s, self.cores[k].shape[2])
+        left, values, right = factorise(pair.reshape(r * m, n * s), self.level, guess, self.cap)
+        if len(values) > self.cap:
             raise rank_limit_error("the change of frame")
-        left, right = basis[:, :rank].reshape(r, m, rank), basis[:, :rank].T @ matrix
-        right = right.reshape(rank, n, s)
+        left, right = left.reshape(r, m, -1), right.reshape(-1, n, s)
         i, j = self.labels[k : k + 2]
         if slope:
-            left = self._refit(j, left * values[:rank]) / values[:rank]
+            left = self._refit(j, left * values) / values
             right = self._refit(i, right)
         self.cores[k : k + 2], self.labels[k : k + 2], self.centre = [left, right], [j, i], k + 1
 
@@ -198,7 +195,7 @@ def apply_shears(field: FTTField, step: Frame, tol: float, cap: int | None = Non
         row, order[m], available[m], available[:, i] = rows[m].copy(), i, False, False
         reach = np.abs(row[:d]) * [axis.length for axis in chain.axes]
         slopes = np.where(reach > 1e-3 * level * reach[i], -row[:d] / row[i], 0.0)
-        slopes[i] = 0.0
+        slopes[i] = slopes[periodic] = 0.0
         chain.shear(i, slopes)
         chain.rescale(i, row[i], row[d])
         column = rows[:, i] / row[i]

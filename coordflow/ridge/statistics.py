@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-import math
-
 import numpy as np
 
 from coordflow.errors import CoordflowError, warn_accuracy
 from coordflow.fields import FTTField
+from coordflow.fields.axes import Axis
+from coordflow.fields.resolution import draw_nodes
 from coordflow.kernels import cores as train
 from coordflow.kernels.linalg import Array, Indices
 
@@ -19,11 +19,11 @@ _CHUNK = 4096
 def require_mass(field: FTTField) -> float:
     """The integral, which statistics divide by."""
     mass = field.integrate()
-    points = likely_nodes(field, 1)[0]
-    cell = math.prod(axis.weights[i] for axis, i in zip(field.grid.axes, points[0], strict=True))
-    # Any one cell's share bounds the integral of the absolute value from below.
-    if abs(mass) <= 1e-10 * cell * abs(train.entries(field._cores, points)[0, 0]):
-        raise ValueError("the function's integral is zero, so it is not a density")
+    norm = field._schmidt.norm
+    seen = np.abs(train.entries(field._cores, likely_nodes(field, 8)[0])).max()
+    # The squared norm over a typical large value is about the integral of the absolute value.
+    if not seen or abs(mass) <= 1e-6 * norm * (norm / seen):
+        raise ValueError("the function's integral is zero or nearly so: it is not a density")
     return mass
 
 
@@ -35,6 +35,19 @@ def _right_integrals(field: FTTField) -> list[Array]:
     return integrals[::-1]
 
 
+def _moment_weights(axis: Axis, exact: bool) -> list[Array]:
+    """Weights for ``∫ y**p v`` about the axis's middle, with p = 0, 1, 2.
+
+    The axis's own rule is of first order unless v vanishes at the faces, since y jumps there.
+    """
+    if not exact:
+        return [axis.weights * (axis.nodes - axis.middle) ** p for p in range(3)]
+    y, weights = np.polynomial.legendre.leggauss(axis.size + 16)
+    y, weights = y * axis.length / 2, weights * axis.length / 2
+    matrix = axis.interpolation_matrix(y + axis.middle)
+    return [axis.weights, weights * y @ matrix, weights * y**2 @ matrix]
+
+
 def moments(field: FTTField) -> tuple[Array, Array]:
     """The mean and covariance of the normalised field, in one sweep."""
     d, mass, right = field.ndim, require_mass(field), _right_integrals(field)
@@ -43,8 +56,9 @@ def moments(field: FTTField) -> tuple[Array, Array]:
     # Row 0 has no factor so far; row 1 + i has the factor y_i.
     left = np.ones((1, 1))
     for k, (core, axis) in enumerate(zip(field._cores, field.grid.axes, strict=True)):
-        y = axis.nodes - middle[k]
-        plain, once, twice = (axis.weights * y**p @ core for p in range(3))
+        ends = np.abs(core[:, [0, -1]]).max() > 1e-9 * np.abs(core).max()
+        exact = axis.periodic or (ends and field._profiles[k].face > 1e-3)
+        plain, once, twice = (weights @ core for weights in _moment_weights(axis, exact))
         closed = left @ once @ right[k + 1] / mass
         first[k], second[k, :k], second[:k, k] = closed[0], closed[1:], closed[1:]
         second[k, k] = left[0] @ twice @ right[k + 1] / mass
@@ -62,6 +76,8 @@ def square_covariance(field: FTTField) -> Array:
         closing = (centre * y).reshape(len(centre), -1) @ centre.reshape(len(centre), -1).T
         result[k, :k] = result[:k, k] = opened.reshape(k, closing.size) @ closing.ravel()
         result[k, k] = max(spread, 0.1 / profile.axis.bandwidth) ** 2
+        if k == d - 1:
+            break
         core = form.left[k]
         moved = [*(train.times_left(matrix, core) for matrix in opened), core * y]
         flat = core.reshape(-1, core.shape[2])
@@ -74,21 +90,7 @@ def likely_nodes(field: FTTField, count: int, temper: float = 1.0) -> tuple[Indi
 
     A `temper` below 1 favours the tails. The draw is the same on every call.
     """
-    draws, every = np.random.default_rng(0).random((field.ndim, count, 1)), np.arange(count)
-    indices, rows, chance = (
-        np.empty((count, field.ndim), np.intp),
-        np.ones((count, 1)),
-        np.ones(count),
-    )
-    for k, core in enumerate(field._schmidt.right):
-        options = train.times_left(rows, core)
-        weights = np.einsum("mnr,mnr->mn", options, options) ** temper
-        sums = np.cumsum(weights, axis=1)
-        indices[:, k] = (sums < draws[k] * sums[:, -1:]).sum(axis=1)
-        chance *= weights[every, indices[:, k]] / np.maximum(sums[:, -1], 1e-300)
-        rows = options[every, indices[:, k]]
-        rows /= np.maximum(np.linalg.norm(rows, axis=1, keepdims=True), 1e-300)
-    return indices, chance
+    return draw_nodes(field._schmidt, count, temper)
 
 
 def extremes(field: FTTField) -> tuple[float, float]:

@@ -19,13 +19,21 @@ from coordflow.fields.grid import Grid
 from coordflow.fields.tabulate import wrap
 from coordflow.kernels.linalg import Array
 from coordflow.kernels.threads import single_thread
-from coordflow.ridge import box, discovery, flow, gaussians, mapping, marginals, statistics
+from coordflow.ridge import (
+    box,
+    discovery,
+    doubts,
+    expectation,
+    flow,
+    gaussians,
+    mapping,
+    marginals,
+    statistics,
+)
 from coordflow.ridge.calculus import Calculus
 from coordflow.ridge.forms import Form, Space
 from coordflow.ridge.frame import Frame, checked_map, condition
-
-# The accuracy with which an operand is brought into another's frame, outside a solver.
-_JOINING_TOL = 1e-10
+from coordflow.ridge.joining import JOINING_TOL, beside
 
 
 class Source(NamedTuple):
@@ -50,6 +58,8 @@ class RidgeTensor(Calculus, Displayed):
 
     Points, axes, derivatives and integrals are all physical. Ridge tensors are values.
     """
+
+    _aliasing = doubts.Aliasing()
 
     def __init__(
         self, field: FTTField, gamma: ArrayLike | None = None, shift: ArrayLike | None = None
@@ -86,14 +96,22 @@ class RidgeTensor(Calculus, Displayed):
     ) -> RidgeTensor:
         """Approximate ``f(points)`` in a frame found from its values. `grid` says where to look.
 
-        The Cartesian tensor train is built only if `f` has no decaying peak or an axis is periodic.
+        The Cartesian tensor train is built only if an axis is periodic, or if `f` is not made of
+        smooth, decaying peaks.
         """
-        node, tol = Node("user", (UserFunction(f), 0, None)), checks.tolerance(tol, zero=False)
-        fixed = any(grids.require_grid(grid).periodic) or node.args[0].timed
-        found = None if fixed else discovery.discover(node, grid, tol, seed)
-        if found is None:
-            return RidgeTensor(FTTField.from_function(f, grid, tol, seed=seed))
-        return cls._of(*found, Source(node, Frame.identity(grid.ndim), tol))
+        function, tol = UserFunction(f), checks.tolerance(tol, zero=False)
+        fixed = any(grids.require_grid(grid).periodic) or function.timed
+        found = (
+            None
+            if fixed
+            else discovery.discover(function, grid, tol, checks.count(seed, "seed", 0))
+        )
+        if found is not None:
+            node = Node("user", (function, 0, None))
+            return cls._of(*found, Source(node, Frame.identity(grid.ndim), tol))
+        field = FTTField.from_function(f, grid, tol, seed=seed)
+        doubts.warn_if_truncated(field, tol)
+        return RidgeTensor(field)
 
     @classmethod
     def gaussian(cls, mean: ArrayLike, covariance: ArrayLike = 1.0) -> RidgeTensor:
@@ -103,7 +121,11 @@ class RidgeTensor(Calculus, Displayed):
     @classmethod
     @single_thread
     def gaussian_mixture(
-        cls, weights: ArrayLike, means: ArrayLike, covariances: Sequence[Any], tol: float = 1e-8
+        cls,
+        weights: ArrayLike,
+        means: ArrayLike,
+        covariances: Sequence[Any] | Array,
+        tol: float = 1e-8,
     ) -> RidgeTensor:
         """``Σ weights[i] N(means[i], covariances[i])``, with the weights as given.
 
@@ -124,7 +146,11 @@ class RidgeTensor(Calculus, Displayed):
         """The tensor train, as a function of the frame's coordinates y."""
         if self._field is None:
             with single_thread:
-                self._field = FTTField._of(self._form.cores(), self.grid)
+                field = FTTField._of(self._form.cores(), self.grid)
+                if not self._form.space.stepping:
+                    self._aliasing = doubts.inspect(self._form, field)
+                    self._aliasing.warn_above(1e-2)
+                self._field = field
         return self._field
 
     @property
@@ -160,60 +186,35 @@ class RidgeTensor(Calculus, Displayed):
         """The values at ``(m, d)`` physical points."""
         where, form = checks.point_array(points, self.ndim), self._form
         if form.coefficient == ex.ZERO:
-            return self.field(self._frame.inverse(where))
+            values = self.field(self._frame.inverse(where))
+            # Integrals of a product survive an error that values between the nodes do not.
+            self._aliasing.warn_above(1e-4)
+            return values
         flat = wrap(np.array(where.reshape(-1, self.ndim)), self.grid)
         with np.errstate(all="ignore"):
             values = ex.evaluate(form.coefficient, flat, {}) + np.zeros(len(flat))
         values = require_finite(values, flat, "the coefficient").reshape(where.shape[:-1])
-        return values + self._like(form._replace(coefficient=ex.ZERO))(where)
+        return values + (self._decaying()(where) if form.pieces else 0.0)
 
     def _beside(self, other: Any) -> tuple[Form, Form] | None:
-        if not isinstance(other, RidgeTensor | FTTField):
-            return None
-        other = as_ridge(other)
-        mine, theirs = self._form.space, other._form.space
-        if mine is theirs:
-            return self._form, other._form
-        if theirs.stepping and not mine.stepping:
-            return other._joined(self)[::-1]
-        return self._joined(other)
+        return beside(self, as_ridge(other)) if isinstance(other, RidgeTensor | FTTField) else None
 
-    def _joined(self, other: RidgeTensor) -> tuple[Form, Form]:
-        """Both forms in this frame. A solver's grid is fixed; any other grows to hold both."""
-        space, form = self._form.space, other._form
-        periods = [
-            [(axis.lower, axis.upper) if axis.periodic else None for axis in tensor.grid.axes]
-            for tensor in (self, other)
-        ]
-        if periods[0] != periods[1]:
-            raise ValueError(f"the axes or their periods differ: {self.grid!r} and {other.grid!r}")
-        space.forced |= bool(form.pieces)
-        if space.matches(form.space) or not form.pieces:
-            return self._form, form._replace(space=space)
-        moved = other._decaying()._in_frame(
-            self._frame, space.tol if space.stepping else _JOINING_TOL
-        )
-        own = self._form
-        if not space.stepping and not box.holds(moved, space.grid, _JOINING_TOL):
-            mapping.require_contained(self._decaying().field, list(range(self.ndim)), DEFAULT_TOL)
-            space = Space(box.union(space.grid, moved.grid), self._frame)
-            own = Form.of(space, self._decaying().field._resampled(space.grid)._cores)
-        brought = Form.of(space, moved.resample(space.grid)._cores)
-        return own._replace(coefficient=self._form.coefficient), brought._replace(
-            coefficient=form.coefficient
-        )
+    def _evaluated(self) -> Form:
+        cores = self._decaying().field._cores
+        return Form.of(self._form.space, cores)._replace(coefficient=self._form.coefficient)
+
+    def _whole(self, what: str) -> FTTField:
+        doubts.warn_if_unbounded(self._form, self.field, what)
+        return self.field
 
     def _decaying(self) -> RidgeTensor:
-        form = self._form
-        return (
-            self if form.coefficient == ex.ZERO else self._like(form._replace(coefficient=ex.ZERO))
-        )
+        if self._form.coefficient == ex.ZERO:
+            return self
+        return self._like(self._form._replace(coefficient=ex.ZERO))
 
     def _in_frame(self, frame: Frame, tol: float, method: str = "shear") -> FTTField:
         """The field of the same function in another frame, on a grid that fits it."""
-        step = self._frame.towards(frame)
-        mapping.require_contained(self.field, mapping.mixed_axes(step.gamma), tol)
-        return mapping.apply_map(self.field, step, tol, method)
+        return mapping.checked_apply(self.field, self._frame.towards(frame), tol, tol, method)
 
     def transform(
         self, A: ArrayLike, method: str = "shear", tol: float = DEFAULT_TOL
@@ -225,9 +226,12 @@ class RidgeTensor(Calculus, Displayed):
         """
         step = Frame.of(checked_map(A, self.grid, "A"))
         method, tol = checks.one_of(method, mapping.METHODS, "method"), checks.tolerance(tol)
-        mapping.require_contained(self.field, mapping.mixed_axes(step.gamma), tol)
-        field = mapping.apply_map(self.field, step, tol / 10, method)
-        return self._of(mapping.settle(field, self.grid, tol), self._frame @ step, self._source)
+        field = mapping.checked_apply(self._decaying().field, step, tol, tol / 4, method)
+        return self._moved(field, self._frame @ step, tol)
+
+    def _moved(self, field: FTTField, frame: Frame, tol: float) -> RidgeTensor:
+        field = mapping.settle(field, self.grid, tol)
+        return _restore(field, frame, self._source, self._form.coefficient)
 
     def flow(self, generator: Any, length: float = 1.0, tol: float = DEFAULT_TOL) -> RidgeTensor:
         """The same function after the frame has followed ``gamma' = gamma @ generator(ε)``.
@@ -243,14 +247,12 @@ class RidgeTensor(Calculus, Displayed):
         pieces = list(flow.path(matrix, checks.real_number(length, "length"), d))
         steps = [Frame.of(checked_map(piece, self.grid, "the flow's map")) for piece in pieces]
         mixed = {k for step in steps for k in mapping.mixed_axes(step.gamma)}
-        mapping.require_contained(self.field, sorted(mixed), tol)
-        field, frame = self.field, self._frame
+        field, frame = self._decaying().field, self._frame
+        mapping.require_contained(field, sorted(mixed), tol)
         for step in steps:
-            field, frame = (
-                mapping.apply_map(field, step, tol / (5 * len(steps)), "flow"),
-                frame @ step,
-            )
-        return self._of(mapping.settle(field, self.grid, tol), frame, self._source)
+            field = mapping.apply_map(field, step, tol / (5 * len(steps)), "flow")
+            frame = frame @ step
+        return self._moved(field, frame, tol)
 
     def to_field(self, grid: Grid, tol: float = DEFAULT_TOL) -> FTTField:
         """The function on a grid in physical coordinates, with a warning if that cannot hold it."""
@@ -264,12 +266,23 @@ class RidgeTensor(Calculus, Displayed):
 
     def round(self, tol: float | None = None, max_rank: int | None = None) -> RidgeTensor:
         """The tensor with its field rounded, as by `FTTField.round`."""
-        space = self._form.space
+        space, coefficient = self._form.space, self._form.coefficient
+        if coefficient != ex.ZERO and not space.stepping and box.open_axes(self.field, 0.0):
+            # On the grid, what does not decay would end at the faces of the box.
+            rest = self._decaying().round(tol, max_rank)
+            return rest._like(rest._form._replace(coefficient=coefficient))
         return self._of(self.field.round(tol, max_rank), self._frame, space=space)
+
+    def refine(self, factor: float = 2.0) -> RidgeTensor:
+        """The same function with `factor` times the points an axis: room for a product's detail."""
+        if checks.real_number(factor, "factor") < 1:
+            raise ValueError(f"factor must be at least 1, got {factor!r}")
+        field = self._decaying().field.resample(box.refined(self.grid, factor))
+        return _restore(field, self._frame, self._source, self._form.coefficient)
 
     def norm(self) -> float:
         """The L² norm."""
-        return self.field.norm() * self._frame.volume**0.5
+        return self._whole("its norm").norm() * self._frame.volume**0.5
 
     def dot(self, other: RidgeTensor | FTTField) -> float:
         """The L² inner product."""
@@ -284,16 +297,21 @@ class RidgeTensor(Calculus, Displayed):
 
     def integrate(self) -> float:
         """The integral over all of space."""
-        return self.field.integrate() * self._frame.volume
+        return self._whole("its integral").integrate() * self._frame.volume
 
     def mass(self) -> float:
         """The integral, by its usual name for a density."""
         return self.integrate()
 
-    def expect(self, f: Any) -> float:
-        """``∫ f u / ∫ u`` for a number, an expression or a function of physical points."""
-        mass = statistics.require_mass(self.field)
-        return self.coefficient(f).field.dot(self.field) / mass
+    @single_thread
+    def expect(self, f: Any, tol: float = DEFAULT_TOL) -> float:
+        """``∫ f u / ∫ u`` for a number, an expression or a function of physical points.
+
+        The quadrature is refined until it settles to `tol`. A function of one or two linear
+        combinations of the axes may have jumps and kinks; any other should be smooth.
+        """
+        node, tol = self.coefficient(f)._form.coefficient, checks.tolerance(tol, zero=False)
+        return expectation.expect(node, self._whole("an expectation"), self._frame, tol)
 
     def _moments(self) -> tuple[Array, Array]:
         wraps = np.flatnonzero(self.grid.periodic)
@@ -301,8 +319,8 @@ class RidgeTensor(Calculus, Displayed):
             # Sheared, a periodic coordinate wraps inside the box and is not affine in y.
             matrix = np.array(self._frame.matrix)
             matrix[wraps] = np.eye(self.ndim, self.ndim + 1)[wraps]
-            return self._of(self._in_frame(Frame(matrix), _JOINING_TOL), Frame(matrix))._moments()
-        mean, covariance = statistics.moments(self.field)
+            return self._of(self._in_frame(Frame(matrix), JOINING_TOL), Frame(matrix))._moments()
+        mean, covariance = statistics.moments(self._whole("a moment"))
         return self._frame(mean), self.gamma @ covariance @ self.gamma.T
 
     def mean(self) -> Array:
@@ -316,21 +334,21 @@ class RidgeTensor(Calculus, Displayed):
     @single_thread
     def marginal(self, axes: int | Sequence[int]) -> FTTField:
         """Integrate out all physical axes but one to three. The result has them in this order."""
-        return marginals.marginal(self.field, self._frame, checks.axis_indices(axes, self.ndim))
+        kept = checks.axis_indices(axes, self.ndim)
+        return marginals.marginal(self._whole("a marginal"), self._frame, kept)
 
     @single_thread
     def slice(self, fixed: Mapping[int, float]) -> FTTField:
         """The function of the other physical axes, with each axis in `fixed` held at its value."""
-        axes = checks.axis_indices(list(fixed), self.ndim)
-        if self._frame.is_identity or len(axes) == self.ndim:
-            return self.field.slice(fixed)
-        values = [checks.real_number(value, "a slice's position") for value in fixed.values()]
-        return marginals.cut(self.field, self._frame, dict(zip(axes, values, strict=True)))
+        positions = checks.fixed_axes(fixed, self.ndim)
+        if self._frame.is_identity or len(positions) == self.ndim:
+            return self.field.slice(positions)
+        return marginals.cut(self.field, self._frame, positions)
 
     @single_thread
     def sample(self, m: int, seed: int | np.random.Generator = 0) -> Array:
         """``(m, d)`` physical points drawn from the normalised density."""
-        points = statistics.sample(self.field, checks.count(m, "m", 0), seed)
+        points = statistics.sample(self._whole("a sample"), checks.count(m, "m", 0), seed)
         return wrap(self._frame(points), self.grid)
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -348,8 +366,6 @@ def _restore(
     field: FTTField, frame: Frame, source: Source | None, coefficient: Node
 ) -> RidgeTensor:
     ridge = RidgeTensor._of(field, frame, source)
-    return (
-        ridge
-        if coefficient == ex.ZERO
-        else ridge._like(ridge._form._replace(coefficient=coefficient))
-    )
+    if coefficient == ex.ZERO:
+        return ridge
+    return ridge._like(ridge._form._replace(coefficient=coefficient))

@@ -1,0 +1,118 @@
+"""Build a field's cores from what a user gives, and check them against it."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from coordflow.errors import held_doubts, warn_accuracy
+from coordflow.fields import checks
+from coordflow.fields import expressions as ex
+from coordflow.fields.expressions import Node
+from coordflow.fields.grid import Grid, evaluate
+from coordflow.fields.resolution import draw_nodes, profiles, unit_schmidt
+from coordflow.fields.tabulate import Tabulator
+from coordflow.kernels import cores as train
+from coordflow.kernels import ttpy_bridge
+from coordflow.kernels.cores import Cores
+from coordflow.kernels.linalg import Array, Indices
+from coordflow.kernels.peaks import points_at, survey
+
+_ATTEMPTS = 5
+# The error between the nodes, over the peak, beyond which a grid does not describe the function.
+_UNRESOLVED = 1e-2
+
+
+def checked_cores(tensor: Any, grid: Grid, kind: str) -> Cores:
+    """The cores of a ttpy ``"vector"`` or ``"matrix"`` or of a list, checked against the grid."""
+    if ttpy_bridge.is_ttpy(tensor, kind):
+        tensor = ttpy_bridge.from_ttpy(tensor)
+    if not isinstance(tensor, list | tuple):
+        hint = "; for a full array use FTTField.from_dense" if kind == "vector" else ""
+        raise TypeError(
+            f"expected a tt.{kind} or a list of cores, got {type(tensor).__name__}{hint}"
+        )
+    if len(tensor) != grid.ndim:
+        raise ValueError(f"there are {len(tensor)} cores, but the grid has {grid.ndim} axes")
+    cores = [checks.frozen(checks.real_array(c, f"core {k}")) for k, c in enumerate(tensor)]
+    bond = 1
+    for k, (core, n) in enumerate(zip(cores, grid.shape, strict=True)):
+        last = 1 if k == grid.ndim - 1 or not core.ndim else max(core.shape[-1], 1)
+        expected = (bond, n, last) if kind == "vector" else (bond, n, n, last)
+        if core.shape != expected:
+            raise ValueError(f"core {k} must have shape {expected}, got {core.shape}")
+        bond = last
+    return cores
+
+
+def _sampler(node: Node) -> Callable[[Array], Array]:
+    def values(points: Array) -> Array:
+        with np.errstate(all="ignore"):
+            return np.nan_to_num(ex.evaluate(node, points, {}) + np.zeros(len(points)))
+
+    return values
+
+
+def _entries(cores: Cores, indices: Indices) -> Array:
+    chunks = np.array_split(indices, 1 + len(indices) * max(train.ranks(cores)) ** 2 // 2**20)
+    return np.concatenate([train.entries(cores, chunk)[:, 0] for chunk in chunks])
+
+
+def tabulate_surely(node: Node, grid: Grid, tol: float, max_rank: int | None, seed: int) -> Cores:
+    """The cores of `node`. Where they come from samples, a wider search looks for missed peaks.
+
+    Cross approximation checks itself near what it has seen, so it cannot notice a distant peak.
+    """
+    f, nodes = _sampler(node), [axis.nodes for axis in grid.axes]
+    rng, anchors = np.random.default_rng([seed, 1]), None
+    for attempt in range(_ATTEMPTS):
+        table = Tabulator(grid, tol, max_rank=max_rank, anchors=anchors, seed=seed + attempt)
+        with held_doubts() as doubts:
+            cores = table(node)
+        if doubts or not table._crosses:
+            break
+        peaks, scattered = survey(lambda x: np.abs(f(x)), nodes, rng)
+        tried = np.concatenate([peaks, scattered])
+        points = points_at(nodes, tried)
+        truth = f(points)
+        size = max(np.abs(truth).max(), 0.0 if anchors is None else np.abs(f(anchors)).max())
+        misfit = np.abs(_entries(cores, tried) - truth) / max(size, 1e-300)
+        missed = np.flatnonzero(misfit > max(100 * tol, 1e-10))
+        if not len(missed):
+            break
+        known = points[: len(peaks)] if anchors is None else anchors
+        anchors = np.concatenate([known, points[missed[:48]], points[[misfit.argmax()]]])
+        doubts.append(
+            f"the approximation misses the function by {misfit.max():.1e} of its peak near "
+            f"x = {np.round(anchors[-1], 3).tolist()}, and may miss other peaks. Build each "
+            "peak on its own and add the fields."
+        )
+    for doubt in doubts[:1]:
+        warn_accuracy(doubt)
+    return cores
+
+
+def warn_if_unresolved(node: Node, cores: Cores, grid: Grid) -> None:
+    """Warn if a periodic or decaying function is far from its interpolant between the nodes."""
+    form, f = unit_schmidt(cores, grid), _sampler(node)
+    axes = [k for k, p in enumerate(profiles(form, grid)) if p.face < 1e-3 and p.axis.size > 2]
+    if not axes or form.norm == 0:
+        return
+    indices = draw_nodes(form, max(4, min(32, 512 // grid.ndim)), 0.5)[0]
+    points = np.tile(points_at([axis.nodes for axis in grid.axes], indices), (len(axes) + 1, 1, 1))
+    for row, k in enumerate(axes, 1):
+        # Not half a cell, at which the commonest alias would agree with the function again.
+        points[row, :, k] += 0.382 * grid.axes[k].weights[indices[:, k]]
+    try:
+        truth = f(points.reshape(-1, grid.ndim)).reshape(len(points), -1)
+    except (ValueError, LookupError):
+        return  # The function is defined at the nodes only.
+    misfit = np.abs(evaluate(cores, grid, points) - truth).max(axis=1)
+    misfit /= max(np.abs(truth).max(), 1e-300)
+    if misfit.max() > max(_UNRESOLVED, 10 * misfit[0]):
+        warn_accuracy(
+            f"axis {axes[int(misfit.argmax()) - 1]} does not resolve the function: between its "
+            f"nodes the error is {misfit.max():.1e} of the peak. Use more points or a smaller box."
+        )

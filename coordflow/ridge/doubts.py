@@ -1,0 +1,98 @@
+"""Checks on arithmetic with ridge tensors. A solver, which has its own guards, skips them."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from coordflow.errors import warn_accuracy
+from coordflow.fields import FTTField
+from coordflow.fields import expressions as ex
+from coordflow.fields.grid import evaluate
+from coordflow.kernels.peaks import points_at
+from coordflow.ridge import box
+from coordflow.ridge.forms import Form
+from coordflow.ridge.statistics import likely_nodes
+
+
+class Aliasing(NamedTuple):
+    """The share of a result that its grid does not resolve, and the worst axis."""
+
+    share: float = 0.0
+    axis: int = 0
+
+    def warn_above(self, threshold: float) -> None:
+        if self.share > threshold:
+            warn_accuracy(
+                f"axis {self.axis} of the frame does not resolve this product or function of a "
+                f"tensor: about {self.share:.1e} of it is lost. Call refine() on the operands."
+            )
+
+
+def new_detail(result: FTTField, operands: list[FTTField]) -> Aliasing:
+    """What lies in the result's highest modes, where that is far more than in the operands'."""
+    found = [Aliasing()]
+    for k, profile in enumerate(result._profiles):
+        before = max(operand._profiles[k].tail for operand in operands)
+        if profile.tail > 10 * before and profile.face < 1e-3:
+            found.append(Aliasing(profile.tail, k))
+    return max(found)
+
+
+def _folded(form: Form, weight: ex.Node, operand: FTTField) -> Aliasing:
+    """The interpolation error of weight times operand, along lines through a likely node.
+
+    A coefficient that oscillates fast enough folds back onto the low modes, leaving no tail.
+    """
+    grid, found = operand.grid, [Aliasing()]
+    centre = points_at([axis.nodes for axis in grid.axes], likely_nodes(operand, 1)[0])
+    for k, axis in enumerate(grid.axes):
+        if operand._profiles[k].face > 1e-3:
+            continue
+        points = np.tile(centre, (2 * axis.size, 1))
+        points[:, k] = np.concatenate([axis.nodes, axis.nodes + 0.382 * axis.weights])
+        with np.errstate(all="ignore"):
+            factor = ex.evaluate(weight, form.space.table.physical(points), {})
+        line = np.nan_to_num(factor) * evaluate(operand._cores, grid, points)
+        gap = axis.interpolate(line[: axis.size], points[axis.size :, k]) - line[axis.size :]
+        if (share := float(np.abs(gap).max() / max(np.abs(line).max(), 1e-300))) > 1e-2:
+            found.append(Aliasing(share, k))
+    return max(found)
+
+
+def inspect(form: Form, result: FTTField) -> Aliasing:
+    """Warn of derivatives that ring, and measure what products lost."""
+    trains = {t: result._with(t.cores) for p in form.pieces for t in (p.operand, p.partner) if t}
+    for train, operand in trains.items():
+        steps = [s for p in form.pieces if p.operand is train for s in (*p.inner, *p.outer)]
+        if steps:
+            axes = np.flatnonzero(np.any(steps, axis=0)).tolist()
+            operand._warn_if_cut_off(axes, "its spectral derivative")
+    curved = {(p.weight, p.operand) for p in form.pieces if form.space.affine(p.weight) is None}
+    if not curved and not any(piece.partner for piece in form.pieces):
+        return Aliasing()
+    found = [_folded(form, weight, trains[train]) for weight, train in curved]
+    # A derivative raises the highest modes without losing anything.
+    if not any(piece.inner or piece.outer for piece in form.pieces):
+        found.append(new_detail(result, list(trains.values())))
+    return max(found, default=Aliasing())
+
+
+def warn_if_truncated(field: FTTField, tol: float) -> None:
+    """Warn that a function which goes on beyond its box is taken to end there."""
+    face, k = max((profile.face, k) for k, profile in enumerate(field._profiles))
+    if face > max(10 * tol, 1e-12):
+        warn_accuracy(
+            f"the function is {face:.1e} of its peak at the faces of axis {k}, and counts as zero "
+            "beyond them. Widen the box, or declare the axis periodic."
+        )
+
+
+def warn_if_unbounded(form: Form, field: FTTField, what: str) -> None:
+    """Warn that `what` covers the box only, if a coefficient goes on beyond it."""
+    if form.coefficient != ex.ZERO and not form.space.stepping and box.open_axes(field, 0.0):
+        warn_accuracy(
+            f"this function does not decay, so {what} depends on the frame's box. "
+            "Subtract its far value, or use to_field(grid) to choose the box."
+        )

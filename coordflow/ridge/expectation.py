@@ -1,0 +1,204 @@
+"""Expectations of functions that the density's own grid need not resolve."""
+
+from __future__ import annotations
+
+import contextlib
+import math
+from collections.abc import Callable, Iterator
+
+import numpy as np
+from scipy import linalg
+
+from coordflow.errors import CoordflowError, held_doubts, warn_accuracy
+from coordflow.fields import FTTField
+from coordflow.fields import expressions as ex
+from coordflow.fields.expressions import Node
+from coordflow.fields.functions import require_finite
+from coordflow.fields.tabulate import Tabulator, wrap
+from coordflow.kernels.linalg import Array
+from coordflow.kernels.peaks import points_at
+from coordflow.ridge import box, marginals, statistics
+from coordflow.ridge.frame import Frame
+
+# Quadrature points in one and in two dimensions.
+_MOST_POINTS = (2**20, 2**22)
+_SAMPLES = 100_000
+_CHUNK = 2**13
+
+
+def _values(node: Node, points: Array) -> Array:
+    with np.errstate(all="ignore"):
+        values = ex.evaluate(node, points, {}) + np.zeros(len(points))
+    return require_finite(values, points, "the function")
+
+
+def _is_polynomial(node: Node) -> bool:
+    plain = ("const", "x", "linear", "add", "mul")
+    return all(part.op in plain or ex.whole_power(part) for part in ex.walk(node))
+
+
+def _probed_directions(node: Node, field: FTTField, frame: Frame) -> Array:
+    """The directions along which a black box varies, within the density and far into its tails."""
+    rng, count, d = np.random.default_rng(0), 4096, field.ndim
+    middle, spread = np.array([profile.moments() for profile in field._profiles]).T
+    reach = np.geomspace(0.3, 6.0, count)[:, None] * spread
+    points, others = frame(middle + reach * rng.standard_normal((2, count, d)))
+
+    def f(x: Array) -> Array:
+        return np.clip(
+            np.nan_to_num(node.args[0](wrap(x, field.grid), node.args[2], finite=False)),
+            -1e100,
+            1e100,
+        )
+
+    values, unit = f(points), np.eye(d)
+    axes = [k for k in range(d) if (f(np.where(unit[k], others, points)) != values).any()]
+    if len(axes) <= 2:
+        return unit[axes] if axes else unit
+    some, steps = points[: count // 2 : 64], 1e-5 * points.std(axis=0)
+    slopes = np.array([f(some + move) - f(some - move) for move in np.diag(steps)])
+    basis = linalg.orth(slopes, 1e-7)
+    if basis.shape[1] not in (1, 2):
+        return unit[axes]
+    moves = (others - points) / steps
+    elsewhere = f(points + (moves - moves @ basis @ basis.T) * steps)
+    same = np.allclose(elsewhere, values, 1e-7, 1e-7 * np.median(np.abs(values)))
+    return basis.T / steps if same else unit[axes]
+
+
+def _directions(node: Node, field: FTTField, frame: Frame) -> Iterator[Array]:
+    """Rows whose products with x determine the node's value."""
+    if (row := ex.affine(node, field.ndim)) is not None:
+        yield row[:-1]
+    elif node.op == "user":
+        yield from _probed_directions(node, field, frame)
+    else:
+        for child in node.args:
+            if isinstance(child, Node):
+                yield from _directions(child, field, frame)
+
+
+def _midpoint_sums(
+    node: Node, field: FTTField, physical: Callable[[Array], Array]
+) -> Iterator[tuple[float, float, float]]:
+    """``∫ f v``, ``∫ |f v|`` and the part of it where v is noise, on ever finer 1D or 2D grids."""
+    counts = np.array(field.shape) + 3
+    for level in range(64):
+        if level > 2 and counts.prod() > _MOST_POINTS[field.ndim - 1]:
+            return
+        lines, factors = [], []
+        for axis, core, n in zip(field.grid.axes, field._cores, counts, strict=True):
+            lines.append(axis.lower + (np.arange(n) + 0.5) * axis.length / n)
+            chunks = np.array_split(lines[-1], 1 + n // _CHUNK)
+            table = [axis.interpolate(core.swapaxes(0, 1), chunk) for chunk in chunks]
+            factors.append(np.concatenate(table).reshape(n, -1) * axis.length / n)
+        density = (factors[0] @ factors[1].T if field.ndim == 2 else factors[0]).ravel()
+        points = np.stack(np.meshgrid(*lines, indexing="ij"), -1).reshape(-1, field.ndim)
+        chunks = np.array_split(points, 1 + len(points) // (8 * _CHUNK))
+        parts = density * np.concatenate([_values(node, physical(chunk)) for chunk in chunks])
+        peak, sizes = np.abs(density).max(), np.abs(parts)
+        # A density's negative values show its noise.
+        floor = np.clip(2 * min(-density.min(), density.max()), 1e-12 * peak, 1e-6 * peak)
+        yield float(parts.sum()), float(sizes.sum()), float(sizes[np.abs(density) < floor].sum())
+        # Nested grids would place a jump equally badly, and agree on a wrong value.
+        counts = (counts * (3.3 if field.ndim == 1 else 1.7)).astype(int) + 1
+
+
+def _on_few_axes(
+    node: Node, field: FTTField, physical: Callable[[Array], Array], tol: float
+) -> tuple[float, float]:
+    """The integral against a field of one or two axes, and its relative error."""
+    sums, size, noise = [], 0.0, 0.0
+    # Beyond its support a density is roundoff, which a growing function would magnify.
+    pinned = box.open_axes(field, tol)
+    field = box.fit(field, 1e-13, keep=pinned)
+    for parts in _midpoint_sums(node, field, physical):
+        value, size, noise = parts
+        sums.append(value)
+        # If f was zero at every point so far, it may be the indicator of a small set.
+        if len(sums) >= 3 and np.ptp(sums[-3:]) < tol * size:
+            break
+    return sums[-1], max(abs(sums[-1] - sums[-2]), noise) / max(size, 1e-300)
+
+
+def _through_marginal(
+    node: Node, field: FTTField, frame: Frame, tol: float
+) -> tuple[float, float] | None:
+    """As `_on_few_axes`, if the node depends on at most two linear functions of x."""
+    d, grid = field.ndim, field.grid
+    rows = np.array(
+        [row / np.abs(row).max() for row in _directions(node, field, frame) if row.any()]
+    )
+    rows, kept = rows.reshape(-1, d), np.flatnonzero(rows.any(axis=0)).tolist()
+    basis = linalg.orth(rows.T, 1e-13).T if len(rows) else np.eye(d)[:1]
+    if any(grid.periodic) or (len(basis) == len(kept) == 1):
+        basis = np.eye(d)[kept or [0]]
+    if len(basis) >= d and d <= 2:
+        value, error = _on_few_axes(node, field, lambda y: wrap(frame(y), grid), tol)
+        return value * frame.volume, error
+    if len(basis) > 2:
+        return None
+    if any(grid.periodic) or len(kept) == 1:
+        density = marginals.marginal(field, frame, kept or [0])
+    else:
+        # Whitened, the marginal is round, so that a small grid holds it.
+        spread = basis @ frame.gamma @ linalg.cholesky(statistics.square_covariance(field)).T
+        basis = linalg.solve_triangular(linalg.cholesky(spread @ spread.T).T, basis, lower=True)
+        whole = Frame.of(np.vstack([basis, linalg.null_space(basis).T])) @ frame
+        density = marginals.marginal(field, whole, list(range(len(basis))))
+        density = density * (frame.volume / whole.volume)
+    inverse = np.linalg.pinv(basis).T
+    return _on_few_axes(node, density, lambda s: wrap(s @ inverse, grid), tol)
+
+
+def _from_samples(node: Node, field: FTTField, frame: Frame) -> tuple[float, float]:
+    """The integral by Monte Carlo, and twice its relative standard error."""
+    values = _values(node, wrap(frame(statistics.sample(field, _SAMPLES, 0)), field.grid))
+    error = 2 * values.std() / math.sqrt(_SAMPLES) / np.abs(values).mean() if values.std() else 1.0
+    return float(values.mean()) * field.integrate() * frame.volume, float(error)
+
+
+def _on_all_axes(node: Node, field: FTTField, frame: Frame, tol: float) -> tuple[float, float]:
+    """The integral from a tensor train of the node, on finer grids until two agree."""
+    sums: list[float] = []
+    seen = points_at([a.nodes for a in field.grid.axes], statistics.likely_nodes(field, 64, 0.5)[0])
+    size = np.abs(_values(node, wrap(frame(seen), field.grid))).mean() * abs(field.integrate())
+    # A quadratic form needs a rank of d / 2 + 2. In high d, far more would take minutes.
+    cap, accuracy = max(field.ndim // 2 + 4, 240 // field.ndim), max(tol / 1000, 1e-13)
+    for factor in (1.0, 1.3, 2.1, 3.7):
+        fine = field._resampled(box.refined(field.grid, factor))
+        table = Tabulator(
+            fine.grid, accuracy, frame.gamma, frame.shift, max_rank=cap, seed=len(sums)
+        )
+        with held_doubts() as doubts:
+            sums.append(fine._with(table(node)).dot(fine))
+        error = float(np.ptp(sums[-2:])) / max(size, abs(sums[-1]), 1e-300)
+        if len(sums) > 1 and (error <= tol or doubts):
+            break
+    if error > 3e-3 or (doubts and not any(sums)):
+        with contextlib.suppress(CoordflowError):
+            return _from_samples(node, field, frame)
+    return sums[-1] * frame.volume, error
+
+
+def expect(node: Node, field: FTTField, frame: Frame, tol: float) -> float:
+    """``∫ f u / ∫ u``, with a warning if the quadrature does not settle."""
+    mass, total = statistics.require_mass(field) * frame.volume, 0.0
+    wraps = {k for k, periodic in enumerate(field.grid.periodic) if periodic}
+    decays = not box.open_axes(field, tol)
+    table = Tabulator(field.grid, 1e-13, frame.gamma, frame.shift)
+    for term in node.args if node.op == "add" else (node,):
+        if term.op == "const":
+            total += term.args[0] * mass
+        elif decays and _is_polynomial(term) and not wraps & set(ex.variables(term, field.ndim)):
+            total += field._with(table(term)).dot(field) * frame.volume
+        else:
+            result = _through_marginal(term, field, frame, tol)
+            value, error = result or _on_all_axes(term, field, frame, tol)
+            total += value
+            if error > max(100 * tol, 1e-11):
+                warn_accuracy(
+                    f"the expectation is uncertain by {min(error, 1):.1e}: the function jumps, "
+                    "oscillates or grows too fast. Loosen tol, or average it over a large sample()."
+                )
+    return total / mass

@@ -1,0 +1,48 @@
+"""Bring two ridge tensors into one frame and onto one grid, for arithmetic between them."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+from coordflow.fields.checks import DEFAULT_TOL
+from coordflow.ridge import box, mapping
+from coordflow.ridge.forms import Form, Space
+
+if TYPE_CHECKING:
+    from coordflow.ridge.tensor import RidgeTensor
+
+#: The accuracy with which an operand is brought into another's frame, outside a solver.
+JOINING_TOL = 1e-10
+
+
+def beside(first: RidgeTensor, second: RidgeTensor) -> tuple[Form, Form]:
+    """Both forms in one space: a solver's if there is one, else the first that holds a tensor."""
+    mine, theirs = first._form.space, second._form.space
+    if mine is theirs:
+        return first._form, second._form
+    if not mine.stepping and (theirs.stepping or not first._form.pieces):
+        return _joined(second, first)[::-1]
+    return _joined(first, second)
+
+
+def _joined(host: RidgeTensor, guest: RidgeTensor) -> tuple[Form, Form]:
+    """Both forms in the host's frame. A solver's grid is fixed; any other grows to hold both."""
+    own, space, form = host._form, host._form.space, guest._form
+    periods = [
+        [(axis.lower, axis.upper) if axis.periodic else None for axis in tensor.grid.axes]
+        for tensor in (host, guest)
+    ]
+    if periods[0] != periods[1]:
+        raise ValueError(f"the axes or their periods differ: {host.grid!r} and {guest.grid!r}")
+    space.forced |= bool(form.pieces)
+    if space.matches(form.space) or not form.pieces:
+        return own, form._replace(space=space)
+    moved = guest._decaying()._in_frame(space.frame, space.tol if space.stepping else JOINING_TOL)
+    if not space.stepping and not box.holds(moved, space.grid, JOINING_TOL):
+        field, grid = host._decaying().field, box.union(space.grid, moved.grid)
+        changed = [k for k, axis in enumerate(grid.axes) if axis != space.grid.axes[k]]
+        mapping.require_contained(field, changed, DEFAULT_TOL)
+        space = Space(grid, space.frame)
+        own = Form.of(space, field._resampled(grid)._cores)._replace(coefficient=own.coefficient)
+    brought = Form.of(space, moved.resample(space.grid)._cores)
+    return own, brought._replace(coefficient=form.coefficient)
