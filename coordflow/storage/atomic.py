@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import os
 import shutil
+import signal
+import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -30,6 +32,22 @@ def require_writable(path: PathLike) -> Path:
     if not all(os.access(p, os.W_OK) for p in (target.parent, target) if p.exists()):
         raise PermissionError(f"cannot write {path}: it or its folder is read-only")
     return target
+
+
+@contextmanager
+def delaying_ctrl_c() -> Iterator[None]:
+    """Hold Ctrl-C back until the block ends. In h5py it often hits a finaliser, and is lost."""
+    handler, received = signal.getsignal(signal.SIGINT), []
+    if not callable(handler) or threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    signal.signal(signal.SIGINT, lambda *arguments: received.append(arguments))
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGINT, handler)
+        if received:
+            handler(*received[0])
 
 
 @contextmanager

@@ -14,7 +14,7 @@ from coordflow.reduction import Reduction
 from coordflow.ridge import RidgeTensor
 from coordflow.solvers import Solution
 from coordflow.storage import hdf5, results, tensors
-from coordflow.storage.atomic import PathLike, as_path, replacing
+from coordflow.storage.atomic import PathLike, as_path, delaying_ctrl_c, replacing
 from coordflow.storage.hdf5 import Entry
 
 Saveable = FTTField | RidgeTensor | Reduction | Solution
@@ -64,6 +64,7 @@ def save(path: PathLike, obj: Saveable, *, metadata: Mapping[str, str] | None = 
     # HDF5 1.10's layout has checksums on its own structures. Nobody else knows the temporary
     # name, and many cluster file systems cannot lock.
     with (
+        delaying_ctrl_c(),
         replacing(path) as temporary,
         h5py.File(temporary, "x", libver=("v110", "v110"), locking=False) as file,
     ):

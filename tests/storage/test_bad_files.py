@@ -1,6 +1,7 @@
 """A file that is not sound gets a clear error, and a write that fails loses nothing."""
 
 import os
+import signal
 import stat
 
 import h5py
@@ -121,6 +122,18 @@ def test_a_failed_write_leaves_the_old_file_and_no_other(path, mixed_field, monk
         cf.save(path, mixed_field)
     assert path.read_bytes() == before
     assert list(path.parent.iterdir()) == [path]
+
+
+def test_ctrl_c_waits_for_the_write(path, mixed_field, monkeypatch, same):
+    monkeypatch.setattr(os, "fsync", lambda file: signal.raise_signal(signal.SIGINT))
+    previous = signal.signal(signal.SIGINT, signal.default_int_handler)
+    try:
+        with pytest.raises(KeyboardInterrupt):
+            cf.save(path, mixed_field)
+        assert signal.getsignal(signal.SIGINT) is signal.default_int_handler
+    finally:
+        signal.signal(signal.SIGINT, previous)
+    same(mixed_field, cf.load(path))
 
 
 def test_bad_arguments_leave_the_old_file(path, mixed_field):
