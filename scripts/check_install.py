@@ -1,6 +1,6 @@
 """Install coordflow into clean environments, and run the main job there, outside the checkout.
 
-The wheel and the sdist are built from the files that git tracks. The git URL installs HEAD.
+The wheel and the sdist are built from the working tree. The git URL installs HEAD.
 """
 
 import argparse
@@ -62,7 +62,9 @@ def newest_python() -> str:
 def build(folder: Path) -> dict[str, str]:
     """Where pip finds each source. The wheel is made from the sdist, which tests that too."""
     tree, dist = folder / "tree", folder / "dist"
-    for name in call("git", "ls-files", "-z", cwd=ROOT).split("\0"):
+    # A copy, because setuptools would add whatever an earlier build listed in the egg-info.
+    names = call("git", "ls-files", "-z", "--cached", "--others", "--exclude-standard", cwd=ROOT)
+    for name in names.split("\0"):
         if (ROOT / name).is_file():
             (tree / name).parent.mkdir(parents=True, exist_ok=True)
             shutil.copy(ROOT / name, tree / name)
