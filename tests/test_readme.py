@@ -12,6 +12,7 @@ ROOT = Path(__file__).parents[1]
 README = (ROOT / "README.rst").read_text(encoding="utf-8")
 
 
+@pytest.mark.slow
 def test_first_example(tmp_path):
     block = re.search(r"\.\. code:: python\n((?:\n|    .*\n)+)", README)[1]
     command = [sys.executable, "-W", "error::UserWarning", "-c", textwrap.dedent(block)]
