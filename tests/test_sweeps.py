@@ -81,6 +81,7 @@ def test_what_cannot_be_pickled_fails_alone():
     assert cases[2].result[1] != os.getpid()
 
 
+@pytest.mark.slow
 def test_a_users_pool_that_breaks_keeps_what_finished(tmp_path):
     grid = {"alpha": [0.1, "die", 0.2]}
     with ProcessPoolExecutor(1, get_context("spawn")) as pool:

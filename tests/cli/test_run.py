@@ -73,7 +73,8 @@ def test_only_the_same_problem_is_resumed(cli, problem):
 
 @pytest.mark.skipif(os.name != "posix", reason="needs POSIX signals")
 @pytest.mark.parametrize(
-    "name", ["SIGINT", "SIGTERM", pytest.param("SIGKILL", marks=pytest.mark.slow)]
+    "name",
+    ["SIGINT", *(pytest.param(name, marks=pytest.mark.slow) for name in ("SIGTERM", "SIGKILL"))],
 )
 def test_a_signal_keeps_the_work(cli, name):
     Path("a.toml").write_text(
