@@ -30,7 +30,8 @@ def qr(matrix: Array) -> tuple[Array, Array]:
     if matrix.size > _BLOCKED_QR and rows >= 4 * columns:
         v, t, _ = lapack.dgeqrt(size, matrix)
         r = v[:size] * _upper(size, size)
-        v[:size] += np.eye(size) - r
+        v[:size] -= r
+        v[:size] += np.eye(size)
         q = v @ -(t @ v[:size].T)
         q[:size] += np.eye(size)
         return q, r

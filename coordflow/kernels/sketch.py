@@ -16,7 +16,7 @@ import numpy as np
 
 from coordflow.errors import limits, rank_limit_error, require_memory
 from coordflow.kernels.cores import Cores, add, scale
-from coordflow.kernels.linalg import Array, left_singular, length, qr
+from coordflow.kernels.linalg import Array, length, qr
 from coordflow.kernels.rounding import (
     RankCap,
     Rounded,
@@ -130,9 +130,9 @@ def round_sum(
     shape = terms[0][1].shape
     bonds = range(len(shape) - 1)
     formed = [sum(term.ranks[k + 1] for _, term in terms) for k in bonds]
-    if len(shape) == 2 and shape[0] * shape[1] <= _SMALL_MATRIX:
-        if 2 * formed[0] > min(shape) or not (tight or max_rank):
-            return _sum_of_matrices(terms, tol, max_rank, atol, tight)
+    small = len(shape) == 2 and shape[0] * shape[1] <= _SMALL_MATRIX
+    if small and (2 * formed[0] > min(shape) or not (tight or max_rank)):
+        return _sum_of_matrices(terms, tol, max_rank, atol, tight)
     margin = _CHECK_COLUMNS + 3 + len(shape) // 4
     widths = [
         margin + (guess[k + 1] if guess else max(t.typical_ranks[k + 1] for _, t in terms))
@@ -175,19 +175,6 @@ def _wider(triangle: Array, target: float) -> int:
     decay = math.log(max(early / late, 1.0001)) / max(last - middle, 1)
     extra = 1.3 * math.log(max(late * math.sqrt(width) / target, 1.0)) / decay
     return width + int(min(extra + 4, 1.5 * width))
-
-
-def range_of(matrix: Array, allowed: float, guess: int) -> tuple[Array, Array]:
-    """Left singular vectors and values of a large matrix, up to an error of `allowed`."""
-    width = guess + 2 * _CHECK_COLUMNS
-    while 3 * width < min(matrix.shape):
-        basis, triangle = qr(matrix @ gaussian(matrix.shape[1], width, width) / math.sqrt(width))
-        target = max(_SKETCH_SHARE * allowed, 2e-14 * length(triangle))
-        if _missed(triangle, 0.0) <= target:
-            u, values = left_singular(basis.T @ matrix)
-            return basis @ u, values
-        width = _wider(triangle, target)
-    return left_singular(matrix)
 
 
 def estimate_norm(terms: Sum, seed: int = 0) -> float:

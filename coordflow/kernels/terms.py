@@ -130,7 +130,8 @@ class Applied:
         if isinstance(self.inner, Train) and self.ranks[1] <= max(self.shape):
             return self.absorb(0, _ONE)[:, 0] @ self.absorb(1, _ONE, backward=True)[:, 0].T
         values, total = self.inner.matrix(), np.zeros(self.shape)
-        used = first.coefficients.any(axis=0)[:, 0] @ second.coefficients.any(axis=0)[:, :, 0].T
+        left, right = (np.abs(core.coefficients).sum(axis=0) for core in self.operator)
+        used = left[:, 0] @ right[:, :, 0].T
         for j, column_action in enumerate(second.actions):
             half = act(column_action, values.T).T
             for i, row_action in enumerate(first.actions):

@@ -84,7 +84,7 @@ class Side:
         return grams
 
     def overlaps(self, terms: Sum, backward: bool) -> list[Array]:
-        """At each bond, the P_α and then the outside parts against the terms' side: ``(rows, R)``."""
+        """At each bond, the P_α and then the outside parts against the terms: ``(rows, R)``."""
         last, result = len(self.cores), []
         rows = [np.full((1, 1), 1.0 if backward else factor) for factor, _ in terms]
         for k, (core, residual) in enumerate(zip(self.cores, self._residuals, strict=True)):

@@ -14,12 +14,12 @@ from functools import cached_property
 import numpy as np
 from scipy.linalg import lapack
 
-from coordflow.kernels.linalg import Array
+from coordflow.kernels.linalg import Array, Indices
 from coordflow.kernels.terms import Sum
 from coordflow.reduction.geometry import Geometry, Mask
 
 # Beyond this dimension the d⁴ entries of the matrix cost more than an iteration does.
-DIRECT_DIMENSION = 12
+DIRECT_DIMENSION = 24
 
 
 def conjugate_gradients(
@@ -90,12 +90,12 @@ class NormalEquations:
         left, right = geometry.left.inside[k] * geometry.values[k], geometry.right.inside[-1 - k]
         return left[:, None] @ right.swapaxes(1, 2)
 
-    def _unknowns(self, k: int) -> tuple[Array, Array, Array]:
+    def _unknowns(self, k: int) -> tuple[Indices, Indices, Indices]:
         """The left factor, the right factor and the entry of Σ of each term across bond k."""
         d = self.geometry.ndim
         table = self.geometry.spread(k, np.arange(1.0, d * d + 1).reshape(d, d) * self.mask)
         a, b = np.nonzero(table)
-        return a, b, table[a, b].astype(np.intp) - 1  # type: ignore[return-value]
+        return a, b, table[a, b].astype(np.intp) - 1
 
     @cached_property
     def _cholesky(self) -> Array:
@@ -149,7 +149,7 @@ class NormalEquations:
         return lapack.dpotrs(self._cholesky, target.ravel())[0].reshape(target.shape) * self.mask
 
     def pull(self, terms: Sum) -> Array:
-        """The weighted inner product of a sum Z, over the field's norm, with every ``y_j ∂_i v``."""
+        """The weighted product of a sum Z, over the field's norm, with every ``y_j ∂_i v``."""
         geometry, result = self.geometry, np.zeros(self.mask.shape)
         lefts, rights = geometry.left.overlaps(terms, False), geometry.right.overlaps(terms, True)
         for k, values in enumerate(geometry.values):

@@ -9,6 +9,7 @@ import numpy as np
 
 from coordflow.errors import CoordflowError
 from coordflow.fields import FTTField
+from coordflow.kernels.linalg import Array
 from coordflow.reduction.base import ReductionStep, distance
 from coordflow.reduction.cost import SmoothCost, rank_cost
 from coordflow.reduction.geometry import Geometry, movable
@@ -86,7 +87,8 @@ class Search:
 
     def descend(self, point: Iterate, cost: SmoothCost, tol: float, enough: float) -> Iterate:
         """L-BFGS, with the Gauss-Newton matrix as its first Hessian, until a step gains little."""
-        value, memory, last = cost.value(point.field), [], None
+        memory: list[tuple[Array, Array]] = []
+        value, last = cost.value(point.field), None
         while self.budget > 0:
             geometry = Geometry(point.field)
             equations = cost.equations(geometry, self.mask, 0.02)
@@ -162,7 +164,8 @@ class Search:
                 if self._is_separated(start):
                     break
         starts.sort(key=lambda p: cost.value(p.field))
-        lowest, results = cost.value(starts[0].field), []
+        results: list[Iterate] = []
+        lowest = cost.value(starts[0].field)
         for start in starts[:3]:
             if cost.value(start.field) <= 1.4 * lowest and not any(
                 map(self._is_separated, results)

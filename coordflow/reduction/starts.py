@@ -1,4 +1,4 @@
-"""Frames from which to start a search: from a field's moments, its curvature, or its axes' order."""
+"""Frames from which to start a search: from moments, curvature, or the order of the axes."""
 
 from __future__ import annotations
 
@@ -78,7 +78,7 @@ def starting_frames(field: FTTField, free: list[int]) -> list[Array]:
     # In a product's own frame both matrices are diagonal.
     joint = linalg.eigh(slopes, np.linalg.inv(spread))[1]
     frames = diagonalising_frames(_log_hessians(geometry, free), 2, [principal])
-    starts = []
+    starts: list[Array] = []
     for frame in [*frames, nearest_order(joint), nearest_order(principal)]:
         start = np.eye(field.ndim)
         start[block] = nearest_order(widths[:, None] * frame)

@@ -5,7 +5,7 @@ from coordflow.solvers.per_step import PerStepSolver, solve
 from coordflow.solvers.schemes import SCHEMES, AdamsBashforth, RungeKutta, Scheme
 from coordflow.solvers.solution import Solution, SolverStep
 from coordflow.solvers.threshold import ThresholdSolver
-from coordflow.solvers.trackers import CallbackTracker, ProgressBar, Tracker
+from coordflow.solvers.trackers import CallbackTracker, Progress, ProgressBar, Tracker
 
 __all__ = [
     "SCHEMES",
@@ -14,6 +14,7 @@ __all__ = [
     "CoordinateAdaptiveSolver",
     "FixedFrameSolver",
     "PerStepSolver",
+    "Progress",
     "ProgressBar",
     "RungeKutta",
     "Scheme",

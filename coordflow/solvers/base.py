@@ -14,8 +14,10 @@ from coordflow.fields import FTTField, checks
 from coordflow.fields.checks import DEFAULT_TOL
 from coordflow.kernels.threads import single_thread
 from coordflow.reduction import RankReducer
+from coordflow.ridge.mapping import apply_map
 from coordflow.ridge.tensor import RidgeTensor, as_ridge
 from coordflow.solvers import following
+from coordflow.solvers.control import FINEST
 from coordflow.solvers.run import Run, Settings
 from coordflow.solvers.schemes import Scheme, as_scheme
 from coordflow.solvers.solution import RunState, Solution
@@ -72,9 +74,9 @@ class CoordinateAdaptiveSolver:
         self.pde, self.reducer = pde, reducer
         self.dt = None if dt is None else checks.positive(dt, "dt")
         self.tol = checks.tolerance(tol, zero=False)
-        if dt is None and self.tol < 1e-12:
+        if dt is None and self.tol < FINEST:
             raise ValueError(f"tol = {tol:g} is beyond float64 for a whole run; the least is 1e-12")
-        self.scheme = as_scheme(scheme, dt is not None)
+        self.scheme = as_scheme(scheme, dt is not None, self._fits_box())
         self.max_rank = checks.rank_cap(max_rank)
 
     def rhs(self, u: RidgeTensor, t: float) -> RidgeTensor:
@@ -104,6 +106,7 @@ class CoordinateAdaptiveSolver:
         with single_thread:
             run = Run(self._settings(), state)
             if end > start:
+                run.gauge()
                 self._prepare(run, u)
             return run.complete(watchers)
 
@@ -144,6 +147,9 @@ class CoordinateAdaptiveSolver:
             self._watches_rhs(), self._adapt, self._steer,
         )  # fmt: skip
 
+    def _fits_box(self) -> bool:
+        return False
+
     def _watches_rhs(self) -> bool:
         return False
 
@@ -166,9 +172,10 @@ class CoordinateAdaptiveSolver:
             run.reframe(ridge._frame, ridge.grid)
             return
         # A grid that was fitted to the function as it is now must go on following it.
-        following.begin(state, run.control.level, state.field)
+        following.begin(state, run.control.level(state), state.field)
         level = state.memory["level"]
-        moved = run.u._in_frame(ridge._frame, run.control.truncation(state, state.step))
+        step, tol = state.frame.towards(ridge._frame), run.control.truncation(state, state.step)
+        moved = apply_map(state.field, step, tol).round(tol)
         grid = following.refitted(moved, level, state.pinned, state.time)
         run.reframe(ridge._frame, grid, moved._resampled(grid))
 

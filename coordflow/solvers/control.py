@@ -12,6 +12,8 @@ from coordflow.solvers.schemes import RungeKutta, Scheme
 from coordflow.solvers.solution import RunState
 from coordflow.solvers.stepping import Accuracy, Attempt, Plan, Stepper, exact_part, size_of
 
+#: The finest accuracy that float64 leaves room for over a whole run.
+FINEST = 1e-12
 _SMALLEST = 2e-14
 # No step is longer than this share of the run, so that a brief event in a coefficient is seen.
 _LONGEST = 1 / 8
@@ -30,8 +32,17 @@ class Control:
     def __init__(self, tol: float, dt: float | None, max_rank: int | None, watch_rhs: bool) -> None:
         self.tol, self.dt, self.max_rank, self.watch_rhs = tol, dt, max_rank, watch_rhs
         self.coefficient_tol = tol / 100 if dt is None else tol / 10
-        #: The share of the norm that may lie outside a moving box.
-        self.level = max(tol * (_OUTSIDE if dt is None else 1.0), 1e-12)
+
+    def amplification(self, state: RunState) -> float:
+        """How much the rest of the run magnifies an error in the solution's far tails."""
+        return math.exp(min(state.memory.get("growth", 0.0) * (state.t_end - state.time), 100.0))
+
+    def _tol(self, state: RunState) -> float:
+        return max(self.tol * min(1.0, 3 / self.amplification(state)), min(self.tol, FINEST))
+
+    def level(self, state: RunState) -> float:
+        """The share of the norm that may lie outside a moving box."""
+        return max(self._tol(state) * (_OUTSIDE if self.dt is None else 1.0), FINEST)
 
     def _share(self, state: RunState, step: float) -> float:
         # The floor keeps short steps from resolving noise. Its sum grows only as a logarithm.
@@ -40,13 +51,18 @@ class Control:
     def truncation(self, state: RunState, step: float) -> float:
         """The relative error of rounding a state."""
         share = 1.0 if self.dt else 0.5 * min(self._share(state, step), 0.04)
-        return max(self.tol * share, _SMALLEST)
+        return max(self._tol(state) * share, _SMALLEST)
 
     def allowance(self, state: RunState, step: float) -> float:
         """The relative error that a step may make."""
         # The estimate that is held against this is the error of a cruder result than is kept.
-        share = 1.0 if self.dt else min(4 * self._share(state, step), 0.8 * _OUTSIDE)
-        return max(self.tol * share, 5 * _SMALLEST)
+        share = 1.0 if self.dt else min(2 * self._share(state, step), 0.3 * _OUTSIDE)
+        return max(self._tol(state) * share, 5 * _SMALLEST)
+
+    def loss(self, state: RunState, step: float) -> float:
+        """What a step may discard to hold its ranks. Letting them go costs far more."""
+        share = 1.0 if self.dt else 4 * self._share(state, step)
+        return max(self._tol(state) * share, 5 * _SMALLEST)
 
     def accuracy(self, state: RunState, step: float) -> Accuracy:
         rounding = self.truncation(state, step)
@@ -86,7 +102,6 @@ class Control:
         if not ratio <= 1:
             state.step = step * (max(0.2, 0.8 * ratio ** (-1 / order)) if ratio < math.inf else 0.2)
             state.memory["last_ratio"] = 1.0
-            state.memory["rejected"] = state.memory.get("rejected", 0) + 1
             return False
         # Proportional-integral control, which settles where stability limits the step.
         ratio, last = max(ratio, 1e-4), state.memory.get("last_ratio", 0.3)

@@ -122,3 +122,9 @@ def begin(state: RunState, level: float, given: FTTField) -> None:
         # A function that the user's box has cut off is known no better than that.
         cuts = [p.face for k, p in enumerate(given._profiles) if k not in state.pinned]
         state.memory["level"] = max([level, *(cut / 10 for cut in cuts)])
+
+
+def allow_for(state: RunState, error: float, level: float) -> None:
+    """Count a step's error, so that the box does not grow to make room for noise."""
+    noise = state.memory["noise"] = math.hypot(state.memory.get("noise", 0.0), error)
+    state.memory["level"] = max(state.memory["level"], level, min(1.5 * noise, 1e-3))

@@ -34,6 +34,16 @@ class Guard:
             cause = f"dt = {self.dt:g} is unstable, or {cause}. Lower dt, or leave it out"
         return CoordflowError(f"at t = {time:.6g}, {sign}: {cause}.")
 
+    def foresee(self, state: RunState, error: float) -> None:
+        """Warn if the equation will magnify the smallest values that can be kept to `error`."""
+        if error > self.threshold:
+            message = (
+                f"the equation amplifies tails too small for float64 to about {min(error, 1):.0e} "
+                "of the solution by t_end, so its front may be misplaced. Stop earlier, or loosen "
+                "tol."
+            )
+            self.warn(state, "growth", message)
+
     def conserve(self, state: RunState) -> None:
         """Put back the mass that truncation took, if that is all that went missing."""
         if self.conserving and (target := state.memory.get("mass")):
@@ -111,7 +121,8 @@ class Guard:
         if now.discarded > 2 * self.tol or (self.dt is None and now.discarded > 0.2 * self.tol):
             memory["excess"] = memory.get("excess", 0.0) + now.discarded
             if memory["excess"] > max(10 * self.tol, 1e-11):
-                message = f"the rank cap has discarded {memory['excess']:.1e} of the solution. Raise max_rank."
+                lost = memory["excess"]
+                message = f"the rank cap has discarded {lost:.1e} of the solution. Raise max_rank."
                 self.warn(state, "cap", message)
         if now.condition * 1e-15 > max(self.tol, 1e-10):
             message = (

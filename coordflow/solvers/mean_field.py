@@ -59,7 +59,7 @@ def mean_field(
             averages = _averages(space.table(piece.weight), shares)
             if not (piece.inner or piece.outer):
                 averages = [a - shares[0] @ averages[0] * (1 - 1 / d) for a in averages]
-            for k in np.flatnonzero(factors):
+            for k in np.flatnonzero(factors).tolist():
                 parts[k][len(piece.outer), len(piece.inner)] += factors[k] * averages[k]
     matrices = []
     for axis, part in zip(axes, parts, strict=True):

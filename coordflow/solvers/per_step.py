@@ -27,6 +27,9 @@ class PerStepSolver(CoordinateAdaptiveSolver):
     before every step, so give it few iterations.
     """
 
+    def _fits_box(self) -> bool:
+        return self.reducer is None
+
     def _prepare(self, run: Run, u: RidgeTensor) -> None:
         if self.reducer is None:
             prepare(run, u)

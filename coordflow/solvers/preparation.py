@@ -53,7 +53,7 @@ def _suit_operator(run: Run, truncation: float) -> None:
         .step
     )
     moved = apply_map(field, step, truncation).round(truncation)
-    moved = box.fit(moved, run.control.level, following.MARGIN, state.pinned)
+    moved = box.fit(moved, run.control.level(state), following.MARGIN, state.pinned)
     after = run.stepper.probe(moved, state.frame @ step, state.time, truncation).operator_rank()
     if 2 * after * _weight(moved, truncation) < before * _weight(field, truncation):
         state.field, state.frame = moved, state.frame @ step
@@ -61,7 +61,7 @@ def _suit_operator(run: Run, truncation: float) -> None:
 
 def prepare(run: Run, u: RidgeTensor) -> None:
     """Reduce the initial condition, and fit a box that will follow it."""
-    state, level = run.state, run.control.level
+    state, level = run.state, run.control.level(run.state)
     truncation = min(run.control.truncation(state, 0.0), run.settings.tol / 10)
     state.pinned = box.open_axes(u.field, level)
     forced = run.plan().slope.forced

@@ -20,7 +20,8 @@ from coordflow.ridge.mapping import carry
 from coordflow.ridge.statistics import extremes
 from coordflow.ridge.tensor import RidgeTensor
 from coordflow.solvers import following
-from coordflow.solvers.control import Control
+from coordflow.solvers.control import FINEST, Control
+from coordflow.solvers.growth import tail_growth
 from coordflow.solvers.guards import Guard
 from coordflow.solvers.schemes import RK4, AdamsBashforth, RungeKutta
 from coordflow.solvers.solution import RunState, Solution, SolverStep
@@ -106,6 +107,11 @@ class Run:
         )
         return Plan(state.time, state.field, state.frame, slope, np.zeros((d, d + 1)))
 
+    def gauge(self) -> None:
+        """Before an adaptive run, measure how the equation amplifies errors."""
+        if self.control.dt is None:
+            self.state.memory["growth"] = tail_growth(self.plan(), self.stepper)
+
     def _attempt(self, plan: Plan, step: float) -> Attempt:
         scheme, state = self.settings.scheme, self.state
         accuracy, adaptive = self.control.accuracy(state, step), self.settings.dt is None
@@ -120,7 +126,7 @@ class Run:
         return self.stepper.runge_kutta(scheme, plan, step, accuracy, adaptive)
 
     def _accepted(self) -> tuple[Attempt, float, bool]:
-        """Try steps until one is accurate and fits its grid. Also says if the equation is forced."""
+        """Try steps until one is accurate and fits its grid. Also say if a source is present."""
         state, control, scheme = self.state, self.control, self.settings.scheme
         plan, overflows, lost = None, 0, math.inf
         while True:
@@ -140,7 +146,7 @@ class Run:
                 continue
             if not control.accepts(state, attempt, step, scheme):
                 continue
-            excess = attempt.discarded / control.allowance(state, step)
+            excess = attempt.discarded / control.loss(state, step)
             if plan.held is not None and excess > 1:
                 # What a rising rank loses falls only in proportion to the step.
                 if excess < 1000 and attempt.discarded < lost / 4 and control.dt is None:
@@ -175,6 +181,9 @@ class Run:
         state.time = state.pending[0] if arrived else state.time + step
         state.field, state.frame, state.steps = attempt.field, attempt.frame, state.steps + 1
         self.seconds = clock.perf_counter() - began
+        if self.follows and self.control.dt is None:
+            error = math.hypot(attempt.error, attempt.discarded)
+            following.allow_for(state, error, self.control.level(state))
         self.guard.conserve(state)
         # Short fixed steps change little, and measuring would cost as much as taking them.
         thorough = (
@@ -234,6 +243,7 @@ class Run:
             if self.settings.conserving and first.minimum > -0.01 * extremes(state.field)[1]:
                 state.memory["mass"] = first.mass
             self._save()
+        self.guard.foresee(state, self.control.amplification(state) * FINEST)
         due = [-math.inf] * len(trackers)
         while True:
             self._sound = self._copy(), len(self.records), len(self.saved)

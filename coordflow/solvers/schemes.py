@@ -92,10 +92,14 @@ SCHEMES = MappingProxyType(
 )
 
 
-def as_scheme(value: Any, fixed_step: bool) -> RungeKutta | AdamsBashforth:
-    """The scheme with this name, or the default."""
+def as_scheme(value: Any, fixed_step: bool, damped: bool) -> RungeKutta | AdamsBashforth:
+    """The scheme with this name, or the default.
+
+    The fifth-order scheme slowly amplifies fast oscillations, so it is the default only where the
+    faces and the highest modes are `damped`.
+    """
     if value is None:
-        value = "lawson4" if fixed_step else "lawson5"
+        value = "lawson5" if damped and not fixed_step else "lawson4"
     if not isinstance(value, RungeKutta | AdamsBashforth):
         value = SCHEMES[
             checks.one_of(value.lower() if isinstance(value, str) else value, SCHEMES, "scheme")

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass
+from dataclasses import field as attribute
 from typing import NamedTuple
 
 import numpy as np
@@ -65,11 +66,11 @@ class RunState:
     step: float = 0.0
     steps: int = 0
     #: Axes that keep their box, their points and their direction.
-    pinned: list[int] = field(default_factory=list)
+    pinned: list[int] = attribute(default_factory=list)
     #: The (time, slope) pairs that a multistep scheme remembers, latest first.
-    past: list[tuple[float, FTTField]] = field(default_factory=list)
+    past: list[tuple[float, FTTField]] = attribute(default_factory=list)
     #: Named numbers that controllers carry from step to step.
-    memory: dict[str, float] = field(default_factory=dict)
+    memory: dict[str, float] = attribute(default_factory=dict)
 
 
 @dataclass(frozen=True, repr=False, eq=False)

@@ -61,20 +61,14 @@ def steer(
         )
     elif oblique.any():
         generator[:, :d] += _correction(geometry, slope, full, mask, state, tol)
-    turn, tables = (
-        (generator * oblique)[:, :d],
-        any(p.weight.op != "const" for p in plan.slope.lowered.pieces),
-    )
+    turn = (generator * oblique)[:, :d]
+    tables = any(piece.weight.op != "const" for piece in plan.slope.lowered.pieces)
     turning = length(turn) * span > 0.1 * tol
-    if (
-        turning
-        and tables
-        and d > 2
-        and not memory.get("turning")
-        and full.residual > 0.15 * aligned.residual
-    ):
-        if memory.get("anchored") or _operator_suffers(plan, stepper, geometry, turn):
-            turning, plan.held, memory["anchored"] = False, None, 1.0
+    # In two dimensions a coefficient is a plain table, whose rank costs nothing.
+    starting = turning and tables and d > 2 and not memory.get("turning")
+    doubtful = starting and full.residual > 0.15 * aligned.residual
+    if doubtful and (memory.get("anchored") or _operator_suffers(plan, stepper, geometry, turn)):
+        turning, plan.held, memory["anchored"] = False, None, 1.0
     memory["turning"] = float(turning)
     if turning:
         plan.generator = geometry.unscaled(generator)
@@ -87,12 +81,9 @@ def steer(
 def _correction(
     geometry: Geometry, slope: list[Array], fit: Fit, mask: Mask, state: RunState, tol: float
 ) -> Array:
-    keep, lower = lower_rank(geometry, slope, fit, mask, min(max(EPS * tol, 1e-8), 1e-3))
+    keep, lower = lower_rank(geometry, slope, fit, mask, min(max(5 * tol, 1e-8), 1e-3))
     # Faster than the steps would overshoot; much faster than the motion would shorten them.
-    rate = min(1 / (TAU * (state.step or np.inf)), DRIVE * fit.residual / (length(lower) or 1.0))
+    rate = min(1 / (state.step or np.inf), fit.residual / (length(lower) or 1.0))
     # Near a symmetry of v, keeping the rank to the letter would take a spin that no step follows.
-    keep *= min(1.0, CLIP * fit.residual / (length(keep) or 1.0))
+    keep *= min(1.0, 10 * fit.residual / (length(keep) or 1.0))
     return keep + rate * lower
-
-
-EPS, TAU, DRIVE, CLIP = 5.0, 1.0, 1.0, 10.0

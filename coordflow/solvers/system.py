@@ -61,14 +61,13 @@ class System:
 
     def __init__(self, rhs: RightHandSide, coefficient_tol: float) -> None:
         self.rhs, self.coefficient_tol = rhs, coefficient_tol
-        self.evaluations = 0
         self._warm: dict[Any, Pivots] = {}
         self._space: Space | None = None
 
     def __call__(self, field: FTTField, frame: Frame, time: float, tol: float) -> Slope:
         """The right-hand side, with any inner products rounded to `tol`."""
         space = self._space_for(field.grid, frame)
-        space.time, space.tol, self.evaluations = time, tol, self.evaluations + 1
+        space.time, space.tol = time, tol
         u = RidgeTensor._of(field, frame, space=space)
         result = self.rhs(u, time)
         if checks.is_scalar(result):
