@@ -7,7 +7,7 @@ BIN := $(VENV)/bin
 
 # Two installs into one environment must not overlap.
 .NOTPARALLEL:
-.PHONY: help demo test test-all lint docs ttpy bench bench-tiny bench-full check-install
+.PHONY: help demo test test-all lint docs ttpy bench bench-tiny bench-full paper check-install
 
 help:
 	@echo "make demo           solve a 3D advection problem and save a figure"
@@ -19,6 +19,7 @@ help:
 	@echo "make bench          the benchmarks at reduced size"
 	@echo "make bench-tiny     each benchmark once at a tiny size, as a test"
 	@echo "make bench-full     the benchmarks at full size"
+	@echo "make paper          the paper's experiments and their figures, in build/paper"
 	@echo "make check-install  install the wheel, the sdist and the git URL afresh, and run each"
 
 demo: $(VENV)/.installed
@@ -54,6 +55,9 @@ bench-tiny: $(VENV)/.extra-bench
 
 bench-full: $(VENV)/.extra-bench
 	COORDFLOW_BENCH=full $(BIN)/python -m pytest benchmarks $(ARGS)
+
+paper: $(VENV)/.installed
+	$(BIN)/python -m benchmarks.paper $(ARGS)
 
 $(BIN)/pip:
 	@$(PYTHON) -c 'import sys; sys.version_info >= (3, 11) or sys.exit("coordflow needs Python 3.11 or newer: name one, as in make PYTHON=python3.11 $(MAKECMDGOALS)")'
