@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,9 +12,10 @@ from coordflow.errors import held_doubts, warn_accuracy
 from coordflow.fields import checks
 from coordflow.fields import expressions as ex
 from coordflow.fields.expressions import Node
+from coordflow.fields.functions import UserFunction, require_finite
 from coordflow.fields.grid import Grid, evaluate
 from coordflow.fields.resolution import draw_nodes, profiles, unit_schmidt
-from coordflow.fields.tabulate import Tabulator
+from coordflow.fields.tabulate import Tabulator, is_exhaustive
 from coordflow.kernels import cores as train
 from coordflow.kernels import ttpy_bridge
 from coordflow.kernels.cores import Cores
@@ -47,12 +49,11 @@ def checked_cores(tensor: Any, grid: Grid, kind: str) -> Cores:
     return cores
 
 
-def _sampler(node: Node) -> Callable[[Array], Array]:
-    def values(points: Array) -> Array:
-        with np.errstate(all="ignore"):
-            return np.nan_to_num(ex.evaluate(node, points, {}) + np.zeros(len(points)))
-
-    return values
+def values_of(node: Node, points: Array) -> Array:
+    """The finite values of a tree at ``(m, d)`` points."""
+    with np.errstate(all="ignore"):
+        values = ex.evaluate(node, points, {}) + np.zeros(len(points))
+    return require_finite(values, points, "the expression")
 
 
 def _entries(cores: Cores, indices: Indices) -> Array:
@@ -60,18 +61,34 @@ def _entries(cores: Cores, indices: Indices) -> Array:
     return np.concatenate([train.entries(cores, chunk)[:, 0] for chunk in chunks])
 
 
+def _agrees(f: Callable[[Array], Array], cores: Cores, grid: Grid, tol: float) -> bool:
+    """Whether the cores have the function's values where they are large."""
+    indices = draw_nodes(unit_schmidt(cores, grid), 32)[0]
+    truth = f(points_at([axis.nodes for axis in grid.axes], indices))
+    return (
+        np.abs(_entries(cores, indices) - truth).max() <= max(10 * tol, 1e-12) * np.abs(truth).max()
+    )
+
+
 def tabulate_surely(node: Node, grid: Grid, tol: float, max_rank: int | None, seed: int) -> Cores:
     """The cores of `node`. Where they come from samples, a wider search looks for missed peaks.
 
     Cross approximation checks itself near what it has seen, so it cannot notice a distant peak.
     """
-    f, nodes = _sampler(node), [axis.nodes for axis in grid.axes]
+    f, nodes = partial(values_of, node), [axis.nodes for axis in grid.axes]
     rng, anchors = np.random.default_rng([seed, 1]), None
     for attempt in range(_ATTEMPTS):
         table = Tabulator(grid, tol, max_rank=max_rank, anchors=anchors, seed=seed + attempt)
         with held_doubts() as doubts:
             cores = table(node)
-        if doubts or not table._crosses:
+        if doubts or is_exhaustive(grid):
+            break
+        if node.op != "user" and not _agrees(f, cores, grid, tol):
+            # Roundoff in a huge factor or summand can swamp the result. Values alone are safe.
+            node = Node("user", (UserFunction(f), 0, None))
+            with held_doubts() as doubts:
+                cores = Tabulator(grid, tol, max_rank=max_rank, seed=seed)(node)
+        if doubts or not (table._crosses or node.op == "user"):
             break
         peaks, scattered = survey(lambda x: np.abs(f(x)), nodes, rng)
         tried = np.concatenate([peaks, scattered])
@@ -96,7 +113,7 @@ def tabulate_surely(node: Node, grid: Grid, tol: float, max_rank: int | None, se
 
 def warn_if_unresolved(node: Node, cores: Cores, grid: Grid) -> None:
     """Warn if a periodic or decaying function is far from its interpolant between the nodes."""
-    form, f = unit_schmidt(cores, grid), _sampler(node)
+    form, f = unit_schmidt(cores, grid), partial(values_of, node)
     axes = [k for k, p in enumerate(profiles(form, grid)) if p.face < 1e-3 and p.axis.size > 2]
     if not axes or form.norm == 0:
         return

@@ -104,6 +104,8 @@ class UserFunction:
 
         Such is ``x / norm(x)``. The points tried are those where a sum over all of them shows.
         """
+        some = slice(None, None, 1 + 2 * (len(points) // 2048))
+        points, values = points[some], values[some]
         sizes = np.nan_to_num(np.abs(values)).reshape(len(points), -1).max(axis=1)
         squares = np.einsum("md,md->m", points, points)
         for i in {int(sizes.argmax()), int(np.where(squares > 0, squares, np.inf).argmin())}:

@@ -9,11 +9,12 @@ import numpy as np
 
 from coordflow.errors import warn_accuracy
 from coordflow.fields.grid import Grid, combine, decompose
+from coordflow.fields.resolution import draw_nodes, unit_schmidt
 from coordflow.fields.tabulate import is_exhaustive
 from coordflow.kernels import cores as train
 from coordflow.kernels.cores import Cores
 from coordflow.kernels.cross import cross
-from coordflow.kernels.linalg import Array
+from coordflow.kernels.linalg import Array, Indices
 from coordflow.kernels.rounding import round_cores
 from coordflow.kernels.terms import Applied, Train, diagonal
 
@@ -53,15 +54,25 @@ def apply(grid: Grid, function: Callable[..., Any], operands: Sequence[Cores], t
     if is_exhaustive(grid):
         return decompose(grid, mapped([train.to_dense(cores) for cores in operands]), tol).cores
 
-    def sample(points: Array) -> Array:
+    def sample(points: Array | Indices) -> Array:
         chunks = np.array_split(points.astype(np.intp), 1 + len(points) // 2048)
         values = [np.concatenate([train.entries(c, chunk) for chunk in chunks]) for c in operands]
         return mapped(values)
 
-    result = cross(sample, [np.arange(float(n)) for n in grid.shape], tol)
-    if result.error > max(10 * tol, 1e-10):
+    # Far from its peaks a field is noise, which gives a search nothing to climb.
+    seen = np.concatenate([draw_nodes(unit_schmidt(c, grid), 128, 0.7)[0] for c in operands])
+    truth, anchors = sample(seen)[:, 0], seen[:: len(seen) // 8]
+    for _ in range(5):
+        result = cross(sample, [np.arange(float(n)) for n in grid.shape], tol, anchors=anchors)
+        misfit = np.abs(train.entries(result.components[0], seen)[:, 0] - truth)
+        misfit /= max(np.abs(truth).max(), 1e-300)
+        missed = seen[misfit > max(1000 * tol, 1e-9)]
+        if not len(missed) or not result.converged:
+            break
+        anchors = np.concatenate([anchors, missed[:32]])
+    if (error := max(result.error, misfit.max() / 100)) > max(10 * tol, 1e-10):
         warn_accuracy(
-            f"a function of a field reached an error of {result.error:.1e}, not {tol:.1e}. "
+            f"a function of a field reached an error of {error:.1e}, not {tol:.1e}. "
             "It may not be smooth over the field's values: loosen tol."
         )
     return round_cores(result.components[0], tol).cores

@@ -114,9 +114,8 @@ def _with_exponent(value: float, exponent: int) -> float:
     try:
         return math.ldexp(value, exponent)
     except OverflowError:
-        raise CoordflowError(
-            f"the result is about 1e{exponent * math.log10(2):.0f}, too large for float64"
-        ) from None
+        digits = math.log10(abs(value)) + exponent * math.log10(2)
+        raise CoordflowError(f"the result is about 1e{digits:.0f}, too large for float64") from None
 
 
 def spread_exponent(cores: Sequence[Array], exponent: int) -> Cores:

@@ -3,37 +3,46 @@
 from __future__ import annotations
 
 import threading
-from contextlib import ContextDecorator
+from contextlib import ContextDecorator, ExitStack
 from typing import Any
 
 
 class _SingleThread(ContextDecorator):
-    """BLAS threading is global to the process, so nested and concurrent users are counted."""
+    """The first Python thread to enter sets the limit, and lifts it when it leaves.
+
+    The limit is global to the process, and threadpoolctl lets only the thread that set it change
+    it. Others therefore share it while it lasts, which affects their speed and nothing else.
+    """
 
     def __init__(self) -> None:
-        self._lock = threading.Lock()
-        self._users = 0
-        self._libraries: list[Any] | None = None
-        self._saved: list[int] = []
+        self._owned = threading.Lock()
+        self._local = threading.local()
+        self._blas: Any = None
 
     def __enter__(self) -> None:
-        with self._lock:
-            if self._libraries is None:
-                from threadpoolctl import ThreadpoolController
+        depth = getattr(self._local, "depth", 0)
+        if depth == 0:
+            self._local.limit = self._limit()
+        self._local.depth = depth + 1
 
-                self._libraries = ThreadpoolController().select(user_api="blas").lib_controllers
-            if self._users == 0:
-                self._saved = [library.get_num_threads() for library in self._libraries]
-                for library in self._libraries:
-                    library.set_num_threads(1)
-            self._users += 1
+    def _limit(self) -> ExitStack | None:
+        if self._blas is None:
+            from threadpoolctl import ThreadpoolController
+
+            self._blas = ThreadpoolController().select(user_api="blas")
+        if all(library.get_num_threads() == 1 for library in self._blas.lib_controllers):
+            return None
+        if not self._owned.acquire(blocking=False):
+            return None
+        with ExitStack() as stack:
+            stack.callback(self._owned.release)
+            stack.enter_context(self._blas.limit(limits=1))
+            return stack.pop_all()
 
     def __exit__(self, *exception: object) -> None:
-        with self._lock:
-            self._users -= 1
-            if self._users == 0:
-                for library, count in zip(self._libraries or [], self._saved, strict=True):
-                    library.set_num_threads(count)
+        self._local.depth -= 1
+        if self._local.depth == 0 and self._local.limit is not None:
+            self._local.limit.close()
 
 
 single_thread = _SingleThread()

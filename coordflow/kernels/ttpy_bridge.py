@@ -15,6 +15,7 @@ from typing import Any
 
 import numpy as np
 
+from coordflow.errors import NotFiniteError, require_memory
 from coordflow.kernels import cores as train
 from coordflow.kernels.cores import Cores
 from coordflow.kernels.linalg import Array, length
@@ -67,6 +68,9 @@ def _formed(term: Term, tol: float) -> Any:
     inner = _formed(term.inner, tol)
     if not isinstance(term.inner, Train):
         inner = _round(inner, tol)
+    own, bonds = (1, *(core.coefficients.shape[3] for core in term.operator)), inner.r.tolist()
+    sizes = (own[k] * bonds[k] * n * own[k + 1] * bonds[k + 1] for k, n in enumerate(term.shape))
+    require_memory(sum(sizes), "the product that ttpy forms")
     if all(len(core.actions) == 1 and core.actions[0] is None for core in term.operator):
         factor = [
             np.broadcast_to(core.coefficients[:, 0], (n, *core.coefficients.shape[2:]))
@@ -77,16 +81,24 @@ def _formed(term: Term, tol: float) -> Any:
     return ttpy().matvec(to_ttpy(dense, "matrix"), inner)
 
 
+def _require_finite(cores: Cores) -> Cores:
+    """Given NaN or inf to round, ttpy's Fortran code would end the whole process."""
+    if not all(math.isfinite(length(core)) for core in cores):
+        raise NotFiniteError("a tensor operation overflows float64. Rescale the problem.")
+    return cores
+
+
 def _round(tensor: Any, tol: float) -> Any:
     # ttpy divides by the norm, so it would turn the zero tensor into NaN.
     cores = from_ttpy(tensor)
+    _require_finite(cores)
     if not all(core.any() for core in cores):
         return to_ttpy(train.constant(0.0, [core.shape[1] for core in cores]))
     # It also squares the norm, which overflows in a long train and then nothing is truncated.
     exponent = 0
     if sum(abs(math.log2(length(core))) for core in cores) > 300:
         cores, exponent = train.orthogonalize_left(cores)
-        tensor = to_ttpy(cores)
+        tensor = to_ttpy(_require_finite(cores))
     rounded = from_ttpy(tensor.round(max(tol, ROUNDOFF)))
     # Terms that cancel exactly leave a zero norm too.
     finite = all(np.isfinite(core).all() for core in rounded)
@@ -113,14 +125,18 @@ class TtpyBackend:
         norm = length(values)
         if norm == 0:
             return Rounded(train.constant(0.0, values.shape), 0.0, 0.0)
+        # ttpy squares the norm.
+        unit = 1.0 if 1e-100 < norm < 1e100 else norm
         with _LOCK:
-            cores = from_ttpy(ttpy().vector(values, max(tol, ROUNDOFF)))
-        return _finish(cores, tol, max_rank, norm)
+            cores = from_ttpy(ttpy().vector(values / unit, max(tol, ROUNDOFF)))
+        return _finish(train.scale(cores, unit), tol, max_rank, norm)
 
     @staticmethod
     def dot(first: Sequence[Array], second: Sequence[Array]) -> float:
         with _LOCK:
-            return float(ttpy().dot(to_ttpy(first), to_ttpy(second)))
+            value = float(ttpy().dot(to_ttpy(first), to_ttpy(second)))
+        # Its partial sums may leave the range of float64 although the result does not.
+        return value if value and math.isfinite(value) else train.dot(first, second)
 
     @staticmethod
     def combine(terms: Sum, tol: float, max_rank: RankCap, atol: float) -> Rounded:

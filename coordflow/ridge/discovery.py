@@ -100,9 +100,12 @@ def _candidates(log: Logarithm, peaks: list[Peak], rng: np.random.Generator) -> 
     """Frames that diagonalise the curvature around the peaks, each axis scaled to the first."""
     d, hessians = len(peaks[0].centre), []
     unit = np.linalg.norm(peaks[0].axes, axis=1)
-    for i in range(24):
+    for i in range(36):
         peak = peaks[i % len(peaks)]
         distance = 0.0 if i < len(peaks) else rng.uniform(0.5, 1.0 + 6 / math.sqrt(d))
+        if i >= 24 and distance:
+            # Only far out does one of two overlapping bumps drown the other to all digits.
+            distance = rng.uniform(10.0, 25.0) / math.sqrt(d)
         point = peak.centre + distance * peak.axes @ rng.standard_normal(d)
         inverse = np.linalg.inv(peak.axes) * unit
         hessians.append(inverse.T @ _hessian(log, point, peak.axes) @ inverse)

@@ -12,9 +12,10 @@ from scipy import linalg
 from coordflow.errors import CoordflowError, held_doubts, warn_accuracy
 from coordflow.fields import FTTField
 from coordflow.fields import expressions as ex
+from coordflow.fields.construction import values_of
 from coordflow.fields.expressions import Node
-from coordflow.fields.functions import require_finite
 from coordflow.fields.tabulate import Tabulator, wrap
+from coordflow.kernels import cores as train
 from coordflow.kernels.linalg import Array
 from coordflow.kernels.peaks import points_at
 from coordflow.ridge import box, marginals, statistics
@@ -24,12 +25,6 @@ from coordflow.ridge.frame import Frame
 _MOST_POINTS = (2**20, 2**22)
 _SAMPLES = 100_000
 _CHUNK = 2**13
-
-
-def _values(node: Node, points: Array) -> Array:
-    with np.errstate(all="ignore"):
-        values = ex.evaluate(node, points, {}) + np.zeros(len(points))
-    return require_finite(values, points, "the function")
 
 
 def _is_polynomial(node: Node) -> bool:
@@ -95,7 +90,7 @@ def _midpoint_sums(
         density = (factors[0] @ factors[1].T if field.ndim == 2 else factors[0]).ravel()
         points = np.stack(np.meshgrid(*lines, indexing="ij"), -1).reshape(-1, field.ndim)
         chunks = np.array_split(points, 1 + len(points) // (8 * _CHUNK))
-        parts = density * np.concatenate([_values(node, physical(chunk)) for chunk in chunks])
+        parts = density * np.concatenate([values_of(node, physical(chunk)) for chunk in chunks])
         peak, sizes = np.abs(density).max(), np.abs(parts)
         # A density's negative values show its noise.
         floor = np.clip(2 * min(-density.min(), density.max()), 1e-12 * peak, 1e-6 * peak)
@@ -153,7 +148,7 @@ def _through_marginal(
 
 def _from_samples(node: Node, field: FTTField, frame: Frame) -> tuple[float, float]:
     """The integral by Monte Carlo, and twice its relative standard error."""
-    values = _values(node, wrap(frame(statistics.sample(field, _SAMPLES, 0)), field.grid))
+    values = values_of(node, wrap(frame(statistics.sample(field, _SAMPLES, 0)), field.grid))
     error = 2 * values.std() / math.sqrt(_SAMPLES) / np.abs(values).mean() if values.std() else 1.0
     return float(values.mean()) * field.integrate() * frame.volume, float(error)
 
@@ -162,7 +157,7 @@ def _on_all_axes(node: Node, field: FTTField, frame: Frame, tol: float) -> tuple
     """The integral from a tensor train of the node, on finer grids until two agree."""
     sums: list[float] = []
     seen = points_at([a.nodes for a in field.grid.axes], statistics.likely_nodes(field, 64, 0.5)[0])
-    size = np.abs(_values(node, wrap(frame(seen), field.grid))).mean() * abs(field.integrate())
+    size = np.abs(values_of(node, wrap(frame(seen), field.grid))).mean() * abs(field.integrate())
     # A quadratic form needs a rank of d / 2 + 2. In high d, far more would take minutes.
     cap, accuracy = max(field.ndim // 2 + 4, 240 // field.ndim), max(tol / 1000, 1e-13)
     for factor in (1.0, 1.3, 2.1, 3.7):
@@ -181,6 +176,16 @@ def _on_all_axes(node: Node, field: FTTField, frame: Frame, tol: float) -> tuple
     return sums[-1] * frame.volume, error
 
 
+def _of_polynomial(node: Node, field: FTTField, table: Tabulator, tol: float) -> float | None:
+    """The integral over y, unless the polynomial's size at the corners swamps it in roundoff."""
+    cores, indices = table(node), statistics.likely_nodes(field, 32, 0.5)[0]
+    points = table.physical(points_at([axis.nodes for axis in field.grid.axes], indices))
+    truth = values_of(node, points)
+    if np.abs(train.entries(cores, indices)[:, 0] - truth).max() > tol / 100 * np.abs(truth).mean():
+        return None
+    return field._with(cores).dot(field)
+
+
 def expect(node: Node, field: FTTField, frame: Frame, tol: float) -> float:
     """``∫ f u / ∫ u``, with a warning if the quadrature does not settle."""
     mass, total = statistics.require_mass(field) * frame.volume, 0.0
@@ -188,10 +193,11 @@ def expect(node: Node, field: FTTField, frame: Frame, tol: float) -> float:
     decays = not box.open_axes(field, tol)
     table = Tabulator(field.grid, 1e-13, frame.gamma, frame.shift)
     for term in node.args if node.op == "add" else (node,):
+        plain = decays and _is_polynomial(term) and not wraps & set(ex.variables(term, field.ndim))
         if term.op == "const":
             total += term.args[0] * mass
-        elif decays and _is_polynomial(term) and not wraps & set(ex.variables(term, field.ndim)):
-            total += field._with(table(term)).dot(field) * frame.volume
+        elif plain and (exact := _of_polynomial(term, field, table, tol)) is not None:
+            total += exact * frame.volume
         else:
             result = _through_marginal(term, field, frame, tol)
             value, error = result or _on_all_axes(term, field, frame, tol)

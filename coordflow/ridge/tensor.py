@@ -12,9 +12,10 @@ from coordflow.fields import FTTField, checks
 from coordflow.fields import expressions as ex
 from coordflow.fields import grid as grids
 from coordflow.fields.checks import DEFAULT_TOL
+from coordflow.fields.construction import values_of
 from coordflow.fields.display import Displayed, brief
 from coordflow.fields.expressions import Node
-from coordflow.fields.functions import UserFunction, require_finite
+from coordflow.fields.functions import UserFunction
 from coordflow.fields.grid import Grid
 from coordflow.fields.tabulate import wrap
 from coordflow.kernels.linalg import Array
@@ -191,9 +192,7 @@ class RidgeTensor(Calculus, Displayed):
             self._aliasing.warn_above(1e-4)
             return values
         flat = wrap(np.array(where.reshape(-1, self.ndim)), self.grid)
-        with np.errstate(all="ignore"):
-            values = ex.evaluate(form.coefficient, flat, {}) + np.zeros(len(flat))
-        values = require_finite(values, flat, "the coefficient").reshape(where.shape[:-1])
+        values = values_of(form.coefficient, flat).reshape(where.shape[:-1])
         return values + (self._decaying()(where) if form.pieces else 0.0)
 
     def _beside(self, other: Any) -> tuple[Form, Form] | None:
