@@ -25,6 +25,7 @@ from coordflow.ridge.frame import Frame
 _MOST_POINTS = (2**20, 2**22)
 _SAMPLES = 100_000
 _CHUNK = 2**13
+_ROUNDOFF = 1e-13
 
 
 def _is_polynomial(node: Node) -> bool:
@@ -106,7 +107,7 @@ def _on_few_axes(
     sums, size, noise = [], 0.0, 0.0
     # Beyond its support a density is roundoff, which a growing function would magnify.
     pinned = box.open_axes(field, tol)
-    field = box.fit(field, 1e-13, keep=pinned)
+    field = box.fit(field, _ROUNDOFF, keep=pinned)
     for parts in _midpoint_sums(node, field, physical):
         value, size, noise = parts
         sums.append(value)
@@ -153,8 +154,24 @@ def _from_samples(node: Node, field: FTTField, frame: Frame) -> tuple[float, flo
     return float(values.mean()) * field.integrate() * frame.volume, float(error)
 
 
-def _on_all_axes(node: Node, field: FTTField, frame: Frame, tol: float) -> tuple[float, float]:
-    """The integral from a tensor train of the node, on finer grids until two agree."""
+def _without_rim(field: FTTField, pinned: list[int]) -> FTTField:
+    """The field less its outermost nodes, on the axes along which it decays."""
+    cores = [core.copy() for core in field._cores]
+    for k, axis in enumerate(field.grid.axes):
+        if not (axis.periodic or k in pinned):
+            cores[k][:, [0, 1, -1]] = 0.0
+    return field._with(cores)
+
+
+def _on_all_axes(
+    node: Node, whole: FTTField, frame: Frame, tol: float, level: float
+) -> tuple[float, float]:
+    """The integral from a tensor train of the node, on finer grids until two agree.
+
+    The node's rank grows with the box, so that is first cut to all but `level` of the density.
+    """
+    pinned = box.open_axes(whole, tol)
+    field = box.fit(whole, level, keep=pinned)
     sums: list[float] = []
     seen = points_at([a.nodes for a in field.grid.axes], statistics.likely_nodes(field, 64, 0.5)[0])
     size = np.abs(values_of(node, wrap(frame(seen), field.grid))).mean() * abs(field.integrate())
@@ -166,14 +183,19 @@ def _on_all_axes(node: Node, field: FTTField, frame: Frame, tol: float) -> tuple
             fine.grid, accuracy, frame.gamma, frame.shift, max_rank=cap, seed=len(sums)
         )
         with held_doubts() as doubts:
-            sums.append(fine._with(table(node)).dot(fine))
-        error = float(np.ptp(sums[-2:])) / max(size, abs(sums[-1]), 1e-300)
-        if len(sums) > 1 and (error <= tol or doubts):
+            values = fine._with(table(node))
+        sums.append(values.dot(fine))
+        size = max(size, abs(sums[-1]), 1e-300)
+        if len(sums) == 1:
+            rim = abs(sums[0] - values.dot(_without_rim(fine, pinned))) / size
+            if rim > 10 * tol and level > _ROUNDOFF and not doubts:
+                return _on_all_axes(node, whole, frame, tol, _ROUNDOFF)
+        elif (error := abs(sums[-1] - sums[-2]) / size) <= tol or doubts:
             break
     if error > 3e-3 or (doubts and not any(sums)):
         with contextlib.suppress(CoordflowError):
             return _from_samples(node, field, frame)
-    return sums[-1] * frame.volume, error
+    return sums[-1] * frame.volume, max(error, rim)
 
 
 def _of_polynomial(node: Node, field: FTTField, table: Tabulator, tol: float) -> float | None:
@@ -200,7 +222,7 @@ def expect(node: Node, field: FTTField, frame: Frame, tol: float) -> float:
             total += exact * frame.volume
         else:
             result = _through_marginal(term, field, frame, tol)
-            value, error = result or _on_all_axes(term, field, frame, tol)
+            value, error = result or _on_all_axes(term, field, frame, tol, tol / 100)
             total += value
             if error > max(100 * tol, 1e-11):
                 warn_accuracy(

@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from coordflow.errors import held_doubts, require_memory
 from coordflow.fields import FTTField
 from coordflow.fields.axes import FourierAxis, geometric
+from coordflow.fields.checks import DEFAULT_TOL
 from coordflow.fields.expressions import Node
 from coordflow.fields.functions import UserFunction
 from coordflow.fields.grid import Grid, decompose, evaluate
@@ -18,7 +19,7 @@ from coordflow.kernels.linalg import Array
 from coordflow.kernels.peaks import points_at
 from coordflow.ridge import box
 from coordflow.ridge.frame import Frame
-from coordflow.ridge.mapping import warn_if_strained
+from coordflow.ridge.mapping import checked_apply, warn_if_strained
 from coordflow.ridge.statistics import likely_nodes
 
 _LEVEL = 1e-11
@@ -108,6 +109,10 @@ def marginal(field: FTTField, frame: Frame, kept: list[int]) -> FTTField:
         triples = zip(own.grid.axes, scales, frame.shift[kept], strict=True)
         grid = Grid.of([axis.mapped(scale, shift) for axis, scale, shift in triples])
         return FTTField._of(train.scale(own._cores, frame.volume / scales.prod()), grid)
+    if len(kept) >= 3 and field.ndim <= 4 and not box.open_axes(field, 0.0):
+        # With so few axes the Cartesian tensor train is cheaper than a transform at every wave.
+        cartesian = checked_apply(field, frame.inverse, DEFAULT_TOL, 1e-9, "shear")
+        return cartesian.marginal(kept).round(1e-9)
     if len(kept) > 3:
         raise ValueError(f"a marginal in a rotated frame keeps at most 3 axes, not {len(kept)}")
     if field._schmidt.norm == 0:

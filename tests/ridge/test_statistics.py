@@ -69,6 +69,15 @@ def test_slices(d, free):
     assert np.abs(cut(points[:, free]) - truth).max() < 1e-6 * truth.max()
 
 
+def test_a_three_axis_marginal_of_two_distant_peaks():
+    root, axes = skew_map(5, 3), [4, 0, 2]
+    means, covariance = np.outer([-1, 1], [3, -1, 2, 0, 3]), root @ root.T
+    marginal = R.gaussian_mixture([1, -1], means, [covariance] * 2).marginal(axes)
+    first, second = (stats.multivariate_normal(m[axes], covariance[axes][:, axes]) for m in means)
+    points = means[0, axes] + scatter(3)
+    assert error(marginal, lambda x: first.pdf(x) - second.pdf(x), points) < 1e-8
+
+
 def test_a_slice_resolves_waves_that_add_up_along_it():
     d, turn = 6, np.linalg.qr(np.c_[np.ones(6), skew_map(6)[:, 1:]])[0].T
     text = "cos(12*(x1+x2+x3+x4+x5+x6)) * exp(-(x1**2+x2**2+x3**2+x4**2+x5**2+x6**2)/2)"
@@ -109,6 +118,11 @@ def test_expectations_that_the_grid_does_not_resolve(mixture):
 def test_a_smooth_function_of_many_axes_is_integrated_on_finer_grids():
     u = R.gaussian([0.0, 0.0, 0.0, 0.0])
     assert u.expect("cos(16*x1) * cos(x2) * cos(x3) + x4**2") == pytest.approx(1, abs=1e-6)
+
+
+def test_a_growing_function_of_many_axes_gets_the_tails_that_it_needs():
+    result = R.gaussian(np.zeros(3)).expect("exp(3*x1) * cos(x2) * cos(x3)")
+    assert result == pytest.approx(np.exp(3.5), rel=1e-5)
 
 
 def test_a_high_moment_in_a_wide_box():
