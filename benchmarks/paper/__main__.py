@@ -7,7 +7,7 @@ from pathlib import Path
 
 from benchmarks.paper.figures import draw
 from benchmarks.paper.runs import Record, perform
-from benchmarks.paper.settings import RUNS
+from benchmarks.paper.settings import RUNS, TOL
 
 
 def summary(record: Record) -> str:
@@ -27,7 +27,9 @@ def summary(record: Record) -> str:
     return "\n    ".join([", ".join([*parts, f"{record['seconds']:.0f} s"]), *notes])
 
 
-def recall_or_perform(folder: Path, experiment: str, run: str, tiny: bool, cap: float) -> Record:
+def recall_or_perform(
+    folder: Path, experiment: str, run: str, tiny: bool, tol: float, cap: float
+) -> Record:
     """The kept record of a run, unless it failed or a longer cap would take it further."""
     path = folder / f"{experiment}-{run}.json"
     if path.exists():
@@ -36,7 +38,7 @@ def recall_or_perform(folder: Path, experiment: str, run: str, tiny: bool, cap: 
             record["status"] == "stopped" and record["cap"] >= cap
         ):
             return record
-    record = perform(experiment, run, tiny, cap)
+    record = perform(experiment, run, tiny, tol, cap)
     partial = path.with_suffix(".partial")
     partial.write_text(json.dumps(record))
     partial.replace(path)
@@ -50,6 +52,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     parser.add_argument(
         "--cap", type=float, default=1800, help="seconds of time stepping a run (default 1800)"
     )
+    parser.add_argument("--tol", type=float, default=TOL, help="the truncation (default 1e-6)")
     parser.add_argument("--size", choices=("full", "tiny"), default="full")
     parser.add_argument(
         "--output", type=Path, default=Path("build/paper"), help="folder (default build/paper)"
@@ -59,12 +62,17 @@ def main(arguments: Sequence[str] | None = None) -> int:
         parser.error(f"there is no experiment {unknown[0]}: choose from {', '.join(RUNS)}")
     if not 0 < options.cap < 1e8:
         parser.error(f"--cap must lie between 0 and 1e8 seconds, not {options.cap:g}")
-    folder, tiny, failed = options.output / options.size, options.size == "tiny", False
+    if not 0 < options.tol < 1:
+        parser.error(f"--tol must lie between 0 and 1, not {options.tol:g}")
+    name = options.size if options.tol == TOL else f"{options.size}-{options.tol:g}"
+    folder, tiny, failed = options.output / name, options.size == "tiny", False
     folder.mkdir(parents=True, exist_ok=True)
     for experiment in options.experiments or RUNS:
         records = {}
         for run in RUNS[experiment]:
-            records[run] = recall_or_perform(folder, experiment, run, tiny, options.cap)
+            records[run] = recall_or_perform(
+                folder, experiment, run, tiny, options.tol, options.cap
+            )
             print(f"{experiment} {run}: {summary(records[run])}", flush=True)
             failed |= records[run]["status"] == "failed"
         draw(records).savefig(folder / f"{experiment}.png", dpi=90)

@@ -72,15 +72,15 @@ def _thinned(count: int) -> np.ndarray:
     return np.unique(np.linspace(0, count - 1, _CURVE_POINTS).round().astype(int))
 
 
-def _angles(tiny: bool) -> Record:
+def _angles(tiny: bool, tol: float) -> Record:
     angles = np.linspace(0, np.pi / 2, 3 if tiny else 25).tolist()
-    ranks = [get("E1", angle=angle).initial(settings.TOL).ranks[1] for angle in angles]
+    ranks = [get("E1", angle=angle).initial(tol).ranks[1] for angle in angles]
     return {"status": "finished", "angles": angles, "ranks": ranks}
 
 
-def _descent(problem: Problem, tiny: bool) -> Record:
-    u = cf.RidgeTensor(problem.initial(settings.TOL))
-    reducer = settings.descent(problem, settings.TINY_STEPS if tiny else None)
+def _descent(problem: Problem, tiny: bool, tol: float) -> Record:
+    u = cf.RidgeTensor(problem.initial(tol))
+    reducer = settings.descent(problem, settings.TINY_STEPS if tiny else None, tol)
     began = time.perf_counter()
     reduction = reducer.reduce(u)
     seconds = time.perf_counter() - began
@@ -98,10 +98,10 @@ def _descent(problem: Problem, tiny: bool) -> Record:
     }
 
 
-def _evolution(problem: Problem, run: str, tiny: bool, cap: float) -> Record:
+def _evolution(problem: Problem, run: str, tiny: bool, tol: float, cap: float) -> Record:
     t_end = settings.TINY_STEPS * settings.DT if tiny else problem.t_end
     save_at = np.linspace(0, t_end, 2 if tiny else _ERROR_TIMES + 1)
-    solver, u0 = settings.solver(problem, run, tiny), settings.start(problem, run)
+    solver, u0 = settings.solver(problem, run, tiny, tol), settings.start(problem, run, tol)
     latest, failure, began = _Latest(), "", time.perf_counter()
     try:
         with contextlib.suppress(TimeUp), deadline(cap):
@@ -133,15 +133,15 @@ def _evolution(problem: Problem, run: str, tiny: bool, cap: float) -> Record:
     return record
 
 
-def perform(experiment: str, run: str, tiny: bool, cap: float) -> Record:
+def perform(experiment: str, run: str, tiny: bool, tol: float, cap: float) -> Record:
     """One run. Time stepping stops after `cap` seconds; E1 and E2 always go to their end."""
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", cf.AccuracyWarning)
         if run == "angles":
-            record = _angles(tiny)
+            record = _angles(tiny, tol)
         elif run == "descent":
-            record = _descent(get(experiment), tiny)
+            record = _descent(get(experiment), tiny, tol)
         else:
-            record = _evolution(get(experiment), run, tiny, cap)
+            record = _evolution(get(experiment), run, tiny, tol, cap)
     doubts = [str(w.message) for w in caught if w.category is cf.AccuracyWarning]
     return {**record, "cap": cap, "warnings": list(dict.fromkeys(doubts))}

@@ -20,7 +20,9 @@ RUNS = {
 }
 
 
-def descent(problem: Problem, max_iter: int | None = None) -> cf.GradientDescentReducer:
+def descent(
+    problem: Problem, max_iter: int | None = None, tol: float = TOL
+) -> cf.GradientDescentReducer:
     """Algorithm 1 as it is applied to E2."""
     published = problem.published
     return cf.GradientDescentReducer(
@@ -29,30 +31,32 @@ def descent(problem: Problem, max_iter: int | None = None) -> cf.GradientDescent
         eta=-1.0,
         max_iter=max_iter or published["max_iter"],
         scheme=published["scheme"],
-        tol=TOL,
+        tol=tol,
     )
 
 
-def solver(problem: Problem, run: str, tiny: bool = False) -> cf.CoordinateAdaptiveSolver:
+def solver(
+    problem: Problem, run: str, tiny: bool = False, tol: float = TOL
+) -> cf.CoordinateAdaptiveSolver:
     """The solver of one run. The scheme is AB2 wherever the paper names none."""
     published = problem.published
-    stepping = {"dt": DT, "tol": TOL, "scheme": published.get("scheme", "ab2")}
+    stepping = {"dt": DT, "tol": tol, "scheme": published.get("scheme", "ab2")}
     if run == "per-step":
-        reducer = cf.GradientDescentReducer(**published["per_step_reducer"], tol=TOL)
+        reducer = cf.GradientDescentReducer(**published["per_step_reducer"], tol=tol)
         return cf.PerStepSolver(problem.pde, reducer, **stepping)
     if run == "threshold":
         trigger, reduction = dict(published["threshold"]), dict(published["threshold_reducer"])
         if tiny:
             trigger["rank_threshold"], reduction["max_iter"] = 1, TINY_STEPS
-        reducer = cf.GradientDescentReducer(**reduction, tol=TOL)
+        reducer = cf.GradientDescentReducer(**reduction, tol=tol)
         return cf.ThresholdSolver(problem.pde, reducer, **stepping, **trigger)
     return cf.FixedFrameSolver(problem.pde, **stepping)
 
 
-def start(problem: Problem, run: str) -> cf.FTTField | cf.RidgeTensor:
+def start(problem: Problem, run: str, tol: float = TOL) -> cf.FTTField | cf.RidgeTensor:
     """The initial condition on 200 points an axis, in the known frame if the run uses one."""
     frame = problem.frame
     if run == "cartesian" or frame is None:
-        return problem.initial(TOL)
-    field = cf.FTTField.from_function(lambda y: problem.function(y @ frame.T), problem.grid(), TOL)
+        return problem.initial(tol)
+    field = cf.FTTField.from_function(lambda y: problem.function(y @ frame.T), problem.grid(), tol)
     return cf.RidgeTensor(field, frame)

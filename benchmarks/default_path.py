@@ -1,0 +1,52 @@
+"""Our side of a comparison: `cf.solve`, with no option but its tolerance."""
+
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import coordflow as cf
+from benchmarks import accuracy
+from benchmarks.rows import Side
+from benchmarks.timing import SIZE, own
+from coordflow.problems import Problem, get
+
+_TOLERANCES = [float(f"{digit}e-{power}") for power in range(3, 10) for digit in (10, 3)]
+_TINY_SHARE = 0.004
+
+
+def problem_at_size(name: str, **parameters: Any) -> Problem:
+    """A problem of the catalogue. A tiny run covers only the start of it."""
+    problem = get(name, **parameters)
+    return accuracy.shortened(problem, _TINY_SHARE * problem.t_end) if SIZE == "tiny" else problem
+
+
+def solve(problem: Problem, tol: float) -> cf.Solution:
+    """The whole job. E6's initial condition has a high Cartesian rank, so its frame is searched."""
+    if problem.label == "E6":
+        u0 = cf.RidgeTensor.from_function(problem.function, problem.grid(), tol)
+    else:
+        u0 = problem.initial(tol)
+    return cf.solve(problem.pde, u0, problem.t_end, tol)
+
+
+def loosest_tolerance(
+    problem: Problem, bound: float, run: Callable[[float], cf.RidgeTensor]
+) -> float:
+    """The first of 1e-2, 3e-3, 1e-3, ... whose run has an error within `bound`, and no warning."""
+    for tol in (tol for tol in _TOLERANCES if tol <= max(100 * bound, _TOLERANCES[-1])):
+        with warnings.catch_warnings(action="error", category=cf.AccuracyWarning):
+            try:
+                if accuracy.error(problem, run(tol)) <= bound:
+                    return tol
+            except cf.AccuracyWarning:
+                continue
+    raise AssertionError(f"no tolerance takes {problem.name} to an error of {bound:.1e}")
+
+
+def at_error(benchmark: Any, problem: Problem, bound: float) -> Side:
+    """Time the default path at the loosest tolerance that reaches the error `bound`."""
+    tol = loosest_tolerance(problem, bound, lambda tol: solve(problem, tol).final)
+    timing = own(benchmark, lambda: solve(problem, tol))
+    error = accuracy.error(problem, timing.result.final)
+    assert error <= bound
+    return Side("coordflow", timing.seconds, error, settings=f"tol = {tol:g}")
