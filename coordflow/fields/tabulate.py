@@ -23,7 +23,7 @@ from coordflow.kernels.cores import Cores
 from coordflow.kernels.cross import Pivots, cross
 from coordflow.kernels.linalg import Array
 from coordflow.kernels.rounding import round_cores
-from coordflow.kernels.sketch import round_sum
+from coordflow.kernels.sketch import SMALL_MATRIX, round_sum
 from coordflow.kernels.terms import Applied, Train, diagonal
 
 # In one and two dimensions, sampling this many nodes is cheap and cannot miss anything.
@@ -52,6 +52,16 @@ def _refuse(message: str) -> None:
 def _is_polynomial(node: Node) -> bool:
     plain = ("const", "x", "linear", "add", "mul")
     return all(part.op in plain or ex.whole_power(part) for part in ex.walk(node))
+
+
+def _degree(node: Node) -> int:
+    """The total degree of a polynomial."""
+    if node.op in ("add", "mul"):
+        degrees = [_degree(arg) for arg in node.args]
+        return max(degrees) if node.op == "add" else sum(degrees)
+    if node.op == "pow":
+        return ex.whole_power(node) * _degree(node.args[0])
+    return int(node.op != "const")
 
 
 class Tabulator:
@@ -131,9 +141,12 @@ class Tabulator:
     def _build(self, node: Node) -> Cores:
         if is_exhaustive(self.grid):
             table = self._values(node, self._all_points, self._memo).reshape(self.grid.shape)
-            if self.whole and self.grid.ndim == 2 and table.size <= 160**2:
-                return [np.eye(len(table))[None], table[:, :, None]]
-            return decompose(self.grid, table, self.tol).cores
+            if not self.whole or self.grid.ndim == 1:
+                return decompose(self.grid, table, self.tol).cores
+            cores = [np.eye(len(table))[None], table[:, :, None]]
+            if table.size <= SMALL_MATRIX:
+                return cores
+            return round_sum([(1.0, Train(cores))], self.tol, guess=(1, 12, 1)).cores
         axes = self._frame_axes(node)
         if len(axes) <= 1:
             return self._univariate(node, axes[0] if axes else 0)
@@ -170,6 +183,9 @@ class Tabulator:
         factors = node.args if node.op == "mul" else node.args[:1] * ex.whole_power(node)
         # A factor's relative error survives a product only if the others do not vary wildly.
         if not self._is_closed(node) and sum(not _is_polynomial(f) for f in factors) > 1:
+            return None
+        mixed = [f for f in factors if _is_polynomial(f) and len(self._frame_axes(f)) > 1]
+        if not _is_polynomial(node) and sum(map(_degree, mixed)) > 4:
             return None
         return reduce(self._product, [self(factor) for factor in factors])
 

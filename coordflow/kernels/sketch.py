@@ -34,7 +34,7 @@ _CHECK_COLUMNS = 4
 _SKETCH_SHARE = 0.2
 _POOL = 2**20
 # Up to this many entries, a matrix is cheaper to hold whole than to factorise.
-_SMALL_MATRIX = 160**2
+SMALL_MATRIX = 160**2
 
 
 @cache
@@ -130,7 +130,7 @@ def round_sum(
     shape = terms[0][1].shape
     bonds = range(len(shape) - 1)
     formed = [sum(term.ranks[k + 1] for _, term in terms) for k in bonds]
-    small = len(shape) == 2 and shape[0] * shape[1] <= _SMALL_MATRIX
+    small = len(shape) == 2 and shape[0] * shape[1] <= SMALL_MATRIX
     if small and (2 * formed[0] > min(shape) or not (tight or max_rank)):
         return _sum_of_matrices(terms, tol, max_rank, atol, tight)
     margin = _CHECK_COLUMNS + 3 + len(shape) // 4
@@ -180,7 +180,7 @@ def _wider(triangle: Array, target: float) -> int:
 def estimate_norm(terms: Sum, seed: int = 0) -> float:
     """The norm of a sum to some ten per cent, even where its terms nearly cancel."""
     shape = terms[0][1].shape
-    if len(shape) == 2 and shape[0] * shape[1] <= _SMALL_MATRIX:
+    if len(shape) == 2 and shape[0] * shape[1] <= SMALL_MATRIX:
         return _sum_of_matrices(terms, 0.0, None, 0.0, False).norm
     widths = [12 + 2 * len(shape)] * (len(shape) - 1)
     first = _sketch_from_right(terms, widths, seed)[0] if widths else [np.ones((1, 1))] * len(terms)

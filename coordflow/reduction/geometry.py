@@ -73,12 +73,13 @@ class Side:
             (n, r, s), old = core.shape, 2 * k
             gram = (residual @ residual.T).reshape(old + 2, s, old + 2, s)
             if k:
-                flat = core.reshape(n, r * s)
-                transfer = (flat.T @ flat).reshape(r, s, r, s) if r * s <= 1500 else None
-                if transfer is None:
-                    carried = np.einsum("aibj,nis,njt->asbt", grams[-1], core, core, optimize=True)
-                else:
+                if r * s <= old * old * (r + s):
+                    flat = core.reshape(n, r * s)
+                    transfer = (flat.T @ flat).reshape(r, s, r, s)
                     carried = np.tensordot(grams[-1], transfer, ((1, 3), (0, 2))).swapaxes(1, 2)
+                else:
+                    half = np.tensordot(grams[-1], core, (3, 1))
+                    carried = np.tensordot(core, half, ((0, 1), (3, 1))).swapaxes(0, 1)
                 gram[:old, :, :old] += carried
             grams.append(gram)
         return grams

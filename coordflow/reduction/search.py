@@ -181,5 +181,9 @@ class Search:
         for epsilon in [e for e in (1e-5, 1e-7, 1e-9) if e > 30 * tol] + [min(5 * tol, 0.01)]:
             fine = min(epsilon / 50, accuracy) if epsilon <= 5 * tol else epsilon / 50
             point = start = self.afresh(point, fine)
+            if sum(point.field.ranks) > 2 * sum(point.field._schmidt.ranks(epsilon / 5)):
+                # Most of the rank is the input's truncation noise, which no frame lowers.
+                fine = epsilon / 5
+                point = point._replace(field=point.field.round(fine))
             point = self.descend(point, SmoothCost(max(epsilon, 1e-8)), fine, 0.01)
         return point if point is start else self.afresh(point, accuracy)

@@ -163,19 +163,21 @@ class CoordinateAdaptiveSolver:
     def _steer(self, run: Run, plan: Plan) -> None:
         """Set the frame moving during a step."""
 
-    def _reduce(self, run: Run, reducer: RankReducer) -> None:
-        """Move to the reducer's frame. The state is mapped there at the solver's own accuracy."""
+    def _reduce(self, run: Run, reducer: RankReducer, noise: float = 0.0) -> None:
+        """Move to the reducer's frame. The state is mapped there at the solver's own accuracy,
+        and may lose up to `noise` on the way.
+        """
         state, ridge = run.state, reducer.reduce(run.u).ridge
         if ridge._frame == state.frame:
             return
-        if ridge.grid == state.field.grid and not run.follows:
+        if ridge.grid == state.field.grid and not (run.follows or noise):
             run.reframe(ridge._frame, ridge.grid)
             return
         # A grid that was fitted to the function as it is now must go on following it.
         following.begin(state, run.control.level(state), state.field)
         level = state.memory["level"]
         step, tol = state.frame.towards(ridge._frame), run.control.truncation(state, state.step)
-        moved = apply_map(state.field, step, tol).round(tol)
+        moved = apply_map(state.field, step, tol).round(max(tol, noise))
         grid = following.refitted(moved, level, state.pinned, state.time)
         run.reframe(ridge._frame, grid, moved._resampled(grid))
 

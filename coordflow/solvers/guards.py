@@ -44,6 +44,12 @@ class Guard:
             )
             self.warn(state, "growth", message)
 
+    def surges(self, state: RunState, now: SolverStep, before: SolverStep) -> bool:
+        """Whether the norm grows so fast that the run so far and the rest are both long."""
+        shorter = min(now.time - state.t_start, state.t_end - now.time)
+        growth = math.log(now.norm / before.norm) if now.norm > before.norm > 0 else 0.0
+        return growth * shorter > 30 * now.dt
+
     def conserve(self, state: RunState) -> None:
         """Put back the mass that truncation took, if that is all that went missing."""
         if self.conserving and (target := state.memory.get("mass")):
@@ -124,9 +130,19 @@ class Guard:
                 lost = memory["excess"]
                 message = f"the rank cap has discarded {lost:.1e} of the solution. Raise max_rank."
                 self.warn(state, "cap", message)
+        memory["discarded"] = memory.get("discarded", 0.0) + now.discarded
+        if self.dt is not None and memory["discarded"] > max(0.03, 300 * self.tol):
+            message = (
+                f"the steps' truncations add up to {memory['discarded']:.1e} of the solution. "
+                "With dt given, tol holds for each step: tighten it, or leave dt out."
+            )
+            self.warn(state, "sum", message)
         if now.condition * 1e-15 > max(self.tol, 1e-10):
             message = (
                 f"the frame's condition number is {now.condition:.1e}, so physical coordinates "
                 "lose digits: the solution is a very thin filament. Loosen tol or stop earlier."
             )
+            crawling = self.dt is None and now.dt < (state.t_end - now.time) / 300
+            if crawling and now.condition * 1e-17 > self.tol:
+                raise CoordflowError(f"at t = {now.time:.6g}, {message}")
             self.warn(state, "condition", message)

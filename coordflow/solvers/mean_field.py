@@ -22,6 +22,9 @@ from coordflow.kernels.linalg import Array
 from coordflow.kernels.terms import Train
 from coordflow.ridge.forms import Lowered, Space
 
+# On longer axes an exponential costs more than it saves, unless there is diffusion.
+_LONG_AXIS = 320
+
 
 def _averages(cores: Cores, shares: Sequence[Array]) -> list[Array]:
     """A coefficient along each axis, averaged over the others."""
@@ -39,7 +42,7 @@ def _averages(cores: Cores, shares: Sequence[Array]) -> list[Array]:
 def mean_field(
     field: FTTField, operand: Train, lowered: Lowered, generator: Array, space: Space
 ) -> list[Array]:
-    """One matrix an axis, for the right-hand side plus the frame's motion."""
+    """One matrix an axis for the right-hand side plus the frame's motion, or none at all."""
     d, axes = field.ndim, field.grid.axes
     shares = [profile.nodes for profile in field._profiles]
     centre = np.array(
@@ -61,6 +64,9 @@ def mean_field(
                 averages = [a - shares[0] @ averages[0] * (1 - 1 / d) for a in averages]
             for k in np.flatnonzero(factors).tolist():
                 parts[k][len(piece.outer), len(piece.inner)] += factors[k] * averages[k]
+    stiff = any(sum(orders) > 1 and np.any(v) for part in parts for orders, v in part.items())
+    if not stiff and max(field.shape) > _LONG_AXIS:
+        return []
     matrices = []
     for axis, part in zip(axes, parts, strict=True):
         total = np.zeros((axis.size, axis.size))

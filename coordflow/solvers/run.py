@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from coordflow.errors import NotFiniteError
+from coordflow.errors import CoordflowError, NotFiniteError
 from coordflow.fields import FTTField
 from coordflow.fields.grid import Grid
 from coordflow.history import History, StopReason
@@ -21,7 +21,7 @@ from coordflow.ridge.statistics import extremes
 from coordflow.ridge.tensor import RidgeTensor
 from coordflow.solvers import following
 from coordflow.solvers.control import FINEST, Control
-from coordflow.solvers.growth import tail_growth
+from coordflow.solvers.growth import runs_away, tail_growth
 from coordflow.solvers.guards import Guard
 from coordflow.solvers.schemes import RK4, AdamsBashforth, RungeKutta
 from coordflow.solvers.solution import RunState, Solution, SolverStep
@@ -197,6 +197,13 @@ class Run:
         self.guard.check(
             state, record, self.records[-1], 0.0 if forced else attempt.change, thorough
         )
+        if self.guard.surges(state, record, self.records[-1]) and runs_away(
+            self.plan(), self.stepper
+        ):
+            raise CoordflowError(
+                f"at t = {state.time:.6g} the solution is about to blow up: the larger it gets, "
+                "the faster it grows. Stop earlier."
+            )
         self.records.append(record)
         self._save()
         if self.follows and state.pending:

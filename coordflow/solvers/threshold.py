@@ -58,7 +58,14 @@ class ThresholdSolver(CoordinateAdaptiveSolver):
             or (slowest is not None and run.seconds > slowest)
         ):
             return False
-        self._reduce(run, self.reducer or QuasiNewtonReducer(self.tol))
+        if self.reducer is not None:
+            self._reduce(run, self.reducer)
+        else:
+            # What the steps have truncated since the last reduction is noise in any other frame.
+            total = memory.get("discarded", 0.0)
+            noise = min(total - memory.get("discarded_before", 0.0), 1e-3)
+            memory["discarded_before"] = total
+            self._reduce(run, QuasiNewtonReducer(max(self.tol, noise)), noise)
         if highest is not None and self.rank_increment is None:
             left = rank * max(run.state.field._schmidt.ranks(self.tol)) / ranks["solution"]
             memory["rank_threshold"] = max(highest, math.ceil(1.25 * left))

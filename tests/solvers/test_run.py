@@ -1,0 +1,156 @@
+"""The time loop: saved times, trackers, interruptions, and runs in pieces or in threads."""
+
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+import pytest
+
+import coordflow as cf
+
+SOLVERS = [cf.PerStepSolver, cf.FixedFrameSolver, cf.ThresholdSolver]
+HEAT = cf.PDE("laplace(u)")
+SWING = cf.FokkerPlanck(["x2", "-sin(x1)"], 0.05)
+POINTS = np.random.default_rng(0).normal(size=(100, 2))
+
+
+@pytest.fixture(scope="module")
+def wave():
+    return cf.FTTField.from_expression("sin(x1)", cf.Grid([(0, 2 * np.pi)], 16, periodic=True))
+
+
+@pytest.fixture(scope="module")
+def bump():
+    grid = cf.Grid([(-7, 8), (-6, 6)], (70, 65))
+    return cf.FTTField.from_expression("exp(-(x1 - 0.5)^2 - 2*x2^2)", grid)
+
+
+@pytest.mark.parametrize("solver", SOLVERS)
+def test_heat_on_a_circle(solver, wave):
+    solution = solver(HEAT).solve(wave, 2.0, save_at=[0.0, 0.7])
+    assert solution.times.tolist() == [0.0, 0.7, 2.0]
+    for t, state in zip(solution.times, solution.states, strict=True):
+        exact = np.exp(-t) * np.sin(5 * POINTS[:, 0])
+        np.testing.assert_allclose(state(5 * POINTS[:, :1]), exact, atol=1e-7)
+    assert solution.at(0.7) is solution.states[1]
+
+
+@pytest.mark.parametrize("solver", SOLVERS)
+@pytest.mark.parametrize("options", [{}, {"dt": 0.05, "scheme": "ab2"}])
+@pytest.mark.parametrize("d", [2, 3])
+def test_zero_stays_zero(solver, options, d):
+    u0 = cf.FTTField.from_dense(np.zeros((12,) * d), cf.Grid([(-5, 5)] * d, 12))
+    solution = solver(cf.AllenCahn(0.1), **options).solve(u0, 0.5)
+    assert solution.times[-1] == 0.5
+    assert not solution.final.field.to_dense().any()
+
+
+@pytest.mark.parametrize("scheme", ["rk4", "ab3"])
+def test_a_step_that_does_not_divide_the_run(wave, scheme):
+    solution = cf.FixedFrameSolver(cf.PDE("-u"), dt=0.3, scheme=scheme).solve(wave, 1)
+    assert solution.times.tolist() == [1.0]
+    assert solution.history.time[-1] == 1.0
+    assert solution.history.dt.max() <= 0.3
+    assert solution.final([[np.pi / 2]])[0] == pytest.approx(np.exp(-1), abs=3e-3)
+
+
+@pytest.mark.parametrize("solver", [cf.PerStepSolver, cf.FixedFrameSolver])
+def test_ten_runs_in_a_row(solver, bump):
+    whole, u = solver(SWING).solve(bump, 1.0).final, bump
+    for _ in range(10):
+        u = solver(SWING).solve(u, 0.1).final
+    assert (u - whole).norm() < 1e-6 * whole.norm()
+
+
+def test_a_later_start(wave):
+    final = cf.solve(cf.PDE("-t*u"), wave, 3.0, t_start=2.0).final
+    assert final([[np.pi / 2]])[0] == pytest.approx(np.exp(-2.5), rel=2e-6)
+
+
+def test_no_time_passes(bump):
+    solution = cf.solve(SWING, bump, 0.0)
+    np.testing.assert_allclose(solution.final(POINTS), bump(POINTS), atol=1e-12)
+
+
+def test_threads_and_repeats_give_the_same_result(backend):
+    grid = cf.Grid([(-6, 6)] * 3, (30, 32, 34))
+    u0 = cf.FTTField.from_expression("exp(-(x1^2 + x2^2 + x3^2)/2)", grid)
+    before = np.random.get_state()[1].copy()  # noqa: NPY002
+
+    def run(speed):
+        with cf.backend(backend):
+            pde = cf.Advection([f"{speed}*sin(x2)", "x3", "0"])
+            return cf.solve(pde, u0, 0.05, tol=1e-4).final.field.to_dense()
+
+    with ThreadPoolExecutor(2) as pool:
+        together = list(pool.map(run, [0.3, 0.6]))
+    for speed, values in zip([0.3, 0.6], together, strict=True):
+        np.testing.assert_array_equal(values, run(speed))
+    np.testing.assert_array_equal(np.random.get_state()[1], before)  # noqa: NPY002
+
+
+def test_trackers_keep_their_own_schedules(wave):
+    often, rarely = (cf.CallbackTracker(lambda u, t: u.norm(), every) for every in (None, 0.25))
+    cf.FixedFrameSolver(HEAT, dt=0.05).solve(wave, 1.0, trackers=[often, rarely])
+    np.testing.assert_allclose(often.times, np.linspace(0, 1, 21))
+    np.testing.assert_allclose(rarely.times, np.linspace(0, 1, 5))
+    np.testing.assert_allclose(rarely.values, np.sqrt(np.pi) * np.exp(-np.array(rarely.times)))
+
+
+def test_the_progress_bar_is_quiet_in_a_pipe_and_shows_in_a_terminal(wave, capsys, monkeypatch):
+    cf.solve(HEAT, wave, 1.0, progress=True)
+    assert capsys.readouterr() == ("", "")
+    monkeypatch.setattr("sys.stderr.isatty", lambda: True)
+    cf.solve(HEAT, wave, 1.0, progress=True)
+    assert "100%" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(
+    ("trouble", "reason"),
+    [(KeyboardInterrupt, "interrupted"), (StopIteration, "stopped"), (OSError, "failed")],
+)
+def test_a_broken_run_keeps_its_work_and_resumes(bump, trouble, reason):
+    class Fragile(cf.PerStepSolver):
+        def rhs(self, u, t):
+            if t > 0.3:
+                raise trouble
+            return SWING.rhs(u, t)
+
+    class Sound(cf.PerStepSolver):
+        def rhs(self, u, t):
+            return SWING.rhs(u, t)
+
+    try:
+        partial = Fragile().solve(bump, 0.6, save_at=[0.1, 0.5])
+    except OSError as error:
+        partial = error.solution
+    assert partial.stop_reason == reason
+    assert partial.times[0] == 0.1 < partial.times[1] <= 0.3
+    resumed, whole = Sound().resume(partial), Sound().solve(bump, 0.6, save_at=[0.1, 0.5])
+    assert resumed.times.tolist() == [0.1, 0.5, 0.6]
+    np.testing.assert_allclose(resumed.final(POINTS), whole.final(POINTS), atol=1e-8)
+
+
+def test_a_finished_run_can_be_extended(wave):
+    solver = cf.PerStepSolver(HEAT)
+    longer = solver.resume(solver.solve(wave, 1.0), 2.0)
+    assert longer.times.tolist() == [1.0, 2.0]
+    assert longer.final([[np.pi / 2]])[0] == pytest.approx(np.exp(-2), rel=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("call", "error", "message"),
+    [
+        (lambda u: cf.solve(HEAT, u, -1.0), ValueError, "t_end"),
+        (lambda u: cf.solve(HEAT, u, np.nan), ValueError, "t_end"),
+        (lambda u: cf.solve(HEAT, u, 1.0, save_at=[2.0]), ValueError, "save_at"),
+        (lambda u: cf.solve(HEAT, u, 1.0, tol=0), ValueError, "tol"),
+        (lambda u: cf.solve(HEAT, u, 1.0, dt=-0.1), ValueError, "dt"),
+        (lambda u: cf.solve("laplace(u)", u, 1.0), TypeError, "PDE"),
+        (lambda u: cf.solve(HEAT, u.to_dense(), 1.0), TypeError, "u0"),
+        (lambda u: cf.PerStepSolver().solve(u, 1.0), TypeError, "rhs"),
+        (lambda u: cf.solve(HEAT, u, 1.0).at(0.5), ValueError, "saved"),
+    ],
+)
+def test_bad_arguments(wave, call, error, message):
+    with pytest.raises(error, match=message):
+        call(wave)
