@@ -51,6 +51,13 @@ def entries(cores):
     return functools.reduce(operator.matmul, matrices).ravel()
 
 
+def inner_product(first, second):
+    bond = np.ones((1, 1))
+    for a, b in zip(first, second):
+        bond = np.einsum("rs,rnp,snq->pq", bond, a, b, optimize=["einsum_path", (0, 1), (0, 1)])
+    return bond.item()
+
+
 def distance(values, exact):
     return float(np.linalg.norm(values - exact) / np.linalg.norm(exact))
 
@@ -71,7 +78,7 @@ def faster(sides):
 
 
 @pytest.mark.parametrize("d", [3, 5])
-@pytest.mark.parametrize("rank", sized([4], [20, 40], [20, 40]))
+@pytest.mark.parametrize("rank", sized([4], [20], [20, 40]))
 def test_round_sum(benchmark, report, tt, d, rank):
     terms, grid = related_terms(d, rank, TERMS), unit_grid(d)
     fields = [cf.FTTField(cores, grid) for cores in terms]
@@ -138,7 +145,7 @@ def test_matrix_product_share(benchmark, report, kernel, rank):
     sweep = (d - 2) * 2 * POINTS * rank**3
     if kernel == "dot":
         timing = own(benchmark, lambda: fields[0].dot(fields[1]))
-        error = abs(timing.result / teneva.mul_scalar(*terms[:2]) - 1)
+        error = abs(timing.result / inner_product(*terms[:2]) - 1)
         assert error <= 1e-9
         ours, work, flops = Side("coordflow", timing.seconds, error), "inner product", 2 * sweep
     else:

@@ -46,6 +46,8 @@ def solver(
         return cf.PerStepSolver(problem.pde, reducer, **stepping)
     if run == "threshold":
         trigger, reduction = dict(published["threshold"]), dict(published["threshold_reducer"])
+        # The paper names the watched rank only for E3. On E6 this choice fires when theirs does.
+        trigger["watch"] = "solution" if problem.label == "E3" else "max"
         if tiny:
             trigger["rank_threshold"], reduction["max_iter"] = 1, TINY_STEPS
         reducer = cf.GradientDescentReducer(**reduction, tol=tol)
