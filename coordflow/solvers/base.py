@@ -16,7 +16,7 @@ from coordflow.kernels.threads import single_thread
 from coordflow.reduction import RankReducer
 from coordflow.ridge.mapping import apply_map
 from coordflow.ridge.tensor import RidgeTensor, as_ridge
-from coordflow.solvers import following
+from coordflow.solvers import aliasing, following
 from coordflow.solvers.control import FINEST
 from coordflow.solvers.run import Run, Settings
 from coordflow.solvers.schemes import Scheme, as_scheme
@@ -106,6 +106,7 @@ class CoordinateAdaptiveSolver:
         with single_thread:
             run = Run(self._settings(), state)
             if end > start:
+                aliasing.remember(state, [axis.bandwidth for axis in u.grid.axes])
                 run.gauge()
                 self._prepare(run, u)
             return run.complete(watchers)
@@ -175,10 +176,9 @@ class CoordinateAdaptiveSolver:
             return
         # A grid that was fitted to the function as it is now must go on following it.
         following.begin(state, run.control.level(state), state.field)
-        level = state.memory["level"]
         step, tol = state.frame.towards(ridge._frame), run.control.truncation(state, state.step)
         moved = apply_map(state.field, step, tol).round(max(tol, noise))
-        grid = following.refitted(moved, level, state.pinned, state.time)
+        grid = following.refitted(moved, state)
         run.reframe(ridge._frame, grid, moved._resampled(grid))
 
 

@@ -8,7 +8,7 @@ faces and in the highest modes cannot build up.
 from __future__ import annotations
 
 import math
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from functools import lru_cache
 
 import numpy as np
@@ -85,22 +85,43 @@ def _at_least(axis: Axis, least: Axis | None) -> Axis:
     return box.union(Grid.of([axis]), Grid.of([least])).axes[0]
 
 
-def refitted(
-    field: FTTField, level: float, pinned: Collection[int], time: float, shrink: bool = True
-) -> Grid:
+def _given(state: RunState, k: int) -> float:
+    """The bandwidth that a periodic axis keeps. Its spectrum may have gaps, so an empty top says
+    nothing of the next harmonic.
+    """
+    return state.memory.get(f"given_band_{k}", 0.0) * state.field.grid.axes[k].periodic
+
+
+def _resolving(axis: Axis, band: float) -> Axis:
+    if axis.bandwidth >= band * (1 - 1e-9):
+        return axis
+    return box.axis_for(axis.lower, axis.upper, band - 1.5 * math.pi / axis.length, axis.periodic)
+
+
+def refitted(field: FTTField, state: RunState, shrink: bool = True) -> Grid:
     """The field's grid, with each axis that is crowded or much too large fitted anew."""
     if field._schmidt.norm == 0:
         return field.grid
-    axes = list(field.grid.axes)
+    axes, level = list(field.grid.axes), state.memory["level"]
     for k, profile in enumerate(field._profiles):
-        if k not in pinned:
-            axis = box.fitted_axis(profile, level, MARGIN, noisy=False)
-            crowded = (
-                not isinstance(axes[k], FourierAxis) or max(_beyond(profile, _WATCHED)) > level
-            )
+        if k not in state.pinned:
+            fitted = box.fitted_axis(profile, level, MARGIN, noisy=False)
+            axis = _resolving(fitted, max(_given(state, k), state.memory.get(f"band_{k}", 0.0)))
+            crowded = max(_beyond(profile, _WATCHED)) > level or not isinstance(axes[k], FourierAxis)
+            crowded |= axes[k].bandwidth < 0.999 * _given(state, k)
             if crowded or (shrink and axes[k].size > 1.2 * axis.size):
                 axes[k] = axis if shrink else _at_least(axis, axes[k])
-    return _checked(axes, field.grid, time)
+    return _checked(axes, field.grid, state.time)
+
+
+def sharpened(state: RunState, bands: Sequence[float]) -> Grid:
+    """The state's grid, refined where the equation creates wavenumbers that it would lose."""
+    axes = list(state.field.grid.axes)
+    for k, band in enumerate(bands):
+        state.memory[f"band_{k}"] = band / _WATCHED
+        if band > axes[k].bandwidth * _DAMPED:
+            axes[k] = _resolving(axes[k], band * MARGIN)
+    return _checked(axes, state.field.grid, state.time)
 
 
 def enlarged(field: FTTField, level: float, pinned: Collection[int], time: float) -> Grid | None:

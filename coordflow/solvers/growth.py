@@ -40,7 +40,7 @@ def tail_growth(plan: Plan, stepper: Stepper) -> float:
 
 
 def runs_away(plan: Plan, stepper: Stepper) -> bool:
-    """Whether the solution would grow ever faster at every larger size, so that nothing stops it."""
+    """Whether the solution would grow faster at every larger size, so that nothing stops it."""
     if _is_linear(plan):
         return False
     rate = _rate(plan, stepper, 1.0)

@@ -44,6 +44,15 @@ class Guard:
             )
             self.warn(state, "growth", message)
 
+    def check_aliasing(self, state: RunState, shares: list[float], level: float) -> None:
+        """Warn if the equation creates more than `level` beyond the bandwidth of a fixed axis."""
+        if max(shares, default=0.0) > level:
+            message = (
+                f"axis {np.argmax(shares)} does not resolve the right-hand side: {max(shares):.1e} "
+                "of the solution is created beyond its highest mode. Use more points on that axis."
+            )
+            self.warn(state, "tail", message)
+
     def surges(self, state: RunState, now: SolverStep, before: SolverStep) -> bool:
         """Whether the norm grows so fast that the run so far and the rest are both long."""
         shorter = min(now.time - state.t_start, state.t_end - now.time)

@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
+import numpy as np
+
 from coordflow.fields import FTTField
 from coordflow.kernels.terms import Train
 from coordflow.reduction.search import Search, from_source
 from coordflow.ridge import box
 from coordflow.ridge.mapping import apply_map, strain
 from coordflow.ridge.tensor import RidgeTensor
-from coordflow.solvers import following
+from coordflow.solvers import aliasing, following
 from coordflow.solvers.run import Run
 from coordflow.solvers.stepping import size_of
 
@@ -72,8 +74,9 @@ def prepare(run: Run, u: RidgeTensor) -> None:
     if problem := strain(original, list(range(u.ndim)), run.guard.threshold):
         run.guard.warn(state, "face" if "faces" in problem else "tail", problem)
     following.begin(state, level, original)
-    run.regrid(
-        following.refitted(state.field, state.memory["level"], state.pinned, state.time, not forced)
-    )
+    run.regrid(following.refitted(state.field, state, shrink=not forced))
     if u.field._schmidt.norm and not forced and u.ndim > 2:
         _suit_operator(run, truncation)
+    given = [axis.bandwidth for axis in u.grid.axes]
+    mixed = np.abs(u._frame.towards(state.frame).gamma) * np.array(given)[:, None]
+    aliasing.remember(state, np.where(u.grid.periodic, given, np.linalg.norm(mixed, axis=0)))

@@ -19,7 +19,7 @@ from coordflow.ridge.frame import Frame
 from coordflow.ridge.mapping import carry
 from coordflow.ridge.statistics import extremes
 from coordflow.ridge.tensor import RidgeTensor
-from coordflow.solvers import following
+from coordflow.solvers import aliasing, following
 from coordflow.solvers.control import FINEST, Control
 from coordflow.solvers.growth import runs_away, tail_growth
 from coordflow.solvers.guards import Guard
@@ -112,6 +112,28 @@ class Run:
         if self.control.dt is None:
             self.state.memory["growth"] = tail_growth(self.plan(), self.stepper)
 
+    def _sharpen(self, plan: Plan) -> bool:
+        """Now and then, look for aliasing. Refine a grid that follows, and say if that happened."""
+        state, grid, memory = self.state, plan.field.grid, self.state.memory
+        if state.steps < memory.get("next_look", 0):
+            return False
+        span, gap = state.t_end - state.t_start, 2 * memory.get("look_gap", 0.5)
+        if not self.follows:
+            level = max(self.guard.threshold, 1e-3)
+            found = aliasing.detail(plan, state, self.stepper, span, level)
+            shares = [part.beyond(axis.bandwidth) for part, axis in zip(found, grid.axes)]
+            self.guard.check_aliasing(state, shares, level)
+        else:
+            level = 10 * memory["level"]
+            found = aliasing.detail(plan, state, self.stepper, max(state.step, span / 50), level)
+            self.regrid(following.sharpened(state, [part.band(level) for part in found]))
+            if state.field.grid != grid:
+                memory["look_gap"] = 1.0
+                return True
+            gap = 1 if any(grid.periodic) else min(gap, 8)
+        memory["look_gap"], memory["next_look"] = gap, state.steps + gap
+        return False
+
     def _attempt(self, plan: Plan, step: float) -> Attempt:
         scheme, state = self.settings.scheme, self.state
         accuracy, adaptive = self.control.accuracy(state, step), self.settings.dt is None
@@ -133,6 +155,9 @@ class Run:
             if plan is None:
                 plan = self.plan()
                 state.step = state.step or control.first_step(state, plan, self.stepper)
+                if self._sharpen(plan):
+                    plan = None
+                    continue
                 self.settings.steer(self, plan)
             step = control.next_step(state, plan, self.follows)
             try:
@@ -207,11 +232,7 @@ class Run:
         self.records.append(record)
         self._save()
         if self.follows and state.pending:
-            self.regrid(
-                following.refitted(
-                    state.field, state.memory["level"], state.pinned, state.time, not forced
-                )
-            )
+            self.regrid(following.refitted(state.field, state, shrink=not forced))
 
     def _output(self, state: RunState) -> RidgeTensor:
         field = state.field if self.control.dt else state.field.round(self.settings.tol / 10)

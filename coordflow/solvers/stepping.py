@@ -263,7 +263,7 @@ class _Path:
             return self.slopes[0]
         turn, gap = self._turn(1.0), self.step * np.tensordot(weights, self.slopes, 1)
         moved = np.column_stack([gap[:, :-1] @ turn.gamma, gap @ [*turn.shift, 1.0]])
-        return np.linalg.solve(self.latest[:, :-1] @ turn.gamma, moved)
+        return np.linalg.inv(self.latest[:, :-1] @ turn.gamma) @ moved
 
 
 def exact_part(plan: Plan) -> list[Array] | None:

@@ -62,7 +62,7 @@ def test_a_coefficient_that_turns_to_nan():
     def velocity(x, t):
         return np.where(t > 0.5, np.nan, 1.0) * np.ones_like(x)
 
-    with pytest.raises(ValueError, match="(?i)nan") as caught:
+    with pytest.raises(ValueError, match=r"(?i)nan") as caught:
         cf.solve(cf.Advection(velocity), bump(), 1.0)
     assert 0.2 < caught.value.solution.times[-1] <= 0.5
 

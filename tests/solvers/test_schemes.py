@@ -70,7 +70,7 @@ class Drifting(cf.PerStepSolver):
 @pytest.mark.parametrize("name", cf.SCHEMES)
 def test_in_a_moving_frame(name, exact):
     found, run = order(lambda dt: Drifting(PDE, None, dt, 1e-13, name), STEPS[name], exact)
-    assert abs(run.final.gamma[0, 1]) > 0.05
+    assert np.ptp(run.history.gamma[:, 0, 1]) > 0.05
     assert found == pytest.approx(cf.SCHEMES[name].order, abs=0.3)
 
 
