@@ -32,21 +32,27 @@ def solve(problem: Problem, tol: float) -> cf.Solution:
 def loosest_tolerance(
     problem: Problem, bound: float, run: Callable[[float], cf.RidgeTensor]
 ) -> float:
-    """The first of 1e-2, 3e-3, 1e-3, ... whose run has an error within `bound`, and no warning."""
-    for tol in (tol for tol in _TOLERANCES if tol <= max(100 * bound, _TOLERANCES[-1])):
+    """Go down 1e-2, 3e-3, 1e-3, ... to a run with an error within `bound`, and no warning."""
+    ceiling = 100 * bound
+    for tol in _TOLERANCES:
+        if tol > ceiling:
+            continue
         with warnings.catch_warnings(action="error", category=cf.AccuracyWarning):
             try:
-                if accuracy.error(problem, run(tol)) <= bound:
-                    return tol
+                error = accuracy.error(problem, run(tol))
             except cf.AccuracyWarning:
                 continue
+        if error <= bound:
+            return tol
+        # The error falls about as fast as the tolerance, so a wide miss rules out the next few.
+        ceiling = 5 * tol * bound / error
     raise AssertionError(f"no tolerance takes {problem.name} to an error of {bound:.1e}")
 
 
 def at_error(benchmark: Any, problem: Problem, bound: float) -> Side:
     """Time the default path at the loosest tolerance that reaches the error `bound`."""
     tol = loosest_tolerance(problem, bound, lambda tol: solve(problem, tol).final)
-    timing = own(benchmark, lambda: solve(problem, tol))
+    timing = own(benchmark, lambda: solve(problem, tol), long=problem.name == "dumbbell")
     error = accuracy.error(problem, timing.result.final)
     assert error <= bound
     return Side("coordflow", timing.seconds, error, settings=f"tol = {tol:g}")

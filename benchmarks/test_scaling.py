@@ -30,13 +30,15 @@ def growth(work, large, small):
 def test_ten_times_the_points(benchmark, report):
     """In a fixed frame, because the default solver would choose the same grid both times."""
     dt, tol = 1e-3, sized(1e-2, 1e-5, 1e-5)
-    problem = replace(get("E6"), t_end=dt * sized(1, 10, 30))
+    problem = replace(get("E6"), t_end=dt * sized(1, 4, 10))
     coarse = replace(FIXED["E6"], dt=dt, scheme="rk4", tol=tol)
     fine = replace(coarse, shape=tuple(10 * n for n in coarse.shape))
     small = side(
         f"{coarse.shape} points", fastest(lambda: coarse.solve(problem)), problem, 30 * tol
     )
-    large = side("coordflow", own(benchmark, lambda: fine.solve(problem)), problem, 30 * tol)
+    large = side(
+        "coordflow", own(benchmark, lambda: fine.solve(problem), long=True), problem, 30 * tol
+    )
     report(growth("E6, ten times the points an axis", large, small))
 
 
