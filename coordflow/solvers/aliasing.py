@@ -20,7 +20,7 @@ from coordflow.fields.grid import Grid
 from coordflow.kernels.linalg import Array
 from coordflow.ridge.forms import Lowered
 from coordflow.solvers.solution import RunState
-from coordflow.solvers.stepping import Plan, Stepper, size_of
+from coordflow.solvers.stepping import Attempt, Stepper, size_of
 from coordflow.solvers.system import Slope
 
 # The first look has at least this many points an axis, and the detail of the user's own grid.
@@ -38,10 +38,10 @@ class Detail(NamedTuple):
         return float(self.waves[self.above > level].max(initial=0.0))
 
     def beyond(self, wave: float) -> float:
-        return float(self.above[self.waves > wave].max(initial=0.0))
+        return float(self.above[self.waves > 0.999 * wave].max(initial=0.0))
 
 
-def remember(state: RunState, bandwidths: Iterable[float]) -> None:
+def note_bandwidths(state: RunState, bandwidths: Iterable[float]) -> None:
     """Note the bandwidths of the user's grid, along the axes of the state's frame."""
     state.memory |= {f"given_band_{k}": float(band) for k, band in enumerate(bandwidths)}
 
@@ -59,25 +59,20 @@ def _finer(axis: Axis, state: RunState, k: int) -> Axis:
     if k in state.pinned or not isinstance(axis, FourierAxis):
         return axis
     size = axis.size * (1.6 + 0.6 * (0.618 * state.steps % 1))
-    if not state.steps:
+    if not state.memory.get("next_look"):
         given = state.memory.get(f"given_band_{k}", 0.0) * axis.length / math.pi
         size = max(size, min(max(given, _FIRST_POINTS), 2 * limits.axis_points))
     return FourierAxis(axis.lower, axis.upper, math.ceil(size) | 1, axis.periodic)
 
 
 def detail(
-    plan: Plan, state: RunState, stepper: Stepper, span: float, level: float
+    end: Attempt, time: float, state: RunState, stepper: Stepper, span: float, level: float
 ) -> list[Detail]:
-    """What each axis gains in the time `span`, if anything can. Less than `level` is not seen."""
-    if _varying(plan.slope) is None and state.steps:
-        return []
-    coarse = plan.field.grid.axes
-    field = plan.field._resampled(Grid.of([_finer(a, state, k) for k, a in enumerate(coarse)]))
-    # A little later, as a term may start from zero.
+    """What each axis gains in `span` at the rate at a step's end. Under `level` is not seen."""
+    coarse = end.field.grid.axes
+    field = end.field._resampled(Grid.of([_finer(a, state, k) for k, a in enumerate(coarse)]))
     with held_doubts():
-        probe = stepper.probe(
-            field, plan.frame, min(plan.time + state.step, state.t_end), level / 10
-        )
+        probe = stepper.probe(field, end.frame, time, level / 30)
         lowered = _varying(probe)
         if lowered is None:
             return []

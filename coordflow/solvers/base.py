@@ -106,7 +106,8 @@ class CoordinateAdaptiveSolver:
         with single_thread:
             run = Run(self._settings(), state)
             if end > start:
-                aliasing.remember(state, [axis.bandwidth for axis in u.grid.axes])
+                aliasing.note_bandwidths(state, [axis.bandwidth for axis in u.grid.axes])
+                following.note_box(state, u.grid)
                 run.gauge()
                 self._prepare(run, u)
             return run.complete(watchers)

@@ -107,7 +107,9 @@ def refitted(field: FTTField, state: RunState, shrink: bool = True) -> Grid:
         if k not in state.pinned:
             fitted = box.fitted_axis(profile, level, MARGIN, noisy=False)
             axis = _resolving(fitted, max(_given(state, k), state.memory.get(f"band_{k}", 0.0)))
-            crowded = max(_beyond(profile, _WATCHED)) > level or not isinstance(axes[k], FourierAxis)
+            crowded = max(_beyond(profile, _WATCHED)) > level or not isinstance(
+                axes[k], FourierAxis
+            )
             crowded |= axes[k].bandwidth < 0.999 * _given(state, k)
             if crowded or (shrink and axes[k].size > 1.2 * axis.size):
                 axes[k] = axis if shrink else _at_least(axis, axes[k])
@@ -115,12 +117,39 @@ def refitted(field: FTTField, state: RunState, shrink: bool = True) -> Grid:
 
 
 def sharpened(state: RunState, bands: Sequence[float]) -> Grid:
-    """The state's grid, refined where the equation creates wavenumbers that it would lose."""
+    """The state's grid, refined where the equation creates wavenumbers that it cannot hold."""
     axes = list(state.field.grid.axes)
     for k, band in enumerate(bands):
-        state.memory[f"band_{k}"] = band / _WATCHED
-        if band > axes[k].bandwidth * _DAMPED:
-            axes[k] = _resolving(axes[k], band * MARGIN)
+        floor = min(state.memory.get(f"band_{k}", 0.0), band * MARGIN)
+        if band > 0.999 * axes[k].bandwidth:
+            axes[k], floor = _resolving(axes[k], band * MARGIN), band * MARGIN
+        state.memory[f"band_{k}"] = floor
+    return _checked(axes, state.field.grid, state.time)
+
+
+def note_box(state: RunState, grid: Grid) -> None:
+    """Note the physical box around `grid`, which lies in the state's frame."""
+    lower, upper = np.array(grid.bounds).T
+    middle, reach = (
+        state.frame((lower + upper) / 2),
+        np.abs(state.frame.gamma) @ (upper - lower) / 2,
+    )
+    for k in range(grid.ndim):
+        state.memory |= {f"given_middle_{k}": float(middle[k]), f"given_reach_{k}": float(reach[k])}
+
+
+def widened(state: RunState) -> Grid:
+    """The state's grid, grown to cover the user's box: a source may act anywhere in that."""
+    axes, inverse = list(state.field.grid.axes), state.frame.inverse
+    middle, reach = (
+        np.array([state.memory[f"given_{name}_{k}"] for k in range(len(axes))])
+        for name in ("middle", "reach")
+    )
+    for k, (centre, half) in enumerate(zip(inverse(middle), np.abs(inverse.gamma) @ reach)):
+        axis, slack = axes[k], 1e-9 * half
+        covers = axis.lower <= centre - half + slack and axis.upper >= centre + half - slack
+        if not (covers or axis.periodic or k in state.pinned):
+            axes[k] = _at_least(box.axis_for(centre - half, centre + half, axis.bandwidth), axis)
     return _checked(axes, state.field.grid, state.time)
 
 
@@ -136,9 +165,14 @@ def enlarged(field: FTTField, level: float, pinned: Collection[int], time: float
     return None if tuple(axes) == field.grid.axes else _checked(axes, field.grid, time)
 
 
+def is_on(state: RunState) -> bool:
+    """Whether the box follows the solution."""
+    return "level" in state.memory
+
+
 def begin(state: RunState, level: float, given: FTTField) -> None:
     """Let the box follow from now on, but for axes on which the function does not vanish."""
-    if "level" not in state.memory:
+    if not is_on(state):
         state.pinned = box.open_axes(given, level)
         # A function that the user's box has cut off is known no better than that.
         cuts = [p.face for k, p in enumerate(given._profiles) if k not in state.pinned]

@@ -11,7 +11,7 @@ from coordflow.fields import FTTField
 from coordflow.fields.checks import DEFAULT_TOL
 from coordflow.ridge.tensor import RidgeTensor
 from coordflow.solvers.base import CoordinateAdaptiveSolver, Trackers
-from coordflow.solvers.preparation import prepare
+from coordflow.solvers.preparation import prepare, revisit
 from coordflow.solvers.run import Run
 from coordflow.solvers.schemes import RungeKutta
 from coordflow.solvers.solution import Solution
@@ -44,7 +44,7 @@ class PerStepSolver(CoordinateAdaptiveSolver):
             self._choose(run, plan, holding=False)
             if plan.generator.any():
                 run.reframe(plan.frame.moved(plan.generator, run.state.step), plan.field.grid)
-        return False
+        return self.dt is None and revisit(run)
 
     def _steer(self, run: Run, plan: Plan) -> None:
         if self.reducer is None and isinstance(self.scheme, RungeKutta):

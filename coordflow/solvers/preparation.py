@@ -1,4 +1,4 @@
-"""The default solver's initial state: a good frame for the function and the operator."""
+"""The default solver's searches for a frame: at the start, and when the rank has risen."""
 
 from __future__ import annotations
 
@@ -6,6 +6,7 @@ import numpy as np
 
 from coordflow.fields import FTTField
 from coordflow.kernels.terms import Train
+from coordflow.reduction.cost import SmoothCost
 from coordflow.reduction.search import Search, from_source
 from coordflow.ridge import box
 from coordflow.ridge.mapping import apply_map, strain
@@ -17,6 +18,7 @@ from coordflow.solvers.stepping import size_of
 # At these ranks a search costs more than the steps, which lower the rank as they go, would save.
 _LOW_RANK = 3
 _ITERATIONS = 60
+_PATIENCE = 20
 
 
 def _weight(field: FTTField, tol: float) -> int:
@@ -79,4 +81,26 @@ def prepare(run: Run, u: RidgeTensor) -> None:
         _suit_operator(run, truncation)
     given = [axis.bandwidth for axis in u.grid.axes]
     mixed = np.abs(u._frame.towards(state.frame).gamma) * np.array(given)[:, None]
-    aliasing.remember(state, np.where(u.grid.periodic, given, np.linalg.norm(mixed, axis=0)))
+    aliasing.note_bandwidths(state, np.where(u.grid.periodic, given, np.linalg.norm(mixed, axis=0)))
+
+
+def revisit(run: Run) -> bool:
+    """Search afresh once the rank has risen: steering only follows one local minimum.
+
+    A search costs some ten steps, so it waits for twice as many, and for longer after a failure.
+    """
+    state, memory, tol = run.state, run.state.memory, run.settings.tol
+    rank, d = max(run.records[-1].ranks), state.field.ndim
+    due = state.steps >= memory.get("next_search", _PATIENCE * (d - 1))
+    if not (due and d <= 4 and memory.get("turning") and rank > memory.get("searched_rank", 8)):
+        return False
+    truncation, cost = run.control.truncation(state, state.step), SmoothCost(5 * tol)
+    field, step = Search(run.u, state.pinned, tol, _ITERATIONS).run(truncation)
+    better = cost.value(field) < cost.value(state.field) - 0.5
+    if better:
+        grid = following.refitted(field, state)
+        run.reframe(state.frame @ step, grid, field._resampled(grid))
+        memory["next_look"] = state.steps + 1
+    memory["searched_rank"] = max(state.field._schmidt.ranks(tol))
+    memory["next_search"] = state.steps + (_PATIENCE if better else 2 * state.steps)
+    return better

@@ -19,10 +19,11 @@ from coordflow.ridge.frame import Frame
 from coordflow.ridge.mapping import carry
 from coordflow.ridge.statistics import extremes
 from coordflow.ridge.tensor import RidgeTensor
-from coordflow.solvers import aliasing, following
+from coordflow.solvers import following
 from coordflow.solvers.control import FINEST, Control
 from coordflow.solvers.growth import runs_away, tail_growth
 from coordflow.solvers.guards import Guard
+from coordflow.solvers.inspection import grid_for
 from coordflow.solvers.schemes import RK4, AdamsBashforth, RungeKutta
 from coordflow.solvers.solution import RunState, Solution, SolverStep
 from coordflow.solvers.stepping import Attempt, Plan, Stepper
@@ -80,7 +81,7 @@ class Run:
     @property
     def follows(self) -> bool:
         """Whether the box follows the solution."""
-        return "level" in self.state.memory
+        return following.is_on(self.state)
 
     def regrid(self, grid: Grid) -> None:
         """Move the state and a multistep history to another grid."""
@@ -112,28 +113,6 @@ class Run:
         if self.control.dt is None:
             self.state.memory["growth"] = tail_growth(self.plan(), self.stepper)
 
-    def _sharpen(self, plan: Plan) -> bool:
-        """Now and then, look for aliasing. Refine a grid that follows, and say if that happened."""
-        state, grid, memory = self.state, plan.field.grid, self.state.memory
-        if state.steps < memory.get("next_look", 0):
-            return False
-        span, gap = state.t_end - state.t_start, 2 * memory.get("look_gap", 0.5)
-        if not self.follows:
-            level = max(self.guard.threshold, 1e-3)
-            found = aliasing.detail(plan, state, self.stepper, span, level)
-            shares = [part.beyond(axis.bandwidth) for part, axis in zip(found, grid.axes)]
-            self.guard.check_aliasing(state, shares, level)
-        else:
-            level = 10 * memory["level"]
-            found = aliasing.detail(plan, state, self.stepper, max(state.step, span / 50), level)
-            self.regrid(following.sharpened(state, [part.band(level) for part in found]))
-            if state.field.grid != grid:
-                memory["look_gap"] = 1.0
-                return True
-            gap = 1 if any(grid.periodic) else min(gap, 8)
-        memory["look_gap"], memory["next_look"] = gap, state.steps + gap
-        return False
-
     def _attempt(self, plan: Plan, step: float) -> Attempt:
         scheme, state = self.settings.scheme, self.state
         accuracy, adaptive = self.control.accuracy(state, step), self.settings.dt is None
@@ -147,17 +126,14 @@ class Run:
             return self.stepper.doubled(scheme, plan, step, accuracy)
         return self.stepper.runge_kutta(scheme, plan, step, accuracy, adaptive)
 
-    def _accepted(self) -> tuple[Attempt, float, bool]:
-        """Try steps until one is accurate and fits its grid. Also say if a source is present."""
+    def _accepted(self) -> tuple[Attempt, float]:
+        """Try steps until one is accurate and fits its grid."""
         state, control, scheme = self.state, self.control, self.settings.scheme
         plan, overflows, lost = None, 0, math.inf
         while True:
             if plan is None:
                 plan = self.plan()
                 state.step = state.step or control.first_step(state, plan, self.stepper)
-                if self._sharpen(plan):
-                    plan = None
-                    continue
                 self.settings.steer(self, plan)
             step = control.next_step(state, plan, self.follows)
             try:
@@ -181,25 +157,21 @@ class Run:
                 continue
             if self.follows:
                 attempt = attempt._replace(field=following.damp(attempt.field, state.pinned))
-                larger = following.enlarged(
-                    attempt.field, state.memory["level"], state.pinned, state.time
-                )
-                if larger is not None:
-                    if (control.dt is not None and attempt.change > 1.5) or (
-                        overflows > 8 and control.dt
-                    ):
-                        raise self.guard.unstable(state.time, "one step overflows any grid")
-                    self.regrid(larger)
-                    state.step, plan, overflows = control.dt or 0.7 * step, None, overflows + 1
-                    continue
-            return attempt, step, plan.slope.forced
+            grid = grid_for(state, attempt, step, self.stepper, self.guard)
+            if grid == state.field.grid:
+                return attempt, step
+            if control.dt and (overflows > 8 or (attempt.change > 1.5 and not plan.slope.forced)):
+                raise self.guard.unstable(state.time, "one step overflows any grid")
+            self.regrid(grid)
+            state.step, plan, overflows = control.dt or 0.7 * step, None, overflows + 1
 
     def _step(self) -> None:
         state, scheme = self.state, self.settings.scheme
         self.stepper.seed = 100 * state.steps
         reduced = self.settings.adapt(self)
         began = clock.perf_counter()
-        attempt, step, forced = self._accepted()
+        attempt, step = self._accepted()
+        forced = bool(state.memory.get("forced"))
         if isinstance(scheme, AdamsBashforth):
             state.past = [(state.time, attempt.slope), *state.past][: scheme.order - 1]
         arrived = state.time + step * (1 + 1e-6) >= state.pending[0]

@@ -37,7 +37,7 @@ def steer(
     """Set the plan's generator. If `holding` is allowed, exact ranks are held through the step."""
     field, memory, d = plan.field, state.memory, plan.field.ndim
     mask = movable(field, state.pinned)
-    if field._schmidt.norm == 0 or plan.slope.forced or not mask.any():
+    if field._schmidt.norm == 0 or plan.slope.forced or memory.get("forced") or not mask.any():
         return
     if (
         holding

@@ -61,6 +61,8 @@ class System:
 
     def __init__(self, rhs: RightHandSide, coefficient_tol: float) -> None:
         self.rhs, self.coefficient_tol = rhs, coefficient_tol
+        #: Whether any evaluation so far had a source.
+        self.forced = False
         self._warm: dict[Any, Pivots] = {}
         self._space: Space | None = None
 
@@ -77,7 +79,9 @@ class System:
             raise TypeError(
                 f"rhs must return a ridge tensor made from u, got {type(result).__name__}"
             )
-        return Slope(space, u._form.pieces[0].operand, forms[1].lower())
+        slope = Slope(space, u._form.pieces[0].operand, forms[1].lower())
+        self.forced |= slope.forced
+        return slope
 
     def _space_for(self, grid: Grid, frame: Frame) -> Space:
         space = self._space

@@ -130,3 +130,15 @@ def test_hermite_axes(solver):
     x = np.random.default_rng(0).normal(size=(100, 2))
     centre = 0.5 * np.array([np.cos(1), np.sin(1)])
     np.testing.assert_allclose(final(x), np.exp(-((x - centre) ** 2).sum(axis=1) / 2), atol=3e-6)
+
+
+def test_a_source_that_switches_on_where_the_box_no_longer_is():
+    class Late(cf.PerStepSolver):
+        def rhs(self, u, t):
+            if t <= 1:
+                return -u
+            return (t - 1) ** 3 * u.coefficient("exp(-(x1 - 20)^2 - x2^2)") - u
+
+    grid = cf.Grid([(-8, 28), (-6, 6)], (150, 50))
+    final = Late().solve(cf.FTTField.from_expression("exp(-x1^2 - x2^2)", grid), 2.0).final
+    np.testing.assert_allclose(final([[0, 0], [20, 0]]), [np.exp(-2), 6 / np.e - 2], atol=3e-6)
