@@ -22,7 +22,7 @@ TARGETS = {
 DEMANDS = {
     "coupled-ou": (1e-5, 1e-5, 3),
     "coupled-ou-mixture": (1e-4, 1e-4, 10),
-    "hidden-wells": (1e-4, 1e-4, 4),
+    "hidden-wells": (3e-5, 1e-4, 4),
 }
 
 
