@@ -1,9 +1,13 @@
-"""Probe how fast a nonlinear equation amplifies fainter and stronger copies of its solution."""
+"""Probe how fast an equation amplifies fainter and stronger copies of its solution."""
 
 from __future__ import annotations
 
+import numpy as np
+
 from coordflow.errors import CoordflowError, held_doubts
 from coordflow.fields import expressions as ex
+from coordflow.kernels.cores import entries
+from coordflow.ridge.statistics import likely_nodes
 from coordflow.solvers.stepping import Plan, Stepper
 
 _SMALL = 1e-4
@@ -25,18 +29,34 @@ def _rate(plan: Plan, stepper: Stepper, factor: float) -> float:
     return copy._with(stepper.round("growth", copy, terms, _SMALL).cores).dot(copy) / copy.dot(copy)
 
 
+def _distant_gain(plan: Plan) -> float:
+    """By how much a coefficient of u itself is higher in the tails than under the solution."""
+    field, slope = plan.field, plan.slope
+    pieces = [p for p in slope.lowered.pieces if not (p.inner or p.outer or p.partner)]
+    pieces = [p for p in pieces if p.operand is slope.operand]
+    if not pieces:
+        return 0.0
+    own = likely_nodes(field, 200, 1.0)[0]
+    anywhere = np.random.default_rng(0).integers(field.shape, size=(4000, field.ndim))
+    nodes = np.concatenate([own, anywhere])
+    gains = sum(p.scale * entries(slope.space.table(p.weight), nodes)[:, 0] for p in pieces)
+    values = np.abs(entries(field._cores, nodes)[:, 0])
+    highest = np.max(gains, where=values < _SMALL * values.max(), initial=0.0)
+    return float(highest - max(np.mean(np.asarray(gains)[: len(own)]), 0.0))
+
+
 def tail_growth(plan: Plan, stepper: Stepper) -> float:
     """The rate at which the solution's far tails outgrow it, or zero.
 
     A reaction such as ``u - u³`` saturates the solution while tiny values around it keep growing,
-    and those decide where its front will be. They have to be kept more accurately than `tol`.
+    and a coefficient may favour a distant place. Such tails decide where the solution will be, so
+    they have to be kept more accurately than `tol`.
     """
     field = plan.field
-    if _is_linear(plan) or field._schmidt.norm == 0:
+    if all(profile.nodes.min() >= _SMALL**2 * profile.nodes.max() for profile in field._profiles):
         return 0.0
-    if all(profile.nodes.min() > _SMALL**2 * profile.nodes.max() for profile in field._profiles):
-        return 0.0
-    return max(_rate(plan, stepper, _SMALL), 0.0)
+    reaction = 0.0 if _is_linear(plan) else _rate(plan, stepper, _SMALL)
+    return max(reaction, _distant_gain(plan), 0.0)
 
 
 def runs_away(plan: Plan, stepper: Stepper) -> bool:

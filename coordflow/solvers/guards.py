@@ -39,7 +39,7 @@ class Guard:
         if error > self.threshold:
             message = (
                 f"the equation amplifies tails too small for float64 to about {min(error, 1):.0e} "
-                "of the solution by t_end, so its front may be misplaced. Stop earlier, or loosen "
+                "of the solution by t_end, so the result may be wrong. Stop earlier, or loosen "
                 "tol."
             )
             self.warn(state, "growth", message)

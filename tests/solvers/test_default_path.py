@@ -142,3 +142,11 @@ def test_a_source_that_switches_on_where_the_box_no_longer_is():
     grid = cf.Grid([(-8, 28), (-6, 6)], (150, 50))
     final = Late().solve(cf.FTTField.from_expression("exp(-x1^2 - x2^2)", grid), 2.0).final
     np.testing.assert_allclose(final([[0, 0], [20, 0]]), [np.exp(-2), 6 / np.e - 2], atol=3e-6)
+
+
+def test_a_coefficient_that_favours_a_distant_tail():
+    u0 = cf.FTTField.from_expression("exp(-x1^2)", cf.Grid([(-9, 9)], 128), tol=1e-12)
+    final = cf.solve(cf.PDE("8*exp(-(x1 - 4)^2/4)*u"), u0, 2.0, tol=1e-4).final
+    x = np.linspace(-3, 7, 200)
+    exact = np.exp(16 * np.exp(-((x - 4) ** 2) / 4) - x**2)
+    np.testing.assert_allclose(final(x[:, None]), exact, atol=1e-4 * exact.max())
