@@ -6,8 +6,8 @@ import math
 from functools import lru_cache
 
 import numpy as np
+import scipy
 from numpy.typing import NDArray
-from scipy.linalg import blas, lapack
 
 from coordflow.errors import CoordflowError, NotFiniteError
 
@@ -28,25 +28,25 @@ def qr(matrix: Array) -> tuple[Array, Array]:
     rows, columns = matrix.shape
     size = min(rows, columns)
     if matrix.size > _BLOCKED_QR and rows >= 4 * columns:
-        v, t, _ = lapack.dgeqrt(size, matrix)
+        v, t, _ = scipy.linalg.lapack.dgeqrt(size, matrix)
         r = v[:size] * _upper(size, size)
         v[:size] -= r
         v[:size] += np.eye(size)
         q = v @ -(t @ v[:size].T)
         q[:size] += np.eye(size)
         return q, r
-    v, tau, _, _ = lapack.dgeqrf(matrix, lwork=32 * columns)
+    v, tau, _, _ = scipy.linalg.lapack.dgeqrf(matrix, lwork=32 * columns)
     r = v[:size] * _upper(size, columns)
-    return lapack.dorgqr(v[:, :size], tau, lwork=32 * columns, overwrite_a=1)[0], r
+    return scipy.linalg.lapack.dorgqr(v[:, :size], tau, lwork=32 * columns, overwrite_a=1)[0], r
 
 
 def r_factor(matrix: Array) -> Array:
     """The triangle of the QR factorisation, without forming Q."""
     size = min(matrix.shape)
     if matrix.size > _BLOCKED_QR:
-        v = lapack.dgeqrt(min(size, 16), matrix)[0]
+        v = scipy.linalg.lapack.dgeqrt(min(size, 16), matrix)[0]
     else:
-        v = lapack.dgeqrf(matrix, lwork=32 * matrix.shape[1])[0]
+        v = scipy.linalg.lapack.dgeqrf(matrix, lwork=32 * matrix.shape[1])[0]
     return v[:size] * _upper(size, matrix.shape[1])
 
 
@@ -57,7 +57,7 @@ def svd(matrix: Array) -> tuple[Array, Array, Array]:
             "a tensor operation produced NaN or inf: the values overflow float64. "
             "Rescale the problem."
         )
-    for driver in (lapack.dgesdd, lapack.dgesvd):
+    for driver in (scipy.linalg.lapack.dgesdd, scipy.linalg.lapack.dgesvd):
         u, s, vt, info = driver(matrix, full_matrices=0)
         if info == 0:
             return u, s, vt
@@ -78,7 +78,7 @@ def left_singular(matrix: Array) -> tuple[Array, Array]:
 
 def length(array: Array) -> float:
     """The Euclidean norm of all entries, safe where their squares overflow."""
-    return float(blas.dnrm2(array.ravel(order="K"))) if array.size else 0.0
+    return float(scipy.linalg.blas.dnrm2(array.ravel(order="K"))) if array.size else 0.0
 
 
 def chop(values: Array, allowed: float, max_rank: int | None = None) -> int:
@@ -95,7 +95,7 @@ def maxvol(basis: Array) -> tuple[Indices, Array]:
     """Well-conditioned rows of a tall basis, and ``basis @ inv(basis[rows])``."""
     count, rank = basis.shape
     order = np.arange(count)
-    for i, j in enumerate(lapack.dgetrf(basis)[1]):
+    for i, j in enumerate(scipy.linalg.lapack.dgetrf(basis)[1]):
         order[i], order[j] = order[j], order[i]
     rows = order[:rank].copy()
     cardinal = basis @ np.linalg.inv(basis[rows])

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 
 import numpy as np
-from scipy.linalg import lapack
+import scipy
 
 from coordflow.errors import rank_limit_error
 from coordflow.kernels.linalg import Array, chop, left_singular, length, qr, svd
@@ -47,8 +47,8 @@ def _graded_singular(rows: Array) -> tuple[Array, Array]:
     gram = rows @ rows.T
     sizes = np.sqrt(np.diag(gram))
     if sizes.min() > 1e-140:
-        lower, failed = lapack.dpotrf(gram / sizes / sizes[:, None], lower=1)
-        if not failed and lapack.dtrcon(lower, uplo="L")[0] > 1e-6:
+        lower, failed = scipy.linalg.lapack.dpotrf(gram / sizes / sizes[:, None], lower=1)
+        if not failed and scipy.linalg.lapack.dtrcon(lower, uplo="L")[0] > 1e-6:
             return svd(sizes[:, None] * lower)[:2]
     return left_singular(rows)
 

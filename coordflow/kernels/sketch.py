@@ -32,23 +32,24 @@ _CHECK_COLUMNS = 4
 # The share of a bond's allowance that the sketch may use. It is small, so that the ranks are
 # nearly those of exact rounding and an estimate that is off by a factor of two does no harm.
 _SKETCH_SHARE = 0.2
-_POOL = 2**20
+_POOLS = (2**20, 2**23)
 # Up to this many entries, a matrix is cheaper to hold whole than to factorise.
 SMALL_MATRIX = 160**2
 
 
 @cache
-def _pool() -> Array:
-    return np.random.default_rng(20220725).standard_normal(_POOL)
+def _pool(size: int) -> Array:
+    return np.random.default_rng(20220725).standard_normal(size)
 
 
 def gaussian(rows: int, columns: int, key: int) -> Array:
     """Standard normal numbers fixed by `key`. Drawing them anew would cost more than their use."""
     size = rows * columns
-    if size > _POOL // 2:
-        return np.random.default_rng(key).standard_normal((rows, columns))
-    start = (key * 2_654_435_761 + 12_345) % (_POOL - size)
-    return _pool()[start : start + size].reshape(rows, columns)
+    for pool in _POOLS:
+        if size <= pool // 2:
+            start = (key * 2_654_435_761 + 12_345) % (pool - size)
+            return _pool(pool)[start : start + size].reshape(rows, columns)
+    return np.random.default_rng(key).standard_normal((rows, columns))
 
 
 def _sketch_from_right(terms: Sum, widths: Sequence[int], seed: int) -> list[list[Array]]:

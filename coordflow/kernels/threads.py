@@ -27,6 +27,8 @@ class _SingleThread(ContextDecorator):
 
     def _limit(self) -> ExitStack | None:
         if self._blas is None:
+            # SciPy loads its own BLAS on first use, and only loaded ones can be limited.
+            import scipy.linalg  # noqa: F401
             from threadpoolctl import ThreadpoolController
 
             self._blas = ThreadpoolController().select(user_api="blas")

@@ -12,7 +12,7 @@ from collections.abc import Callable, Sequence
 from functools import cached_property
 
 import numpy as np
-from scipy.linalg import lapack
+import scipy
 
 from coordflow.kernels.linalg import Array, Indices
 from coordflow.kernels.terms import Sum
@@ -109,7 +109,7 @@ class NormalEquations:
                 block += inside @ inside.T
             matrix[entries[:, None], entries] += block
         matrix += np.diag(self.damping + 1e-13 * np.diag(matrix).max() + np.zeros(d * d))
-        return lapack.dpotrf(matrix)[0]
+        return scipy.linalg.lapack.dpotrf(matrix)[0]
 
     def _multiply(self, matrix: Array) -> Array:
         geometry, result = self.geometry, self.damping * matrix
@@ -146,7 +146,10 @@ class NormalEquations:
         target = target * self.mask
         if self.geometry.ndim > DIRECT_DIMENSION:
             return conjugate_gradients(self._multiply, self._precondition(), target)
-        return lapack.dpotrs(self._cholesky, target.ravel())[0].reshape(target.shape) * self.mask
+        return (
+            scipy.linalg.lapack.dpotrs(self._cholesky, target.ravel())[0].reshape(target.shape)
+            * self.mask
+        )
 
     def pull(self, terms: Sum) -> Array:
         """The weighted product of a sum Z, over the field's norm, with every ``y_j ∂_i v``."""

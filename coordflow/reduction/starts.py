@@ -5,7 +5,7 @@ from __future__ import annotations
 import itertools
 
 import numpy as np
-from scipy import linalg
+import scipy
 
 from coordflow.errors import warn_accuracy
 from coordflow.fields import FTTField
@@ -76,7 +76,7 @@ def starting_frames(field: FTTField, free: list[int]) -> list[Array]:
     widths = geometry.widths[free]
     principal = np.linalg.eigh(spread * np.outer(widths, widths))[1] / widths[:, None]
     # In a product's own frame both matrices are diagonal.
-    joint = linalg.eigh(slopes, np.linalg.inv(spread))[1]
+    joint = scipy.linalg.eigh(slopes, np.linalg.inv(spread))[1]
     frames = diagonalising_frames(_log_hessians(geometry, free), 2, [principal])
     starts: list[Array] = []
     for frame in [*frames, nearest_order(joint), nearest_order(principal)]:

@@ -7,7 +7,7 @@ such products they are so wherever one summand dominates.
 from __future__ import annotations
 
 import numpy as np
-from scipy import linalg
+import scipy
 
 from coordflow.kernels.linalg import Array
 
@@ -49,7 +49,7 @@ def diagonalising_frames(hessians: Array, count: int, simple: list[Array]) -> li
     favoured = len(frames)
     for _ in range(3 * len(hessians) if len(definite) else 0):
         first, second = rng.choice(definite), rng.integers(len(hessians))
-        frames.append(linalg.eigh(hessians[second], -hessians[first])[1])
+        frames.append(scipy.linalg.eigh(hessians[second], -hessians[first])[1])
     scores = [_misfit(f, hessians) - 0.1 * (i < favoured) + 1e-3 * i for i, f in enumerate(frames)]
     chosen: list[Array] = []
     for i in np.argsort(scores):

@@ -7,7 +7,7 @@ import math
 from collections.abc import Callable, Iterator
 
 import numpy as np
-from scipy import linalg
+import scipy
 
 from coordflow.errors import CoordflowError, held_doubts, warn_accuracy
 from coordflow.fields import FTTField
@@ -53,7 +53,7 @@ def _probed_directions(node: Node, field: FTTField, frame: Frame) -> Array:
         return unit[axes] if axes else unit
     some, steps = points[: count // 2 : 64], 1e-5 * points.std(axis=0)
     slopes = np.array([f(some + move) - f(some - move) for move in np.diag(steps)])
-    basis = linalg.orth(slopes, 1e-7)
+    basis = scipy.linalg.orth(slopes, 1e-7)
     if basis.shape[1] not in (1, 2):
         return unit[axes]
     moves = (others - points) / steps
@@ -126,7 +126,7 @@ def _through_marginal(
         [row / np.abs(row).max() for row in _directions(node, field, frame) if row.any()]
     )
     rows, kept = rows.reshape(-1, d), np.flatnonzero(rows.any(axis=0)).tolist()
-    basis = linalg.orth(rows.T, 1e-13).T if len(rows) else np.eye(d)[:1]
+    basis = scipy.linalg.orth(rows.T, 1e-13).T if len(rows) else np.eye(d)[:1]
     if any(grid.periodic) or (len(basis) == len(kept) == 1):
         basis = np.eye(d)[kept or [0]]
     if len(basis) >= d and d <= 2:
@@ -138,9 +138,11 @@ def _through_marginal(
         density = marginals.marginal(field, frame, kept or [0])
     else:
         # Whitened, the marginal is round, so that a small grid holds it.
-        spread = basis @ frame.gamma @ linalg.cholesky(statistics.square_covariance(field)).T
-        basis = linalg.solve_triangular(linalg.cholesky(spread @ spread.T).T, basis, lower=True)
-        whole = Frame.of(np.vstack([basis, linalg.null_space(basis).T])) @ frame
+        spread = basis @ frame.gamma @ scipy.linalg.cholesky(statistics.square_covariance(field)).T
+        basis = scipy.linalg.solve_triangular(
+            scipy.linalg.cholesky(spread @ spread.T).T, basis, lower=True
+        )
+        whole = Frame.of(np.vstack([basis, scipy.linalg.null_space(basis).T])) @ frame
         density = marginals.marginal(field, whole, list(range(len(basis))))
         density = density * (frame.volume / whole.volume)
     inverse = np.linalg.pinv(basis).T

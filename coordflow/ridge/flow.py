@@ -6,8 +6,8 @@ import math
 from collections.abc import Callable, Iterator
 
 import numpy as np
+import scipy
 from numpy.typing import NDArray
-from scipy import linalg
 
 from coordflow.errors import CoordflowError
 from coordflow.fields import FTTField
@@ -67,7 +67,7 @@ def _covers(grid: Grid, needed: Grid) -> bool:
 
 def _rotation_log(rotation: Array) -> Array:
     """A real logarithm of a rotation whose trace is large, so that it has no half turn."""
-    form, vectors = linalg.schur(rotation)
+    form, vectors = scipy.linalg.schur(rotation)
     angles = np.arctan2(np.diag(form, -1), np.diag(form)[:-1]) * (np.diag(form, -1) != 0)
     return vectors @ (np.diag(angles, -1) - np.diag(angles, 1)) @ vectors.T
 
@@ -82,7 +82,7 @@ def _factors(gamma: Array, periodic: NDArray[np.bool_]) -> tuple[Array, list[Arr
 
     d, free = len(gamma), np.ix_(~periodic, ~periodic)
     exact, turn, stretch = np.eye(d), np.zeros((d, d)), np.zeros((d, d))
-    rotation, positive = linalg.polar(gamma[free])
+    rotation, positive = scipy.linalg.polar(gamma[free])
     rows, columns = linear_sum_assignment(-np.abs(rotation))
     signs = np.zeros_like(rotation)
     signs[rows, columns] = np.where(rotation[rows, columns] < 0, -1.0, 1.0)

@@ -6,7 +6,7 @@ import math
 from typing import Any
 
 import numpy as np
-from scipy import linalg
+import scipy
 
 from coordflow.errors import warn_accuracy
 from coordflow.fields import FTTField, checks
@@ -48,7 +48,7 @@ def _common_frame(covariances: list[Array]) -> Array:
     unit = np.sqrt(np.diag(first))
     scaled = [c / np.outer(unit, unit) for c in covariances]
     options = [np.eye(len(first)), np.linalg.eigh(scaled[0])[1]]
-    options += [np.linalg.inv(linalg.eigh(other, scaled[0])[1]).T for other in scaled[1:]]
+    options += [np.linalg.inv(scipy.linalg.eigh(other, scaled[0])[1]).T for other in scaled[1:]]
 
     def diagonalised(frame: Array) -> int:
         inverse = np.linalg.inv(frame)
@@ -84,7 +84,7 @@ def mixture(
         if _is_diagonal(shape):
             parts.append(_product(grid, centre, width))
             continue
-        own = Frame.of(linalg.cholesky(shape, lower=True), centre)
+        own = Frame.of(scipy.linalg.cholesky(shape, lower=True), centre)
         standard = _product(
             Grid.of([box.axis_for(-_REACH, _REACH, _REACH)] * d), np.zeros(d), np.ones(d)
         )

@@ -25,10 +25,9 @@ def _has_gap(field: FTTField, truncation: float) -> bool:
 
 def _operator_suffers(plan: Plan, stepper: Stepper, geometry: Geometry, turn: Array) -> bool:
     """Whether the coefficients' ranks rise steeply once the frame has turned this way."""
-    now = plan.slope.operator_rank()
     turned = plan.frame.moved(geometry.unscaled(0.3 * turn / np.linalg.norm(turn, 2)))
-    probe = stepper.probe(plan.field, turned, plan.time, plan.slope.space.tol)
-    return probe.operator_rank() > _OPERATOR_PENALTY * now
+    now, then = (stepper.operator_rank(plan.field, f, plan.time) for f in (plan.frame, turned))
+    return then > _OPERATOR_PENALTY * now
 
 
 def steer(

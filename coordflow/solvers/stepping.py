@@ -111,6 +111,11 @@ class Stepper:
         """The right-hand side in a trial frame, without disturbing the run's coefficients."""
         return System(self.system.rhs, self.system.coefficient_tol)(field, frame, time, tol)
 
+    def operator_rank(self, field: FTTField, frame: Frame, time: float) -> int:
+        """The ranks of the coefficients in a trial frame, finely enough to tell exact ones."""
+        tol = min(self.system.coefficient_tol, 1e-8)
+        return System(self.system.rhs, tol)(field, frame, time, tol).operator_rank()
+
     def _slope(
         self, field: FTTField, terms: Sum, accuracy: Accuracy, size: float, first: bool
     ) -> Rounded:
