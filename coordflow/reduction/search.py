@@ -21,7 +21,7 @@ from coordflow.ridge.shears import apply_shears
 from coordflow.ridge.tensor import RidgeTensor
 
 # Starts and orders are compared at this accuracy, where ranks and grids are small.
-_ROUGH = 1e-4
+ROUGH = 1e-4
 _LONGEST_STEP = 0.5
 
 
@@ -129,10 +129,10 @@ class Search:
 
     def _merit(self, point: Iterate) -> float:
         """A cost sharp enough to tell an exactly low rank from a merely fast decay."""
-        return SmoothCost(max(_ROUGH, self.tol / 10) / 3).value(point.field)
+        return SmoothCost(max(ROUGH, self.tol / 10) / 3).value(point.field)
 
     def _is_separated(self, point: Iterate) -> bool:
-        return max(point.field._schmidt.ranks(10 * _ROUGH)) == 1
+        return max(point.field._schmidt.ranks(10 * ROUGH)) == 1
 
     def _best_order(self, point: Iterate, cost: SmoothCost, tol: float) -> Iterate:
         for _ in range(1 if len(self.free) <= 4 else 2 * len(self.free)):
@@ -153,7 +153,11 @@ class Search:
 
     def run(self, accuracy: float) -> Iterate:
         """The best frame found, with the function there to `accuracy`."""
-        rough = max(_ROUGH, self.tol / 10)
+        return self.polish(self.explore(), accuracy)
+
+    def explore(self) -> Iterate:
+        """The best start and order, after a descent at low accuracy."""
+        rough = max(ROUGH, self.tol / 10)
         cost = SmoothCost(min(10 * rough, 0.03))
         field = box.fit(self.u.field, rough / 100, 1.05, self.pinned)
         origin = Iterate(field.round(rough), Frame.identity(field.ndim))
@@ -177,6 +181,10 @@ class Search:
         point = min(results, key=self._merit)
         if max(point.field._schmidt.ranks(10 * rough)) > 2:
             point = self._best_order(point, cost, rough)
+        return point
+
+    def polish(self, point: Iterate, accuracy: float) -> Iterate:
+        """Descend on ever sharper costs, and give the function to `accuracy`."""
         tol = max(self.tol, 1e-12)
         for epsilon in [e for e in (1e-5, 1e-7, 1e-9) if e > 30 * tol] + [min(5 * tol, 0.01)]:
             fine = min(epsilon / 50, accuracy) if epsilon <= 5 * tol else epsilon / 50

@@ -7,7 +7,7 @@ import numpy as np
 from coordflow.fields import FTTField
 from coordflow.kernels.terms import Train
 from coordflow.reduction.cost import SmoothCost
-from coordflow.reduction.search import Search, from_source
+from coordflow.reduction.search import ROUGH, Search, from_source
 from coordflow.ridge import box
 from coordflow.ridge.mapping import apply_map, strain
 from coordflow.ridge.tensor import RidgeTensor
@@ -34,10 +34,13 @@ def _suit_function(run: Run, u: RidgeTensor, truncation: float) -> None:
     state, tol = run.state, run.settings.tol
     if max(u.field._schmidt.ranks(tol)) > _LOW_RANK:
         search = Search(u, state.pinned, tol, _ITERATIONS)
-        field, step = search.run(truncation)
-        if _weight(field, tol) < 0.8 * _weight(u.field, tol):
-            state.field, state.frame = _without_noise(field, tol, truncation), u._frame @ step
-            return
+        point, rough = search.explore(), 10 * max(ROUGH, tol / 10)
+        # Steering takes care of a gain too small to show at low accuracy.
+        if _weight(point.field, rough) < _weight(u.field, rough):
+            field, step = search.polish(point, truncation)
+            if _weight(field, tol) < 0.8 * _weight(u.field, tol):
+                state.field, state.frame = _without_noise(field, tol, truncation), u._frame @ step
+                return
     state.field = from_source(u, u._frame, u.field, truncation) or u.field.round(truncation)
 
 

@@ -145,12 +145,14 @@ class Run:
                     ) from None
                 state.step = step / 5
                 continue
-            if not control.accepts(state, attempt, step, scheme):
+            excess = 0.0 if plan.held is None else attempt.discarded / control.loss(state, step)
+            # Where the ranks plainly have to rise, the error says nothing of the step.
+            rising = excess > 100 and attempt.discarded > max(attempt.error, 0.1 * attempt.change)
+            if not rising and not control.accepts(state, attempt, step, scheme):
                 continue
-            excess = attempt.discarded / control.loss(state, step)
-            if plan.held is not None and excess > 1:
+            if excess > 1:
                 # What a rising rank loses falls only in proportion to the step.
-                if excess < 1000 and attempt.discarded < lost / 4 and control.dt is None:
+                if not rising and attempt.discarded < lost / 4 and control.dt is None:
                     state.step, lost = step / 2, attempt.discarded
                 else:
                     state.memory["hold_from"], plan = 2 * state.steps + 4, None
@@ -198,7 +200,7 @@ class Run:
             self.plan(), self.stepper
         ):
             raise CoordflowError(
-                f"at t = {state.time:.6g} the solution is about to blow up: the larger it gets, "
+                f"the solution blows up soon after t = {state.time:.6g}: the larger it gets, "
                 "the faster it grows. Stop earlier."
             )
         self.records.append(record)

@@ -192,10 +192,8 @@ class Stepper:
             slope = self.system(stage, frame, plan.time + node * step, accuracy.state)
             generator = plan.generator
             if plan.held is not None:
-                geometry = Geometry(stage)
-                scaled = hold_rank(geometry, slope.terms(generator), plan.held)
-                needed = step * np.linalg.norm(scaled) > 0.01 * accuracy.state
-                generator = generator + path.correct(geometry.unscaled(scaled * needed), node)
+                correction = _correction(stage, slope, generator, plan.held, accuracy.state / step)
+                generator = generator + path.correct(correction, node)
             rates = [*slope.terms(generator, exact), *offset]
             if not last:
                 rounded = self._slope(stage, rates, accuracy, end.norm / step, False)
@@ -231,6 +229,16 @@ class Stepper:
             end.field, [(1.0, Train(end.field._cores)), (-1.0, Train(whole.field._cores))]
         )
         return end._replace(slope=half.slope, error=gap / (size_of(end.field) or 1.0))
+
+
+def _correction(stage: FTTField, slope: Slope, generator: Array, mask: Mask, rate: float) -> Array:
+    """What to add to the generator so that the ranks hold, unless it is far below `rate`."""
+    if slope.coupling(generator) > rate:
+        geometry = Geometry(stage)
+        scaled = hold_rank(geometry, slope.terms(generator), mask)
+        if np.linalg.norm(scaled) > 0.01 * rate:
+            return geometry.unscaled(scaled)
+    return np.zeros(generator.shape)
 
 
 class _Path:

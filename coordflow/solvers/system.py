@@ -2,8 +2,11 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
+
+import numpy as np
 
 from coordflow.fields import FTTField, checks
 from coordflow.fields import expressions as ex
@@ -37,6 +40,16 @@ class Slope(NamedTuple):
         return sum(
             max(FTTField._of(t, self.space.grid).round(100 * self.space.tol).ranks) for t in tables
         )
+
+    def coupling(self, generator: Array) -> float:
+        """A bound on the rate of the terms that involve two axes, and so can raise a rank."""
+        lowered, grid = self.lowered, self.space.grid
+        if lowered.pieces or self.forced or list(lowered.differentials) != [self.operand]:
+            return math.inf
+        own, apart = lowered.differentials[self.operand], 1 - np.eye(grid.ndim)
+        waves, lengths = np.array([(axis.bandwidth, axis.length) for axis in grid.axes]).T
+        drift = np.abs(own.drift + generator)[:, :-1] * apart
+        return float(waves @ (drift @ lengths / 2 + np.abs(own.diffusion * apart) @ waves))
 
     def terms(
         self, generator: Array | None = None, exact: Sequence[Array] | None = None
