@@ -105,11 +105,7 @@ class CoordinateAdaptiveSolver:
         watchers = _trackers(trackers, progress)
         with single_thread:
             run = Run(self._settings(), state)
-            if end > start:
-                aliasing.note_bandwidths(state, [axis.bandwidth for axis in u.grid.axes])
-                following.note_box(state, u.grid)
-                run.gauge()
-                self._prepare(run, u)
+            self._begin(run, u)
             return run.complete(watchers)
 
     def resume(
@@ -130,14 +126,24 @@ class CoordinateAdaptiveSolver:
                 f"resume needs a Solution that a solver made, got {type(solution).__name__}"
             )
         state = copy.copy(solution._state)
-        state.memory = dict(state.memory)
+        state.memory, unprepared = dict(state.memory), state.t_end == state.t_start
         end = state.t_end if t_end is None else checks.real_number(t_end, "t_end")
         wanted = [t for t in state.pending[:-1] if t < end] if save_at is None else save_at
         times = _save_times(wanted, min(state.t_start, state.time), end)
         _save_times(None, state.time, end)
         state.t_end, state.pending = end, [t for t in times if t > state.time]
         with single_thread:
-            return Run(self._settings(), state, solution).complete(_trackers(trackers, progress))
+            run = Run(self._settings(), state, solution)
+            if unprepared:
+                self._begin(run, run.u)
+            return run.complete(_trackers(trackers, progress))
+
+    def _begin(self, run: Run, u: RidgeTensor) -> None:
+        if run.state.t_end > run.state.time:
+            aliasing.note_bandwidths(run.state, [axis.bandwidth for axis in u.grid.axes])
+            following.note_box(run.state, u.grid)
+            run.gauge()
+            self._prepare(run, u)
 
     def _settings(self) -> Settings:
         inherited = type(self).rhs is CoordinateAdaptiveSolver.rhs

@@ -71,6 +71,12 @@ def test_no_time_passes(bump):
     np.testing.assert_allclose(solution.final(POINTS), bump(POINTS), atol=1e-12)
 
 
+def test_a_run_of_no_length_can_be_extended(bump):
+    solver = cf.PerStepSolver(cf.PDE("laplace(u)"))
+    final = solver.resume(solver.solve(bump, 0.0), 10.0).final
+    assert final([[0.5, 0.0]])[0] == pytest.approx(1 / np.sqrt(41 * 81), rel=3e-6)
+
+
 def test_threads_and_repeats_give_the_same_result(backend):
     grid = cf.Grid([(-6, 6)] * 3, (30, 32, 34))
     u0 = cf.FTTField.from_expression("exp(-(x1^2 + x2^2 + x3^2)/2)", grid)
