@@ -21,7 +21,7 @@ from coordflow.ridge.shears import apply_shears
 from coordflow.ridge.tensor import RidgeTensor
 
 # Starts and orders are compared at this accuracy, where ranks and grids are small.
-ROUGH = 1e-4
+_ROUGH = 1e-4
 _LONGEST_STEP = 0.5
 
 
@@ -63,6 +63,7 @@ class Search:
 
     def __init__(self, u: RidgeTensor, pinned: list[int], tol: float, max_iter: int) -> None:
         self.u, self.pinned, self.tol, self.budget = u, pinned, tol, max_iter
+        self.rough = max(_ROUGH, tol / 10)
         self.mask = movable(u.field, pinned)
         self.free = [k for k in range(u.ndim) if self.mask[k, k]]
         form = u.field._schmidt
@@ -129,10 +130,10 @@ class Search:
 
     def _merit(self, point: Iterate) -> float:
         """A cost sharp enough to tell an exactly low rank from a merely fast decay."""
-        return SmoothCost(max(ROUGH, self.tol / 10) / 3).value(point.field)
+        return SmoothCost(self.rough / 3).value(point.field)
 
     def _is_separated(self, point: Iterate) -> bool:
-        return max(point.field._schmidt.ranks(10 * ROUGH)) == 1
+        return max(point.field._schmidt.ranks(10 * _ROUGH)) == 1
 
     def _best_order(self, point: Iterate, cost: SmoothCost, tol: float) -> Iterate:
         for _ in range(1 if len(self.free) <= 4 else 2 * len(self.free)):
@@ -157,7 +158,7 @@ class Search:
 
     def explore(self) -> Iterate:
         """The best start and order, after a descent at low accuracy."""
-        rough = max(ROUGH, self.tol / 10)
+        rough = self.rough
         cost = SmoothCost(min(10 * rough, 0.03))
         field = box.fit(self.u.field, rough / 100, 1.05, self.pinned)
         origin = Iterate(field.round(rough), Frame.identity(field.ndim))

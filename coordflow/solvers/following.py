@@ -75,13 +75,10 @@ def _checked(axes: list[Axis], old: Grid, time: float) -> Grid:
     return Grid.of(axes)
 
 
-def _at_least(axis: Axis, least: Axis | None) -> Axis:
-    if least is None or (
-        axis.lower >= least.lower
-        and axis.upper <= least.upper
-        and axis.bandwidth <= least.bandwidth
-    ):
-        return least or axis
+def _at_least(axis: Axis, least: Axis) -> Axis:
+    inside = axis.lower >= least.lower and axis.upper <= least.upper
+    if inside and axis.bandwidth <= least.bandwidth:
+        return least
     return box.union(Grid.of([axis]), Grid.of([least])).axes[0]
 
 

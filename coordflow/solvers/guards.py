@@ -7,7 +7,7 @@ import math
 import numpy as np
 
 from coordflow.errors import CoordflowError, warn_accuracy
-from coordflow.kernels import cores as train
+from coordflow.fields import FTTField
 from coordflow.ridge.frame import condition
 from coordflow.ridge.mapping import strain
 from coordflow.ridge.statistics import extremes
@@ -43,6 +43,11 @@ class Guard:
                 "tol."
             )
             self.warn(state, "growth", message)
+
+    def check_strain(self, state: RunState, field: FTTField) -> None:
+        """Warn if the field reaches the faces or the highest modes of its grid."""
+        if problem := strain(field, list(range(field.ndim)), self.threshold):
+            self.warn(state, "face" if "faces" in problem else "tail", problem)
 
     def check_aliasing(self, state: RunState, shares: list[float], level: float) -> None:
         """Warn if the equation creates more than `level` beyond the bandwidth of a fixed axis."""
@@ -105,8 +110,7 @@ class Guard:
             last.condition if last and same_frame else condition(frame.gamma),
             reduced,
             norm * frame.volume**0.5,
-            float(train.contract(field._cores, [a.weights for a in field.grid.axes]))
-            * frame.volume,
+            field.integrate() * frame.volume,
             state.memory.get("mass_drift", 0.0),
             *measures,
             attempt.discarded if attempt else 0.0,
@@ -129,10 +133,8 @@ class Guard:
         elif now.tail > 0.03 and now.norm > 2 * memory["smooth_norm"] > 0:
             k = int(np.argmax([p.tail for p in state.field._profiles]))
             raise self.unstable(now.time, f"the highest modes of axis {k} are growing")
-        if thorough and (
-            problem := strain(state.field, list(range(state.field.ndim)), self.threshold)
-        ):
-            self.warn(state, "face" if "faces" in problem else "tail", problem)
+        if thorough:
+            self.check_strain(state, state.field)
         if now.discarded > 2 * self.tol or (self.dt is None and now.discarded > 0.2 * self.tol):
             memory["excess"] = memory.get("excess", 0.0) + now.discarded
             if memory["excess"] > max(10 * self.tol, 1e-11):

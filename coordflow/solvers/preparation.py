@@ -5,11 +5,11 @@ from __future__ import annotations
 import numpy as np
 
 from coordflow.fields import FTTField
-from coordflow.kernels.terms import Train
+from coordflow.kernels.cores import ranks
 from coordflow.reduction.cost import SmoothCost
-from coordflow.reduction.search import ROUGH, Search, from_source
+from coordflow.reduction.search import Search, from_source
 from coordflow.ridge import box
-from coordflow.ridge.mapping import apply_map, strain
+from coordflow.ridge.mapping import apply_map
 from coordflow.ridge.tensor import RidgeTensor
 from coordflow.solvers import aliasing, following
 from coordflow.solvers.run import Run
@@ -34,7 +34,7 @@ def _suit_function(run: Run, u: RidgeTensor, truncation: float) -> None:
     state, tol = run.state, run.settings.tol
     if max(u.field._schmidt.ranks(tol)) > _LOW_RANK:
         search = Search(u, state.pinned, tol, _ITERATIONS)
-        point, rough = search.explore(), 10 * max(ROUGH, tol / 10)
+        point, rough = search.explore(), 10 * search.rough
         # Steering takes care of a gain too small to show at low accuracy.
         if _weight(point.field, rough) < _weight(u.field, rough):
             field, step = search.polish(point, truncation)
@@ -51,7 +51,7 @@ def _suit_operator(run: Run, truncation: float) -> None:
     if max(field.ranks) > _LOW_RANK or before <= 4 * len(plan.slope.lowered.pieces):
         return
     slope = run.stepper.round("rhs", field, plan.slope.terms(), tol / 10, tight=True)
-    if not slope.norm or max(Train(slope.cores).ranks) > 40:
+    if not slope.norm or max(ranks(slope.cores)) > 40:
         return
     ahead = field + field._with(slope.cores) * (0.3 * size_of(field) / slope.norm)
     step = (
@@ -76,8 +76,7 @@ def prepare(run: Run, u: RidgeTensor) -> None:
         _suit_function(run, u, truncation)
     # Sampled afresh, the function no longer suffers from the user's grid.
     original = state.field if u._source is not None and not state.pinned and not forced else u.field
-    if problem := strain(original, list(range(u.ndim)), run.guard.threshold):
-        run.guard.warn(state, "face" if "faces" in problem else "tail", problem)
+    run.guard.check_strain(state, original)
     following.begin(state, level, original)
     run.regrid(following.refitted(state.field, state, shrink=not forced))
     if u.field._schmidt.norm and not forced and u.ndim > 2:
