@@ -16,7 +16,8 @@ class Node(NamedTuple):
     """One of: ``const(value)``, ``x(axis)``, ``t()``, ``linear(*row)``, ``add(*nodes)``,
     ``mul(*nodes)``, ``pow(base, exponent)``, ``call(name, node)``,
     ``user(function, component, time)``, ``slope(node, direction, step)``; and in an equation
-    ``u()``, ``diff(node, axis)`` and ``laplace(node)``.
+    ``u()``, ``diff(node, axis)`` and ``laplace(node)``; and in a recorded right-hand side ``u()``,
+    ``along(node, direction)``, which is a derivative, and ``map(function, node)``.
     """
 
     op: str
@@ -168,6 +169,8 @@ def evaluate(node: Node, points: Array, memo: dict[Any, Any]) -> Any:
         value = math.prod([base] * whole) if whole else base ** evaluate(args[1], points, memo)
     elif op == "call":
         value = FUNCTIONS[args[0]](evaluate(args[1], points, memo))
+    elif op == "map":
+        value = args[0](np.broadcast_to(evaluate(args[1], points, memo), len(points)))
     elif op == "user":
         function, component, time = args
         if (function, time) not in memo:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import inspect
 from collections.abc import Callable
+from types import FunctionType
 from typing import Any
 
 import numpy as np
@@ -32,6 +33,22 @@ def require_finite(values: Array, points: Array, name: str, time: float | None =
     return values
 
 
+def _same_closure(first: Any, second: Any) -> bool:
+    """Whether two functions come from one definition, with the same objects captured."""
+    if not (isinstance(first, FunctionType) and isinstance(second, FunctionType)):
+        return False
+    if first.__code__ is not second.__code__ or first.__kwdefaults__ or second.__kwdefaults__:
+        return False
+    try:
+        one, other = (
+            [*(f.__defaults__ or ()), *(cell.cell_contents for cell in f.__closure__ or ())]
+            for f in (first, second)
+        )
+    except ValueError:
+        return False
+    return len(one) == len(other) and all(a is b for a, b in zip(one, other, strict=True))
+
+
 class UserFunction:
     """``f(x)`` or ``f(x, t)``, from ``(m, d)`` points to ``(m, *shape)`` values.
 
@@ -50,10 +67,11 @@ class UserFunction:
         if not isinstance(other, UserFunction):
             return False
         same = self.function is other.function or self.function == other.function
-        return same is True and self.shape == other.shape
+        same = same is True or _same_closure(self.function, other.function)
+        return same and self.shape == other.shape
 
     def __hash__(self) -> int:
-        return hash((id(getattr(self.function, "__func__", self.function)), self.shape))
+        return hash((id(getattr(self.function, "__code__", type(self.function))), self.shape))
 
     @property
     def name(self) -> str:

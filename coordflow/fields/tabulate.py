@@ -68,8 +68,9 @@ class Tabulator:
     """Cores of expressions on one grid in one frame, each computed once.
 
     `warm` carries pivots from one tabulator to the next. If `whole`, a small two-dimensional table
-    is not compressed. `anchors` are points y that cross approximation must visit. If `strict`, a
-    result in doubt is a CoordflowError instead of a warning.
+    is not compressed. If `sparing`, it is sampled only where it has no exact cores. `anchors` are
+    points y that cross approximation must visit. If `strict`, a result in doubt is a CoordflowError
+    instead of a warning.
     """
 
     def __init__(
@@ -82,6 +83,7 @@ class Tabulator:
         max_rank: int | None = None,
         warm: dict[Any, Pivots] | None = None,
         whole: bool = False,
+        sparing: bool = False,
         anchors: Array | None = None,
         strict: bool = False,
         seed: int = 0,
@@ -91,6 +93,7 @@ class Tabulator:
         self.gamma = np.eye(grid.ndim) if gamma is None else gamma
         self.shift = np.zeros(grid.ndim) if shift is None else shift
         self.warm, self.whole, self.anchors = warm, whole, anchors
+        self.sparing = sparing
         self._done: dict[Node, Cores] = {}
         self._memo: dict[Any, Any] = {}
         self._witness: dict[Any, Array] = {}
@@ -139,15 +142,15 @@ class Tabulator:
         return self._done[node]
 
     def _build(self, node: Node) -> Cores:
-        if is_exhaustive(self.grid):
+        if is_exhaustive(self.grid) and not (self.sparing and self._is_closed(node)):
             table = self._values(node, self._all_points, self._memo).reshape(self.grid.shape)
-            if not self.whole or self.grid.ndim == 1:
+            if not (self.whole or self.sparing) or self.grid.ndim == 1:
                 return decompose(self.grid, table, self.tol).cores
             cores = [np.eye(len(table))[None], table[:, :, None]]
-            if table.size <= SMALL_MATRIX:
+            if self.whole and table.size <= SMALL_MATRIX:
                 return cores
             return round_sum([(1.0, Train(cores))], self.tol, guess=(1, 12, 1)).cores
-        axes = self._frame_axes(node)
+        axes = self.frame_axes(node)
         if len(axes) <= 1:
             return self._univariate(node, axes[0] if axes else 0)
         with np.errstate(all="ignore"):
@@ -156,7 +159,8 @@ class Tabulator:
             return exact
         return self._cross(node)
 
-    def _frame_axes(self, node: Node) -> list[int]:
+    def frame_axes(self, node: Node) -> list[int]:
+        """The axes of the frame on which the value may depend."""
         rows = self.gamma[ex.variables(node, self.grid.ndim)]
         return np.flatnonzero(rows.any(axis=0)).tolist()
 
@@ -169,7 +173,7 @@ class Tabulator:
 
     def _is_closed(self, node: Node) -> bool:
         """Whether the node has exact cores."""
-        if len(self._frame_axes(node)) <= 1:
+        if len(self.frame_axes(node)) <= 1:
             return True
         if node.op in ("add", "mul") or ex.whole_power(node):
             return all(self._is_closed(arg) for arg in node.args)
@@ -184,7 +188,7 @@ class Tabulator:
         # A factor's relative error survives a product only if the others do not vary wildly.
         if not self._is_closed(node) and sum(not _is_polynomial(f) for f in factors) > 1:
             return None
-        mixed = [f for f in factors if _is_polynomial(f) and len(self._frame_axes(f)) > 1]
+        mixed = [f for f in factors if _is_polynomial(f) and len(self.frame_axes(f)) > 1]
         if not _is_polynomial(node) and sum(map(_degree, mixed)) > 4:
             return None
         return reduce(self._product, [self(factor) for factor in factors])
@@ -235,7 +239,7 @@ class Tabulator:
             factor, part = pending.pop()
             if (more := self._phases(part)) is not None:
                 phases = [p + factor * q for p, q in zip(phases, more, strict=True)]
-            elif len(axes := self._frame_axes(part)) == 1:
+            elif len(axes := self.frame_axes(part)) == 1:
                 phases[axes[0]] += factor * self._univariate(part, axes[0])[axes[0]].ravel()
             elif part.op == "add":
                 pending += [(factor, arg) for arg in part.args]

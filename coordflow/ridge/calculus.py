@@ -113,6 +113,8 @@ class Calculus:
         form, space = self._form, self._form.space
         if not form.pieces and function in _NAMES:
             return self._like(Form(space, ex.call(_NAMES[function], form.coefficient)))
+        if space.symbolic:
+            return self._like(Form(space, ex.Node("map", (function, form.coefficient))))
         # The value where the tensor vanishes is kept apart, so that the rest decays.
         far = 0.0
         if form.coefficient.op == "const":
@@ -138,9 +140,7 @@ class Calculus:
         space = self._form.space
         node = require_axes(scalar_node(f, parameters), space.grid.ndim)
         if ex.uses(node, "t"):
-            if t is None and space.time is None:
-                raise ValueError("this coefficient depends on time: give t")
-            node = ex.at_time(node, checks.real_number(space.time if t is None else t, "t"))
+            node = space.bound(node, t)
         return self._like(Form(space, node))
 
     def coordinate(self, axis: int) -> Self:

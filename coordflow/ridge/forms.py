@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from coordflow.fields import checks
 from coordflow.fields import expressions as ex
 from coordflow.fields.differential import Differential, directional
 from coordflow.fields.expressions import Node
@@ -30,6 +31,9 @@ class Space:
     A solver passes `warm`, which carries the pivots of coefficients from stage to stage.
     """
 
+    #: Whether the solution is the symbol ``u`` in a coefficient, and has no values.
+    symbolic = False
+
     def __init__(
         self,
         grid: Grid,
@@ -46,6 +50,15 @@ class Space:
         self.table = Tabulator(
             grid, accuracy, frame.gamma, frame.shift, warm=warm, whole=self.stepping
         )
+
+    def bound(self, node: Node, time: float | None) -> Node:
+        """A coefficient of t at `time`, or else at the space's own."""
+        if time is None and self.time is None:
+            raise ValueError("this coefficient depends on time: give t")
+        return ex.at_time(node, checks.real_number(self.time if time is None else time, "t"))
+
+    def require_values(self) -> None:
+        """Called before a tensor's values are computed."""
 
     def matches(self, other: Space) -> bool:
         return self is other or (self.grid == other.grid and self.frame == other.frame)
@@ -169,6 +182,8 @@ class Form(NamedTuple):
     def derivative(self, direction: Array) -> Form:
         """The derivative along a physical direction."""
         space, pieces = self.space, []
+        if space.symbolic and ex.uses(self.coefficient, "u"):
+            return Form(space, Node("along", (self.coefficient, tuple(direction.tolist()))))
         along = space.frame.inverse.gamma @ direction
         for piece in self.pieces:
             row = None if piece.partner or piece.outer else space.affine(piece.weight)
@@ -206,6 +221,7 @@ class Form(NamedTuple):
     def cores(self) -> Cores:
         """The form's values, rounded to the space's accuracy."""
         space = self.space
+        space.require_values()
         terms = self.lower().terms(space)
         if len(terms) == 1 and isinstance(terms[0][1], Train):
             first, *rest = terms[0][1].cores

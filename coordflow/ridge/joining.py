@@ -4,7 +4,12 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING
 
+import numpy as np
+
+from coordflow.fields import expressions as ex
 from coordflow.fields.checks import DEFAULT_TOL
+from coordflow.fields.functions import UserFunction
+from coordflow.kernels.linalg import Array
 from coordflow.ridge import box, mapping
 from coordflow.ridge.forms import Form, Space
 
@@ -13,6 +18,25 @@ if TYPE_CHECKING:
 
 #: The accuracy with which an operand is brought into another's frame, outside a solver.
 JOINING_TOL = 1e-10
+
+
+class TensorValues:
+    """A tensor as a coefficient. Two are equal if they wrap the same cores in the same frame."""
+
+    def __init__(self, tensor: RidgeTensor) -> None:
+        self.tensor = tensor
+
+    def __call__(self, points: Array) -> Array:
+        return self.tensor(points)
+
+    def __eq__(self, other: object) -> bool:
+        if not isinstance(other, TensorValues):
+            return False
+        first, second = self.tensor._form, other.tensor._form
+        if not (first.space.matches(second.space) and first.coefficient == second.coefficient):
+            return False
+        pairs = zip(self.tensor.field._cores, other.tensor.field._cores, strict=True)
+        return all(a is b or np.array_equal(a, b) for a, b in pairs)
 
 
 def beside(first: RidgeTensor, second: RidgeTensor) -> tuple[Form, Form]:
@@ -34,6 +58,8 @@ def _joined(host: RidgeTensor, guest: RidgeTensor) -> tuple[Form, Form]:
     ]
     if periods[0] != periods[1]:
         raise ValueError(f"the axes or their periods differ: {host.grid!r} and {guest.grid!r}")
+    if space.symbolic and form.pieces:
+        return own, Form(space, ex.Node("user", (UserFunction(TensorValues(guest)), 0, None)))
     space.forced |= bool(form.pieces)
     if space.matches(form.space) or not form.pieces:
         return own, form._replace(space=space)

@@ -186,6 +186,7 @@ class RidgeTensor(Calculus, Displayed):
     def __call__(self, points: ArrayLike) -> Array:
         """The values at ``(m, d)`` physical points."""
         where, form = checks.point_array(points, self.ndim), self._form
+        form.space.require_values()
         if form.coefficient == ex.ZERO:
             values = self.field(self._frame.inverse(where))
             # Integrals of a product survive an error that values between the nodes do not.
@@ -266,6 +267,8 @@ class RidgeTensor(Calculus, Displayed):
     def round(self, tol: float | None = None, max_rank: int | None = None) -> RidgeTensor:
         """The tensor with its field rounded, as by `FTTField.round`."""
         space, coefficient = self._form.space, self._form.coefficient
+        if space.symbolic and max_rank is None:
+            return self
         if coefficient != ex.ZERO and not space.stepping and box.open_axes(self.field, 0.0):
             # On the grid, what does not decay would end at the faces of the box.
             rest = self._decaying().round(tol, max_rank)
@@ -368,3 +371,19 @@ def _restore(
     if coefficient == ex.ZERO:
         return ridge
     return ridge._like(ridge._form._replace(coefficient=coefficient))
+
+
+RightHandSide = Callable[[RidgeTensor, float], Any]
+
+
+def evaluate_rhs(
+    rhs: RightHandSide, form: Form, time: float, field: FTTField | None = None
+) -> Form:
+    """What a right-hand side records for the tensor of `form`, whose `field` may be known."""
+    u = RidgeTensor.__new__(RidgeTensor)._like(form)
+    u._field = field
+    result = rhs(u, time)
+    forms = u._beside(u.coefficient(result) if checks.is_scalar(result) else result)
+    if forms is None:
+        raise TypeError(f"rhs must return a ridge tensor made from u, got {type(result).__name__}")
+    return forms[1]

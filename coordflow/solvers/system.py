@@ -3,23 +3,21 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from coordflow.fields import FTTField, checks
+from coordflow.fields import FTTField
 from coordflow.fields import expressions as ex
 from coordflow.fields.differential import Differential
 from coordflow.fields.grid import Grid
 from coordflow.kernels.cross import Pivots
 from coordflow.kernels.linalg import Array
 from coordflow.kernels.terms import Applied, Term, Train
-from coordflow.ridge.forms import Lowered, Space
+from coordflow.ridge.forms import Form, Lowered, Space
 from coordflow.ridge.frame import Frame
-from coordflow.ridge.tensor import RidgeTensor
-
-RightHandSide = Callable[[RidgeTensor, float], Any]
+from coordflow.ridge.tensor import RightHandSide, evaluate_rhs
 
 
 class Slope(NamedTuple):
@@ -83,16 +81,9 @@ class System:
         """The right-hand side, with any inner products rounded to `tol`."""
         space = self._space_for(field.grid, frame)
         space.time, space.tol = time, tol
-        u = RidgeTensor._of(field, frame, space=space)
-        result = self.rhs(u, time)
-        if checks.is_scalar(result):
-            result = u.coefficient(result)
-        forms = u._beside(result)
-        if forms is None:
-            raise TypeError(
-                f"rhs must return a ridge tensor made from u, got {type(result).__name__}"
-            )
-        slope = Slope(space, u._form.pieces[0].operand, forms[1].lower())
+        form = Form.of(space, field._cores)
+        lowered = evaluate_rhs(self.rhs, form, time, field).lower()
+        slope = Slope(space, form.pieces[0].operand, lowered)
         self.forced |= slope.forced
         return slope
 

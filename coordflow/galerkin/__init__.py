@@ -1,0 +1,1 @@
+"""Stiff steps in a fixed box: an equation's terms, its operator, and sweeps of local problems."""

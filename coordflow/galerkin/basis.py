@@ -1,0 +1,98 @@
+"""The trial functions of one axis, and the finer quadrature on which they are tested.
+
+A function's coordinates are its values at the axis's nodes times the roots of their weights, so the
+basis is orthonormal. A Fourier basis holds the constant, which makes every divergence conserve mass.
+"""
+
+from __future__ import annotations
+
+import math
+from functools import cached_property, lru_cache
+
+import numpy as np
+
+from coordflow.fields.axes import Axis, FourierAxis, HermiteAxis
+from coordflow.kernels.linalg import Array
+
+#: In place of the order of an outer derivative: test with functions of zero mean, so that what a
+#: term takes away is spread evenly over the axis.
+SPREAD = -1
+
+_HERMITE_POINTS = 600
+
+
+@lru_cache(maxsize=48)
+def _fourier_values(size: int, points: int, order: int, offset: float) -> Array:
+    waves = np.arange(size // 2 + 1)[:, None]
+    modes = np.exp(2j * math.pi * waves * (offset / points - np.arange(size) / size))
+    return np.fft.irfft(modes * (1j * waves) ** order, points, axis=0) * math.sqrt(points / size)
+
+
+def trial_axis(axis: Axis) -> Axis:
+    """The axis without a Nyquist mode, which has no derivative and which diffusion cannot damp."""
+    if isinstance(axis, FourierAxis) and axis.size % 2 == 0:
+        return FourierAxis(axis.lower, axis.upper, axis.size + 1, axis.periodic)
+    return axis
+
+
+class Basis:
+    """The basis of a `trial_axis`, with a quadrature of at least `points` nodes."""
+
+    def __init__(self, axis: Axis, points: int = 0) -> None:
+        self.axis, self.size = axis, axis.size
+        self.roots = np.sqrt(axis.weights)
+        #: The unit vector whose product with a function is proportional to its integral.
+        self.constant = self.roots / np.linalg.norm(self.roots)
+        #: Whether the box's two faces are glued together, though the coefficients differ there.
+        self.seam = isinstance(axis, FourierAxis) and not axis.periodic
+        self._values: dict[int, Array] = {}
+        self.fine: Axis = axis
+        if isinstance(axis, HermiteAxis):
+            self.fine = HermiteAxis(min(2 * axis.size, _HERMITE_POINTS), axis.center, axis.scale)
+        elif isinstance(axis, FourierAxis) and axis.size > 1:
+            count = 16 * math.ceil(max(2 * axis.size, points) / 16)
+            shift = self.seam * axis.length / count / 2
+            self.fine = FourierAxis(axis.lower + shift, axis.upper + shift, count, axis.periodic)
+
+    def values(self, order: int) -> Array:
+        """That derivative of the basis at the quadrature's nodes, times their weights' roots."""
+        if order not in self._values:
+            axis, fine = self.axis, self.fine
+            if order == SPREAD:
+                table = self.values(0) - np.outer(self.values(0) @ self.constant, self.constant)
+            elif isinstance(axis, FourierAxis):
+                table = _fourier_values(axis.size, fine.size, order, self.seam / 2)
+                table = table * (2 * math.pi / axis.length) ** order
+            else:
+                table = axis.interpolation_matrix(fine.nodes) / self.roots
+                table = fine.derivative_matrix(order) @ table if order else table
+                table = np.sqrt(fine.weights)[:, None] * table
+            self._values[order] = table
+        return self._values[order]
+
+    def tests(self, order: int) -> Array:
+        """The functions that test an outer derivative, after integration by parts."""
+        return -self.values(order) if order > 0 and order % 2 else self.values(order)
+
+    @cached_property
+    def position(self) -> Array:
+        """The quadrature's nodes, scaled to lie between -1 and 1."""
+        return (self.fine.nodes - self.axis.middle) / (self.axis.length / 2)
+
+    def beyond(self, fluxes: dict[int, Array]) -> tuple[Array, Array]:
+        """The wavenumbers that only the quadrature resolves, and the squared size in each of
+        ``Σ D^order fluxes[order]``, whose rows are weighted values at its nodes.
+        """
+        first = self.size // 2 + 1
+        if not isinstance(self.axis, FourierAxis) or not fluxes:
+            return np.zeros(0), np.zeros(0)
+        waves = np.arange(first, self.fine.size // 2 + 1) * (2 * math.pi / self.axis.length)
+        modes = sum(
+            np.fft.rfft(flux, axis=0)[first:] * ((1j * waves) ** order)[:, None]
+            for order, flux in fluxes.items()
+        )
+        return waves, (np.abs(modes) ** 2).sum(axis=1) * (2 / self.fine.size)
+
+
+#: Stands in for an axis that a problem lacks, so that every problem has at least three.
+ABSENT = Basis(FourierAxis(0.0, 1.0, 1, periodic=True))

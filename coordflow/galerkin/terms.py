@@ -1,0 +1,117 @@
+"""Split a recorded right-hand side into linear terms, a source and a nonlinear rest."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from coordflow.fields import expressions as ex
+from coordflow.fields.expressions import Node
+
+Direction = tuple[float, ...]
+
+
+class Term(NamedTuple):
+    """``D_outer(weight * D_inner(u))``, with physical directions."""
+
+    outer: tuple[Direction, ...] = ()
+    weight: Node = ex.ONE
+    inner: tuple[Direction, ...] = ()
+
+    @property
+    def directions(self) -> tuple[Direction, ...]:
+        return self.outer + self.inner
+
+
+class Terms(NamedTuple):
+    """A right-hand side at one time. Terms and sources come with their numerical factors."""
+
+    linear: dict[Term, float]
+    sources: dict[Node, float]
+    nonlinear: Node
+
+    @property
+    def conserving(self) -> bool:
+        """Whether it is a divergence, and so keeps the integral of u."""
+        divergences = all(part.op == "along" for _, part in summands(self.nonlinear))
+        return divergences and not self.sources and all(term.outer for term in self.linear)
+
+    @property
+    def weights(self) -> list[Node]:
+        """The coefficients of the linear terms that vary in space, and the sources."""
+        return [*(term.weight for term in self.linear if term.weight != ex.ONE), *self.sources]
+
+
+def summands(node: Node, factor: float = 1.0) -> Iterator[tuple[float, Node]]:
+    """The tree as a sum of multiples of trees that have no numerical factor."""
+    if node.op == "add":
+        for part in node.args:
+            yield from summands(part, factor)
+    elif node.op == "mul" and node.args[0].op == "const":
+        yield from summands(ex.mul(*node.args[1:]), factor * node.args[0].args[0])
+    elif node.op != "const":
+        yield factor, node
+    elif node.args[0]:
+        yield factor * node.args[0], ex.ONE
+
+
+def _weighted(term: Term, weight: Node, step: float) -> Iterator[Term]:
+    """The term times a coefficient, which goes inside its outer derivatives."""
+    if term.weight.op == "const" or not term.outer:
+        yield Term((), ex.mul(weight, term.weight), term.directions)
+        return
+    first, rest = term.outer[0], term._replace(outer=term.outer[1:])
+    for part in _weighted(rest, weight, step):
+        yield part._replace(outer=(first, *part.outer))
+    slope = ex.derivative(weight, np.array(first), step)
+    yield from _weighted(rest, ex.mul(ex.MINUS_ONE, slope), step)
+
+
+def _split(node: Node, step: float) -> tuple[list[Term], Node, Node]:
+    if not ex.uses(node, "u"):
+        return [], node, ex.ZERO
+    op, args = node
+    if op == "u":
+        return [Term()], ex.ZERO, ex.ZERO
+    if op == "add":
+        linear, sources, rests = zip(*(_split(arg, step) for arg in args), strict=True)
+        return [term for terms in linear for term in terms], ex.add(*sources), ex.add(*rests)
+    if op == "along":
+        terms, source, rest = _split(args[0], step)
+        return (
+            [term._replace(outer=(args[1], *term.outer)) for term in terms],
+            ex.derivative(source, np.array(args[1]), step),
+            rest if rest == ex.ZERO else Node(op, (rest, args[1])),
+        )
+    carriers = [arg for arg in args if ex.uses(arg, "u")] if op == "mul" else []
+    if len(carriers) != 1:
+        return [], ex.ZERO, node
+    weight = ex.mul(*(arg for arg in args if arg is not carriers[0]))
+    terms, source, rest = _split(carriers[0], step)
+    if weight.op == "const":
+        terms = [term._replace(weight=ex.mul(weight, term.weight)) for term in terms]
+    else:
+        terms = [part for term in terms for part in _weighted(term, weight, step)]
+    return terms, ex.mul(weight, source), ex.mul(weight, rest)
+
+
+def split(node: Node, step: float) -> Terms:
+    """The terms of a tree without ``t``. A black box is differentiated by differences of `step`."""
+    terms, source, rest = _split(node, step)
+    linear: dict[Term, float] = defaultdict(float)
+    sources: dict[Node, float] = defaultdict(float)
+    for term in terms:
+        for factor, weight in summands(term.weight):
+            # Derivatives commute with a constant; shared out evenly, they give a symmetric form.
+            cut = (len(term.directions) + 1) // 2 if weight == ex.ONE else len(term.outer)
+            linear[Term(term.directions[:cut], weight, term.directions[cut:])] += factor
+    for factor, part in summands(source):
+        sources[part] += factor
+    return Terms(
+        {term: factor for term, factor in linear.items() if factor},
+        {part: factor for part, factor in sources.items() if factor},
+        rest,
+    )

@@ -1,0 +1,202 @@
+"""Krylov methods: the solution of ``c' = A c + s`` over a long time, and of linear systems."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+
+import numpy as np
+import scipy
+
+from coordflow.errors import NotFiniteError
+from coordflow.kernels.linalg import Array, length
+
+Product = Callable[[Array], Array]
+
+# A cycle is tested for convergence at these sizes, and restarts after the last. Beyond it,
+# orthogonalisation costs more than a longer cycle gains.
+_POLYNOMIAL_SIZES = (6, 18, 40)
+_RATIONAL_SIZES = (4, 8, 13, 19, 26, 34, 44, 56, 70)
+# The pole of the rational method, as a share of the span. Convergence is flat around this value.
+_SHIFT = 1 / 20
+# Taylor's series of degree 8 is exact in float64 up to this norm.
+_TAYLOR_NORM = 0.1
+
+
+class Arnoldi:
+    """An orthonormal basis of the Krylov space of `start`, and the product's matrix in it."""
+
+    def __init__(self, product: Product, start: Array, most: int) -> None:
+        self.product, self.scale, self.size = product, length(start), 0
+        if not math.isfinite(self.scale):
+            raise NotFiniteError("the solution is no longer finite")
+        self.vectors, self.matrix = np.empty((most + 1, len(start))), np.zeros((most + 1, most + 1))
+        self.vectors[0] = start / (self.scale or 1.0)
+        #: Whether the space is invariant, so that results in it are exact.
+        self.closed = self.scale == 0
+
+    def extend(self, size: int) -> None:
+        while self.size < size and not self.closed:
+            j = self.size
+            known, new = self.vectors[: j + 1], self.product(self.vectors[j])
+            parts = known @ new
+            new = new - parts @ known
+            rest, removed = math.sqrt(new @ new), math.sqrt(parts @ parts)
+            if rest < 0.05 * removed:
+                again = known @ new
+                new -= again @ known
+                parts, rest = parts + again, math.sqrt(new @ new)
+            self.closed = not rest > 1e-14 * removed
+            self.matrix[: j + 1, j], self.matrix[j + 1, j] = parts, 0.0 if self.closed else rest
+            np.multiply(new, 0.0 if self.closed else 1 / rest, out=self.vectors[j + 1])
+            self.size += 1
+
+
+def _ladder(matrix: Array, push: Array, depth: int) -> list[Array]:
+    """Entry j advances ``(y, 1)`` under ``y' = matrix y + push`` by the time ``2**-j``.
+
+    It holds the change alone, which keeps its digits however small it is.
+    """
+    size = float(np.abs(matrix).sum(axis=0).max())
+    if not math.isfinite(size):
+        raise NotFiniteError("the solution is no longer finite")
+    depth = max(depth, math.ceil(math.log2(size / _TAYLOR_NORM)) if size else 0)
+    small = np.zeros((len(matrix) + 1,) * 2)
+    small[:-1, :-1], small[:-1, -1] = matrix, push
+    small *= 2.0**-depth
+    change = small / 8
+    for power in range(7, 0, -1):
+        change = (small + small @ change) / power
+    rungs = [change]
+    for _ in range(depth):
+        rungs.append(2 * rungs[-1] + rungs[-1] @ rungs[-1])
+    return rungs[::-1]
+
+
+def _climb(
+    rungs: list[Array], now: float, stops: Sequence[float], allowed: float
+) -> tuple[list[Array], Array, float]:
+    """Advance from `now` while the last entry of y, its error, is within `allowed` a unit of time.
+
+    Returns y at the `stops` passed, y at the time reached, and that time.
+    """
+    state, passed, began, longest = np.eye(len(rungs[0]))[-1], [], now, 0
+    for stop in stops:
+        while now < stop:
+            rung = max(longest, 1 - math.frexp(stop - now)[1])
+            trial = state + rungs[rung] @ state
+            covered = now + 2.0**-rung - began
+            if abs(trial[-2]) <= allowed * covered or (rung == len(rungs) - 1 and now == began):
+                state, now = trial, now + 2.0**-rung
+            elif rung == len(rungs) - 1 or 2.0**-rung < covered / 8:
+                return passed, state[:-1], now
+            else:
+                longest = rung + 1
+        passed.append(state[:-1])
+    return passed, state[:-1], now
+
+
+def _depth(stops: Sequence[float]) -> int:
+    return max(stop.as_integer_ratio()[1] for stop in stops).bit_length() - 1
+
+
+def polynomial_flow(
+    product: Product,
+    start: Array,
+    source: Array | float,
+    span: float,
+    stops: Sequence[float],
+    atol: float,
+    cycles: float = math.inf,
+) -> Array | None:
+    """The states at the shares `stops` of `span`, which are dyadic fractions that rise to 1.
+
+    None as soon as it is clear that more than `cycles` restarts would be needed. Only changes of
+    the state are approximated, so a steady state and every linear invariant are kept exactly.
+    """
+    states: list[Array] = []
+    now, reach, state = 0.0, 1.0, start
+    while now < 1:
+        space = Arnoldi(product, product(state) + source, _POLYNOMIAL_SIZES[-1])
+        ahead = stops[len(states) :]
+        for size in _POLYNOMIAL_SIZES if reach > 1 - now or not now else _POLYNOMIAL_SIZES[-1:]:
+            space.extend(size)
+            known = space.size + 1
+            matrix, push = span * space.matrix[:known, :known], np.eye(known)[0] * span
+            rungs = _ladder(matrix, push * space.scale, _depth([now, *ahead]))
+            passed, last, reached = _climb(rungs, now, ahead, atol)
+            if reached == 1:
+                break
+        states += [state + y @ space.vectors[:known] for y in passed]
+        state, reach, now = state + last @ space.vectors[:known], reached - now, reached
+        # Cycles lengthen as fast modes die out, so the first ones say little of the rest.
+        cycles -= 1
+        if now < 1 and math.sqrt((1 - now) / reach) > cycles:
+            return None
+    return np.array(states)
+
+
+def rational_flow(
+    matrix: Array,
+    start: Array,
+    source: Array | float,
+    span: float,
+    stops: Sequence[float],
+    atol: float,
+) -> Array | None:
+    """As `polynomial_flow`, by shift and invert: one factorisation, however stiff the matrix.
+
+    None if it does not converge, as when the solution travels far.
+    """
+    lapack, shift = scipy.linalg.lapack, _SHIFT * span
+    slope, shifted = matrix @ start + source, matrix * -shift
+    shifted.flat[:: len(start) + 1] += 1
+    factors, pivots, singular = lapack.dgetrf(shifted.T, overwrite_a=1)
+    if singular:
+        return None
+
+    def solve(vector: Array) -> Array:
+        return lapack.dgetrs(factors, pivots, vector, trans=1)[0]
+
+    space, before = Arnoldi(solve, solve(slope), _RATIONAL_SIZES[-1]), None
+    if space.closed:
+        return np.tile(start, (len(stops), 1))
+    for size in _RATIONAL_SIZES:
+        space.extend(size)
+        known = space.size
+        inverse = np.linalg.inv(space.matrix[:known, :known])
+        rungs = _ladder((np.eye(known) - inverse) / _SHIFT, inverse[:, 0], _depth(stops))
+        changes = np.zeros((len(stops), _RATIONAL_SIZES[-1]))
+        passed = _climb(rungs, 0.0, stops, math.inf)[0]
+        if len(passed) < len(stops):
+            continue
+        changes[:, :known] = np.array(passed) * (span * space.scale)
+        # Only the end is kept. The other states show where the solution goes, and may be rougher.
+        gaps = np.linalg.norm(changes - before, axis=1) * stops if before is not None else np.inf
+        if space.closed or np.max(gaps) <= atol:
+            return start + changes[:, :known] @ space.vectors[:known]
+        before = changes
+    return None
+
+
+def gmres(product: Product, target: Array, atol: float, most: int) -> tuple[Array, float, int]:
+    """The x that brings ``product(x)`` nearest to `target`, its residual, and the products used."""
+    space = Arnoldi(product, target, most)
+    # The residual is the target's part along the vector that the matrix's columns leave out.
+    normal, residual = np.eye(most + 1)[0], space.scale
+    while residual > atol and space.size < most and not space.closed:
+        j = space.size
+        space.extend(j + 1)
+        if not space.closed:
+            normal[j + 1] = -(normal[: j + 1] @ space.matrix[: j + 1, j]) / space.matrix[j + 1, j]
+        residual = 0.0 if space.closed else space.scale / math.sqrt(normal @ normal)
+    known = space.size
+    if not (known and np.isfinite(space.matrix).all()):
+        return 0 * target, space.scale, known
+    reduced = space.matrix[: known + 1, :known]
+    wanted = np.eye(known + 1)[0] * space.scale
+    return (
+        scipy.linalg.lapack.dgels(reduced, wanted)[1][:known] @ space.vectors[:known],
+        residual,
+        known,
+    )
