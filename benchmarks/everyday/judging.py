@@ -1,0 +1,67 @@
+"""Run `cf.solve` on a case with its default settings, and say how it went."""
+
+import math
+import time
+import warnings
+from collections.abc import Sequence
+from dataclasses import dataclass
+from enum import StrEnum
+
+import coordflow as cf
+from benchmarks.deadline import TimeUp, deadline
+from benchmarks.everyday.case import Case
+from benchmarks.everyday.reference import reference
+
+#: A result is right if its relative L² error is at most this many times ``tol``.
+ALLOWED = 10
+#: The share of the cases that must be ok.
+REQUIRED = 0.99
+SECONDS = 120.0
+
+
+class Outcome(StrEnum):
+    OK = "ok"
+    WARNED = "warned"
+    FAILED = "failed"
+    TIMED_OUT = "timed out"
+    SILENTLY_WRONG = "SILENTLY WRONG"
+
+
+@dataclass(frozen=True)
+class Verdict:
+    outcome: Outcome
+    seconds: float
+    #: The relative L² error over ``tol``, if the run reached its end.
+    error_over_tol: float = math.nan
+    steps: int = 0
+    #: The warnings, or why the run failed.
+    message: str = ""
+
+
+def judge(case: Case, seconds: float | None = SECONDS) -> Verdict:
+    """Building the equation and the start is part of the run. Any warning counts as one."""
+    exact = reference(case)
+    began = time.perf_counter()
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        try:
+            with deadline(seconds):
+                solution = cf.solve(case.pde, case.initial(), case.t_end, tol=case.tol)
+        except TimeUp:
+            return Verdict(Outcome.TIMED_OUT, time.perf_counter() - began)
+        except Exception as error:
+            message = f"{type(error).__name__}: {error}"
+            return Verdict(Outcome.FAILED, time.perf_counter() - began, message=message)
+    taken, steps = time.perf_counter() - began, len(solution.history) - 1
+    if not math.isclose(solution.times[-1], case.t_end):
+        message = f"{solution.stop_reason} at t = {solution.times[-1]:g}"
+        return Verdict(Outcome.FAILED, taken, steps=steps, message=message)
+    ratio = exact.error(solution.final) / case.tol
+    if said := [*(str(warning.message) for warning in caught or ()), *solution.warnings]:
+        return Verdict(Outcome.WARNED, taken, ratio, steps, " ".join(dict.fromkeys(said)))
+    return Verdict(Outcome.OK if ratio <= ALLOWED else Outcome.SILENTLY_WRONG, taken, ratio, steps)
+
+
+def passes(verdicts: Sequence[Verdict]) -> bool:
+    outcomes = [verdict.outcome for verdict in verdicts]
+    enough = outcomes.count(Outcome.OK) >= REQUIRED * len(outcomes)
+    return enough and Outcome.SILENTLY_WRONG not in outcomes
