@@ -11,9 +11,11 @@ from numpy.typing import ArrayLike
 
 from coordflow.equations import Equation
 from coordflow.fields import FTTField, checks
+from coordflow.fields.access import resampled
 from coordflow.fields.checks import DEFAULT_TOL
 from coordflow.kernels.threads import single_thread
 from coordflow.reduction import RankReducer
+from coordflow.ridge.access import frame_of
 from coordflow.ridge.mapping import apply_map
 from coordflow.ridge.tensor import RidgeTensor, as_ridge
 from coordflow.solvers import aliasing, following
@@ -101,7 +103,7 @@ class CoordinateAdaptiveSolver:
         """
         u = as_ridge(u0, "u0")
         start, end = checks.real_number(t_start, "t_start"), checks.real_number(t_end, "t_end")
-        state = RunState(start, u.field, u._frame, start, end, _save_times(save_at, start, end))
+        state = RunState(start, u.field, frame_of(u), start, end, _save_times(save_at, start, end))
         watchers = _trackers(trackers, progress)
         with single_thread:
             run = Run(self._settings(), state)
@@ -176,17 +178,17 @@ class CoordinateAdaptiveSolver:
         and may lose up to `noise` on the way.
         """
         state, ridge = run.state, reducer.reduce(run.u).ridge
-        if ridge._frame == state.frame:
+        if frame_of(ridge) == state.frame:
             return
         if ridge.grid == state.field.grid and not (run.follows or noise):
-            run.reframe(ridge._frame, ridge.grid)
+            run.reframe(frame_of(ridge), ridge.grid)
             return
         # A grid that was fitted to the function as it is now must go on following it.
         following.begin(state, run.control.level(state), state.field)
-        step, tol = state.frame.towards(ridge._frame), run.control.truncation(state, state.step)
+        step, tol = state.frame.towards(frame_of(ridge)), run.control.truncation(state, state.step)
         moved = apply_map(state.field, step, tol).round(max(tol, noise))
         grid = following.refitted(moved, state)
-        run.reframe(ridge._frame, grid, moved._resampled(grid))
+        run.reframe(frame_of(ridge), grid, resampled(moved, grid))
 
 
 class FixedFrameSolver(CoordinateAdaptiveSolver):

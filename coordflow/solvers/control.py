@@ -7,6 +7,7 @@ import math
 import numpy as np
 
 from coordflow.errors import CoordflowError
+from coordflow.fields.access import profiles_of, schmidt_of
 from coordflow.kernels.terms import act
 from coordflow.solvers.schemes import RungeKutta, Scheme
 from coordflow.solvers.solution import RunState
@@ -119,11 +120,11 @@ def _crossing_time(plan: Plan) -> float:
     """
     field, shortest = plan.field, math.inf
     for k, matrix in enumerate(exact_part(plan) or ()):
-        axis, profile = field.grid.axes[k], field._profiles[k]
+        axis, profile = field.grid.axes[k], profiles_of(field)[k]
         if not axis.periodic:
             mean, width = profile.moments()
             root = np.sqrt(axis.weights)[:, None, None]
-            core = field._schmidt.centre(k).swapaxes(0, 1) / field._schmidt.norm
+            core = schmidt_of(field).centre(k).swapaxes(0, 1) / schmidt_of(field).norm
             speed = (
                 2 * (axis.nodes - mean) @ (core * root * act(matrix, core / root)).sum(axis=(1, 2))
             )

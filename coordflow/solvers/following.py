@@ -15,6 +15,7 @@ import numpy as np
 
 from coordflow.errors import CoordflowError, limits
 from coordflow.fields import FTTField
+from coordflow.fields.access import cores_of, profiles_of, schmidt_of, with_cores
 from coordflow.fields.axes import Axis, FourierAxis
 from coordflow.fields.grid import Grid
 from coordflow.fields.resolution import Profile
@@ -45,9 +46,9 @@ def damp(field: FTTField, pinned: Collection[int]) -> FTTField:
     """The field without what lies in the damped zones."""
     cores = [
         core if k in pinned else times_mode(_filter(axis.size, axis.periodic), core)
-        for k, (core, axis) in enumerate(zip(field._cores, field.grid.axes, strict=True))
+        for k, (core, axis) in enumerate(zip(cores_of(field), field.grid.axes, strict=True))
     ]
-    return field._with(cores)
+    return with_cores(field, cores)
 
 
 def _beyond(profile: Profile, reach: float) -> tuple[float, float, float]:
@@ -97,10 +98,10 @@ def _resolving(axis: Axis, band: float) -> Axis:
 
 def refitted(field: FTTField, state: RunState, shrink: bool = True) -> Grid:
     """The field's grid, with each axis that is crowded or much too large fitted anew."""
-    if field._schmidt.norm == 0:
+    if schmidt_of(field).norm == 0:
         return field.grid
     axes, level = list(field.grid.axes), state.memory["level"]
-    for k, profile in enumerate(field._profiles):
+    for k, profile in enumerate(profiles_of(field)):
         if k not in state.pinned:
             fitted = box.fitted_axis(profile, level, MARGIN, noisy=False)
             axis = _resolving(fitted, max(_given(state, k), state.memory.get(f"band_{k}", 0.0)))
@@ -153,7 +154,7 @@ def widened(state: RunState) -> Grid:
 def enlarged(field: FTTField, level: float, pinned: Collection[int], time: float) -> Grid | None:
     """A larger grid if the field has overflowed its own, else None."""
     axes = list(field.grid.axes)
-    for k, profile in enumerate(field._profiles):
+    for k, profile in enumerate(profiles_of(field)):
         shares, axis = _beyond(profile, _DAMPED), axes[k]
         if k not in pinned and max(shares) > _OVERFLOW * level:
             low, high, top = (share > max(shares) / 10 for share in shares)
@@ -172,7 +173,7 @@ def begin(state: RunState, level: float, given: FTTField) -> None:
     if not is_on(state):
         state.pinned = box.open_axes(given, level)
         # A function that the user's box has cut off is known no better than that.
-        cuts = [p.face for k, p in enumerate(given._profiles) if k not in state.pinned]
+        cuts = [p.face for k, p in enumerate(profiles_of(given)) if k not in state.pinned]
         state.memory["level"] = max([level, *(cut / 10 for cut in cuts)])
 
 

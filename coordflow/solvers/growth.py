@@ -6,6 +6,7 @@ import numpy as np
 
 from coordflow.errors import CoordflowError, held_doubts
 from coordflow.fields import expressions as ex
+from coordflow.fields.access import cores_of, profiles_of, scaled, with_cores
 from coordflow.kernels.cores import entries
 from coordflow.ridge.statistics import likely_nodes
 from coordflow.solvers.stepping import Plan, Stepper
@@ -22,11 +23,13 @@ def _is_linear(plan: Plan) -> bool:
 
 def _rate(plan: Plan, stepper: Stepper, factor: float) -> float:
     """The growth rate of the norm of `factor` times the solution, without any source."""
-    copy = plan.field._scaled(factor)
+    copy = scaled(plan.field, factor)
     with held_doubts():
         probe = stepper.probe(copy, plan.frame, plan.time, _SMALL)
     terms = probe.lowered._replace(source=ex.ZERO).terms(probe.space)
-    return copy._with(stepper.round("growth", copy, terms, _SMALL).cores).dot(copy) / copy.dot(copy)
+    return with_cores(copy, stepper.round("growth", copy, terms, _SMALL).cores).dot(
+        copy
+    ) / copy.dot(copy)
 
 
 def _distant_gain(plan: Plan) -> float:
@@ -40,7 +43,7 @@ def _distant_gain(plan: Plan) -> float:
     anywhere = np.random.default_rng(0).integers(field.shape, size=(4000, field.ndim))
     nodes = np.concatenate([own, anywhere])
     gains = sum(p.scale * entries(slope.space.table(p.weight), nodes)[:, 0] for p in pieces)
-    values = np.abs(entries(field._cores, nodes)[:, 0])
+    values = np.abs(entries(cores_of(field), nodes)[:, 0])
     highest = np.max(gains, where=values < _SMALL * values.max(), initial=0.0)
     return float(highest - max(np.mean(np.asarray(gains)[: len(own)]), 0.0))
 
@@ -53,7 +56,9 @@ def tail_growth(plan: Plan, stepper: Stepper) -> float:
     they have to be kept more accurately than `tol`.
     """
     field = plan.field
-    if all(profile.nodes.min() >= _SMALL**2 * profile.nodes.max() for profile in field._profiles):
+    if all(
+        profile.nodes.min() >= _SMALL**2 * profile.nodes.max() for profile in profiles_of(field)
+    ):
         return 0.0
     reaction = 0.0 if _is_linear(plan) else _rate(plan, stepper, _SMALL)
     return max(reaction, _distant_gain(plan), 0.0)

@@ -8,6 +8,7 @@ import numpy as np
 
 from coordflow.errors import CoordflowError, warn_accuracy
 from coordflow.fields import FTTField
+from coordflow.fields.access import profiles_of, scaled, schmidt_of
 from coordflow.ridge.frame import condition
 from coordflow.ridge.mapping import strain
 from coordflow.ridge.statistics import extremes
@@ -69,7 +70,7 @@ class Guard:
         if self.conserving and (target := state.memory.get("mass")):
             ratio = state.field.integrate() * state.frame.volume / target
             if abs(ratio - 1) < 10 * self.tol:
-                state.field = state.field._scaled(1 / ratio)
+                state.field = scaled(state.field, 1 / ratio)
                 state.memory["mass_drift"] = state.memory.get("mass_drift", 0.0) + ratio - 1
             if max(abs(ratio - 1), abs(state.memory.get("mass_drift", 0.0)) / 10) > self.threshold:
                 message = "mass is not conserved. Tighten tol, or use a smaller dt or a larger box."
@@ -87,13 +88,13 @@ class Guard:
         """The record of the current state. Unless `thorough`, costly measures are carried over."""
         field, frame = state.field, state.frame
         if last is None or thorough:
-            profiles = field._profiles
+            profiles = profiles_of(field)
             measures = (
                 extremes(field)[0] if self.conserving else math.nan,
                 max(p.face for p in profiles),
                 max(p.tail for p in profiles),
             )
-            ranks, norm = field._schmidt.ranks(self.tol), field._schmidt.norm
+            ranks, norm = schmidt_of(field).ranks(self.tol), schmidt_of(field).norm
         else:
             measures, ranks, norm = (last.minimum, last.face, last.tail), field.ranks, field.norm()
         same_frame = last is not None and last.gamma is frame.gamma
@@ -131,7 +132,7 @@ class Guard:
         if now.tail < 1e-3 or "smooth_norm" not in memory:
             memory["smooth_norm"] = now.norm
         elif now.tail > 0.03 and now.norm > 2 * memory["smooth_norm"] > 0:
-            k = int(np.argmax([p.tail for p in state.field._profiles]))
+            k = int(np.argmax([p.tail for p in profiles_of(state.field)]))
             raise self.unstable(now.time, f"the highest modes of axis {k} are growing")
         if thorough:
             self.check_strain(state, state.field)

@@ -16,6 +16,7 @@ from functools import lru_cache
 import numpy as np
 
 from coordflow.fields import FTTField
+from coordflow.fields.access import profiles_of
 from coordflow.fields.differential import Differential
 from coordflow.kernels.cores import Cores, times_mode
 from coordflow.kernels.linalg import Array
@@ -44,7 +45,7 @@ def mean_field(
 ) -> list[Array]:
     """One matrix an axis for the right-hand side plus the frame's motion, or none at all."""
     d, axes = field.ndim, field.grid.axes
-    shares = [profile.nodes for profile in field._profiles]
+    shares = [profile.nodes for profile in profiles_of(field)]
     centre = np.array(
         [*(share @ axis.nodes for share, axis in zip(shares, axes, strict=True)), 1.0]
     )

@@ -5,10 +5,12 @@ from __future__ import annotations
 import numpy as np
 
 from coordflow.fields import FTTField
+from coordflow.fields.access import resampled, schmidt_of, with_cores
 from coordflow.kernels.cores import ranks
 from coordflow.reduction.cost import SmoothCost
 from coordflow.reduction.search import Search, from_source
 from coordflow.ridge import box
+from coordflow.ridge.access import frame_of, source_of
 from coordflow.ridge.mapping import apply_map
 from coordflow.ridge.tensor import RidgeTensor
 from coordflow.solvers import aliasing, following
@@ -22,7 +24,7 @@ _PATIENCE = 20
 
 
 def _weight(field: FTTField, tol: float) -> int:
-    return sum(field._schmidt.ranks(tol)[1:-1])
+    return sum(schmidt_of(field).ranks(tol)[1:-1])
 
 
 def _without_noise(field: FTTField, tol: float, truncation: float) -> FTTField:
@@ -32,16 +34,19 @@ def _without_noise(field: FTTField, tol: float, truncation: float) -> FTTField:
 
 def _suit_function(run: Run, u: RidgeTensor, truncation: float) -> None:
     state, tol = run.state, run.settings.tol
-    if max(u.field._schmidt.ranks(tol)) > _LOW_RANK:
+    if max(schmidt_of(u.field).ranks(tol)) > _LOW_RANK:
         search = Search(u, state.pinned, tol, _ITERATIONS)
         point, rough = search.explore(), 10 * search.rough
         # Steering takes care of a gain too small to show at low accuracy.
         if _weight(point.field, rough) < _weight(u.field, rough):
             field, step = search.polish(point, truncation)
             if _weight(field, tol) < 0.8 * _weight(u.field, tol):
-                state.field, state.frame = _without_noise(field, tol, truncation), u._frame @ step
+                state.field, state.frame = (
+                    _without_noise(field, tol, truncation),
+                    frame_of(u) @ step,
+                )
                 return
-    state.field = from_source(u, u._frame, u.field, truncation) or u.field.round(truncation)
+    state.field = from_source(u, frame_of(u), u.field, truncation) or u.field.round(truncation)
 
 
 def _suit_operator(run: Run, truncation: float) -> None:
@@ -53,7 +58,7 @@ def _suit_operator(run: Run, truncation: float) -> None:
     slope = run.stepper.round("rhs", field, plan.slope.terms(), tol / 10, tight=True)
     if not slope.norm or max(ranks(slope.cores)) > 40:
         return
-    ahead = field + field._with(slope.cores) * (0.3 * size_of(field) / slope.norm)
+    ahead = field + with_cores(field, slope.cores) * (0.3 * size_of(field) / slope.norm)
     step = (
         Search(RidgeTensor(ahead.round(tol / 10)), state.pinned, tol, _ITERATIONS)
         .run(tol / 10)
@@ -72,17 +77,19 @@ def prepare(run: Run, u: RidgeTensor) -> None:
     truncation = min(run.control.truncation(state, 0.0), run.settings.tol / 10)
     state.pinned = box.open_axes(u.field, level)
     forced = run.plan().slope.forced
-    if u.field._schmidt.norm and not forced:
+    if schmidt_of(u.field).norm and not forced:
         _suit_function(run, u, truncation)
     # Sampled afresh, the function no longer suffers from the user's grid.
-    original = state.field if u._source is not None and not state.pinned and not forced else u.field
+    original = (
+        state.field if source_of(u) is not None and not state.pinned and not forced else u.field
+    )
     run.guard.check_strain(state, original)
     following.begin(state, level, original)
     run.regrid(following.refitted(state.field, state, shrink=not forced))
-    if u.field._schmidt.norm and not forced and u.ndim > 2:
+    if schmidt_of(u.field).norm and not forced and u.ndim > 2:
         _suit_operator(run, truncation)
     given = [axis.bandwidth for axis in u.grid.axes]
-    mixed = np.abs(u._frame.towards(state.frame).gamma) * np.array(given)[:, None]
+    mixed = np.abs(frame_of(u).towards(state.frame).gamma) * np.array(given)[:, None]
     aliasing.note_bandwidths(state, np.where(u.grid.periodic, given, np.linalg.norm(mixed, axis=0)))
 
 
@@ -101,8 +108,8 @@ def revisit(run: Run) -> bool:
     better = cost.value(field) < cost.value(state.field) - 0.5
     if better:
         grid = following.refitted(field, state)
-        run.reframe(state.frame @ step, grid, field._resampled(grid))
+        run.reframe(state.frame @ step, grid, resampled(field, grid))
         memory["next_look"] = state.steps + 1
-    memory["searched_rank"] = max(state.field._schmidt.ranks(tol))
+    memory["searched_rank"] = max(schmidt_of(state.field).ranks(tol))
     memory["next_search"] = state.steps + (_PATIENCE if better else 2 * state.steps)
     return better

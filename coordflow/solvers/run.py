@@ -13,8 +13,10 @@ import numpy as np
 
 from coordflow.errors import CoordflowError, NotFiniteError
 from coordflow.fields import FTTField
+from coordflow.fields.access import cores_of, resampled, wrap
 from coordflow.fields.grid import Grid
 from coordflow.history import History, StopReason
+from coordflow.ridge.access import ridge_of
 from coordflow.ridge.frame import Frame
 from coordflow.ridge.mapping import carry
 from coordflow.ridge.statistics import extremes
@@ -76,7 +78,7 @@ class Run:
     @property
     def u(self) -> RidgeTensor:
         """The current state."""
-        return RidgeTensor._of(self.state.field, self.state.frame)
+        return ridge_of(self.state.field, self.state.frame)
 
     @property
     def follows(self) -> bool:
@@ -87,8 +89,8 @@ class Run:
         """Move the state and a multistep history to another grid."""
         state = self.state
         if grid != state.field.grid:
-            state.field = state.field._resampled(grid)
-            state.past = [(time, slope._resampled(grid)) for time, slope in state.past]
+            state.field = resampled(state.field, grid)
+            state.past = [(time, resampled(slope, grid)) for time, slope in state.past]
 
     def reframe(self, frame: Frame, grid: Grid, field: FTTField | None = None) -> None:
         """Move the state, unless it is given, and a multistep history to another frame."""
@@ -210,7 +212,7 @@ class Run:
 
     def _output(self, state: RunState) -> RidgeTensor:
         field = state.field if self.control.dt else state.field.round(self.settings.tol / 10)
-        return RidgeTensor._of(FTTField._of(field._cores, field.grid), state.frame)
+        return ridge_of(wrap(cores_of(field), field.grid), state.frame)
 
     def _save(self) -> None:
         if self.state.pending and self.state.time >= self.state.pending[0]:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from coordflow.fields import FTTField
+from coordflow.fields.access import schmidt_of
 from coordflow.kernels.linalg import Array, length
 from coordflow.reduction.generators import Fit, Motion, hold_rank, lower_rank
 from coordflow.reduction.geometry import Geometry, Mask, movable
@@ -19,7 +20,7 @@ _OPERATOR_PENALTY = 2.5
 
 def _has_gap(field: FTTField, truncation: float) -> bool:
     """Whether the ranks are exact, rather than set by the truncation."""
-    form = field._schmidt
+    form = schmidt_of(field)
     return all(values[-1] > 100 * truncation * form.norm for values in form.values)
 
 
@@ -36,7 +37,7 @@ def steer(
     """Set the plan's generator. If `holding` is allowed, exact ranks are held through the step."""
     field, memory, d = plan.field, state.memory, plan.field.ndim
     mask = movable(field, state.pinned)
-    if field._schmidt.norm == 0 or plan.slope.forced or memory.get("forced") or not mask.any():
+    if schmidt_of(field).norm == 0 or plan.slope.forced or memory.get("forced") or not mask.any():
         return
     if (
         holding

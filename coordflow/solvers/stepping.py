@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from coordflow.fields import FTTField
+from coordflow.fields.access import cores_of, has_schmidt, schmidt_of, with_cores
 from coordflow.fields.differential import Differential
 from coordflow.fields.grid import combine, is_uniform, relative_roots
 from coordflow.kernels import cores as train
@@ -131,7 +132,7 @@ class Stepper:
         field, size = plan.field, size_of(plan.field)
         slope = self._slope(field, plan.slope.terms(), accuracy, size / step, True)
         weights = AdamsBashforth.weights([plan.time, *(time for time, _ in past)], step)
-        slopes = [slope.cores, *(old._cores for _, old in past)]
+        slopes = [slope.cores, *(cores_of(old) for _, old in past)]
         terms = [(step * w, Train(cores)) for w, cores in zip(weights, slopes, strict=True)]
         end = self.round(
             "end",
@@ -143,9 +144,9 @@ class Stepper:
         )
         change = step * slope.norm / size if size else 0.0
         return Attempt(
-            field._with(end.cores),
+            with_cores(field, end.cores),
             plan.frame,
-            field._with(slope.cores),
+            with_cores(field, slope.cores),
             change,
             end.error / (end.norm or 1.0),
             True,
@@ -186,7 +187,7 @@ class Stepper:
             terms = [(1.0, origin), *((step * a, t) for a, t in zip(row, trains, strict=True) if a)]
             kind = "end" if last else "stage"
             end = self.round(kind, field, terms, accuracy.state, cap=cap, tight=last)
-            stage, frame = field._with(end.cores), path.frame(row, node)
+            stage, frame = with_cores(field, end.cores), path.frame(row, node)
             if last and not estimate:
                 break
             slope = self.system(stage, frame, plan.time + node * step, accuracy.state)
@@ -212,7 +213,7 @@ class Stepper:
         return Attempt(
             stage,
             frame,
-            field._with(first.cores),
+            with_cores(field, first.cores),
             change,
             end.error / scale,
             accuracy.tight_slope,
@@ -226,7 +227,7 @@ class Stepper:
         middle = Plan(plan.time + step / 2, half.field, half.frame, slope, plan.generator)
         end = self.runge_kutta(scheme, middle, step / 2, accuracy, False)
         gap = self.rough_norm(
-            end.field, [(1.0, Train(end.field._cores)), (-1.0, Train(whole.field._cores))]
+            end.field, [(1.0, Train(cores_of(end.field))), (-1.0, Train(cores_of(whole.field)))]
         )
         return end._replace(slope=half.slope, error=gap / (size_of(end.field) or 1.0))
 
@@ -281,7 +282,7 @@ class _Path:
 
 def exact_part(plan: Plan) -> list[Array] | None:
     """The matrices that an exponential scheme integrates exactly, if there are any."""
-    if plan.exact is None and plan.field._schmidt.norm:
+    if plan.exact is None and schmidt_of(plan.field).norm:
         slope = plan.slope
         plan.exact = mean_field(
             plan.field, slope.operand, slope.lowered, plan.generator, slope.space
@@ -291,7 +292,9 @@ def exact_part(plan: Plan) -> list[Array] | None:
 
 def size_of(field: FTTField) -> float:
     """The norm in the units of `combine`, which leave out the volume of a cell."""
-    if "_schmidt" in vars(field):
-        return field._schmidt.norm / math.prod(math.sqrt(a.weights.mean()) for a in field.grid.axes)
+    if has_schmidt(field):
+        return schmidt_of(field).norm / math.prod(
+            math.sqrt(a.weights.mean()) for a in field.grid.axes
+        )
     roots = relative_roots(field.grid)
-    return train.norm([core * root for core, root in zip(field._cores, roots, strict=True)])
+    return train.norm([core * root for core, root in zip(cores_of(field), roots, strict=True)])

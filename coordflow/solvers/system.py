@@ -10,6 +10,7 @@ import numpy as np
 
 from coordflow.fields import FTTField
 from coordflow.fields import expressions as ex
+from coordflow.fields.access import cores_of, wrap
 from coordflow.fields.differential import Differential
 from coordflow.fields.grid import Grid
 from coordflow.kernels.cross import Pivots
@@ -35,9 +36,7 @@ class Slope(NamedTuple):
     def operator_rank(self) -> int:
         """The summed ranks of the coefficients that are not affine."""
         tables = [self.space.table(p.weight) for p in self.lowered.pieces if p.weight.op != "const"]
-        return sum(
-            max(FTTField._of(t, self.space.grid).round(100 * self.space.tol).ranks) for t in tables
-        )
+        return sum(max(wrap(t, self.space.grid).round(100 * self.space.tol).ranks) for t in tables)
 
     def coupling(self, generator: Array) -> float:
         """A bound on the rate of the terms that involve two axes, and so can raise a rank."""
@@ -81,7 +80,7 @@ class System:
         """The right-hand side, with any inner products rounded to `tol`."""
         space = self._space_for(field.grid, frame)
         space.time, space.tol = time, tol
-        form = Form.of(space, field._cores)
+        form = Form.of(space, cores_of(field))
         lowered = evaluate_rhs(self.rhs, form, time, field).lower()
         slope = Slope(space, form.pieces[0].operand, lowered)
         self.forced |= slope.forced

@@ -6,6 +6,7 @@ import math
 
 from coordflow.equations import Equation
 from coordflow.fields import checks
+from coordflow.fields.access import schmidt_of
 from coordflow.fields.checks import DEFAULT_TOL
 from coordflow.reduction import QuasiNewtonReducer, RankReducer
 from coordflow.solvers.base import CoordinateAdaptiveSolver
@@ -67,7 +68,7 @@ class ThresholdSolver(CoordinateAdaptiveSolver):
             memory["discarded_before"] = total
             self._reduce(run, QuasiNewtonReducer(max(self.tol, noise)), noise)
         if highest is not None and self.rank_increment is None:
-            left = rank * max(run.state.field._schmidt.ranks(self.tol)) / ranks["solution"]
+            left = rank * max(schmidt_of(run.state.field).ranks(self.tol)) / ranks["solution"]
             memory["rank_threshold"] = max(highest, math.ceil(1.25 * left))
         elif highest is not None:
             memory["rank_threshold"] = highest + (self.rank_increment or 0.0)

@@ -1,0 +1,22 @@
+"""What higher layers may use of a ridge tensor's insides. None of it checks, or is public."""
+
+from __future__ import annotations
+
+from coordflow.fields import FTTField
+from coordflow.ridge.frame import Frame
+from coordflow.ridge.tensor import RidgeTensor, Source
+
+
+def frame_of(u: RidgeTensor) -> Frame:
+    """The map from the grid's coordinates to physical ones."""
+    return u._frame
+
+
+def source_of(u: RidgeTensor) -> Source | None:
+    """The formula that the tensor approximates, if that is known."""
+    return u._source
+
+
+def ridge_of(field: FTTField, frame: Frame) -> RidgeTensor:
+    """The ridge tensor of a field in a frame."""
+    return RidgeTensor._of(field, frame)
