@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import copy
 from collections.abc import Callable, Iterable
 from typing import Any
 
@@ -18,12 +17,14 @@ from coordflow.reduction import RankReducer
 from coordflow.ridge.access import frame_of
 from coordflow.ridge.mapping import apply_map
 from coordflow.ridge.tensor import RidgeTensor, as_ridge
-from coordflow.solvers import aliasing, following
-from coordflow.solvers.control import FINEST
-from coordflow.solvers.run import Run, Settings
+from coordflow.solvers.engine import FINEST, Engine, Settings
+from coordflow.solvers.explicit.engine import ExplicitEngine
+from coordflow.solvers.explicit.stepping import Plan
+from coordflow.solvers.guards import Guard
+from coordflow.solvers.run import Run
 from coordflow.solvers.schemes import Scheme, as_scheme
-from coordflow.solvers.solution import RunState, Solution
-from coordflow.solvers.stepping import Plan
+from coordflow.solvers.solution import Solution
+from coordflow.solvers.state import RunState
 from coordflow.solvers.trackers import CallbackTracker, ProgressBar, Tracker
 
 Trackers = Tracker | Callable[..., Any] | Iterable[Tracker | Callable[..., Any]] | None
@@ -106,7 +107,7 @@ class CoordinateAdaptiveSolver:
         state = RunState(start, u.field, frame_of(u), start, end, _save_times(save_at, start, end))
         watchers = _trackers(trackers, progress)
         with single_thread:
-            run = Run(self._settings(), state)
+            run = Run(self._settings(), state, self._engine, self._adapt)
             self._begin(run, u)
             return run.complete(watchers)
 
@@ -127,24 +128,23 @@ class CoordinateAdaptiveSolver:
             raise TypeError(
                 f"resume needs a Solution that a solver made, got {type(solution).__name__}"
             )
-        state = copy.copy(solution._state)
-        state.memory, unprepared = dict(state.memory), state.t_end == state.t_start
+        state = solution._state.copy()
+        unprepared = state.t_end == state.t_start
         end = state.t_end if t_end is None else checks.real_number(t_end, "t_end")
         wanted = [t for t in state.pending[:-1] if t < end] if save_at is None else save_at
         times = _save_times(wanted, min(state.t_start, state.time), end)
         _save_times(None, state.time, end)
         state.t_end, state.pending = end, [t for t in times if t > state.time]
         with single_thread:
-            run = Run(self._settings(), state, solution)
+            run = Run(self._settings(), state, self._engine, self._adapt, solution)
             if unprepared:
                 self._begin(run, run.u)
             return run.complete(_trackers(trackers, progress))
 
     def _begin(self, run: Run, u: RidgeTensor) -> None:
         if run.state.t_end > run.state.time:
-            aliasing.note_bandwidths(run.state, [axis.bandwidth for axis in u.grid.axes])
-            following.note_box(run.state, u.grid)
-            run.gauge()
+            run.state.box.note_given(u.grid, run.state.frame)
+            run.engine.gauge()
             self._prepare(run, u)
 
     def _settings(self) -> Settings:
@@ -152,10 +152,12 @@ class CoordinateAdaptiveSolver:
         conserving = self.conserves_mass or (
             inherited and getattr(self.pde, "conserves_mass", False)
         )
-        return Settings(
-            self.rhs, self.scheme, self.tol, self.dt, self.max_rank, conserving,
-            self._watches_rhs(), self._adapt, self._steer,
-        )  # fmt: skip
+        watch = self._watches_rhs()
+        return Settings(self.rhs, self.scheme, self.tol, self.dt, self.max_rank, conserving, watch)
+
+    def _engine(self, settings: Settings, state: RunState, guard: Guard) -> Engine:
+        """The engine with which a run starts or resumes."""
+        return ExplicitEngine(settings, state, guard, self._steer)
 
     def _fits_box(self) -> bool:
         return False
@@ -170,25 +172,25 @@ class CoordinateAdaptiveSolver:
         """Change the frame before a step, and say whether a reducer ran."""
         return False
 
-    def _steer(self, run: Run, plan: Plan) -> None:
-        """Set the frame moving during a step."""
+    def _steer(self, engine: ExplicitEngine, plan: Plan) -> None:
+        """Set the frame moving during an explicit step."""
 
     def _reduce(self, run: Run, reducer: RankReducer, noise: float = 0.0) -> None:
         """Move to the reducer's frame. The state is mapped there at the solver's own accuracy,
         and may lose up to `noise` on the way.
         """
-        state, ridge = run.state, reducer.reduce(run.u).ridge
+        state, engine, ridge = run.state, run.engine, reducer.reduce(run.u).ridge
         if frame_of(ridge) == state.frame:
             return
-        if ridge.grid == state.field.grid and not (run.follows or noise):
-            run.reframe(frame_of(ridge), ridge.grid)
+        if ridge.grid == state.field.grid and not (state.box.follows or noise):
+            engine.reframe(frame_of(ridge), ridge.grid)
             return
         # A grid that was fitted to the function as it is now must go on following it.
-        following.begin(state, run.control.level(state), state.field)
-        step, tol = state.frame.towards(frame_of(ridge)), run.control.truncation(state, state.step)
+        engine.follow(state.field)
+        step, tol = state.frame.towards(frame_of(ridge)), engine.truncation()
         moved = apply_map(state.field, step, tol).round(max(tol, noise))
-        grid = following.refitted(moved, state)
-        run.reframe(frame_of(ridge), grid, resampled(moved, grid))
+        grid = engine.refitted(moved)
+        engine.reframe(frame_of(ridge), grid, resampled(moved, grid))
 
 
 class FixedFrameSolver(CoordinateAdaptiveSolver):

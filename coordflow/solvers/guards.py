@@ -12,8 +12,12 @@ from coordflow.fields.access import profiles_of, scaled, schmidt_of
 from coordflow.ridge.frame import condition
 from coordflow.ridge.mapping import strain
 from coordflow.ridge.statistics import extremes
-from coordflow.solvers.solution import RunState, SolverStep
-from coordflow.solvers.stepping import Attempt
+from coordflow.solvers.engine import Taken
+from coordflow.solvers.solution import SolverStep
+from coordflow.solvers.state import RunState
+
+#: A fixed step that changes the solution by this many times its size has not resolved the change.
+UNSTABLE_CHANGE = 1.5
 
 
 class Guard:
@@ -24,8 +28,8 @@ class Guard:
         self.threshold = max(10 * tol, 1e-11) if dt is None else max(100 * tol, 1e-5)
 
     def warn(self, state: RunState, kind: str, message: str) -> None:
-        if not state.memory.get(f"warned_{kind}"):
-            state.memory[f"warned_{kind}"] = 1.0
+        if kind not in state.guards.warned:
+            state.guards.warned.add(kind)
             self.warnings.append(f"at t = {state.time:.6g}, {message}")
             warn_accuracy(self.warnings[-1])
 
@@ -65,22 +69,27 @@ class Guard:
         growth = math.log(now.norm / before.norm) if now.norm > before.norm > 0 else 0.0
         return growth * shorter > 30 * now.dt
 
+    def note_mass(self, state: RunState, first: SolverStep) -> None:
+        """Note the mass of the initial state as the one to keep, if it can be kept."""
+        # Where positive and negative parts cancel, a tiny error is a large share of the mass.
+        if self.conserving and first.minimum > -0.01 * extremes(state.field)[1]:
+            state.guards.mass = first.mass
+
     def conserve(self, state: RunState) -> None:
         """Put back the mass that truncation took, if that is all that went missing."""
-        if self.conserving and (target := state.memory.get("mass")):
+        if self.conserving and (target := state.guards.mass):
             ratio = state.field.integrate() * state.frame.volume / target
             if abs(ratio - 1) < 10 * self.tol:
                 state.field = scaled(state.field, 1 / ratio)
-                state.memory["mass_drift"] = state.memory.get("mass_drift", 0.0) + ratio - 1
-            if max(abs(ratio - 1), abs(state.memory.get("mass_drift", 0.0)) / 10) > self.threshold:
+                state.guards.mass_drift = state.guards.mass_drift + ratio - 1
+            if max(abs(ratio - 1), abs(state.guards.mass_drift) / 10) > self.threshold:
                 message = "mass is not conserved. Tighten tol, or use a smaller dt or a larger box."
                 self.warn(state, "mass", message)
 
     def record(
         self,
         state: RunState,
-        step: float,
-        attempt: Attempt | None,
+        taken: Taken,
         last: SolverStep | None,
         reduced: bool,
         thorough: bool,
@@ -98,13 +107,12 @@ class Guard:
         else:
             measures, ranks, norm = (last.minimum, last.face, last.tail), field.ranks, field.norm()
         same_frame = last is not None and last.gamma is frame.gamma
-        tight = attempt is not None and attempt.tight_slope
         return SolverStep(
             state.time,
-            step,
+            taken.step,
             ranks if self.dt is None else field.ranks,
             field.ranks,
-            attempt.slope.ranks if attempt and tight else (0,) * (field.ndim + 1),
+            taken.rhs_ranks or (0,) * (field.ndim + 1),
             field.shape,
             frame.gamma,
             frame.shift,
@@ -112,40 +120,40 @@ class Guard:
             reduced,
             norm * frame.volume**0.5,
             field.integrate() * frame.volume,
-            state.memory.get("mass_drift", 0.0),
+            state.guards.mass_drift,
             *measures,
-            attempt.discarded if attempt else 0.0,
-            attempt.error if attempt else math.nan,
+            taken.discarded,
+            taken.error,
         )
 
     def check(
         self, state: RunState, now: SolverStep, before: SolverStep, change: float, thorough: bool
     ) -> None:
         """Raise if the run has become unstable; warn if its result is in doubt."""
-        memory = state.memory
+        totals = state.guards
         if not np.isfinite(now.norm):
             raise self.unstable(now.time, "the solution is no longer finite")
-        if self.dt is not None and change > 1.5 and now.norm > 1.05 * before.norm:
+        if self.dt is not None and change > UNSTABLE_CHANGE and now.norm > 1.05 * before.norm:
             raise self.unstable(
                 now.time, f"one step changed the solution by {change:.3g} times its size"
             )
-        if now.tail < 1e-3 or "smooth_norm" not in memory:
-            memory["smooth_norm"] = now.norm
-        elif now.tail > 0.03 and now.norm > 2 * memory["smooth_norm"] > 0:
+        if now.tail < 1e-3 or totals.smooth_norm is None:
+            totals.smooth_norm = now.norm
+        elif now.tail > 0.03 and now.norm > 2 * totals.smooth_norm > 0:
             k = int(np.argmax([p.tail for p in profiles_of(state.field)]))
             raise self.unstable(now.time, f"the highest modes of axis {k} are growing")
         if thorough:
             self.check_strain(state, state.field)
         if now.discarded > 2 * self.tol or (self.dt is None and now.discarded > 0.2 * self.tol):
-            memory["excess"] = memory.get("excess", 0.0) + now.discarded
-            if memory["excess"] > max(10 * self.tol, 1e-11):
-                lost = memory["excess"]
+            totals.excess += now.discarded
+            if totals.excess > max(10 * self.tol, 1e-11):
+                lost = totals.excess
                 message = f"the rank cap has discarded {lost:.1e} of the solution. Raise max_rank."
                 self.warn(state, "cap", message)
-        memory["discarded"] = memory.get("discarded", 0.0) + now.discarded
-        if self.dt is not None and memory["discarded"] > max(0.03, 300 * self.tol):
+        totals.discarded += now.discarded
+        if self.dt is not None and totals.discarded > max(0.03, 300 * self.tol):
             message = (
-                f"the steps' truncations add up to {memory['discarded']:.1e} of the solution. "
+                f"the steps' truncations add up to {totals.discarded:.1e} of the solution. "
                 "With dt given, tol holds for each step: tighten it, or leave dt out."
             )
             self.warn(state, "sum", message)

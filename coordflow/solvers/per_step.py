@@ -11,12 +11,13 @@ from coordflow.fields import FTTField
 from coordflow.fields.checks import DEFAULT_TOL
 from coordflow.ridge.tensor import RidgeTensor
 from coordflow.solvers.base import CoordinateAdaptiveSolver, Trackers
+from coordflow.solvers.explicit.engine import ExplicitEngine
+from coordflow.solvers.explicit.steering import steer
+from coordflow.solvers.explicit.stepping import Plan
 from coordflow.solvers.preparation import prepare, revisit
 from coordflow.solvers.run import Run
 from coordflow.solvers.schemes import RungeKutta
 from coordflow.solvers.solution import Solution
-from coordflow.solvers.steering import steer
-from coordflow.solvers.stepping import Plan
 
 
 class PerStepSolver(CoordinateAdaptiveSolver):
@@ -32,27 +33,30 @@ class PerStepSolver(CoordinateAdaptiveSolver):
 
     def _prepare(self, run: Run, u: RidgeTensor) -> None:
         if self.reducer is None:
-            prepare(run, u)
+            engine = run.engine
+            if not isinstance(engine, ExplicitEngine):
+                engine = ExplicitEngine(run.settings, run.state, run.guard)
+            prepare(engine, u)
 
     def _adapt(self, run: Run) -> bool:
         if self.reducer is not None:
             self._reduce(run, self.reducer)
             return True
-        if not isinstance(self.scheme, RungeKutta) and run.state.step:
+        engine, multistep = run.engine, not isinstance(self.scheme, RungeKutta)
+        if multistep and run.state.step and isinstance(engine, ExplicitEngine):
             # A multistep history needs a smooth generator, so here the frame moves between steps.
-            plan = run.plan()
-            self._choose(run, plan, holding=False)
-            if plan.generator.any():
-                run.reframe(plan.frame.moved(plan.generator, run.state.step), plan.field.grid)
+            engine.drift(lambda plan: self._choose(engine, plan, holding=False))
         return self.dt is None and revisit(run)
 
-    def _steer(self, run: Run, plan: Plan) -> None:
+    def _steer(self, engine: ExplicitEngine, plan: Plan) -> None:
         if self.reducer is None and isinstance(self.scheme, RungeKutta):
-            self._choose(run, plan, holding=self.dt is not None or self.scheme.estimate is not None)
+            holding = self.dt is not None or self.scheme.estimate is not None
+            self._choose(engine, plan, holding)
 
-    def _choose(self, run: Run, plan: Plan, holding: bool) -> None:
-        truncation = run.control.truncation(run.state, run.state.step)
-        steer(plan, run.state, run.stepper, max(self.tol, 20 * truncation), truncation, holding)
+    def _choose(self, engine: ExplicitEngine, plan: Plan, holding: bool) -> None:
+        truncation = engine.truncation()
+        tol = max(self.tol, 20 * truncation)
+        steer(plan, engine.state, engine.stepper, tol, truncation, holding)
 
 
 def solve(

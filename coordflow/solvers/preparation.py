@@ -13,9 +13,10 @@ from coordflow.ridge import box
 from coordflow.ridge.access import frame_of, source_of
 from coordflow.ridge.mapping import apply_map
 from coordflow.ridge.tensor import RidgeTensor
-from coordflow.solvers import aliasing, following
+from coordflow.solvers.explicit import following
+from coordflow.solvers.explicit.engine import ExplicitEngine
+from coordflow.solvers.explicit.stepping import size_of
 from coordflow.solvers.run import Run
-from coordflow.solvers.stepping import size_of
 
 # At these ranks a search costs more than the steps, which lower the rank as they go, would save.
 _LOW_RANK = 3
@@ -32,8 +33,8 @@ def _without_noise(field: FTTField, tol: float, truncation: float) -> FTTField:
     return field.round(tol if _weight(field, tol / 10) > 2 * _weight(field, tol) else truncation)
 
 
-def _suit_function(run: Run, u: RidgeTensor, truncation: float) -> None:
-    state, tol = run.state, run.settings.tol
+def _suit_function(engine: ExplicitEngine, u: RidgeTensor, truncation: float) -> None:
+    state, tol = engine.state, engine.settings.tol
     if max(schmidt_of(u.field).ranks(tol)) > _LOW_RANK:
         search = Search(u, state.pinned, tol, _ITERATIONS)
         point, rough = search.explore(), 10 * search.rough
@@ -49,13 +50,13 @@ def _suit_function(run: Run, u: RidgeTensor, truncation: float) -> None:
     state.field = from_source(u, frame_of(u), u.field, truncation) or u.field.round(truncation)
 
 
-def _suit_operator(run: Run, truncation: float) -> None:
+def _suit_operator(engine: ExplicitEngine, truncation: float) -> None:
     """Spend the function's symmetries on the operator: reduce it as it will be shortly."""
-    state, tol, plan = run.state, run.settings.tol, run.plan()
+    state, tol, plan = engine.state, engine.settings.tol, engine.plan()
     field, before = state.field, plan.slope.operator_rank()
     if max(field.ranks) > _LOW_RANK or before <= 4 * len(plan.slope.lowered.pieces):
         return
-    slope = run.stepper.round("rhs", field, plan.slope.terms(), tol / 10, tight=True)
+    slope = engine.stepper.round("rhs", field, plan.slope.terms(), tol / 10, tight=True)
     if not slope.norm or max(ranks(slope.cores)) > 40:
         return
     ahead = field + with_cores(field, slope.cores) * (0.3 * size_of(field) / slope.norm)
@@ -65,32 +66,32 @@ def _suit_operator(run: Run, truncation: float) -> None:
         .step
     )
     moved = apply_map(field, step, truncation).round(truncation)
-    moved = box.fit(moved, run.control.level(state), following.MARGIN, state.pinned)
-    after = run.stepper.probe(moved, state.frame @ step, state.time, truncation).operator_rank()
+    moved = box.fit(moved, engine.level(), following.MARGIN, state.pinned)
+    after = engine.stepper.probe(moved, state.frame @ step, state.time, truncation).operator_rank()
     if 2 * after * _weight(moved, truncation) < before * _weight(field, truncation):
         state.field, state.frame = moved, state.frame @ step
 
 
-def prepare(run: Run, u: RidgeTensor) -> None:
+def prepare(engine: ExplicitEngine, u: RidgeTensor) -> None:
     """Reduce the initial condition, and fit a box that will follow it."""
-    state, level = run.state, run.control.level(run.state)
-    truncation = min(run.control.truncation(state, 0.0), run.settings.tol / 10)
+    state, level = engine.state, engine.level()
+    truncation = min(engine.control.truncation(state, 0.0), engine.settings.tol / 10)
     state.pinned = box.open_axes(u.field, level)
-    forced = run.plan().slope.forced
+    forced = engine.plan().slope.forced
     if schmidt_of(u.field).norm and not forced:
-        _suit_function(run, u, truncation)
+        _suit_function(engine, u, truncation)
     # Sampled afresh, the function no longer suffers from the user's grid.
     original = (
         state.field if source_of(u) is not None and not state.pinned and not forced else u.field
     )
-    run.guard.check_strain(state, original)
-    following.begin(state, level, original)
-    run.regrid(following.refitted(state.field, state, shrink=not forced))
+    engine.guard.check_strain(state, original)
+    engine.follow(original)
+    engine.regrid(engine.refitted(state.field, shrink=not forced))
     if schmidt_of(u.field).norm and not forced and u.ndim > 2:
-        _suit_operator(run, truncation)
+        _suit_operator(engine, truncation)
     given = [axis.bandwidth for axis in u.grid.axes]
     mixed = np.abs(frame_of(u).towards(state.frame).gamma) * np.array(given)[:, None]
-    aliasing.note_bandwidths(state, np.where(u.grid.periodic, given, np.linalg.norm(mixed, axis=0)))
+    state.box.note_bandwidths(np.where(u.grid.periodic, given, np.linalg.norm(mixed, axis=0)))
 
 
 def revisit(run: Run) -> bool:
@@ -98,18 +99,19 @@ def revisit(run: Run) -> bool:
 
     A search costs some ten steps, so it waits for twice as many, and for longer after a failure.
     """
-    state, memory, tol = run.state, run.state.memory, run.settings.tol
+    state, searches, tol = run.state, run.state.searches, run.settings.tol
     rank, d = max(run.records[-1].ranks), state.field.ndim
-    due = state.steps >= memory.get("next_search", _PATIENCE * (d - 1))
-    if not (due and d <= 4 and memory.get("turning") and rank > memory.get("searched_rank", 8)):
+    first = _PATIENCE * (d - 1)
+    due = state.steps >= (first if searches.next_search is None else searches.next_search)
+    if not (due and d <= 4 and state.steering.turning and rank > searches.searched_rank):
         return False
-    truncation, cost = run.control.truncation(state, state.step), SmoothCost(5 * tol)
+    truncation, cost = run.engine.truncation(), SmoothCost(5 * tol)
     field, step = Search(run.u, state.pinned, tol, _ITERATIONS).run(truncation)
     better = cost.value(field) < cost.value(state.field) - 0.5
     if better:
-        grid = following.refitted(field, state)
-        run.reframe(state.frame @ step, grid, resampled(field, grid))
-        memory["next_look"] = state.steps + 1
-    memory["searched_rank"] = max(schmidt_of(state.field).ranks(tol))
-    memory["next_search"] = state.steps + (_PATIENCE if better else 2 * state.steps)
+        grid = run.engine.refitted(field)
+        run.engine.reframe(state.frame @ step, grid, resampled(field, grid))
+        state.looks.next_look = state.steps + 1
+    searches.searched_rank = max(schmidt_of(state.field).ranks(tol))
+    searches.next_search = state.steps + (_PATIENCE if better else 2 * state.steps)
     return better

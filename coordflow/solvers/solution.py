@@ -4,17 +4,15 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
-from dataclasses import field as attribute
 from typing import NamedTuple
 
 import numpy as np
 
-from coordflow.fields import FTTField
 from coordflow.fields.display import Displayed, brief
 from coordflow.history import History, StopReason
 from coordflow.kernels.linalg import Array
-from coordflow.ridge.frame import Frame
 from coordflow.ridge.tensor import RidgeTensor
+from coordflow.solvers.state import RunState
 
 
 class SolverStep(NamedTuple):
@@ -49,28 +47,6 @@ class SolverStep(NamedTuple):
     discarded: float
     #: The step's estimated relative error, or NaN if ``dt`` is given.
     error: float
-
-
-@dataclass
-class RunState:
-    """Everything that the next step depends on."""
-
-    time: float
-    field: FTTField
-    frame: Frame
-    t_start: float
-    t_end: float
-    #: The times still to save, ending with `t_end`.
-    pending: list[float]
-    #: The length of the next step to try; 0 before the first.
-    step: float = 0.0
-    steps: int = 0
-    #: Axes that keep their box, their points and their direction.
-    pinned: list[int] = attribute(default_factory=list)
-    #: The (time, slope) pairs that a multistep scheme remembers, latest first.
-    past: list[tuple[float, FTTField]] = attribute(default_factory=list)
-    #: Named numbers that controllers carry from step to step.
-    memory: dict[str, float] = attribute(default_factory=dict)
 
 
 @dataclass(frozen=True, repr=False, eq=False)

@@ -49,11 +49,11 @@ class ThresholdSolver(CoordinateAdaptiveSolver):
         return self.watch != "solution"
 
     def _adapt(self, run: Run) -> bool:
-        memory, last = run.state.memory, run.records[-1]
+        raised, last = run.state.thresholds, run.records[-1]
         ranks = {"solution": max(last.ranks), "rhs": max(last.rhs_ranks)}
         rank = ranks.get(self.watch, max(ranks.values()))
-        highest = memory.get("rank_threshold", self.rank_threshold)
-        slowest = memory.get("time_threshold", self.time_threshold)
+        highest = self.rank_threshold if raised.rank_threshold is None else raised.rank_threshold
+        slowest = self.time_threshold if raised.time_threshold is None else raised.time_threshold
         if not (
             (highest is not None and rank > highest)
             or (slowest is not None and run.seconds > slowest)
@@ -63,17 +63,17 @@ class ThresholdSolver(CoordinateAdaptiveSolver):
             self._reduce(run, self.reducer)
         else:
             # What the steps have truncated since the last reduction is noise in any other frame.
-            total = memory.get("discarded", 0.0)
-            noise = min(total - memory.get("discarded_before", 0.0), 1e-3)
-            memory["discarded_before"] = total
+            total = run.state.guards.discarded
+            noise = min(total - raised.discarded_before, 1e-3)
+            raised.discarded_before = total
             self._reduce(run, QuasiNewtonReducer(max(self.tol, noise)), noise)
         if highest is not None and self.rank_increment is None:
             left = rank * max(schmidt_of(run.state.field).ranks(self.tol)) / ranks["solution"]
-            memory["rank_threshold"] = max(highest, math.ceil(1.25 * left))
+            raised.rank_threshold = max(highest, float(math.ceil(1.25 * left)))
         elif highest is not None:
-            memory["rank_threshold"] = highest + (self.rank_increment or 0.0)
+            raised.rank_threshold = highest + (self.rank_increment or 0.0)
         if slowest is not None:
-            memory["time_threshold"] = slowest + self.time_increment
+            raised.time_threshold = slowest + self.time_increment
         return True
 
 

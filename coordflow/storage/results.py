@@ -11,8 +11,9 @@ from numpy.typing import NDArray
 from coordflow.fields import FTTField
 from coordflow.history import History, StopReason
 from coordflow.reduction import Reduction, ReductionStep
-from coordflow.solvers.solution import RunState, Solution, SolverStep
-from coordflow.storage import hdf5, tensors
+from coordflow.solvers.solution import Solution, SolverStep
+from coordflow.solvers.state import RunState
+from coordflow.storage import hdf5, run_state, tensors
 from coordflow.storage.hdf5 import Entry
 
 
@@ -74,7 +75,8 @@ def _write_state(group: Entry, state: RunState) -> None:
     hdf5.put_array(group, "pending", np.array(state.pending, dtype=float))
     hdf5.put_array(group, "pinned", np.array(state.pinned, dtype=np.int64))
     hdf5.put_list(group, "past", state.past, _write_past)
-    hdf5.put_map(group, "memory", state.memory, np.array([*state.memory.values()], dtype=float))
+    memory = run_state.flattened(state)
+    hdf5.put_map(group, "memory", memory, np.array([*memory.values()], dtype=float))
 
 
 def _read_state(group: Entry, time: float, ndim: int) -> RunState:
@@ -91,8 +93,8 @@ def _read_state(group: Entry, time: float, ndim: int) -> RunState:
         steps=hdf5.attribute(group, "steps", int),
         pinned=hdf5.array(group, "pinned", (None,), "iu").tolist(),
         past=hdf5.get_list(group, "past", _read_past),
-        memory=hdf5.get_map(group, "memory", "f"),
     )
+    run_state.restore(state, hdf5.get_map(group, "memory", "f"))
     ahead = [state.t_start, state.time, *state.pending]
     rules = {
         "is not at the last of the times": state.time == time,

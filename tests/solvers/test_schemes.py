@@ -63,7 +63,7 @@ def test_when_a_reducer_changes_the_frame(name, exact):
 class Drifting(cf.PerStepSolver):
     """Moves its frame along one path. The default's path, and so its error, varies with dt."""
 
-    def _choose(self, run, plan, holding):
+    def _choose(self, engine, plan, holding):
         plan.generator = np.array([[0.05, 0.1, 0.1], [-0.05, 0.0, 0.2]])
 
 

@@ -12,6 +12,7 @@ from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 
 import coordflow as cf
+from coordflow.storage import hdf5
 
 VERSION_1 = Path(__file__).parent / "data" / "solution-v1.h5"
 
@@ -36,14 +37,51 @@ def test_a_reduction_returns(u0, again, same):
         same(reduction, again(reduction))
 
 
-def test_warnings_and_any_memory_return(unfinished, again, same):
+#: Every name that a run of the first release could leave in a file.
+MEMORY = {
+    "last_ratio": 0.7, "growth": math.inf, "hold_from": 4, "rest_until": 9, "turning": 1,
+    "anchored": 1, "level": 1e-7, "noise": -0.0, "forced": 1, "band_1": 3.5, "given_band_0": 7,
+    "given_band_1": 8, "given_middle_0": -1, "given_middle_1": 0, "given_reach_0": 2,
+    "given_reach_1": 3, "next_look": 12, "look_gap": 4, "next_search": 40, "searched_rank": 11,
+    "mass": 2.5, "mass_drift": 1e-9, "smooth_norm": math.nan, "discarded": 1e-5, "excess": 1e-6,
+    "warned_face": 1, "warned_cap": 1, "rank_threshold": 19, "time_threshold": 0,
+    "discarded_before": 1e-8, "provisional": 1,
+}  # fmt: skip
+
+
+def _load_with_memory(solution, path, memory):
+    cf.save(path, solution)
+    with h5py.File(path, "r+") as file:
+        del file["run/memory"]
+        hdf5.put_map(file["run"], "memory", memory, np.array([*memory.values()], dtype=float))
+    return cf.load(path)
+
+
+def test_warnings_and_pinned_axes_return(unfinished, again):
     assert len(unfinished._state.past) == 2
-    memory = {"a/b": math.inf, "": -0.0, "Γ": math.nan, "count": 3}
-    state = dataclasses.replace(unfinished._state, memory=memory, pinned=[1])
+    state = dataclasses.replace(unfinished._state, pinned=[1])
     loaded = again(dataclasses.replace(unfinished, warnings=("∂u\nmore", ""), _state=state))
     assert loaded.warnings == ("∂u\nmore", "")
     assert loaded._state.pinned == [1]
-    np.testing.assert_equal(loaded._state.memory, memory)
+
+
+def test_the_memory_keeps_its_names_and_drops_unknown_ones(unfinished, tmp_path, again, same):
+    unknown = {"a/b": math.inf, "": -0.0, "Γ": math.nan, "count": 3, "band_width": 1}
+    loaded = _load_with_memory(unfinished, tmp_path / "a.h5", MEMORY | unknown)
+    same(loaded, again(loaded))
+    cf.save(tmp_path / "b.h5", loaded)
+    with h5py.File(tmp_path / "b.h5") as file:
+        np.testing.assert_equal(hdf5.get_map(file["run"], "memory", "f"), MEMORY)
+
+
+def test_names_missing_from_the_memory_get_their_defaults(unfinished, tmp_path):
+    state = _load_with_memory(unfinished, tmp_path / "a.h5", {"count": 3})._state
+    assert all(part == type(part)() for part in state.parts().values())
+
+
+def test_a_count_in_the_memory_must_be_finite(unfinished, tmp_path):
+    with pytest.raises(ValueError, match="next_look = inf"):
+        _load_with_memory(unfinished, tmp_path / "a.h5", {"next_look": math.inf})
 
 
 def test_a_solution_made_by_hand_returns(mixed_ridge, again, same):

@@ -20,9 +20,9 @@ from coordflow.kernels.terms import Applied, Sum, Term, Train, diagonal
 from coordflow.reduction.generators import hold_rank
 from coordflow.reduction.geometry import Geometry, Mask
 from coordflow.ridge.frame import Frame
-from coordflow.solvers.mean_field import mean_field, propagate, propagators
+from coordflow.solvers.explicit.mean_field import mean_field, propagate, propagators
+from coordflow.solvers.explicit.system import Slope, System
 from coordflow.solvers.schemes import AdamsBashforth, RungeKutta
-from coordflow.solvers.system import Slope, System
 
 
 @dataclass

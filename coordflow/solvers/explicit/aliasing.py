@@ -8,7 +8,6 @@ grid, whose nodes differ from one look to the next.
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
@@ -20,9 +19,9 @@ from coordflow.fields.axes import Axis, FourierAxis
 from coordflow.fields.grid import Grid
 from coordflow.kernels.linalg import Array
 from coordflow.ridge.forms import Lowered
-from coordflow.solvers.solution import RunState
-from coordflow.solvers.stepping import Attempt, Stepper, size_of
-from coordflow.solvers.system import Slope
+from coordflow.solvers.explicit.stepping import Attempt, Stepper, size_of
+from coordflow.solvers.explicit.system import Slope
+from coordflow.solvers.state import RunState
 
 # The first look has at least this many points an axis, and the detail of the user's own grid.
 _FIRST_POINTS = 200
@@ -42,11 +41,6 @@ class Detail(NamedTuple):
         return float(self.above[self.waves > 0.999 * wave].max(initial=0.0))
 
 
-def note_bandwidths(state: RunState, bandwidths: Iterable[float]) -> None:
-    """Note the bandwidths of the user's grid, along the axes of the state's frame."""
-    state.memory |= {f"given_band_{k}": float(band) for k, band in enumerate(bandwidths)}
-
-
 def _varying(slope: Slope) -> Lowered | None:
     """The terms that can widen the spectrum: all but the solution's own affine operator."""
     lowered = slope.lowered
@@ -60,8 +54,8 @@ def _finer(axis: Axis, state: RunState, k: int) -> Axis:
     if k in state.pinned or not isinstance(axis, FourierAxis):
         return axis
     size = axis.size * (1.6 + 0.6 * (0.618 * state.steps % 1))
-    if not state.memory.get("next_look"):
-        given = state.memory.get(f"given_band_{k}", 0.0) * axis.length / math.pi
+    if not state.looks.next_look:
+        given = state.box.given_band.get(k, 0.0) * axis.length / math.pi
         size = max(size, min(max(given, _FIRST_POINTS), 2 * limits.axis_points))
     return FourierAxis(axis.lower, axis.upper, math.ceil(size) | 1, axis.periodic)
 

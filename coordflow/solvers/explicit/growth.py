@@ -9,7 +9,7 @@ from coordflow.fields import expressions as ex
 from coordflow.fields.access import cores_of, profiles_of, scaled, with_cores
 from coordflow.kernels.cores import entries
 from coordflow.ridge.statistics import likely_nodes
-from coordflow.solvers.stepping import Plan, Stepper
+from coordflow.solvers.explicit.stepping import Plan, Stepper
 
 _SMALL = 1e-4
 

@@ -22,7 +22,7 @@ from coordflow.fields.resolution import Profile
 from coordflow.kernels.cores import times_mode
 from coordflow.kernels.linalg import Array
 from coordflow.ridge import box
-from coordflow.solvers.solution import RunState
+from coordflow.solvers.state import RunState
 
 _WATCHED = 0.84
 _DAMPED = 0.88
@@ -87,7 +87,7 @@ def _given(state: RunState, k: int) -> float:
     """The bandwidth that a periodic axis keeps. Its spectrum may have gaps, so an empty top says
     nothing of the next harmonic.
     """
-    return state.memory.get(f"given_band_{k}", 0.0) * state.field.grid.axes[k].periodic
+    return state.box.given_band.get(k, 0.0) * state.field.grid.axes[k].periodic
 
 
 def _resolving(axis: Axis, band: float) -> Axis:
@@ -100,11 +100,11 @@ def refitted(field: FTTField, state: RunState, shrink: bool = True) -> Grid:
     """The field's grid, with each axis that is crowded or much too large fitted anew."""
     if schmidt_of(field).norm == 0:
         return field.grid
-    axes, level = list(field.grid.axes), state.memory["level"]
+    axes, level = list(field.grid.axes), state.box.outside
     for k, profile in enumerate(profiles_of(field)):
         if k not in state.pinned:
             fitted = box.fitted_axis(profile, level, MARGIN, noisy=False)
-            axis = _resolving(fitted, max(_given(state, k), state.memory.get(f"band_{k}", 0.0)))
+            axis = _resolving(fitted, max(_given(state, k), state.box.band.get(k, 0.0)))
             crowded = max(_beyond(profile, _WATCHED)) > level or not isinstance(
                 axes[k], FourierAxis
             )
@@ -118,30 +118,19 @@ def sharpened(state: RunState, bands: Sequence[float]) -> Grid:
     """The state's grid, refined where the equation creates wavenumbers that it cannot hold."""
     axes = list(state.field.grid.axes)
     for k, band in enumerate(bands):
-        floor = min(state.memory.get(f"band_{k}", 0.0), band * MARGIN)
+        floor = min(state.box.band.get(k, 0.0), band * MARGIN)
         if band > 0.999 * axes[k].bandwidth:
             axes[k], floor = _resolving(axes[k], band * MARGIN), band * MARGIN
-        state.memory[f"band_{k}"] = floor
+        state.box.band[k] = floor
     return _checked(axes, state.field.grid, state.time)
-
-
-def note_box(state: RunState, grid: Grid) -> None:
-    """Note the physical box around `grid`, which lies in the state's frame."""
-    lower, upper = np.array(grid.bounds).T
-    middle, reach = (
-        state.frame((lower + upper) / 2),
-        np.abs(state.frame.gamma) @ (upper - lower) / 2,
-    )
-    for k in range(grid.ndim):
-        state.memory |= {f"given_middle_{k}": float(middle[k]), f"given_reach_{k}": float(reach[k])}
 
 
 def widened(state: RunState) -> Grid:
     """The state's grid, grown to cover the user's box: a source may act anywhere in that."""
     axes, inverse = list(state.field.grid.axes), state.frame.inverse
     middle, reach = (
-        np.array([state.memory[f"given_{name}_{k}"] for k in range(len(axes))])
-        for name in ("middle", "reach")
+        np.array([given[k] for k in range(len(axes))])
+        for given in (state.box.given_middle, state.box.given_reach)
     )
     for k, (centre, half) in enumerate(zip(inverse(middle), np.abs(inverse.gamma) @ reach)):
         axis, slack = axes[k], 1e-9 * half
@@ -163,21 +152,16 @@ def enlarged(field: FTTField, level: float, pinned: Collection[int], time: float
     return None if tuple(axes) == field.grid.axes else _checked(axes, field.grid, time)
 
 
-def is_on(state: RunState) -> bool:
-    """Whether the box follows the solution."""
-    return "level" in state.memory
-
-
 def begin(state: RunState, level: float, given: FTTField) -> None:
     """Let the box follow from now on, but for axes on which the function does not vanish."""
-    if not is_on(state):
+    if not state.box.follows:
         state.pinned = box.open_axes(given, level)
         # A function that the user's box has cut off is known no better than that.
         cuts = [p.face for k, p in enumerate(profiles_of(given)) if k not in state.pinned]
-        state.memory["level"] = max([level, *(cut / 10 for cut in cuts)])
+        state.box.level = max([level, *(cut / 10 for cut in cuts)])
 
 
 def allow_for(state: RunState, error: float, level: float) -> None:
     """Count a step's error, so that the box does not grow to make room for noise."""
-    noise = state.memory["noise"] = math.hypot(state.memory.get("noise", 0.0), error)
-    state.memory["level"] = max(state.memory["level"], level, min(1.5 * noise, 1e-3))
+    noise = state.box.noise = math.hypot(state.box.noise, error)
+    state.box.level = max(state.box.outside, level, min(1.5 * noise, 1e-3))

@@ -9,8 +9,8 @@ from coordflow.fields.access import schmidt_of
 from coordflow.kernels.linalg import Array, length
 from coordflow.reduction.generators import Fit, Motion, hold_rank, lower_rank
 from coordflow.reduction.geometry import Geometry, Mask, movable
-from coordflow.solvers.solution import RunState
-from coordflow.solvers.stepping import Plan, Stepper, size_of
+from coordflow.solvers.explicit.stepping import Plan, Stepper, size_of
+from coordflow.solvers.state import RunState
 
 # A frame at rest is reconsidered only every few steps, so that adapting costs little in vain.
 _REST = 6
@@ -35,18 +35,13 @@ def steer(
     plan: Plan, state: RunState, stepper: Stepper, tol: float, truncation: float, holding: bool
 ) -> None:
     """Set the plan's generator. If `holding` is allowed, exact ranks are held through the step."""
-    field, memory, d = plan.field, state.memory, plan.field.ndim
+    field, steering, d = plan.field, state.steering, plan.field.ndim
     mask = movable(field, state.pinned)
-    if schmidt_of(field).norm == 0 or plan.slope.forced or memory.get("forced") or not mask.any():
+    if schmidt_of(field).norm == 0 or plan.slope.forced or state.box.forced or not mask.any():
         return
-    if (
-        holding
-        and d > 2
-        and state.steps >= memory.get("hold_from", 0)
-        and _has_gap(field, truncation)
-    ):
+    if holding and d > 2 and state.steps >= steering.hold_from and _has_gap(field, truncation):
         plan.held = mask
-    if state.steps < memory.get("rest_until", 0):
+    if state.steps < steering.rest_until:
         return
     geometry, span = Geometry(field), state.t_end - state.t_start
     noise = truncation * size_of(field) / (state.step or span / 100)
@@ -65,17 +60,17 @@ def steer(
     tables = any(piece.weight.op != "const" for piece in plan.slope.lowered.pieces)
     turning = length(turn) * span > 0.1 * tol
     # In two dimensions a coefficient is a plain table, whose rank costs nothing.
-    starting = turning and tables and d > 2 and not memory.get("turning")
+    starting = turning and tables and d > 2 and not steering.turning
     doubtful = starting and full.residual > 0.15 * aligned.residual
-    if doubtful and (memory.get("anchored") or _operator_suffers(plan, stepper, geometry, turn)):
-        turning, plan.held, memory["anchored"] = False, None, 1.0
-    memory["turning"] = float(turning)
+    if doubtful and (steering.anchored or _operator_suffers(plan, stepper, geometry, turn)):
+        turning, plan.held, steering.anchored = False, None, True
+    steering.turning = bool(turning)
     if turning:
         plan.generator = geometry.unscaled(generator)
     elif aligned.residual < (0.3 if tables else 0.9) * motion.rate:
         plan.generator = geometry.unscaled(aligned.generator)
     else:
-        memory["rest_until"] = state.steps + _REST
+        steering.rest_until = state.steps + _REST
 
 
 def _correction(

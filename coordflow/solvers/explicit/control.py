@@ -9,12 +9,18 @@ import numpy as np
 from coordflow.errors import CoordflowError
 from coordflow.fields.access import profiles_of, schmidt_of
 from coordflow.kernels.terms import act
+from coordflow.solvers.engine import FINEST
+from coordflow.solvers.explicit.stepping import (
+    Accuracy,
+    Attempt,
+    Plan,
+    Stepper,
+    exact_part,
+    size_of,
+)
 from coordflow.solvers.schemes import RungeKutta, Scheme
-from coordflow.solvers.solution import RunState
-from coordflow.solvers.stepping import Accuracy, Attempt, Plan, Stepper, exact_part, size_of
+from coordflow.solvers.state import RunState
 
-#: The finest accuracy that float64 leaves room for over a whole run.
-FINEST = 1e-12
 _SMALLEST = 2e-14
 # No step is longer than this share of the run, so that a brief event in a coefficient is seen.
 _LONGEST = 1 / 8
@@ -36,7 +42,7 @@ class Control:
 
     def amplification(self, state: RunState) -> float:
         """How much the rest of the run magnifies an error in the solution's far tails."""
-        return math.exp(min(state.memory.get("growth", 0.0) * (state.t_end - state.time), 100.0))
+        return math.exp(min(state.control.growth * (state.t_end - state.time), 100.0))
 
     def _tol(self, state: RunState) -> float:
         return max(self.tol * min(1.0, 3 / self.amplification(state)), min(self.tol, FINEST))
@@ -102,12 +108,12 @@ class Control:
         order = scheme.order if scheme.estimate else scheme.order + 1
         if not ratio <= 1:
             state.step = step * (max(0.2, 0.8 * ratio ** (-1 / order)) if ratio < math.inf else 0.2)
-            state.memory["last_ratio"] = 1.0
+            state.control.last_ratio = 1.0
             return False
         # Proportional-integral control, which settles where stability limits the step.
-        ratio, last = max(ratio, 1e-4), state.memory.get("last_ratio", 0.3)
+        ratio, last = max(ratio, 1e-4), state.control.last_ratio
         factor = 0.9 * ratio ** (-0.8 / order) * last ** (0.3 / order)
-        state.memory["last_ratio"] = max(ratio, 1e-2)
+        state.control.last_ratio = max(ratio, 1e-2)
         grown = step * min(3.0, max(factor, 0.5))
         state.step = max(grown, state.step) if step < 0.7 * state.step and factor > 1 else grown
         return True

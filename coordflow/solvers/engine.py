@@ -1,0 +1,107 @@
+"""What the time loop and the solvers' hooks ask of a method that takes steps."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from typing import TYPE_CHECKING, NamedTuple
+
+from coordflow.fields import FTTField
+from coordflow.fields.grid import Grid
+from coordflow.ridge.frame import Frame
+from coordflow.ridge.tensor import RightHandSide
+from coordflow.solvers.schemes import AdamsBashforth, RungeKutta
+from coordflow.solvers.state import RunState
+
+if TYPE_CHECKING:
+    from coordflow.solvers.guards import Guard
+
+#: The finest accuracy that float64 leaves room for over a whole run.
+FINEST = 1e-12
+
+
+class Settings(NamedTuple):
+    """What a run and its engine need to know of their solver."""
+
+    rhs: RightHandSide
+    scheme: RungeKutta | AdamsBashforth
+    tol: float
+    dt: float | None
+    max_rank: int | None
+    conserving: bool
+    watch_rhs: bool
+
+
+class Taken(NamedTuple):
+    """An accepted step. All sizes are relative to the state."""
+
+    step: float
+    #: The estimated error, or NaN if there is no estimate.
+    error: float
+    #: What the last truncation discarded.
+    discarded: float
+    #: The step's length times the size of the slope, or 0 if that says nothing of stability.
+    change: float
+    #: The ranks of the right-hand side, if it was rounded to its lowest ranks.
+    rhs_ranks: tuple[int, ...] | None = None
+    #: Whether the step changed so little that the record may carry its costly measures over.
+    slight: bool = False
+
+
+class Engine(ABC):
+    """Takes the steps of one run, by changing `state` in place.
+
+    For each step the loop calls `advance`, moves ``state.time`` and ``state.steps`` on, calls
+    `conserve`, records, checks and saves the state, and calls `settle`. At that point the state
+    must hold all that a new engine needs to go on.
+    """
+
+    def __init__(self, settings: Settings, state: RunState, guard: Guard) -> None:
+        self.settings, self.state, self.guard = settings, state, guard
+
+    @abstractmethod
+    def gauge(self) -> None:
+        """Before a new run is prepared, measure how the equation amplifies errors."""
+
+    @abstractmethod
+    def amplification(self) -> float:
+        """How much the rest of the run magnifies an error in the solution's far tails."""
+
+    @abstractmethod
+    def advance(self) -> Taken:
+        """Replace the field and the frame by those one step on, not past ``state.pending[0]``."""
+
+    @abstractmethod
+    def conserve(self) -> None:
+        """Put back the mass that the step lost, if the equation conserves it."""
+
+    @abstractmethod
+    def runs_away(self) -> bool:
+        """Whether a surging solution would grow faster at every larger size."""
+
+    @abstractmethod
+    def settle(self) -> None:
+        """Once the step is on record, fit the grid for the next, if any time is pending."""
+
+    @abstractmethod
+    def truncation(self) -> float:
+        """The relative error to which the state may be rounded between steps."""
+
+    @abstractmethod
+    def level(self) -> float:
+        """The share of the norm that the tolerance allows outside a moving box."""
+
+    @abstractmethod
+    def follow(self, given: FTTField) -> None:
+        """Let the box follow from now on, but for axes on which `given` does not vanish."""
+
+    @abstractmethod
+    def refitted(self, field: FTTField, shrink: bool = True) -> Grid:
+        """The grid on which a box that follows would keep `field`."""
+
+    @abstractmethod
+    def regrid(self, grid: Grid) -> None:
+        """Move the state to another grid."""
+
+    @abstractmethod
+    def reframe(self, frame: Frame, grid: Grid, field: FTTField | None = None) -> None:
+        """Move the state to another frame and grid. `field` is the result, if that is known."""

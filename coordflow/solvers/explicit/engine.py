@@ -1,0 +1,246 @@
+"""Try explicit steps until one is accurate, keeps its ranks and fits its grid."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from coordflow.errors import NotFiniteError
+from coordflow.fields import FTTField
+from coordflow.fields.access import resampled
+from coordflow.fields.grid import Grid
+from coordflow.ridge.frame import Frame
+from coordflow.ridge.mapping import carry
+from coordflow.solvers.engine import Engine, Settings, Taken
+from coordflow.solvers.explicit import following, growth
+from coordflow.solvers.explicit.control import Control
+from coordflow.solvers.explicit.inspection import grid_for
+from coordflow.solvers.explicit.stepping import Attempt, Plan, Stepper
+from coordflow.solvers.explicit.system import System
+from coordflow.solvers.guards import UNSTABLE_CHANGE, Guard
+from coordflow.solvers.schemes import RK4, AdamsBashforth
+from coordflow.solvers.state import RunState
+
+# Each step has its own block of seeds, so that its sketches do not depend on earlier retries.
+_SEEDS_PER_STEP = 100
+# Outside these ratios to the last step, a multistep scheme extrapolates badly and starts anew.
+_SHORTEST_RATIO, _LONGEST_RATIO = 0.3, 3
+# A result that is not finite has no error estimate to go by, so the step is divided by this.
+_NOT_FINITE_CUT = 5
+# Held ranks plainly have to rise if a step loses this many times what it may,
+_RISING_EXCESS = 100
+# and if that loss is also this share of all that the step changes.
+_RISING_SHARE = 0.1
+# What a rising rank loses falls only in proportion to the step, so halving must divide it by this.
+_HALVING_GAIN = 4
+# Ranks that were let go stay free for as many steps again and these, so that failures are rare.
+_FREE_STEPS = 4
+# A fixed step that still overflows after this many larger grids is taken to be unstable.
+_MOST_OVERFLOWS = 8
+# A step that overflowed its grid is shortened by this, so that it spreads less on the next.
+_OVERFLOW_CUT = 0.7
+# A fixed step that changes less than this would cost as much to measure as to take.
+_SLIGHT_CHANGE = 0.01
+
+
+@dataclass
+class _Retries:
+    """What the failed attempts at one step leave for the next."""
+
+    #: None when the step has to be planned anew.
+    plan: Plan | None = None
+    overflows: int = 0
+    #: What held ranks discarded before the step was last halved.
+    lost: float = math.inf
+
+
+class ExplicitEngine(Engine):
+    """Steps of the solver's scheme. `steer` gets each step's plan, and may set the frame moving."""
+
+    def __init__(
+        self,
+        settings: Settings,
+        state: RunState,
+        guard: Guard,
+        steer: Callable[[ExplicitEngine, Plan], None] | None = None,
+    ) -> None:
+        super().__init__(settings, state, guard)
+        self.control = Control(settings.tol, settings.dt, settings.max_rank, settings.watch_rhs)
+        self.stepper = Stepper(System(settings.rhs, self.control.coefficient_tol))
+        self._steer = steer
+        self._seeded_step: int | None = None
+        self._last_error = 0.0
+
+    def plan(self) -> Plan:
+        """The right-hand side at the current state, with the frame at rest."""
+        state, d = self.state, self.state.field.ndim
+        slope = self.stepper.system(state.field, state.frame, state.time, self.truncation())
+        return Plan(state.time, state.field, state.frame, slope, np.zeros((d, d + 1)))
+
+    def drift(self, steer: Callable[[Plan], None]) -> None:
+        """Between steps, move the frame as far as `steer` would have it move during the next."""
+        self._seed()
+        plan = self.plan()
+        steer(plan)
+        if plan.generator.any():
+            self.reframe(plan.frame.moved(plan.generator, self.state.step), plan.field.grid)
+
+    def gauge(self) -> None:
+        if self.settings.dt is None:
+            self.state.control.growth = growth.tail_growth(self.plan(), self.stepper)
+
+    def amplification(self) -> float:
+        return self.control.amplification(self.state)
+
+    def advance(self) -> Taken:
+        state, scheme = self.state, self.settings.scheme
+        self._seed()
+        attempt, step = self._accepted()
+        if isinstance(scheme, AdamsBashforth):
+            state.past = [(state.time, attempt.slope), *state.past][: scheme.order - 1]
+        state.field, state.frame = attempt.field, attempt.frame
+        self._last_error = math.hypot(attempt.error, attempt.discarded)
+        fixed = self.settings.dt is not None and not state.box.follows
+        return Taken(
+            step,
+            attempt.error,
+            attempt.discarded,
+            0.0 if state.box.forced else attempt.change,
+            attempt.slope.ranks if attempt.tight_slope else None,
+            slight=fixed and not attempt.change > _SLIGHT_CHANGE,
+        )
+
+    def conserve(self) -> None:
+        self.guard.conserve(self.state)
+
+    def runs_away(self) -> bool:
+        return growth.runs_away(self.plan(), self.stepper)
+
+    def settle(self) -> None:
+        state = self.state
+        if state.box.follows and self.settings.dt is None:
+            following.allow_for(state, self._last_error, self.level())
+        if state.box.follows and state.pending:
+            self.regrid(self.refitted(state.field, shrink=not state.box.forced))
+
+    def truncation(self) -> float:
+        return self.control.truncation(self.state, self.state.step)
+
+    def level(self) -> float:
+        return self.control.level(self.state)
+
+    def follow(self, given: FTTField) -> None:
+        following.begin(self.state, self.level(), given)
+
+    def refitted(self, field: FTTField, shrink: bool = True) -> Grid:
+        return following.refitted(field, self.state, shrink)
+
+    def regrid(self, grid: Grid) -> None:
+        state = self.state
+        if grid != state.field.grid:
+            state.field = resampled(state.field, grid)
+            state.past = [(time, resampled(slope, grid)) for time, slope in state.past]
+
+    def reframe(self, frame: Frame, grid: Grid, field: FTTField | None = None) -> None:
+        state, tol = self.state, self.truncation()
+        step = state.frame.towards(frame)
+        state.field = field or carry(state.field, step, grid, tol / 4).round(tol)
+        state.frame = frame
+        state.past = [(time, carry(slope, step, grid, tol)) for time, slope in state.past]
+
+    def _seed(self) -> None:
+        if self._seeded_step != self.state.steps:
+            self._seeded_step = self.state.steps
+            self.stepper.seed = _SEEDS_PER_STEP * self.state.steps
+
+    def _accepted(self) -> tuple[Attempt, float]:
+        """Each of the four checks, if it fails, sets up the next attempt."""
+        state, retries = self.state, _Retries()
+        while True:
+            plan = retries.plan = retries.plan or self._steered_plan()
+            step = self.control.next_step(state, plan, state.box.follows)
+            attempt = self._finite_attempt(plan, step)
+            if attempt is None or not self._is_accurate(plan, attempt, step):
+                continue
+            if not self._holds_ranks(plan, attempt, step, retries):
+                continue
+            if state.box.follows:
+                attempt = attempt._replace(field=following.damp(attempt.field, state.pinned))
+            if self._fits_grid(plan, attempt, step, retries):
+                return attempt, step
+
+    def _steered_plan(self) -> Plan:
+        state, plan = self.state, self.plan()
+        state.step = state.step or self.control.first_step(state, plan, self.stepper)
+        if self._steer is not None:
+            self._steer(self, plan)
+        return plan
+
+    def _attempt(self, plan: Plan, step: float) -> Attempt:
+        scheme, state = self.settings.scheme, self.state
+        accuracy, adaptive = self.control.accuracy(state, step), self.settings.dt is None
+        if isinstance(scheme, AdamsBashforth):
+            ratio = step / (state.time - state.past[0][0]) if state.past else 1.0
+            if not _SHORTEST_RATIO < ratio < _LONGEST_RATIO:
+                state.past = []
+            if len(state.past) == scheme.order - 1:
+                return self.stepper.multistep(plan, state.past, step, accuracy)
+            scheme = RK4
+        if adaptive and scheme.estimate is None:
+            return self.stepper.doubled(scheme, plan, step, accuracy)
+        return self.stepper.runge_kutta(scheme, plan, step, accuracy, adaptive)
+
+    def _finite_attempt(self, plan: Plan, step: float) -> Attempt | None:
+        """None if the result is not finite. Then the step is shortened, unless it is fixed."""
+        try:
+            return self._attempt(plan, step)
+        except NotFiniteError:
+            if self.settings.dt is not None:
+                sign = "the solution is no longer finite"
+                raise self.guard.unstable(self.state.time, sign) from None
+            self.state.step = step / _NOT_FINITE_CUT
+            return None
+
+    def _excess(self, plan: Plan, attempt: Attempt, step: float) -> float:
+        """What holding the ranks has discarded, over what it may."""
+        return 0.0 if plan.held is None else attempt.discarded / self.control.loss(self.state, step)
+
+    def _ranks_must_rise(self, plan: Plan, attempt: Attempt, step: float) -> bool:
+        dominant = attempt.discarded > max(attempt.error, _RISING_SHARE * attempt.change)
+        return dominant and self._excess(plan, attempt, step) > _RISING_EXCESS
+
+    def _is_accurate(self, plan: Plan, attempt: Attempt, step: float) -> bool:
+        """Judge the error, and set the length of the next attempt by it."""
+        # Where the ranks plainly have to rise, the error says nothing of the step.
+        return self._ranks_must_rise(plan, attempt, step) or self.control.accepts(
+            self.state, attempt, step, self.settings.scheme
+        )
+
+    def _holds_ranks(self, plan: Plan, attempt: Attempt, step: float, retries: _Retries) -> bool:
+        """If held ranks lose too much, halve the step while that helps, and then let them go."""
+        if not self._excess(plan, attempt, step) > 1:
+            return True
+        state = self.state
+        helps = self.settings.dt is None and attempt.discarded < retries.lost / _HALVING_GAIN
+        if helps and not self._ranks_must_rise(plan, attempt, step):
+            state.step, retries.lost = step / 2, attempt.discarded
+        else:
+            state.steering.hold_from, retries.plan = 2 * state.steps + _FREE_STEPS, None
+        return False
+
+    def _fits_grid(self, plan: Plan, attempt: Attempt, step: float, retries: _Retries) -> bool:
+        """If the step needed another grid, move the state there."""
+        state, dt = self.state, self.settings.dt
+        grid = grid_for(state, attempt, step, self.stepper, self.guard)
+        if grid == state.field.grid:
+            return True
+        violent = attempt.change > UNSTABLE_CHANGE and not plan.slope.forced
+        if dt and (retries.overflows > _MOST_OVERFLOWS or violent):
+            raise self.guard.unstable(state.time, "one step overflows any grid")
+        self.regrid(grid)
+        state.step = dt or _OVERFLOW_CUT * step
+        retries.plan, retries.overflows = None, retries.overflows + 1
+        return False

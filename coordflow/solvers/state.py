@@ -1,0 +1,186 @@
+"""Everything that a run carries from one step to the next, in one part for each owner.
+
+The names of the parts' fields are also their names in saved files: see ``storage/run_state.py``.
+"""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Iterable
+from dataclasses import dataclass
+from dataclasses import field as attribute
+from typing import Self
+
+import numpy as np
+
+from coordflow.fields import FTTField
+from coordflow.fields.grid import Grid
+from coordflow.ridge.frame import Frame
+
+
+class Part:
+    """A dataclass that is copied and saved with the run. Every field has a default.
+
+    A field is a float, an int or a bool, or one of those that is None by default, or a
+    ``dict[int, float]`` with a value for each axis, or a ``set[str]``.
+    """
+
+    def copy(self) -> Self:
+        return type(self)(**{name: copy.copy(value) for name, value in vars(self).items()})
+
+
+@dataclass
+class ControlState(Part):
+    """What the choice of an explicit step's length and tolerances remembers."""
+
+    #: The last step's error over its allowance.
+    last_ratio: float = 0.3
+    #: The rate at which the solution's far tails outgrow it.
+    growth: float = 0.0
+
+
+@dataclass
+class SteeringState(Part):
+    """How the frame has been moving."""
+
+    #: The step from which exact ranks may be held again.
+    hold_from: int = 0
+    #: The step at which a frame at rest is reconsidered.
+    rest_until: int = 0
+    #: Whether the axes were turning when the frame was last steered.
+    turning: bool = False
+    #: Whether turning has been found to raise the ranks of the coefficients.
+    anchored: bool = False
+
+
+@dataclass
+class BoxState(Part):
+    """What a box that follows the solution has to hold."""
+
+    #: The share of the norm that may lie outside. None while the box does not follow.
+    level: float | None = None
+    #: The steps' errors so far, added in squares.
+    noise: float = 0.0
+    #: Whether the equation has shown a term that does not vanish with the solution.
+    forced: bool = False
+    #: The least bandwidth of each axis, for the detail that the right-hand side creates.
+    band: dict[int, float] = attribute(default_factory=dict)
+    #: The bandwidths of the user's grid, along the axes of the frame.
+    given_band: dict[int, float] = attribute(default_factory=dict)
+    #: The middle and the half widths of the physical box around the user's grid.
+    given_middle: dict[int, float] = attribute(default_factory=dict)
+    given_reach: dict[int, float] = attribute(default_factory=dict)
+
+    @property
+    def follows(self) -> bool:
+        return self.level is not None
+
+    @property
+    def outside(self) -> float:
+        """The `level` of a box that is known to follow."""
+        assert self.level is not None
+        return self.level
+
+    def note_bandwidths(self, bandwidths: Iterable[float]) -> None:
+        self.given_band = dict(enumerate(map(float, bandwidths)))
+
+    def note_given(self, grid: Grid, frame: Frame) -> None:
+        """Note the box and the bandwidths of the user's grid, which lies in `frame`."""
+        lower, upper = np.array(grid.bounds).T
+        self.given_middle = dict(enumerate(frame((lower + upper) / 2).tolist()))
+        self.given_reach = dict(enumerate((np.abs(frame.gamma) @ (upper - lower) / 2).tolist()))
+        self.note_bandwidths(axis.bandwidth for axis in grid.axes)
+
+
+@dataclass
+class LookState(Part):
+    """When to look for aliasing."""
+
+    #: The step of the next look; 0 before the first.
+    next_look: int = 0
+    #: The steps between the last look and the next. Each look that finds nothing doubles it.
+    look_gap: float = 0.5
+
+
+@dataclass
+class SearchState(Part):
+    """When to search for a frame afresh."""
+
+    #: The first step at which a search may run; None before the first search.
+    next_search: int | None = None
+    #: The rank that the last search left. The next waits for a higher one.
+    searched_rank: int = 8
+
+
+@dataclass
+class GuardState(Part):
+    """The totals that the guards watch."""
+
+    #: The mass to keep, or 0 if none is kept.
+    mass: float = 0.0
+    #: The relative change of mass that has been corrected.
+    mass_drift: float = 0.0
+    #: The norm when the highest modes were last nearly empty.
+    smooth_norm: float | None = None
+    #: The sum of what the steps have discarded, and of what is put down to the rank cap.
+    discarded: float = 0.0
+    excess: float = 0.0
+    #: The kinds of warning that have been given.
+    warned: set[str] = attribute(default_factory=set)
+
+
+@dataclass
+class ThresholdState(Part):
+    """The thresholds of a `ThresholdSolver`. Each is None until it has been raised."""
+
+    rank_threshold: float | None = None
+    time_threshold: float | None = None
+    #: What the steps had discarded at the last reduction.
+    discarded_before: float = 0.0
+
+
+@dataclass
+class OutputState(Part):
+    """How the saved states relate to the run."""
+
+    #: Whether the last one is there only because the run stopped, so that resuming drops it.
+    provisional: bool = False
+
+
+@dataclass
+class RunState:
+    """Everything that the next step depends on."""
+
+    time: float
+    field: FTTField
+    frame: Frame
+    t_start: float
+    t_end: float
+    #: The times still to save, ending with `t_end`.
+    pending: list[float]
+    #: The length of the next step to try; 0 before the first.
+    step: float = 0.0
+    steps: int = 0
+    #: Axes that keep their box, their points and their direction.
+    pinned: list[int] = attribute(default_factory=list)
+    #: The (time, slope) pairs that a multistep scheme remembers, latest first.
+    past: list[tuple[float, FTTField]] = attribute(default_factory=list)
+    control: ControlState = attribute(default_factory=ControlState)
+    steering: SteeringState = attribute(default_factory=SteeringState)
+    box: BoxState = attribute(default_factory=BoxState)
+    looks: LookState = attribute(default_factory=LookState)
+    searches: SearchState = attribute(default_factory=SearchState)
+    guards: GuardState = attribute(default_factory=GuardState)
+    thresholds: ThresholdState = attribute(default_factory=ThresholdState)
+    output: OutputState = attribute(default_factory=OutputState)
+
+    def parts(self) -> dict[str, Part]:
+        """The owners' parts, by their names here."""
+        return {name: value for name, value in vars(self).items() if isinstance(value, Part)}
+
+    def copy(self) -> RunState:
+        """A state that later steps of this one leave as it is. Fields and frames are shared."""
+        state = copy.copy(self)
+        state.pending, state.pinned, state.past = [*self.pending], [*self.pinned], [*self.past]
+        vars(state).update({name: part.copy() for name, part in self.parts().items()})
+        return state
