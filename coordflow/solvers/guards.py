@@ -18,6 +18,37 @@ from coordflow.solvers.state import RunState
 
 #: A fixed step that changes the solution by this many times its size has not resolved the change.
 UNSTABLE_CHANGE = 1.5
+# The error is only about tol, so doubts start at this many times tol, and never near roundoff.
+_DOUBT, _LEAST_DOUBT = 10, 1e-11
+# With fixed steps tol holds for each step and errors add up, so doubts start later.
+_FIXED_DOUBT, _LEAST_FIXED_DOUBT = 100, 1e-5
+# The run-away probe is costly: it waits for a rate of this many e-folds in the run's shorter part.
+_SURGE = 30
+# Where positive and negative parts cancel, a tiny error is a large share of the mass. So the mass
+# is kept only if the lowest value is within this share of the peak below zero.
+_NEGATIVE = 0.01
+# A change of mass over this many times tol is more than truncation takes, and is not put back.
+_RESTORABLE = 10
+# Corrections add up over the steps, so their sum may be this many times the threshold.
+_DRIFT_ROOM = 10
+# A violent step counts as unstable only if the norm also grows by this factor: decay is harmless.
+_UNSTABLE_GROWTH = 1.05
+# Instability grows in the highest modes: their share passes from the first of these to the second,
+_SMOOTH_TAIL, _ROUGH_TAIL = 1e-3, 0.03
+# while the norm grows by this factor. Without that growth, the grid is merely too coarse.
+_ROUGH_GROWTH = 2
+# Rounding stays below these multiples of tol, with and without dt, so more is put down to the cap.
+_FIXED_CAP_LOSS, _CAP_LOSS = 2, 0.2
+# The sum of fixed steps' truncations is only a bound, so it must pass this and this many times tol.
+_LARGE_SUM, _SUM_DOUBT = 0.03, 300
+# The frame's condition number times this is about the error of physical coordinates.
+_ROUNDOFF = 1e-15
+# Below this, that error is not worth a warning at any tol.
+_LEAST_LOST = 1e-10
+# With over this many steps still to go, a run that has lost its digits is not worth finishing,
+_CRAWLING = 300
+# provided that even this hopeful figure for roundoff exceeds tol.
+_LEAST_ROUNDOFF = 1e-17
 
 
 class Guard:
@@ -25,7 +56,11 @@ class Guard:
 
     def __init__(self, tol: float, dt: float | None, conserving: bool, warnings: list[str]) -> None:
         self.tol, self.dt, self.conserving, self.warnings = tol, dt, conserving, warnings
-        self.threshold = max(10 * tol, 1e-11) if dt is None else max(100 * tol, 1e-5)
+        self.threshold = (
+            max(_DOUBT * tol, _LEAST_DOUBT)
+            if dt is None
+            else max(_FIXED_DOUBT * tol, _LEAST_FIXED_DOUBT)
+        )
 
     def warn(self, state: RunState, kind: str, message: str) -> None:
         if kind not in state.guards.warned:
@@ -67,22 +102,21 @@ class Guard:
         """Whether the norm grows so fast that the run so far and the rest are both long."""
         shorter = min(now.time - state.t_start, state.t_end - now.time)
         growth = math.log(now.norm / before.norm) if now.norm > before.norm > 0 else 0.0
-        return growth * shorter > 30 * now.dt
+        return growth * shorter > _SURGE * now.dt
 
     def note_mass(self, state: RunState, first: SolverStep) -> None:
         """Note the mass of the initial state as the one to keep, if it can be kept."""
-        # Where positive and negative parts cancel, a tiny error is a large share of the mass.
-        if self.conserving and first.minimum > -0.01 * extremes(state.field)[1]:
+        if self.conserving and first.minimum > -_NEGATIVE * extremes(state.field)[1]:
             state.guards.mass = first.mass
 
     def conserve(self, state: RunState) -> None:
         """Put back the mass that truncation took, if that is all that went missing."""
         if self.conserving and (target := state.guards.mass):
             ratio = state.field.integrate() * state.frame.volume / target
-            if abs(ratio - 1) < 10 * self.tol:
+            if abs(ratio - 1) < _RESTORABLE * self.tol:
                 state.field = scaled(state.field, 1 / ratio)
                 state.guards.mass_drift = state.guards.mass_drift + ratio - 1
-            if max(abs(ratio - 1), abs(state.guards.mass_drift) / 10) > self.threshold:
+            if max(abs(ratio - 1), abs(state.guards.mass_drift) / _DRIFT_ROOM) > self.threshold:
                 message = "mass is not conserved. Tighten tol, or use a smaller dt or a larger box."
                 self.warn(state, "mass", message)
 
@@ -133,36 +167,40 @@ class Guard:
         totals = state.guards
         if not np.isfinite(now.norm):
             raise self.unstable(now.time, "the solution is no longer finite")
-        if self.dt is not None and change > UNSTABLE_CHANGE and now.norm > 1.05 * before.norm:
+        if (
+            self.dt is not None
+            and change > UNSTABLE_CHANGE
+            and now.norm > _UNSTABLE_GROWTH * before.norm
+        ):
             raise self.unstable(
                 now.time, f"one step changed the solution by {change:.3g} times its size"
             )
-        if now.tail < 1e-3 or totals.smooth_norm is None:
+        if now.tail < _SMOOTH_TAIL or totals.smooth_norm is None:
             totals.smooth_norm = now.norm
-        elif now.tail > 0.03 and now.norm > 2 * totals.smooth_norm > 0:
+        elif now.tail > _ROUGH_TAIL and now.norm > _ROUGH_GROWTH * totals.smooth_norm > 0:
             k = int(np.argmax([p.tail for p in profiles_of(state.field)]))
             raise self.unstable(now.time, f"the highest modes of axis {k} are growing")
         if thorough:
             self.check_strain(state, state.field)
-        if now.discarded > 2 * self.tol or (self.dt is None and now.discarded > 0.2 * self.tol):
+        if now.discarded > (_CAP_LOSS if self.dt is None else _FIXED_CAP_LOSS) * self.tol:
             totals.excess += now.discarded
-            if totals.excess > max(10 * self.tol, 1e-11):
+            if totals.excess > max(_DOUBT * self.tol, _LEAST_DOUBT):
                 lost = totals.excess
                 message = f"the rank cap has discarded {lost:.1e} of the solution. Raise max_rank."
                 self.warn(state, "cap", message)
         totals.discarded += now.discarded
-        if self.dt is not None and totals.discarded > max(0.03, 300 * self.tol):
+        if self.dt is not None and totals.discarded > max(_LARGE_SUM, _SUM_DOUBT * self.tol):
             message = (
                 f"the steps' truncations add up to {totals.discarded:.1e} of the solution. "
                 "With dt given, tol holds for each step: tighten it, or leave dt out."
             )
             self.warn(state, "sum", message)
-        if now.condition * 1e-15 > max(self.tol, 1e-10):
+        if now.condition * _ROUNDOFF > max(self.tol, _LEAST_LOST):
             message = (
                 f"the frame's condition number is {now.condition:.1e}, so physical coordinates "
                 "lose digits: the solution is a very thin filament. Loosen tol or stop earlier."
             )
-            crawling = self.dt is None and now.dt < (state.t_end - now.time) / 300
-            if crawling and now.condition * 1e-17 > self.tol:
+            crawling = self.dt is None and now.dt < (state.t_end - now.time) / _CRAWLING
+            if crawling and now.condition * _LEAST_ROUNDOFF > self.tol:
                 raise CoordflowError(f"at t = {now.time:.6g}, {message}")
             self.warn(state, "condition", message)

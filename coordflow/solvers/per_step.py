@@ -19,6 +19,9 @@ from coordflow.solvers.run import Run
 from coordflow.solvers.schemes import RungeKutta
 from coordflow.solvers.solution import Solution
 
+# Steering looks no closer than this many times the truncation, so that it does not follow noise.
+_ABOVE_NOISE = 20
+
 
 class PerStepSolver(CoordinateAdaptiveSolver):
     """The default solver.
@@ -55,7 +58,7 @@ class PerStepSolver(CoordinateAdaptiveSolver):
 
     def _choose(self, engine: ExplicitEngine, plan: Plan, holding: bool) -> None:
         truncation = engine.truncation()
-        tol = max(self.tol, 20 * truncation)
+        tol = max(self.tol, _ABOVE_NOISE * truncation)
         steer(plan, engine.state, engine.stepper, tol, truncation, holding)
 
 

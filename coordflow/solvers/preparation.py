@@ -20,8 +20,26 @@ from coordflow.solvers.run import Run
 
 # At these ranks a search costs more than the steps, which lower the rank as they go, would save.
 _LOW_RANK = 3
+# A search is stopped after this many iterations, which bounds its cost.
 _ITERATIONS = 60
+# Searches are at least this many steps apart, so that they do not take most of the time.
 _PATIENCE = 20
+# Ranks that grow by this factor within a decade below tol belong to a floor of noise.
+_NOISE_FLOOR = 2
+# Leaving the user's frame costs a mapping, so it must bring the summed ranks below this share.
+_WORTHWHILE = 0.8
+# Coefficients of at most this rank a term leave little for a better frame to gain.
+_CHEAP_OPERATOR = 4
+# Above this rank of the slope, a search on it is too costly.
+_COSTLY_SLOPE = 40
+# The function is looked at after this relative change, so that the operator shows in its ranks.
+_LOOK_AHEAD = 0.3
+# The product of the operator's and the function's ranks, which sets a step's work, must fall so.
+_OPERATOR_GAIN = 2
+# The cost of a search rises steeply with the dimension, so above this none runs between steps.
+_MOST_AXES = 4
+# The smooth rank must fall by this much for a new frame to be worth a mapping.
+_RANK_GAIN = 0.5
 
 
 def _weight(field: FTTField, tol: float) -> int:
@@ -30,7 +48,9 @@ def _weight(field: FTTField, tol: float) -> int:
 
 def _without_noise(field: FTTField, tol: float, truncation: float) -> FTTField:
     """Round to `tol` if only a floor of earlier truncation noise lies below it."""
-    return field.round(tol if _weight(field, tol / 10) > 2 * _weight(field, tol) else truncation)
+    return field.round(
+        tol if _weight(field, tol / 10) > _NOISE_FLOOR * _weight(field, tol) else truncation
+    )
 
 
 def _suit_function(engine: ExplicitEngine, u: RidgeTensor, truncation: float) -> None:
@@ -41,7 +61,7 @@ def _suit_function(engine: ExplicitEngine, u: RidgeTensor, truncation: float) ->
         # Steering takes care of a gain too small to show at low accuracy.
         if _weight(point.field, rough) < _weight(u.field, rough):
             field, step = search.polish(point, truncation)
-            if _weight(field, tol) < 0.8 * _weight(u.field, tol):
+            if _weight(field, tol) < _WORTHWHILE * _weight(u.field, tol):
                 state.field, state.frame = (
                     _without_noise(field, tol, truncation),
                     frame_of(u) @ step,
@@ -54,12 +74,12 @@ def _suit_operator(engine: ExplicitEngine, truncation: float) -> None:
     """Spend the function's symmetries on the operator: reduce it as it will be shortly."""
     state, tol, plan = engine.state, engine.settings.tol, engine.plan()
     field, before = state.field, plan.slope.operator_rank()
-    if max(field.ranks) > _LOW_RANK or before <= 4 * len(plan.slope.lowered.pieces):
+    if max(field.ranks) > _LOW_RANK or before <= _CHEAP_OPERATOR * len(plan.slope.lowered.pieces):
         return
     slope = engine.stepper.round("rhs", field, plan.slope.terms(), tol / 10, tight=True)
-    if not slope.norm or max(ranks(slope.cores)) > 40:
+    if not slope.norm or max(ranks(slope.cores)) > _COSTLY_SLOPE:
         return
-    ahead = field + with_cores(field, slope.cores) * (0.3 * size_of(field) / slope.norm)
+    ahead = field + with_cores(field, slope.cores) * (_LOOK_AHEAD * size_of(field) / slope.norm)
     step = (
         Search(RidgeTensor(ahead.round(tol / 10)), state.pinned, tol, _ITERATIONS)
         .run(tol / 10)
@@ -68,7 +88,7 @@ def _suit_operator(engine: ExplicitEngine, truncation: float) -> None:
     moved = apply_map(field, step, truncation).round(truncation)
     moved = box.fit(moved, engine.level(), following.MARGIN, state.pinned)
     after = engine.stepper.probe(moved, state.frame @ step, state.time, truncation).operator_rank()
-    if 2 * after * _weight(moved, truncation) < before * _weight(field, truncation):
+    if _OPERATOR_GAIN * after * _weight(moved, truncation) < before * _weight(field, truncation):
         state.field, state.frame = moved, state.frame @ step
 
 
@@ -103,11 +123,11 @@ def revisit(run: Run) -> bool:
     rank, d = max(run.records[-1].ranks), state.field.ndim
     first = _PATIENCE * (d - 1)
     due = state.steps >= (first if searches.next_search is None else searches.next_search)
-    if not (due and d <= 4 and state.steering.turning and rank > searches.searched_rank):
+    if not (due and d <= _MOST_AXES and state.steering.turning and rank > searches.searched_rank):
         return False
     truncation, cost = run.engine.truncation(), SmoothCost(5 * tol)
     field, step = Search(run.u, state.pinned, tol, _ITERATIONS).run(truncation)
-    better = cost.value(field) < cost.value(state.field) - 0.5
+    better = cost.value(field) < cost.value(state.field) - _RANK_GAIN
     if better:
         grid = run.engine.refitted(field)
         run.engine.reframe(state.frame @ step, grid, resampled(field, grid))

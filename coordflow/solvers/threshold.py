@@ -13,6 +13,11 @@ from coordflow.solvers.base import CoordinateAdaptiveSolver
 from coordflow.solvers.run import Run
 from coordflow.solvers.schemes import Scheme
 
+# No more than this is given up as noise: the sum of truncations is only a bound on it.
+_MOST_NOISE = 1e-3
+# The threshold moves this far above the rank that is left, so that the next step is not over it.
+_HEADROOM = 1.25
+
 
 class ThresholdSolver(CoordinateAdaptiveSolver):
     """Run the reducer before a step if the largest rank exceeds `rank_threshold`, or if the last
@@ -64,12 +69,12 @@ class ThresholdSolver(CoordinateAdaptiveSolver):
         else:
             # What the steps have truncated since the last reduction is noise in any other frame.
             total = run.state.guards.discarded
-            noise = min(total - raised.discarded_before, 1e-3)
+            noise = min(total - raised.discarded_before, _MOST_NOISE)
             raised.discarded_before = total
             self._reduce(run, QuasiNewtonReducer(max(self.tol, noise)), noise)
         if highest is not None and self.rank_increment is None:
             left = rank * max(schmidt_of(run.state.field).ranks(self.tol)) / ranks["solution"]
-            raised.rank_threshold = max(highest, float(math.ceil(1.25 * left)))
+            raised.rank_threshold = max(highest, float(math.ceil(_HEADROOM * left)))
         elif highest is not None:
             raised.rank_threshold = highest + (self.rank_increment or 0.0)
         if slowest is not None:

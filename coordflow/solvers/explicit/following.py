@@ -26,9 +26,18 @@ from coordflow.solvers.state import RunState
 
 _WATCHED = 0.84
 _DAMPED = 0.88
+#: A fitted axis is this many times what the solution needs, which puts that inside `_WATCHED`.
 MARGIN = 1.22
 # A step that puts this many times the level into the damped zone is taken again on a larger grid.
 _OVERFLOW = 50.0
+# An axis shrinks only once it has this many times the points it needs, so that refits are rare.
+_ROOMY = 1.2
+# A zone that holds over one part in this many of the worst overflow grows too, to save a retry.
+_ALSO_GROWS = 10
+# The level stays this far above the steps' noise, so that the box does not chase it,
+_NOISE_ROOM = 1.5
+# but noise never raises it past this, where the box would cut into the solution.
+_MOST_NOISE = 1e-3
 
 
 def _damping(reach: Array) -> Array:
@@ -109,7 +118,7 @@ def refitted(field: FTTField, state: RunState, shrink: bool = True) -> Grid:
                 axes[k], FourierAxis
             )
             crowded |= axes[k].bandwidth < 0.999 * _given(state, k)
-            if crowded or (shrink and axes[k].size > 1.2 * axis.size):
+            if crowded or (shrink and axes[k].size > _ROOMY * axis.size):
                 axes[k] = axis if shrink else _at_least(axis, axes[k])
     return _checked(axes, field.grid, state.time)
 
@@ -146,7 +155,7 @@ def enlarged(field: FTTField, level: float, pinned: Collection[int], time: float
     for k, profile in enumerate(profiles_of(field)):
         shares, axis = _beyond(profile, _DAMPED), axes[k]
         if k not in pinned and max(shares) > _OVERFLOW * level:
-            low, high, top = (share > max(shares) / 10 for share in shares)
+            low, high, top = (share > max(shares) / _ALSO_GROWS for share in shares)
             bounds = axis.lower - low * axis.length / 8, axis.upper + high * axis.length / 8
             axes[k] = box.axis_for(*bounds, axis.bandwidth * (1 + top / 4), axis.periodic)
     return None if tuple(axes) == field.grid.axes else _checked(axes, field.grid, time)
@@ -164,4 +173,4 @@ def begin(state: RunState, level: float, given: FTTField) -> None:
 def allow_for(state: RunState, error: float, level: float) -> None:
     """Count a step's error, so that the box does not grow to make room for noise."""
     noise = state.box.noise = math.hypot(state.box.noise, error)
-    state.box.level = max(state.box.outside, level, min(1.5 * noise, 1e-3))
+    state.box.level = max(state.box.outside, level, min(_NOISE_ROOM * noise, _MOST_NOISE))

@@ -11,7 +11,12 @@ from coordflow.kernels.cores import entries
 from coordflow.ridge.statistics import likely_nodes
 from coordflow.solvers.explicit.stepping import Plan, Stepper
 
+# A copy this faint stands for the tails: its nonlinear terms hardly count.
 _SMALL = 1e-4
+# The sizes at which to look for a term that stops the growth, each a hundred times the last.
+_LARGER = (1e2, 1e4, 1e6, 1e8, 1e10)
+# A rate that rises by this factor from each size to the next rises as a power of the size.
+_SPEEDUP = 10
 
 
 def _is_linear(plan: Plan) -> bool:
@@ -69,12 +74,12 @@ def runs_away(plan: Plan, stepper: Stepper) -> bool:
     if _is_linear(plan):
         return False
     rate = _rate(plan, stepper, 1.0)
-    for factor in (1e2, 1e4, 1e6, 1e8, 1e10):
+    for factor in _LARGER:
         try:
             rate, before = _rate(plan, stepper, factor), rate
         except (ValueError, CoordflowError):
             # The right-hand side overflows, as exp(u) does.
             return rate > 0
-        if not rate > 10 * before > 0:
+        if not rate > _SPEEDUP * before > 0:
             return False
     return True

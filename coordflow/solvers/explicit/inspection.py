@@ -8,6 +8,13 @@ from coordflow.solvers.explicit.stepping import Attempt, Stepper
 from coordflow.solvers.guards import Guard
 from coordflow.solvers.state import LookState, RunState
 
+# A look is a rough forecast, so detail counts only at this many times the box's level.
+_DETAIL_ROOM = 10
+# On a fixed grid it can only warn, which takes at least this share of the solution.
+_LEAST_ALIASING = 1e-3
+# A box that follows changes its grid, so it goes at most this many steps without a look.
+_LONGEST_GAP = 8.0
+
 
 def _look(state: RunState, attempt: Attempt, step: float, stepper: Stepper, guard: Guard) -> Grid:
     """Now and then, look for aliasing. Returns the grid that a box which follows needs."""
@@ -15,7 +22,7 @@ def _look(state: RunState, attempt: Attempt, step: float, stepper: Stepper, guar
     if state.steps < looks.next_look:
         return grid
     span, gap = state.t_end - state.t_start, 2 * looks.look_gap
-    level = 10 * state.box.outside if follows else max(guard.threshold, 1e-3)
+    level = _DETAIL_ROOM * state.box.outside if follows else max(guard.threshold, _LEAST_ALIASING)
     found = aliasing.detail(attempt, state.time + step, state, stepper, span / 4, level)
     if follows:
         finer = following.sharpened(state, [part.band(level) for part in found])
@@ -23,7 +30,7 @@ def _look(state: RunState, attempt: Attempt, step: float, stepper: Stepper, guar
             looks.look_gap = LookState.look_gap
             return finer
         # A spectrum with gaps gives no sign of the next harmonic, so every step is checked.
-        gap = 1.0 if any(grid.periodic) else min(gap, 8.0)
+        gap = 1.0 if any(grid.periodic) else min(gap, _LONGEST_GAP)
     else:
         shares = [part.beyond(axis.bandwidth) for part, axis in zip(found, grid.axes)]
         guard.check_aliasing(state, shares, level)

@@ -16,17 +16,29 @@ from coordflow.solvers.state import RunState
 _REST = 6
 # Leaving a frame in which the coefficients have this many times lower ranks has to pay well.
 _OPERATOR_PENALTY = 2.5
+# Singular values that all lie this far above the truncation were not set by it.
+_GAP = 100
+# A trial frame is turned by this much, so that ranks which turning raises have risen.
+_TRIAL_TURN = 0.3
+# A turn that adds up to less than this share of tol over the whole run is not worth making.
+_LEAST_TURN = 0.1
+# A turn that leaves less than this share of the residual is worth any rise in coefficients' ranks.
+_CLEAR_GAIN = 0.15
+# Shifting and scaling must leave under this share of the rate; less if tables must then be redone.
+_ALIGNED_GAIN, _ALIGNED_GAIN_TABLES = 0.9, 0.3
+# Near a symmetry of v, keeping the rank to the letter would take a spin that no step follows.
+_FASTEST_SPIN = 10
 
 
 def _has_gap(field: FTTField, truncation: float) -> bool:
     """Whether the ranks are exact, rather than set by the truncation."""
     form = schmidt_of(field)
-    return all(values[-1] > 100 * truncation * form.norm for values in form.values)
+    return all(values[-1] > _GAP * truncation * form.norm for values in form.values)
 
 
 def _operator_suffers(plan: Plan, stepper: Stepper, geometry: Geometry, turn: Array) -> bool:
     """Whether the coefficients' ranks rise steeply once the frame has turned this way."""
-    turned = plan.frame.moved(geometry.unscaled(0.3 * turn / np.linalg.norm(turn, 2)))
+    turned = plan.frame.moved(geometry.unscaled(_TRIAL_TURN * turn / np.linalg.norm(turn, 2)))
     now, then = (stepper.operator_rank(plan.field, f, plan.time) for f in (plan.frame, turned))
     return then > _OPERATOR_PENALTY * now
 
@@ -58,16 +70,16 @@ def steer(
         generator[:, :d] += _correction(geometry, slope, full, mask, state, tol)
     turn = (generator * oblique)[:, :d]
     tables = any(piece.weight.op != "const" for piece in plan.slope.lowered.pieces)
-    turning = length(turn) * span > 0.1 * tol
+    turning = length(turn) * span > _LEAST_TURN * tol
     # In two dimensions a coefficient is a plain table, whose rank costs nothing.
     starting = turning and tables and d > 2 and not steering.turning
-    doubtful = starting and full.residual > 0.15 * aligned.residual
+    doubtful = starting and full.residual > _CLEAR_GAIN * aligned.residual
     if doubtful and (steering.anchored or _operator_suffers(plan, stepper, geometry, turn)):
         turning, plan.held, steering.anchored = False, None, True
     steering.turning = bool(turning)
     if turning:
         plan.generator = geometry.unscaled(generator)
-    elif aligned.residual < (0.3 if tables else 0.9) * motion.rate:
+    elif aligned.residual < (_ALIGNED_GAIN_TABLES if tables else _ALIGNED_GAIN) * motion.rate:
         plan.generator = geometry.unscaled(aligned.generator)
     else:
         steering.rest_until = state.steps + _REST
@@ -79,6 +91,5 @@ def _correction(
     keep, lower = lower_rank(geometry, slope, fit, mask, min(max(5 * tol, 1e-8), 1e-3))
     # Faster than the steps would overshoot; much faster than the motion would shorten them.
     rate = min(1 / (state.step or np.inf), fit.residual / (length(lower) or 1.0))
-    # Near a symmetry of v, keeping the rank to the letter would take a spin that no step follows.
-    keep *= min(1.0, 10 * fit.residual / (length(keep) or 1.0))
+    keep *= min(1.0, _FASTEST_SPIN * fit.residual / (length(keep) or 1.0))
     return keep + rate * lower

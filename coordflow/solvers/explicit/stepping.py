@@ -24,6 +24,11 @@ from coordflow.solvers.explicit.mean_field import mean_field, propagate, propaga
 from coordflow.solvers.explicit.system import Slope, System
 from coordflow.solvers.schemes import AdamsBashforth, RungeKutta
 
+# The exact part cancels the rest of a slope if their sum is below this share of the rest.
+_BALANCED = 0.3
+# A correction below this share of the rate that rounding allows would be lost in the rounding.
+_NEGLIGIBLE = 0.01
+
 
 @dataclass
 class Plan:
@@ -163,7 +168,7 @@ class Stepper:
         offset = [(1.0, Applied(operator, plan.slope.operand))]
         if plan.balanced is None:
             whole = self.rough_norm(field, [*rest, *offset])
-            plan.balanced = whole < 0.3 * self.rough_norm(field, rest)
+            plan.balanced = whole < _BALANCED * self.rough_norm(field, rest)
         return [(1.0, Train(offset[0][1].form()))] if plan.balanced else []
 
     def runge_kutta(
@@ -237,7 +242,7 @@ def _correction(stage: FTTField, slope: Slope, generator: Array, mask: Mask, rat
     if slope.coupling(generator) > rate:
         geometry = Geometry(stage)
         scaled = hold_rank(geometry, slope.terms(generator), mask)
-        if np.linalg.norm(scaled) > 0.01 * rate:
+        if np.linalg.norm(scaled) > _NEGLIGIBLE * rate:
             return geometry.unscaled(scaled)
     return np.zeros(generator.shape)
 
