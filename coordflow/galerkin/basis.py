@@ -1,7 +1,7 @@
 """The trial functions of one axis, and the finer quadrature on which they are tested.
 
 A function's coordinates are its values at the axis's nodes times the roots of their weights, so the
-basis is orthonormal. A Fourier basis holds the constant, which makes every divergence conserve mass.
+basis is orthonormal. A Fourier basis holds the constant, so every divergence conserves mass.
 """
 
 from __future__ import annotations

@@ -1,0 +1,228 @@
+"""The equation of one core between fixed bases on either side, and its solution over a step."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+import scipy
+
+from coordflow.galerkin.nonlinear import Pointwise, along
+from coordflow.kernels import krylov, radau
+from coordflow.kernels.linalg import Array, length
+from coordflow.kernels.radau import Complex, Tableau
+
+#: The shares of a step at which an equation that stands still is looked at.
+STOPS = (0.25, 0.5, 0.75, 1.0)
+
+# Above this many unknowns, a dense matrix takes too much memory and time to factorise.
+_LARGEST_FACTORISED = 3000
+# What the interpreter adds to a product and its orthogonalisation, in operations.
+_OVERHEAD = 8e5
+
+
+class Path(NamedTuple):
+    """A core at several times, ``(times, a, m, b)``, and the size of the method's error."""
+
+    states: Array
+    error: float
+    products: int = 0
+
+
+class LocalOperator:
+    """``Σ left[R] ⊗ middle[R, :, :, R'] ⊗ right[R']``, for each stage.
+
+    `left` is ``(stages, R, a, a)``, `middle` is ``(R, m, m, R')`` and `right` is
+    ``(stages, R', b, b)``. One of the two sides may have a single stage.
+    """
+
+    def __init__(self, left: Array, middle: Array, right: Array) -> None:
+        self.left, self.middle, self.right = left, middle, right
+        self.shape = a, m, b = left.shape[2], middle.shape[1], right.shape[2]
+        self.size, self.stages = a * m * b, max(len(left), len(right))
+        self._first = left.transpose(0, 2, 1, 3).reshape(len(left), -1, a)
+        self._second = middle.transpose(1, 3, 0, 2).reshape(-1, len(middle) * m)
+        self._third = right.transpose(0, 1, 3, 2).reshape(len(right), -1, b)
+        if m == 1:
+            joined = self._second.T @ self._third.reshape(len(right), -1, b * b)
+            self._third = joined.reshape(len(right), -1, b)
+        work = self._first.shape[1] / a * a + self._third.shape[1] + (m > 1) * self._second.size / m
+        #: The operations in one product.
+        self.cost = 2 * self.size * work
+
+    @cached_property
+    def _matrices(self) -> Array:
+        """The operator itself, if it has one axis."""
+        weights = self.left[:, :, None, 0, 0] * self.right[:, None, :, 0, 0]
+        return np.tensordot(weights, self.middle, ((1, 2), (0, 3)))
+
+    def dense(self, stage: int = 0) -> Array:
+        a, m, b = self.shape
+        if a == b == 1:
+            return self._matrices[stage]
+        left, right = self.left[stage % len(self.left)], self.right[stage % len(self.right)]
+        whole = np.tensordot(np.tensordot(left, self.middle, (0, 0)), right, 1)
+        return whole.transpose(0, 2, 4, 1, 3, 5).reshape(self.size, self.size)
+
+    def at(self, stages: int | slice) -> Callable[[Array], Array]:
+        """The product at one stage, or with one row for each of several."""
+        a, m, b = self.shape
+        if a == b == 1:
+            matrix = self._matrices[stages if self.stages > 1 else 0]
+            return lambda c: (matrix @ c[..., None])[..., 0]
+        first, third = (x[stages if len(x) > 1 else 0] for x in (self._first, self._third))
+        second = self._second
+
+        def product(c: Array) -> Array:
+            lead = c.shape[:-1]
+            part = first @ c.reshape(*lead, a, m * b)
+            if m > 1:
+                part = second @ part.reshape(*lead, a, -1, b)
+            return (part.reshape(*lead, a * m, -1) @ third).reshape(c.shape)
+
+        return product
+
+    def opened(self, core: Array) -> Array:
+        """The last stage applied to a core, short of the right side: ``(a·m, R', b)``."""
+        a, m, b = self.shape
+        part = (self._first[-1] @ core.reshape(a, -1)).reshape(a, -1, b)
+        return (self._second @ part).reshape(a * m, -1, b)
+
+    def mean_field(self, core: Array) -> list[Array]:
+        """One matrix for each of the core's indices, with the other two averaged over the core."""
+        left, right, scale = self.left[-1], self.right[-1], length(core)
+        unit = core / scale if scale else np.full(core.shape, core.size**-0.5)
+        rows = [np.moveaxis(unit, k, 0).reshape(core.shape[k], -1) for k in range(3)]
+        first, second, third = (row @ row.T for row in rows)
+        before, after = np.tensordot(left, first, 2), np.tensordot(right, third, 2)
+        between = np.tensordot(self.middle, second, ((1, 2), (0, 1)))
+        return [
+            np.tensordot(between @ after, left, 1),
+            np.tensordot(before, self.middle @ after, 1),
+            np.tensordot(before @ between, right, 1),
+        ]
+
+
+class LocalRest:
+    """The nonlinear terms for a core whose three `factors` reach all axes."""
+
+    def __init__(
+        self, terms: Pointwise, factors: Sequence[Array], roots: Sequence[Array], scale: float
+    ) -> None:
+        self.terms, self.shape = terms, tuple(factor.shape[1] for factor in factors)
+        self._up = [f / root[:, None] for f, root in zip(factors, roots, strict=True)]
+        self._down = [f.T * root for f, root in zip(factors, roots, strict=True)]
+        self._roots, self._scale = roots, scale
+
+    def _at_nodes(self, cores: Array, stage: int) -> Array:
+        values = self._scale * cores.reshape(-1, *self.shape)
+        for k, matrix in enumerate(self._up):
+            values = along(matrix, values, k + 1) if len(matrix) > 1 else values
+        result = self.terms(values.reshape(-1, *self.terms.grid.shape), stage)
+        return result.reshape(values.shape)
+
+    def __call__(self, cores: Array, stage: int) -> Array:
+        """The terms for a batch of cores, projected on the factors."""
+        values = self._at_nodes(cores, stage)
+        for k, matrix in reversed(list(enumerate(self._down))):
+            values = along(matrix, values, k + 1) if matrix.shape[1] > 1 else values
+        return values.reshape(cores.shape) / self._scale
+
+    def whole(self, core: Array, stage: int) -> Array:
+        """The terms for one core in the whole basis of each axis."""
+        first, second, third = self._roots
+        weights = np.multiply.outer(first, np.outer(second, third / self._scale))
+        return self._at_nodes(core, stage)[0] * weights
+
+
+class LocalEquation(NamedTuple):
+    """``c' = operator c + source + rest(c)``. Stage 0 is the start, and the others are nodes."""
+
+    operator: LocalOperator
+    start: Array
+    #: One row for each stage.
+    source: Array | None
+    rest: LocalRest | None
+    #: The functional that gives the mass, if the equation keeps that.
+    invariant: Array | None
+
+    def flow(self, span: float, atol: float) -> Path | None:
+        """The states at `STOPS`, for a linear equation that does not change in time."""
+        operator, start = self.operator, self.start.ravel()
+        source, size = 0.0 if self.source is None else self.source[0], operator.size
+        # A factorisation runs at the speed of a matrix product, and its solves well below it.
+        direct = size**3 / 3 + 400 * size**2 + 40 * _OVERHEAD
+        cycles = direct / (40 * (operator.cost + 400 * size + _OVERHEAD))
+        states = None
+        if (cycles > 2 and size > max(operator.shape)) or size > _LARGEST_FACTORISED:
+            most = cycles if size <= _LARGEST_FACTORISED else math.inf
+            states = krylov.polynomial_flow(operator.at(0), start, source, span, STOPS, atol, most)
+        if states is None:
+            states = krylov.rational_flow(operator.dense(), start, source, span, STOPS, atol)
+        return None if states is None else Path(states.reshape(-1, *operator.shape), 0.0)
+
+    def collocated(
+        self, method: Tableau, span: float, atol: float, guess: Array | None
+    ) -> Path | None:
+        """The states at the method's nodes, for any equation."""
+        operator, rest, start = self.operator, self.rest, self.start.ravel()
+        linear, count = operator.at(slice(1, None)), len(method.nodes)
+        source = np.zeros((1, 1)) if self.source is None else self.source
+        pushes = source[-count:]
+
+        def slopes(states: Array) -> Array:
+            if rest is None:
+                return linear(states) + pushes
+            if operator.stages == 1 and rest.terms.grid.ndim < 3:
+                return linear(states) + pushes + rest(states, 0)
+            rests = [rest(state, i) for i, state in enumerate(states, 1)]
+            return linear(states) + pushes + np.array(rests)
+
+        opening = operator.at(0)(start) + source[0] + (0.0 if rest is None else rest(start, 0))
+        single = operator.size == max(operator.shape)
+        invariant = self.invariant
+        if invariant is not None and not abs(invariant @ start) > 1e-3 * length(start):
+            invariant = None
+        system = radau.System(
+            slopes,
+            opening,
+            self._factorised if single else self._separated,
+            linear if rest is None else None,
+            invariant,
+        )
+        guess = None if guess is None else guess.reshape(count, -1)
+        found = radau.collocate(method, system, start, span, atol, guess)
+        return found and Path(found.states.reshape(-1, *operator.shape), *found[1:])
+
+    def _factorised(self, factors: Complex) -> Callable[[Complex], Complex]:
+        lapack, start, middle = scipy.linalg.lapack, self.start.ravel(), self.operator.stages // 2
+        jacobian, unit = self.operator.dense(middle), np.eye(len(start))
+        if self.rest is not None:
+            small = 1e-7 * (length(start) or 1.0)
+            changes = self.rest(start + small * unit, middle) - self.rest(start, middle)
+            jacobian = jacobian + changes.T / small
+        parts = [lapack.zgetrf(unit - z * jacobian, overwrite_a=1)[:2] for z in factors]
+        return lambda rows: np.array(
+            [lapack.zgetrs(*part, row)[0] for part, row in zip(parts, rows, strict=True)]
+        )
+
+    def _separated(self, factors: Complex) -> Callable[[Complex], Complex]:
+        """Invert the symmetric part of the mean field, which holds the stiffness of diffusion."""
+        shape = self.operator.shape
+        rates, turns = np.zeros(shape), {}
+        for k, matrix in enumerate(self.operator.mean_field(self.start)):
+            if len(matrix) > 1:
+                values, turns[k] = np.linalg.eigh((matrix + matrix.T) / 2)
+                rates += (values - values[-1]).reshape(-1, *[1] * (2 - k))
+        gains = 1 / (1 - np.multiply.outer(factors, rates))
+
+        def turned(rows: Complex, back: bool) -> Complex:
+            parts = np.concatenate([rows.real, rows.imag]).reshape(-1, *shape)
+            for k, turn in turns.items():
+                parts = along(turn if back else turn.T, parts, k + 1)
+            return parts[: len(rows)] + 1j * parts[len(rows) :]
+
+        return lambda rows: turned(gains * turned(rows, False), True).reshape(rows.shape)

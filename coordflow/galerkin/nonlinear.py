@@ -1,0 +1,84 @@
+"""The terms that are nonlinear in u, evaluated at every node of a grid of up to three axes."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from functools import cached_property, reduce
+from typing import Any
+
+import numpy as np
+
+from coordflow.errors import require_memory
+from coordflow.fields import expressions as ex
+from coordflow.fields.expressions import Node
+from coordflow.fields.functions import require_finite
+from coordflow.fields.grid import Grid, node_points
+from coordflow.fields.tabulate import wrap
+from coordflow.kernels.linalg import Array
+from coordflow.ridge.frame import Frame
+
+#: The most axes on which nonlinear terms are evaluated at every node.
+MOST_AXES = 3
+# Arrays of the grid's size that the stages of a step hold at once.
+_COPIES = 24
+
+
+def along(matrix: Array, values: Array, k: int) -> Array:
+    """A matrix applied to index k of an array."""
+    shape = values.shape
+    if k == len(shape) - 1:
+        return (values.reshape(-1, shape[k]) @ matrix.T).reshape(*shape[:k], -1)
+    moved = matrix @ values.reshape(int(np.prod(shape[:k])), shape[k], -1)
+    return moved.reshape(*shape[:k], len(matrix), *shape[k + 1 :])
+
+
+class Pointwise:
+    """One tree for each stage of a step, on one grid in one frame."""
+
+    def __init__(self, nodes: Sequence[Node], grid: Grid, frame: Frame) -> None:
+        require_memory(_COPIES * int(np.prod(grid.shape)), "a nonlinear term on this grid")
+        self.nodes, self.grid, self.frame = nodes, grid, frame
+        self._coefficients: dict[Node, Array] = {}
+
+    @cached_property
+    def _points(self) -> Array:
+        return wrap(self.frame(node_points(self.grid)), self.grid)
+
+    def __call__(self, values: Array, stage: int) -> Array:
+        """The terms for a batch of states, ``(batch, *shape)``."""
+        node = self.nodes[min(stage, len(self.nodes) - 1)]
+        return np.broadcast_to(self._evaluate(node, {Node("u"): values}), values.shape)
+
+    def _coefficient(self, node: Node) -> Array:
+        if node not in self._coefficients:
+            values = np.broadcast_to(ex.evaluate(node, self._points, {}), len(self._points))
+            checked = require_finite(values, self._points, "the expression")
+            self._coefficients[node] = checked.reshape(self.grid.shape)
+        return self._coefficients[node]
+
+    def _evaluate(self, node: Node, memo: dict[Node, Array]) -> Any:
+        op, args = node
+        if op == "const":
+            return args[0]
+        if node in memo:
+            return memo[node]
+        if not ex.uses(node, "u"):
+            return self._coefficient(node)
+        parts = [self._evaluate(arg, memo) for arg in args if isinstance(arg, Node)]
+        if op == "along":
+            slopes = self.frame.inverse.gamma @ args[1]
+            value = sum(
+                along(slopes[k] * self.grid.axes[k].derivative_matrix(), parts[0], k + 1)
+                for k in np.flatnonzero(slopes).tolist()
+            )
+        elif op == "pow":
+            whole = ex.whole_power(node)
+            value = reduce(np.multiply, parts[:1] * whole) if whole else parts[0] ** parts[1]
+        elif op == "call":
+            value = ex.FUNCTIONS[args[0]](parts[0])
+        elif op == "map":
+            value = np.reshape(args[0](parts[0].ravel()), parts[0].shape)
+        else:
+            value = reduce(np.add if op == "add" else np.multiply, parts)
+        memo[node] = value
+        return value

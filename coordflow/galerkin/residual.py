@@ -1,0 +1,122 @@
+"""What the equation does to a core's states outside the factors, seen through random products."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from coordflow.galerkin.local import LocalRest
+from coordflow.galerkin.sites import Side, Site
+from coordflow.kernels.linalg import Array
+
+#: The random products, shared among the states. They give a norm to some 20%.
+COLUMNS = 48
+
+
+class Leg(NamedTuple):
+    """One side of a core. If it is a single axis, `end` is its site, facing the core."""
+
+    side: Side
+    end: Site | None
+    #: The stages' weights of the outermost bond of the operator.
+    outermost: Side
+
+
+class Image(NamedTuple):
+    """The slope along one axis: ``Σ letter[l] @ vectors @ parts[l] + rest``, in many columns."""
+
+    site: Site
+    parts: Array
+    rest: Array | float
+
+    def outside(self) -> Array:
+        """The part of it that the factor does not hold."""
+        factor = self.site.factor
+        slope = (factor.images @ self.parts).sum(axis=0) + self.rest
+        return slope - factor.vectors @ (factor.vectors.T @ slope)
+
+
+def _signs(rng: np.random.Generator, times: int, each: int, size: int) -> Array:
+    return np.where(rng.random((times, each, size)) < 0.5, -1.0, 1.0)
+
+
+def _end_weights(leg: Leg, stages: Sequence[int]) -> Array:
+    """``(times, letters, R)``."""
+    assert leg.end is not None
+    rows = leg.outermost.operator[:, :, 0, 0]
+    core = leg.end.operator
+    return (rows[np.mod(stages, len(rows))] @ core.reshape(len(core), -1)).reshape(
+        -1, *core.shape[1:]
+    )
+
+
+def _tested(leg: Leg, signs: Array, stages: Sequence[int]) -> Array:
+    """``(times, each, R, a)``."""
+    if leg.end is None:
+        operator = leg.side.operator[np.mod(stages, len(leg.side.operator))]
+        return (signs[:, None] @ operator).transpose(0, 2, 1, 3)
+    letters = (signs[:, None] @ leg.end.factor.images).transpose(0, 2, 1, 3)
+    return _end_weights(leg, stages).transpose(0, 2, 1)[:, None] @ letters
+
+
+def images(
+    legs: tuple[Leg, Leg],
+    site: Site,
+    states: Array,
+    stages: Sequence[int],
+    rest: LocalRest | None,
+    rng: np.random.Generator,
+) -> list[Image]:
+    """The slope along the site's axis, and along each leg that is an axis.
+
+    The columns' squared norm is on average that of the slope, averaged over the states.
+    """
+    (times, a, m, b), core = states.shape, site.operator
+    each = -(-COLUMNS // times)
+    sizes = [leg.end.factor.axis.basis.size if leg.end else len(leg.side.start) for leg in legs]
+    first, second, third = (
+        _signs(rng, times, each, n) for n in (sizes[0], site.factor.axis.basis.size, sizes[1])
+    )
+    left, right = _tested(legs[0], first, stages), _tested(legs[1], third, stages)
+    ranks = core.shape[0], core.shape[2]
+    # (times, each, R, R', m)
+    letters = (second[:, None] @ site.factor.images).transpose(0, 2, 1, 3)
+    middle = core.transpose(0, 2, 1).reshape(-1, core.shape[1]) @ letters
+    middle = middle.reshape(times, each, *ranks, m)
+    # (times, each, R', m, a) and (times, each, R, m, b)
+    turned = states.transpose(0, 3, 2, 1).reshape(times, b, -1)
+    behind = (right.reshape(times, -1, b) @ turned).reshape(times, each, -1, a)
+    ahead = (left.reshape(times, -1, a) @ states.reshape(times, a, -1)).reshape(times, each, -1, b)
+    rests: list[Array | float] = [0.0, 0.0, 0.0]
+    if rest is not None:
+        rests = list(_dense_images(rest, states, stages, (first, second, third)))
+    scale, result = (times * each) ** -0.5, []
+
+    def add(where: Site, parts: Array, k: int) -> None:
+        columns = parts.reshape(times * each, *parts.shape[2:]).transpose(1, 2, 0)
+        result.append(Image(where, scale * columns, scale * rests[k]))
+
+    if site.factor.axis.basis.size > 1:
+        between = (left @ behind.transpose(0, 1, 3, 2)).reshape(times, each, -1, m)
+        add(site, core.transpose(1, 0, 2).reshape(core.shape[1], -1) @ between, 1)
+    for k, leg, near, far in ((0, legs[0], middle, behind), (2, legs[1], None, ahead)):
+        if leg.end is not None and leg.end.factor.axis.basis.size > 1:
+            near = middle.transpose(0, 1, 3, 2, 4) if near is None else near
+            bond = near.reshape(times, each, near.shape[2], -1) @ far
+            add(leg.end, _end_weights(leg, stages)[:, None] @ bond, k)
+    return result
+
+
+def _dense_images(
+    rest: LocalRest, states: Array, stages: Sequence[int], signs: Sequence[Array]
+) -> list[Array]:
+    columns: list[list[Array]] = [[], [], []]
+    for state, stage, first, second, third in zip(states, stages, *signs, strict=True):
+        values = rest.whole(state, stage)
+        behind, ahead = values @ third.T, np.tensordot(first, values, 1)
+        columns[0].append(np.einsum("ijc,cj->ic", behind, second))
+        columns[1].append(np.einsum("ijc,ci->jc", behind, first))
+        columns[2].append(np.einsum("cjk,cj->kc", ahead, second))
+    return [np.hstack(parts) for parts in columns]
