@@ -119,8 +119,11 @@ class Tabulator:
         places = 0.5 + (places - 0.5) * np.linspace(0.05, 1, 8)[:, None]
         return self.physical(lower + places * (upper - lower))
 
-    def forget_stale(self) -> None:
-        """Drop the tables if a user's function now gives other values, or if they pile up."""
+    def forget_stale(self) -> bool:
+        """Drop the tables if a user's function now gives other values, or if they pile up.
+
+        Returns whether it did.
+        """
         stale = any(
             not np.array_equal(function(self._probes, time), values)
             for (function, time), values in self._witness.items()
@@ -131,6 +134,8 @@ class Tabulator:
             or len(self._witness) > 4 * self.grid.ndim
         ):
             self._done, self._memo, self._witness, self._crosses = {}, {}, {}, 0
+            return True
+        return False
 
     def __call__(self, node: Node) -> Cores:
         if node not in self._done:

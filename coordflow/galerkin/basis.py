@@ -86,7 +86,9 @@ class Basis:
         first = self.size // 2 + 1
         if not isinstance(self.axis, FourierAxis) or not fluxes:
             return np.zeros(0), np.zeros(0)
-        waves = np.arange(first, self.fine.size // 2 + 1) * (2 * math.pi / self.axis.length)
+        waves: Array = np.arange(first, self.fine.size // 2 + 1.0) * (
+            2 * math.pi / self.axis.length
+        )
         modes = sum(
             np.fft.rfft(flux, axis=0)[first:] * ((1j * waves) ** order)[:, None]
             for order, flux in fluxes.items()

@@ -220,7 +220,7 @@ class LocalEquation(NamedTuple):
         gains = 1 / (1 - np.multiply.outer(factors, rates))
 
         def turned(rows: Complex, back: bool) -> Complex:
-            parts = np.concatenate([rows.real, rows.imag]).reshape(-1, *shape)
+            parts: Array = np.concatenate([rows.real, rows.imag]).reshape(-1, *shape)
             for k, turn in turns.items():
                 parts = along(turn if back else turn.T, parts, k + 1)
             return parts[: len(rows)] + 1j * parts[len(rows) :]

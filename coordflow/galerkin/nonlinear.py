@@ -65,6 +65,7 @@ class Pointwise:
         if not ex.uses(node, "u"):
             return self._coefficient(node)
         parts = [self._evaluate(arg, memo) for arg in args if isinstance(arg, Node)]
+        value: Any
         if op == "along":
             slopes = self.frame.inverse.gamma @ args[1]
             value = sum(

@@ -39,6 +39,6 @@ def record(rhs: RightHandSide, grid: Grid, frame: Frame, time: float) -> Node:
     """The right-hand side at `time`, in ``u``, x and the ``t`` of its coefficients."""
     space = _Recorder(grid, frame, time)
     result = evaluate_rhs(rhs, Form(space, U), space.now)
-    if space.asked:
+    if space.asked or result.pieces:
         raise NeedsValues
     return result.coefficient

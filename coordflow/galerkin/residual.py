@@ -31,11 +31,18 @@ class Image(NamedTuple):
     parts: Array
     rest: Array | float
 
+    def whole(self) -> Array:
+        return (self.site.factor.images @ self.parts).sum(axis=0) + self.rest
+
     def outside(self) -> Array:
         """The part of it that the factor does not hold."""
+        vectors, slope = self.site.factor.vectors, self.whole()
+        return slope - vectors @ (vectors.T @ slope)
+
+    def beyond(self) -> tuple[Array, Array]:
+        """The wavenumbers above the axis's bandwidth, and the squared size of the slope in each."""
         factor = self.site.factor
-        slope = (factor.images @ self.parts).sum(axis=0) + self.rest
-        return slope - factor.vectors @ (factor.vectors.T @ slope)
+        return factor.axis.basis.beyond(factor.axis.fluxes(factor.vectors @ self.parts))
 
 
 def _signs(rng: np.random.Generator, times: int, each: int, size: int) -> Array:

@@ -30,6 +30,8 @@ _INNER = 0.1
 _MOST_DAMPING = 30.0
 # A round adds at most this many functions to a basis, and one for every two that it has.
 _NEW = 6
+# The embedded method has about half the order, so it overstates the error at least this many times.
+_PESSIMISM = 10
 
 
 class Round(NamedTuple):
@@ -225,7 +227,7 @@ class Step:
                     if end is not None:
                         spreads[end.factor] = end.factor.vectors @ _narrowed(_unfolded(shapes, k))
                 stride = max(stride, _stride(local.start, shapes))
-                worst = max(worst, (path.error + _INNER * self.inner) / size)
+                worst = max(worst, (path.error / _PESSIMISM + _INNER * self.inner) / size)
             core = path.states[-1]
             if far is None:
                 basis = self._next_basis(local, left, site, path.states)
@@ -240,15 +242,24 @@ class Step:
         own = [self.factors[place] for place in places(self.ndim)]
         return Round(
             cores, math.hypot(*errors), worst, stride,
-            [spreads.get(f) for f in own], [slopes.get(f) for f in own],
+            [spreads[f] for f in own if solving], [slopes[f] for f in own],
         )  # fmt: skip
+
+    def _opened(self) -> list[Side]:
+        if len(self.sites) == 3:
+            return [Side.outermost(1)]
+        sides = self._opening_sides()[::-1]
+        self._turn()
+        return sides
+
+    def rate(self) -> float:
+        """The size of the slope at the start over the size of the start, without any source."""
+        found = self._sweep(self._opened(), solving=False)
+        return max(length(image.whole()) for image in found.slopes) if found else math.inf
 
     def rounds(self) -> Iterator[Round]:
         """Ever better solutions. It ends if a local problem fails, as when the step is too long."""
-        sides, before = [Side.outermost(1)], None
-        if len(self.sites) > 3:
-            sides = self._opening_sides()[::-1]
-            self._turn()
+        sides, before = self._opened(), None
         if self.ndim > 3 or not all(factor.whole for factor in self.factors):
             self._sweep(sides, solving=False)
         while (found := self._sweep(sides, solving=True)) is not None:

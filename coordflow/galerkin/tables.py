@@ -19,6 +19,10 @@ from coordflow.ridge.frame import Frame
 
 # A product of powers has the product of their ranks. Above this, rounding its table is better.
 _PRODUCT_RANK = 24
+# Coefficients that mix x and t leave new tables at every step. So many for each axis are kept.
+_MOST_KEPT = 50
+# Tables are kept until the tolerance has tightened by this factor.
+_SLACK = 10
 
 
 class Piece(NamedTuple):
@@ -90,6 +94,11 @@ class Tables:
         halves, middles = np.array([(b.axis.length / 2, b.axis.middle) for b in bases]).T
         self._scaled = frame @ Frame.of(np.diag(halves), middles)
         self._done: dict[Node, Table] = {ex.ONE: {}}
+
+    def serves(self, tol: float) -> bool:
+        """Whether the tables are still true to `tol`, and few enough to be worth keeping."""
+        fresh = len(self._done) < _MOST_KEPT * self.grid.ndim and not self.values.forget_stale()
+        return fresh and (self.exact or self.tol <= _SLACK * tol)
 
     def __call__(self, node: Node) -> Table:
         if node not in self._done:

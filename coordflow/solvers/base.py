@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from coordflow.equations import Equation
+from coordflow.equations import PDE, Advection, AllenCahn, Equation, FokkerPlanck
 from coordflow.fields import FTTField, checks
 from coordflow.fields.access import resampled
 from coordflow.fields.checks import DEFAULT_TOL
@@ -17,6 +17,7 @@ from coordflow.reduction import RankReducer
 from coordflow.ridge.access import frame_of
 from coordflow.ridge.mapping import apply_map
 from coordflow.ridge.tensor import RidgeTensor, as_ridge
+from coordflow.solvers.choice import suits_long_steps
 from coordflow.solvers.engine import FINEST, Engine, Settings
 from coordflow.solvers.explicit.engine import ExplicitEngine
 from coordflow.solvers.explicit.stepping import Plan
@@ -25,9 +26,13 @@ from coordflow.solvers.run import Run
 from coordflow.solvers.schemes import Scheme, as_scheme
 from coordflow.solvers.solution import Solution
 from coordflow.solvers.state import RunState
+from coordflow.solvers.stiff.engine import StiffEngine
 from coordflow.solvers.trackers import CallbackTracker, ProgressBar, Tracker
 
 Trackers = Tracker | Callable[..., Any] | Iterable[Tracker | Callable[..., Any]] | None
+
+# These pass the time to their coefficients and do nothing else with it.
+_BUILT_IN = tuple(kind.rhs for kind in (PDE, Advection, AllenCahn, FokkerPlanck))
 
 
 def _save_times(save_at: ArrayLike | None, start: float, end: float) -> list[float]:
@@ -80,6 +85,7 @@ class CoordinateAdaptiveSolver:
         if dt is None and self.tol < FINEST:
             raise ValueError(f"tol = {tol:g} is beyond float64 for a whole run; the least is 1e-12")
         self.scheme = as_scheme(scheme, dt is not None, self._fits_box())
+        self._default_scheme = self.scheme if scheme is None else None
         self.max_rank = checks.rank_cap(max_rank)
 
     def rhs(self, u: RidgeTensor, t: float) -> RidgeTensor:
@@ -144,8 +150,18 @@ class CoordinateAdaptiveSolver:
     def _begin(self, run: Run, u: RidgeTensor) -> None:
         if run.state.t_end > run.state.time:
             run.state.box.note_given(u.grid, run.state.frame)
-            run.engine.gauge()
-            self._prepare(run, u)
+            engine = ExplicitEngine(run.settings, run.state, run.guard, self._steer)
+            run.state.stiff.active = self._chooses_steps() and suits_long_steps(
+                run.settings, run.state
+            )
+            if not run.state.stiff.active:
+                engine.gauge()
+            self._prepare(engine, u)
+            run.engine = (
+                self._engine(run.settings, run.state, run.guard)
+                if run.state.stiff.active
+                else engine
+            )
 
     def _settings(self) -> Settings:
         inherited = type(self).rhs is CoordinateAdaptiveSolver.rhs
@@ -153,11 +169,21 @@ class CoordinateAdaptiveSolver:
             inherited and getattr(self.pde, "conserves_mass", False)
         )
         watch = self._watches_rhs()
-        return Settings(self.rhs, self.scheme, self.tol, self.dt, self.max_rank, conserving, watch)
+        own = not (inherited and type(self.pde).rhs in _BUILT_IN)
+        return Settings(
+            self.rhs, self.scheme, self.tol, self.dt, self.max_rank, conserving, watch, own
+        )
 
     def _engine(self, settings: Settings, state: RunState, guard: Guard) -> Engine:
         """The engine with which a run starts or resumes."""
+        state.stiff.active &= self._chooses_steps()
+        if state.stiff.active:
+            return StiffEngine(settings, state, guard, may_move=self._fits_box())
         return ExplicitEngine(settings, state, guard, self._steer)
+
+    def _chooses_steps(self) -> bool:
+        """Whether the user has left the kind of step open."""
+        return self.dt is None and self.reducer is None and self.scheme is self._default_scheme
 
     def _fits_box(self) -> bool:
         return False
@@ -165,7 +191,7 @@ class CoordinateAdaptiveSolver:
     def _watches_rhs(self) -> bool:
         return False
 
-    def _prepare(self, run: Run, u: RidgeTensor) -> None:
+    def _prepare(self, engine: ExplicitEngine, u: RidgeTensor) -> None:
         """Set up the initial state."""
 
     def _adapt(self, run: Run) -> bool:
@@ -180,6 +206,7 @@ class CoordinateAdaptiveSolver:
         and may lose up to `noise` on the way.
         """
         state, engine, ridge = run.state, run.engine, reducer.reduce(run.u).ridge
+        assert isinstance(engine, ExplicitEngine)
         if frame_of(ridge) == state.frame:
             return
         if ridge.grid == state.field.grid and not (state.box.follows or noise):

@@ -5,9 +5,6 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from typing import TYPE_CHECKING, NamedTuple
 
-from coordflow.fields import FTTField
-from coordflow.fields.grid import Grid
-from coordflow.ridge.frame import Frame
 from coordflow.ridge.tensor import RightHandSide
 from coordflow.solvers.schemes import AdamsBashforth, RungeKutta
 from coordflow.solvers.state import RunState
@@ -29,6 +26,8 @@ class Settings(NamedTuple):
     max_rank: int | None
     conserving: bool
     watch_rhs: bool
+    #: Whether `rhs` is the user's code, which may compute with the time in ways that do not show.
+    own_rhs: bool = True
 
 
 class Taken(NamedTuple):
@@ -59,10 +58,6 @@ class Engine(ABC):
         self.settings, self.state, self.guard = settings, state, guard
 
     @abstractmethod
-    def gauge(self) -> None:
-        """Before a new run is prepared, measure how the equation amplifies errors."""
-
-    @abstractmethod
     def amplification(self) -> float:
         """How much the rest of the run magnifies an error in the solution's far tails."""
 
@@ -81,27 +76,3 @@ class Engine(ABC):
     @abstractmethod
     def settle(self) -> None:
         """Once the step is on record, fit the grid for the next, if any time is pending."""
-
-    @abstractmethod
-    def truncation(self) -> float:
-        """The relative error to which the state may be rounded between steps."""
-
-    @abstractmethod
-    def level(self) -> float:
-        """The share of the norm that the tolerance allows outside a moving box."""
-
-    @abstractmethod
-    def follow(self, given: FTTField) -> None:
-        """Let the box follow from now on, but for axes on which `given` does not vanish."""
-
-    @abstractmethod
-    def refitted(self, field: FTTField, shrink: bool = True) -> Grid:
-        """The grid on which a box that follows would keep `field`."""
-
-    @abstractmethod
-    def regrid(self, grid: Grid) -> None:
-        """Move the state to another grid."""
-
-    @abstractmethod
-    def reframe(self, frame: Frame, grid: Grid, field: FTTField | None = None) -> None:
-        """Move the state to another frame and grid. `field` is the result, if that is known."""

@@ -98,6 +98,13 @@ class Guard:
             )
             self.warn(state, "tail", message)
 
+    def warn_of_aliasing(self, state: RunState, k: int) -> None:
+        message = (
+            f"axis {k} does not resolve the right-hand side: the equation creates detail beyond "
+            "its highest mode. Use more points on that axis."
+        )
+        self.warn(state, "tail", message)
+
     def surges(self, state: RunState, now: SolverStep, before: SolverStep) -> bool:
         """Whether the norm grows so fast that the run so far and the rest are both long."""
         shorter = min(now.time - state.t_start, state.t_end - now.time)

@@ -34,11 +34,8 @@ class PerStepSolver(CoordinateAdaptiveSolver):
     def _fits_box(self) -> bool:
         return self.reducer is None
 
-    def _prepare(self, run: Run, u: RidgeTensor) -> None:
+    def _prepare(self, engine: ExplicitEngine, u: RidgeTensor) -> None:
         if self.reducer is None:
-            engine = run.engine
-            if not isinstance(engine, ExplicitEngine):
-                engine = ExplicitEngine(run.settings, run.state, run.guard)
             prepare(engine, u)
 
     def _adapt(self, run: Run) -> bool:
@@ -46,10 +43,12 @@ class PerStepSolver(CoordinateAdaptiveSolver):
             self._reduce(run, self.reducer)
             return True
         engine, multistep = run.engine, not isinstance(self.scheme, RungeKutta)
-        if multistep and run.state.step and isinstance(engine, ExplicitEngine):
+        if not isinstance(engine, ExplicitEngine):
+            return False
+        if multistep and run.state.step:
             # A multistep history needs a smooth generator, so here the frame moves between steps.
             engine.drift(lambda plan: self._choose(engine, plan, holding=False))
-        return self.dt is None and revisit(run)
+        return self.dt is None and revisit(run, engine)
 
     def _steer(self, engine: ExplicitEngine, plan: Plan) -> None:
         if self.reducer is None and isinstance(self.scheme, RungeKutta):

@@ -114,7 +114,7 @@ def prepare(engine: ExplicitEngine, u: RidgeTensor) -> None:
     state.box.note_bandwidths(np.where(u.grid.periodic, given, np.linalg.norm(mixed, axis=0)))
 
 
-def revisit(run: Run) -> bool:
+def revisit(run: Run, engine: ExplicitEngine) -> bool:
     """Search afresh once the rank has risen: steering only follows one local minimum.
 
     A search costs some ten steps, so it waits for twice as many, and for longer after a failure.
@@ -125,12 +125,12 @@ def revisit(run: Run) -> bool:
     due = state.steps >= (first if searches.next_search is None else searches.next_search)
     if not (due and d <= _MOST_AXES and state.steering.turning and rank > searches.searched_rank):
         return False
-    truncation, cost = run.engine.truncation(), SmoothCost(5 * tol)
+    truncation, cost = engine.truncation(), SmoothCost(5 * tol)
     field, step = Search(run.u, state.pinned, tol, _ITERATIONS).run(truncation)
     better = cost.value(field) < cost.value(state.field) - _RANK_GAIN
     if better:
-        grid = run.engine.refitted(field)
-        run.engine.reframe(state.frame @ step, grid, resampled(field, grid))
+        grid = engine.refitted(field)
+        engine.reframe(state.frame @ step, grid, resampled(field, grid))
         state.looks.next_look = state.steps + 1
     searches.searched_rank = max(schmidt_of(state.field).ranks(tol))
     searches.next_search = state.steps + (_PATIENCE if better else 2 * state.steps)

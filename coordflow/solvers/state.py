@@ -93,6 +93,18 @@ class BoxState(Part):
 
 
 @dataclass
+class StiffState(Part):
+    """What long, stable steps remember."""
+
+    #: Whether the run takes such steps.
+    active: bool = False
+    #: The integral of the rate at which the solution's far tails outgrow it.
+    grown: float = 0.0
+    #: The step at which a frame at rest is reconsidered.
+    rest_until: int = 0
+
+
+@dataclass
 class LookState(Part):
     """When to look for aliasing."""
 
@@ -168,6 +180,7 @@ class RunState:
     control: ControlState = attribute(default_factory=ControlState)
     steering: SteeringState = attribute(default_factory=SteeringState)
     box: BoxState = attribute(default_factory=BoxState)
+    stiff: StiffState = attribute(default_factory=StiffState)
     looks: LookState = attribute(default_factory=LookState)
     searches: SearchState = attribute(default_factory=SearchState)
     guards: GuardState = attribute(default_factory=GuardState)

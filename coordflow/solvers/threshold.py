@@ -50,6 +50,9 @@ class ThresholdSolver(CoordinateAdaptiveSolver):
         self.time_increment = checks.positive(time_increment, "time_increment", zero=True)
         self.watch = checks.one_of(watch, ("solution", "rhs", "max"), "watch")
 
+    def _chooses_steps(self) -> bool:
+        return False
+
     def _watches_rhs(self) -> bool:
         return self.watch != "solution"
 

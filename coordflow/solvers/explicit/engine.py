@@ -89,6 +89,7 @@ class ExplicitEngine(Engine):
             self.reframe(plan.frame.moved(plan.generator, self.state.step), plan.field.grid)
 
     def gauge(self) -> None:
+        """Before a new run is prepared, measure how the equation amplifies errors."""
         if self.settings.dt is None:
             self.state.control.growth = growth.tail_growth(self.plan(), self.stepper)
 
@@ -127,24 +128,30 @@ class ExplicitEngine(Engine):
             self.regrid(self.refitted(state.field, shrink=not state.box.forced))
 
     def truncation(self) -> float:
+        """The relative error to which the state may be rounded between steps."""
         return self.control.truncation(self.state, self.state.step)
 
     def level(self) -> float:
+        """The share of the norm that the tolerance allows outside a moving box."""
         return self.control.level(self.state)
 
     def follow(self, given: FTTField) -> None:
+        """Let the box follow from now on, but for axes on which `given` does not vanish."""
         following.begin(self.state, self.level(), given)
 
     def refitted(self, field: FTTField, shrink: bool = True) -> Grid:
+        """The grid on which a box that follows would keep `field`."""
         return following.refitted(field, self.state, shrink)
 
     def regrid(self, grid: Grid) -> None:
+        """Move the state to another grid."""
         state = self.state
         if grid != state.field.grid:
             state.field = resampled(state.field, grid)
             state.past = [(time, resampled(slope, grid)) for time, slope in state.past]
 
     def reframe(self, frame: Frame, grid: Grid, field: FTTField | None = None) -> None:
+        """Move the state to another frame and grid. `field` is the result, if that is known."""
         state, tol = self.state, self.truncation()
         step = state.frame.towards(frame)
         state.field = field or carry(state.field, step, grid, tol / 4).round(tol)

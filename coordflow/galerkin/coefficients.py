@@ -1,0 +1,108 @@
+"""What the terms of an equation amount to at given points: a velocity, a diffusion and a rate."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from coordflow.fields import expressions as ex
+from coordflow.fields.expressions import Node
+from coordflow.galerkin.terms import Terms
+from coordflow.kernels.linalg import Array
+
+# A diffusion counts as negative below this share of its size, which is more than roundoff.
+_NEGATIVE = 1e-10
+# A value of u at which the nonlinear terms are as good as linear.
+_FAINT = 1e-9
+
+
+class Coefficients:
+    """The terms at ``(m, d)`` physical points. Where one is not defined, it is NaN."""
+
+    def __init__(self, terms: Terms, points: Array) -> None:
+        self.terms, self.points = terms, points
+        self._memo: dict[Any, Any] = {}
+
+    def fix_times(self, times: Array) -> None:
+        """Let ``t`` in a formula have its own value at each point."""
+        self._memo[Node("t")] = times
+
+    def values(self, node: Node) -> Array:
+        """A tree at each point."""
+        if ex.uses(node, "user"):
+            for function, _, time in (p.args for p in ex.walk(node) if p.op == "user"):
+                if (function, time) not in self._memo:
+                    found = function(self.points, time, finite=False)
+                    self._memo[function, time] = found.reshape(len(self.points), -1)
+        return np.broadcast_to(ex.evaluate(node, self.points, self._memo), len(self.points))
+
+    def _of_order(self, order: int) -> tuple[Array, Array]:
+        """The terms with so many derivatives: ``(m, terms)`` values, and their directions."""
+        chosen = [(t, f) for t, f in self.terms.linear.items() if len(t.directions) == order]
+        values = np.reshape([f * self.values(t.weight) for t, f in chosen], (-1, len(self.points)))
+        shape = len(chosen), order, self.points.shape[1]
+        return values.T, np.reshape([term.directions for term, _ in chosen], shape)
+
+    def velocity(self) -> Array:
+        """``(m, d)``: how fast the terms with one derivative carry the solution."""
+        values, directions = self._of_order(1)
+        return -values @ directions[:, 0]
+
+    def diffusion(self) -> Array:
+        """``(m, d, d)``: the symmetric matrix of the terms with two derivatives."""
+        values, directions = self._of_order(2)
+        matrices = (values[:, None] * directions[:, 0].T) @ directions[:, 1]
+        return (matrices + matrices.transpose(0, 2, 1)) / 2
+
+    def rate(self) -> Array:
+        """``(m,)``: how fast the terms without a derivative make a faint solution grow."""
+        faint, zero = (self.symbol(self.terms.nonlinear, value, 0.0) for value in (_FAINT, 0.0))
+        return self._of_order(0)[0].sum(axis=1) + (faint - zero) / _FAINT
+
+    def symbol(self, node: Node, u: float, slope: float) -> Array:
+        """A tree with a number for u, and a product with `slope` for each derivative."""
+        return self.values(_with_numbers(node, u, slope))
+
+    def admissible(self, inside: int) -> NDArray[np.bool_]:
+        """Where all is finite, no diffusion is negative, and no pole parts a point from the one
+        with the index `inside`.
+        """
+        good = np.ones(len(self.points), bool)
+        for weight in self.terms.weights:
+            good &= np.isfinite(self.values(weight))
+            for base in _denominators(weight):
+                values = self.values(base)
+                good &= values * values[inside] > 0
+        diffusion = np.nan_to_num(self.diffusion(), posinf=0.0, neginf=0.0)
+        spectra = np.linalg.eigvalsh(diffusion)
+        return good & (spectra[:, 0] >= -_NEGATIVE * spectra[:, -1])
+
+
+def _with_numbers(node: Node, u: float, slope: float) -> Node:
+    if not ex.uses(node, "u"):
+        return node
+    if node.op == "u":
+        return Node("const", (np.float64(u),))
+    args = tuple(_with_numbers(a, u, slope) if isinstance(a, Node) else a for a in node.args)
+    return Node("mul", (ex.const(slope), args[0])) if node.op == "along" else Node(node.op, args)
+
+
+def _denominators(node: Node) -> list[Node]:
+    powers = [part.args for part in ex.walk(node) if part.op == "pow"]
+    return [base for base, exponent in powers if exponent.op == "const" and exponent.args[0] < 0]
+
+
+def may_have_limits(terms: Terms) -> bool:
+    """Whether there could be a place where the terms are not `Coefficients.admissible`."""
+    if any(len(term.directions) == 2 and term.weight != ex.ONE for term in terms.linear):
+        return True
+    partial = {"log", "log1p", "sqrt", "asin", "acos"}
+    return any(
+        part.op == "user"
+        or (part.op == "pow" and not ex.whole_power(part))
+        or (part.op == "call" and part.args[0] in partial)
+        for weight in terms.weights
+        for part in ex.walk(weight)
+    )

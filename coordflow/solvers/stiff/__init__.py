@@ -1,0 +1,1 @@
+"""Long, stiffly stable steps, on a frame and a box that move only while that pays."""

@@ -1,0 +1,154 @@
+"""How accurate a step has to be, and how long it may be."""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from coordflow.errors import CoordflowError
+from coordflow.fields import FTTField
+from coordflow.fields.access import profiles_of
+from coordflow.galerkin.sweep import Round
+from coordflow.kernels.radau import Tableau, tableau
+from coordflow.solvers.engine import FINEST
+from coordflow.solvers.state import RunState
+from coordflow.solvers.stiff.room import Levels
+from coordflow.solvers.stiff.schedule import Schedule
+
+# Below this relative error, a step would be resolving roundoff.
+_SMALLEST = 3e-14
+# A step's share of tol follows its length, but is never above the first of these, nor below that of
+# one step in the second and those taken so far, whose sum grows only as a logarithm.
+_MOST_SHARE, _FEWEST_STEPS = 0.1, 10
+# The shares of tol that may lie next to a face, and in the top modes.
+_FACE, _TOP = 0.3, 0.5
+# What leaks through a face adds up. So after this many times that diffusion takes to cross the
+# solution, the level at the faces falls in proportion to the time, by at most the second factor.
+_MIXING_TIMES, _MOST_TIGHTENING = 10, 1e4
+# The level at the faces stays this far above the steps' noise, so that the box does not chase it,
+_NOISE_ROOM = 0.5
+# but noise never raises it past this, where the box would cut into the solution.
+_MOST_NOISE = 1e-3
+# `tail_weight` of a Gaussian in a roomy box, and the most by which heavier tails tighten tol.
+_GAUSSIAN_WEIGHT, _MOST_WEIGHT = 60, 100
+# Errors may be magnified this much before the tolerance is tightened to make up for it.
+_FREE_GAIN = 3
+# From this tol on, seven stages take less time than five.
+_HIGH_ORDER = 1e-5
+# The signals of an equation are followed to this many times tol, and at least to this share.
+_SIGNAL, _ROUGHEST_SIGNAL = 30, 1e-2
+#: The states that a step shows may be this far apart, or it could pass through places unseen.
+MOST_STRIDE = 0.9
+# The first step, and the first after a jump, would change the solution so much at its first rate.
+_FIRST_CHANGE = 0.5
+# A step is at most this many times the last, so that its first state is no further than that was
+# long; or the second many times, if the last hardly changed the solution's shape.
+_MOST_FACTOR, _SETTLED_FACTOR, _SETTLED = 4, 30, 0.01
+#: A step that needs more rounds than this is cheaper in halves.
+MOST_ROUNDS = 6
+# The most that the next step grows after one of 1, 2, 3, ... rounds.
+_BY_ROUNDS = (math.inf, 3.0, 1.7, 1.1, 0.8, 0.6)
+# Steps aim below their limits, so that few are rejected; and an estimate holds for this factor.
+_SAFETY, _LEAST_FACTOR = 0.8, 0.2
+# A step may be stretched by this factor to reach a stop.
+_STRETCH = 1.2
+# A step below these shares of the run, or of the time, would never end it or be lost to roundoff.
+_LEAST_OF_SPAN, _LEAST_OF_TIME = 1e-15, 1e-13
+
+
+class Accuracy(NamedTuple):
+    """The relative error allowed to one step, and the levels for its box."""
+
+    allowed: float
+    levels: Levels
+
+
+class Span(NamedTuple):
+    """A step's length, the times at which it reads the equation, and whether that stands still."""
+
+    length: float
+    nodes: list[float]
+    steady: bool
+
+
+def tail_weight(field: FTTField) -> float:
+    """By how much more than for a Gaussian an L² error can change the field's variances.
+
+    An error spread over the box has the more mass and the longer lever, the wider the box is beside
+    the solution's peak.
+    """
+    weight = 1.0
+    for profile in profiles_of(field):
+        sizes, nodes = np.sqrt(profile.nodes), profile.axis.nodes
+        if not profile.axis.periodic and sizes.any():
+            shares = sizes / sizes.sum()
+            variance = shares @ (nodes - shares @ nodes) ** 2 + profile.axis.weights.min() ** 2
+            lever = (profile.axis.length / 2) ** 2 / variance
+            weight = max(weight, lever * len(nodes) ** 0.5 / sizes.sum() / _GAUSSIAN_WEIGHT)
+    return min(weight, _MOST_WEIGHT)
+
+
+class Control:
+    """The choices of one run."""
+
+    def __init__(self, tol: float, state: RunState) -> None:
+        self.tol, self.state = tol, state
+        self.method: Tableau = tableau(7 if tol <= _HIGH_ORDER else 5)
+
+    def accuracy(self, span: float, mixing: float, magnified: float) -> Accuracy:
+        """For a solution that diffuses at the rate `mixing`, and errors that will be `magnified`."""
+        state = self.state
+        tol = max(self.tol * min(1.0, _FREE_GAIN / magnified), min(self.tol, FINEST))
+        share = max(span / (state.t_end - state.t_start or 1.0), 1 / (_FEWEST_STEPS + state.steps))
+        leaks = np.clip(
+            mixing * (state.time + span - state.t_start) / _MIXING_TIMES, 1, _MOST_TIGHTENING
+        )
+        face = max(_FACE * tol / leaks, _SMALLEST * 10)
+        allowed = max(min(tol * min(share, _MOST_SHARE), face), _SMALLEST)
+        noise = min(_NOISE_ROOM * state.box.noise, _MOST_NOISE)
+        return Accuracy(allowed, Levels(max(face, noise), max(_TOP * tol, noise)))
+
+    def first_step(self, rate: float) -> float:
+        state = self.state
+        return min(_FIRST_CHANGE / rate if rate else math.inf, state.t_end - state.t_start)
+
+    def span(self, schedule: Schedule) -> Span:
+        """The step to try. Equal steps reach the next stop, so that none is a sliver."""
+        state = self.state
+        least = _LEAST_OF_SPAN * (state.t_end - state.t_start), _LEAST_OF_TIME * abs(state.time)
+        if not state.step > max(least):
+            raise CoordflowError(
+                f"at t = {state.time:.9g} the step has shrunk to {state.step:.1e}: the solution "
+                "blows up there, or the equation is ill-posed. Stop before that time."
+            )
+        left = min(state.pending[0], schedule.next_jump(state.time)) - state.time
+        length = left / math.ceil(left / (_STRETCH * state.step))
+        shares = np.append(0.0, self.method.nodes)
+        while True:
+            nodes = schedule.nodes(state.time, length, shares)
+            follows, steady = schedule.judge(nodes, min(_SIGNAL * self.tol, _ROUGHEST_SIGNAL))
+            if follows or length < 10 * schedule.slack:
+                return Span(length, nodes.tolist(), steady)
+            length *= _SAFETY
+
+    def _factor(self, found: Round, allowed: float, exact: bool) -> float:
+        """How much longer the step could have been, going by its error in time and its stride."""
+        order = 1 if exact else len(self.method.nodes) + 1
+        by_error = (allowed / found.time_error) ** (1 / order) if found.time_error else math.inf
+        by_stride = MOST_STRIDE / found.stride if found.stride else math.inf
+        return max(_SAFETY * min(by_error, by_stride), _LEAST_FACTOR)
+
+    def reject(self, span: float, found: Round | None, allowed: float, exact: bool) -> None:
+        """Shorten the step, after a round that shows by how much or after a plain failure."""
+        factor = 0.5 if found is None else self._factor(found, allowed, exact)
+        self.state.step = span * min(factor, _SAFETY / _STRETCH)
+
+    def accept(self, span: float, found: Round, allowed: float, exact: bool, rounds: int) -> None:
+        """Set the length of the next step."""
+        most = _SETTLED_FACTOR if found.stride < _SETTLED else _MOST_FACTOR
+        factor = min(self._factor(found, allowed, exact), _BY_ROUNDS[rounds - 1])
+        # A step that a stop has cut short is no reason to shorten the next.
+        longest = max(span * most, self.state.step)
+        self.state.step = min(span * factor, longest)

@@ -1,0 +1,242 @@
+"""Try long, stiffly stable steps until one is accurate and fits its grid."""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from coordflow.errors import NotFiniteError
+from coordflow.fields import FTTField
+from coordflow.fields import expressions as ex
+from coordflow.fields.access import cores_of, profiles_of, resampled, schmidt_of, wrap
+from coordflow.fields.grid import Grid, weigh
+from coordflow.galerkin.basis import trial_axis
+from coordflow.galerkin.coefficients import Coefficients
+from coordflow.galerkin.discrete import Stage
+from coordflow.galerkin.sweep import Round, Step
+from coordflow.galerkin.terms import Terms
+from coordflow.kernels import cores as train
+from coordflow.kernels.linalg import Array
+from coordflow.kernels.rounding import round_cores
+from coordflow.ridge.frame import Frame
+from coordflow.ridge.mapping import carry
+from coordflow.solvers.engine import FINEST, Engine, Settings, Taken
+from coordflow.solvers.explicit.engine import ExplicitEngine
+from coordflow.solvers.guards import Guard
+from coordflow.solvers.state import RunState
+from coordflow.solvers.stiff import control, motion
+from coordflow.solvers.stiff.control import Accuracy, Control, Span
+from coordflow.solvers.stiff.equation import RunEquation, points_under
+from coordflow.solvers.stiff.growth import tail_growth
+from coordflow.solvers.stiff.housing import Housing
+
+# Rounding, and the error of a coefficient, take these shares of what a step is allowed.
+_ROUNDING, _COEFFICIENTS = 0.3, 0.03
+# The exponent of the amplification stops here, so that it cannot overflow.
+_MOST_GROWTH = 100.0
+# The square of a smaller norm underflows, so such a solution has died out.
+_EXTINCT = 1e-140
+# The diffusion is averaged over this many points under the solution.
+_POINTS = 8
+
+TRACE = False
+
+
+class _Outlook(NamedTuple):
+    """What holds for every attempt at one step."""
+
+    #: The diffusion along each axis of the frame, and the rate at which it mixes the solution.
+    diffusion: Array
+    mixing: float
+    #: The rate at which tails outgrow the solution, and the factor by which errors will count more.
+    growth: float
+    magnified: float
+
+
+class _Result(NamedTuple):
+    """An accepted step, on its `grid`."""
+
+    found: Round
+    grid: Grid
+    stage: Stage
+    terms: Terms
+    span: float
+    accuracy: Accuracy
+
+
+class StiffEngine(Engine):
+    """Galerkin steps over the recorded right-hand side. The frame moves only if it `may_move`."""
+
+    def __init__(self, settings: Settings, state: RunState, guard: Guard, may_move: bool) -> None:
+        super().__init__(settings, state, guard)
+        self.equation, self.control = RunEquation(settings, state), Control(settings.tol, state)
+        self.housing, self.may_move = Housing(state, guard), may_move
+        self._last: tuple[FTTField, _Result] | None = None
+
+    def amplification(self) -> float:
+        return math.exp(min(self.state.stiff.grown, _MOST_GROWTH))
+
+    def advance(self) -> Taken:
+        state, schedule = self.state, self.equation.schedule
+        terms = self.equation.terms(state.time + schedule.slack)
+        self.regrid(self.housing.before([terms], checked=False))
+        outlook = self._outlook(terms)
+        if not state.step or schedule.jumps_at(state.time):
+            state.step = self.control.first_step(self._rate(terms, outlook))
+        while (result := self._attempt(self.control.span(schedule), outlook)) is None:
+            pass
+        return self._take(result, outlook)
+
+    def conserve(self) -> None:
+        self.guard.conserve(self.state)
+
+    def runs_away(self) -> bool:
+        return ExplicitEngine(self.settings, self.state, self.guard).runs_away()
+
+    def settle(self) -> None:
+        state = self.state
+        if self._last is not None and state.pending:
+            before, result = self._last
+            ratio = min(state.step, state.pending[0] - state.time) / result.span
+            levels = result.accuracy.levels
+            self.regrid(self.housing.fitted(state.field, before, result.terms, levels, ratio))
+
+    def regrid(self, grid: Grid) -> None:
+        if grid != self.state.field.grid:
+            self.state.field = resampled(self.state.field, grid)
+
+    def _outlook(self, terms: Terms) -> _Outlook:
+        state, field = self.state, self.state.field
+        if not schmidt_of(field).norm:
+            return _Outlook(np.zeros(field.ndim), 0.0, 0.0, 1.0)
+        at = Coefficients(terms, points_under(field, state.frame, _POINTS))
+        inverse = state.frame.inverse.gamma
+        diffusion = np.nan_to_num(np.diag(inverse @ at.diffusion().mean(axis=0) @ inverse.T))
+        diffusion = np.maximum(diffusion, 0.0)
+        waves = [
+            0.0
+            if p.axis.periodic
+            else p.modes @ (2 * np.pi / p.axis.length * np.arange(len(p.modes))) ** 2
+            for p in profiles_of(field)
+        ]
+        growth = tail_growth(terms, field, state.frame)
+        magnified = math.exp(min(growth * (state.t_end - state.time), _MOST_GROWTH))
+        magnified *= control.tail_weight(field)
+        return _Outlook(diffusion, float((diffusion * waves).max()), growth, magnified)
+
+    def _step(self, stages: list[Stage], span: float, allowed: float) -> tuple[Step, Grid]:
+        field = self.state.field
+        grid = Grid.of([trial_axis(axis) for axis in field.grid.axes])
+        field = field if grid == field.grid else resampled(field, grid)
+        equation = self.equation.discretised(stages, grid, _COEFFICIENTS * allowed)
+        exact = len(stages) == 1 and equation.nonlinear is None
+        method = None if exact else self.control.method
+        cores = weigh(cores_of(field), grid)
+        return Step(equation, cores, span, allowed, method, self.state.steps), grid
+
+    def _rate(self, terms: Terms, outlook: _Outlook) -> float:
+        state = self.state
+        accuracy = self.control.accuracy(0.0, outlook.mixing, outlook.magnified)
+        stages = [Stage(terms, state.frame)]
+        return self._step(stages, state.t_end - state.time, accuracy.allowed)[0].rate()
+
+    def _closure(self, terms: Terms) -> motion.Closure | None:
+        """The Gaussian for the frame to follow, if that pays."""
+        state, field = self.state, self.state.field
+        plain = not terms.sources and terms.nonlinear == ex.ZERO and not self.housing.limited
+        free = self.may_move and not state.pinned and not any(field.grid.periodic)
+        if not (plain and free and schmidt_of(field).norm):
+            return None
+        closure = motion.Closure(field)
+        pace = closure.pace(terms, state.frame)
+        pays = motion.pays(pace, field.ndim, state.t_end - state.t_start, self.settings.tol)
+        return closure if pays else None
+
+    def _stages(self, terms: list[Terms], span: Span, allowed: float) -> list[Stage] | None:
+        frame, method = self.state.frame, self.control.method
+        if (closure := self._closure(terms[-1])) and not any(each.sources for each in terms):
+            every = terms * len(span.nodes) if len(terms) == 1 else terms
+            return closure.stages(every, frame, method, span.length, allowed)
+        return [Stage(each, frame) for each in terms]
+
+    def _attempt(self, span: Span, outlook: _Outlook) -> _Result | None:
+        """One try at the step. If it fails, the step is shorter or the grid larger for the next."""
+        times = span.nodes[len(span.nodes) // 2 :][:1] if span.steady else span.nodes
+        terms = [self.equation.terms(time) for time in times]
+        self.regrid(self.housing.before(terms, checked=True))
+        accuracy = self.control.accuracy(span.length, outlook.mixing, outlook.magnified)
+        try:
+            if (stages := self._stages(terms, span, accuracy.allowed)) is not None:
+                return self._refine(stages, terms[-1], span.length, accuracy, outlook)
+        except NotFiniteError:
+            pass
+        self.control.reject(span.length, None, accuracy.allowed, False)
+        return None
+
+    def _refine(
+        self, stages: list[Stage], terms: Terms, span: float, accuracy: Accuracy, outlook: _Outlook
+    ) -> _Result | None:
+        """Take rounds until the bases hold the step, or until it is clear that it must change."""
+        allowed, levels = accuracy
+        step, grid = self._step(stages, span, allowed)
+        exact = step.method is None
+        for count, found in enumerate(step.rounds(), 1):
+            if TRACE:
+                import time
+                from coordflow.solvers.stiff.room import Crowding
+                from coordflow.fields.resolution import Profile
+
+                print(
+                    f"{time.perf_counter() % 100:6.3f} t={self.state.time:.4g} h={span:.3g} S={len(stages)} #{count} n={grid.shape} m={[f.vectors.shape[1] for f in step.factors]} al={allowed:.0e} sp={found.space_error:.0e} ti={found.time_error:.0e} st={found.stride:.2f} lv={levels.face:.0e},{levels.top:.0e}",
+                    *[
+                        "[%.1f,%.1f]" % (a.lower, a.upper)
+                        + "%.0e,%.0e,%.0e" % Crowding.of(Profile(a, s[None]))
+                        for a, s in zip(grid.axes, found.spreads)
+                    ],
+                )
+            doubt = max(allowed, found.space_error)
+            if found.stride > control.MOST_STRIDE or not found.time_error <= doubt:
+                self.control.reject(span, found, allowed, exact)
+                return None
+            seen = levels._replace(
+                face=max(levels.face, found.space_error), top=max(levels.top, found.space_error)
+            )
+            if (
+                doubt < 1
+                and (
+                    needed := self.housing.after(found, grid, terms, seen, span, outlook.diffusion)
+                )
+                != grid
+            ):
+                own = self.state.field.grid.axes
+                self.regrid(
+                    Grid.of([a if b == c else b for a, b, c in zip(own, needed.axes, grid.axes)])
+                )
+                return None
+            if found.space_error <= allowed:
+                self.control.accept(span, found, allowed, exact, count)
+                return _Result(found, grid, stages[-1], terms, span, accuracy)
+            if count == control.MOST_ROUNDS:
+                break
+        if TRACE:
+            print("failed", span)
+        self.control.reject(span, None, allowed, exact)
+        return None
+
+    def _take(self, result: _Result, outlook: _Outlook) -> Taken:
+        state, found, frame = self.state, result.found, result.stage.frame
+        cores, lost, norm = round_cores(
+            found.cores, _ROUNDING * result.accuracy.allowed, self.settings.max_rank
+        )
+        cores = train.scale(cores, (norm > _EXTINCT) * state.frame.volume / frame.volume)
+        self._last = state.field, result
+        state.field, state.frame = wrap(weigh(cores, result.grid, -0.5), result.grid), frame
+        self.regrid(self._last[0].grid)
+        error, lost = math.hypot(found.space_error, found.time_error), lost / (norm or 1.0)
+        fading = math.exp(min((outlook.growth - outlook.mixing) * result.span, _MOST_GROWTH))
+        state.box.noise = math.hypot(state.box.noise * fading, found.space_error, lost)
+        state.stiff.grown += outlook.growth * result.span
+        self.guard.foresee(state, self.amplification() * FINEST)
+        return Taken(result.span, error, lost, 0.0)

@@ -1,0 +1,122 @@
+"""The equation of one run: its terms at any time, and their form on the run's grid."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
+
+from coordflow.fields import FTTField
+from coordflow.fields import expressions as ex
+from coordflow.fields.axes import Axis
+from coordflow.fields.expressions import Node
+from coordflow.fields.grid import Grid
+from coordflow.fields.tabulate import wrap
+from coordflow.galerkin.basis import Basis
+from coordflow.galerkin.discrete import Discretised, Stage
+from coordflow.galerkin.recording import record
+from coordflow.galerkin.tables import Tables, affine_powers
+from coordflow.galerkin.terms import Terms, split
+from coordflow.kernels.linalg import Array
+from coordflow.ridge.frame import Frame
+from coordflow.ridge.statistics import likely_nodes
+from coordflow.solvers.engine import Settings
+from coordflow.solvers.state import RunState
+from coordflow.solvers.stiff import schedule
+from coordflow.solvers.stiff.schedule import Sampled, Schedule
+
+# Signals are read at this many points under the solution, and as many anywhere in the box.
+_PROBES = 6
+# Times that differ by less than this share of their size are the same to a step.
+_SLACK = 1e-13
+# A black box is differentiated over this share of the shortest wave that the grid holds.
+_DIFFERENCE = 0.05
+# A coefficient that is no polynomial may have detail that the solution lacks so far. It is sampled
+# at no fewer points on an axis than this, in one, two and more dimensions.
+_FEWEST_POINTS = (512, 160, 64)
+
+
+def points_under(field: FTTField, frame: Frame, count: int, temper: float = 1.0) -> Array:
+    """Physical points drawn with the weight of the squared field. The draw never varies."""
+    nodes = likely_nodes(field, count, temper)[0]
+    points = np.column_stack([axis.nodes[i] for axis, i in zip(field.grid.axes, nodes.T)])
+    return wrap(frame(points), field.grid)
+
+
+def points_within(grid: Grid, frame: Frame, count: int) -> Array:
+    """Physical points anywhere in the box. The draw never varies."""
+    lower, upper = np.array(grid.bounds).T
+    return wrap(frame(np.random.default_rng(0).uniform(lower, upper, (count, grid.ndim))), grid)
+
+
+class RunEquation:
+    """Records the right-hand side, and keeps what it has built for as long as that holds."""
+
+    def __init__(self, settings: Settings, state: RunState) -> None:
+        self.settings, self.state = settings, state
+        self._tree = self._recorded(state.time)
+        self._split: tuple[Node, Terms] | None = None
+        self._bases: list[Basis] = []
+        self._tables: dict[Frame, Tables] = {}
+        self._built: Discretised | None = None
+
+    def _recorded(self, time: float) -> Node:
+        return record(self.settings.rhs, self.state.field.grid, self.state.frame, time)
+
+    def tree(self, time: float) -> Node:
+        """The right-hand side at `time`."""
+        return ex.at_time(self._recorded(time) if self.settings.own_rhs else self._tree, time)
+
+    def terms(self, time: float) -> Terms:
+        tree = self.tree(time)
+        if self._split is None or self._split[0] != tree:
+            state = self.state
+            waves = np.abs(state.frame.inverse.gamma).T @ [
+                a.bandwidth for a in state.field.grid.axes
+            ]
+            self._split = tree, split(tree, _DIFFERENCE / waves.max())
+        return self._split[1]
+
+    @cached_property
+    def schedule(self) -> Schedule:
+        """When the equation changes, from the run's start to its end."""
+        state, start, end = self.state, self.state.t_start, self.state.t_end
+        slack = _SLACK * max(abs(start), abs(end))
+        even = np.linspace(start + slack, end - slack, schedule.CODE_SAMPLES + 1)
+        trees = {self._tree}
+        if self.settings.own_rhs:
+            trees |= {self._recorded(time) for time in even.tolist()}
+        if len(trees) == 1 and not ex.uses(self._tree, "t"):
+            return Schedule([], slack)
+        points = np.vstack(
+            [
+                points_under(state.field, state.frame, _PROBES),
+                points_within(state.field.grid, state.frame, _PROBES),
+            ]
+        )
+        formulas, code, arguments = schedule.signals_of(self._tree, points)
+        if len(trees) > 1:
+            code += schedule.recorded_signals(self.terms, points)
+        times = schedule.crowded_times(arguments, start + slack, end - slack)
+        sampled = [Sampled(signal, times) for signal in formulas]
+        return Schedule(sampled + [Sampled(signal, even) for signal in code], slack)
+
+    def _points(self, terms: Terms, k: int, axis: Axis) -> int:
+        """The fewest nodes of the quadrature on an axis."""
+        d = self.state.field.ndim
+        if all(affine_powers(weight, d) for weight in terms.weights):
+            return 0
+        given = self.state.box.given_band.get(k, 0.0) * axis.length / np.pi
+        return max(_FEWEST_POINTS[min(d, 3) - 1], int(min(given, 4 * axis.size)))
+
+    def discretised(self, stages: Sequence[Stage], grid: Grid, tol: float) -> Discretised:
+        """The stages on a grid of trial axes, with coefficients to a relative error of `tol`."""
+        if tuple(basis.axis for basis in self._bases) != grid.axes:
+            terms, self._tables = stages[-1].terms, {}
+            self._bases = [Basis(a, self._points(terms, k, a)) for k, a in enumerate(grid.axes)]
+        frames, built = {stage.frame for stage in stages}, self._built
+        self._tables = {f: t for f, t in self._tables.items() if f in frames and t.serves(tol)}
+        if built is None or list(built.stages) != list(stages) or not self._tables:
+            built = self._built = Discretised(stages, self._bases, tol, self._tables)
+        return built

@@ -1,0 +1,208 @@
+"""The grid of a run with long steps: it holds the solution and the sources, within the limits."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from coordflow.errors import CoordflowError, limits
+from coordflow.fields import FTTField
+from coordflow.fields import expressions as ex
+from coordflow.fields.access import profiles_of, schmidt_of
+from coordflow.fields.axes import Axis
+from coordflow.fields.expressions import Node
+from coordflow.fields.grid import Grid
+from coordflow.fields.resolution import Profile
+from coordflow.galerkin.coefficients import may_have_limits
+from coordflow.galerkin.sweep import Round
+from coordflow.galerkin.terms import Terms
+from coordflow.kernels.linalg import Array
+from coordflow.solvers.guards import Guard
+from coordflow.solvers.state import RunState
+from coordflow.solvers.stiff import room, survey
+from coordflow.solvers.stiff.equation import points_under
+from coordflow.solvers.stiff.room import Crowding, Extent, Levels
+from coordflow.solvers.stiff.survey import Demand
+
+# A limit is looked for along this many lines through the solution.
+_LINES = 5
+# A run whose grid is at its largest goes on with a warning if the error is below this.
+_TOLERABLE = 1e-2
+# What the equation creates beyond the bandwidth is a rough bound, so it counts at this many times
+# the level, and only if it is this many times the top modes' share, as in a spectrum with gaps.
+_CREATED_ROOM = 10
+
+
+class Housing:
+    """Decides on the grid. It never changes the state."""
+
+    def __init__(self, state: RunState, guard: Guard) -> None:
+        self.state, self.guard = state, guard
+        self._demands: dict[tuple[Node, bytes], Demand] = {}
+        #: Whether the box has met a place where the equation is not defined.
+        self.limited = False
+
+    def _demand(self, stages: Sequence[Terms]) -> Demand:
+        state, known, self._demands = self.state, self._demands, {}
+        demand = Demand.nothing(state.field.ndim)
+        for source in dict.fromkeys(node for terms in stages for node in terms.sources):
+            key, grid = (source, state.frame.matrix.tobytes()), state.field.grid
+            if source != ex.ONE:
+                found = known.get(key) or survey.locate(
+                    source, grid, state.frame, self.guard.tol / 100
+                )
+                self._demands[key], demand = found, demand.joined(found)
+        return demand
+
+    def _least(self, k: int, demand: Demand) -> Extent:
+        """What an axis keeps in any case. A periodic one keeps the user's bandwidth."""
+        box, periodic = self.state.box, self.state.field.grid.axes[k].periodic
+        band = max(demand.band[k], box.band.get(k, 0.0), box.given_band.get(k, 0.0) * periodic)
+        if periodic:
+            return Extent(np.inf, -np.inf, band)
+        return Extent(demand.lower[k], demand.upper[k], band)
+
+    def _confined(self, terms: Terms, k: int, extent: Extent) -> Extent:
+        """The extent, cut back to where the equation is defined."""
+        state, grid = self.state, self.state.field.grid
+        if grid.axes[k].periodic or not may_have_limits(terms) or not schmidt_of(state.field).norm:
+            return extent
+        inside = state.frame.inverse(points_under(state.field, state.frame, _LINES))
+        lower, upper = (survey.limit(terms, grid, state.frame, inside, k, f) for f in extent[:2])
+        self.limited |= (lower, upper) != extent[:2]
+        return Extent(lower, upper, extent.band)
+
+    def _free(self) -> list[int]:
+        state = self.state
+        return [k for k in range(state.field.ndim) if k not in state.pinned and state.box.follows]
+
+    def before(self, stages: Sequence[Terms], checked: bool) -> Grid:
+        """The grid for a step. Unless its limits are `checked` already, they are now."""
+        axes, demand = list(self.state.field.grid.axes), self._demand(stages)
+        for k in self._free():
+            own = Extent.of(axes[k])
+            wanted = own.covering(self._least(k, demand))
+            if wanted != own or not checked:
+                wanted = self._confined(stages[-1], k, wanted)
+            if not _same(wanted, own):
+                axes[k] = self._within_limit(k, wanted.axis(axes[k]), 1.0, "to cover the source")
+        return Grid.of(axes)
+
+    def _within_limit(self, k: int, axis: Axis, share: float, purpose: str) -> Axis:
+        """The axis if it is not too large. Else the largest one, and a warning or an error."""
+        state, old = self.state, self.state.field.grid.axes[k]
+        most = max(limits.axis_points - 1 | 1, old.size)
+        if axis.size <= most:
+            return axis
+        remedy = "If the solution is sound, loosen tol or raise cf.limits.axis_points."
+        problem = (
+            f"axis {k} of the frame needs {axis.size} points {purpose}, over the limit of "
+            f"{limits.axis_points}"
+        )
+        if old.size < most and Extent.of(axis)[:2] == Extent.of(old)[:2]:
+            return Extent(old.lower, old.upper, most * np.pi / old.length).axis(old)
+        if share > _TOLERABLE:
+            raise CoordflowError(f"at t = {state.time:.6g} {problem}. {remedy}")
+        if share > self.guard.tol:
+            self.guard.warn(state, "points", f"{problem}, which costs about {share:.0e}. {remedy}")
+        return old
+
+    def _created(self, found: Round, k: int, span: float, mixing: float, level: float) -> float:
+        """The wavenumber up to which the equation creates more than `level` above the bandwidth."""
+        waves, squares = found.slopes[k].beyond()
+        lasting = span / (1 + span * mixing * waves**2)
+        above = np.cumsum((squares * lasting**2)[::-1])[::-1] > level**2
+        return float(waves[above].max(initial=0.0))
+
+    def after(
+        self, found: Round, grid: Grid, terms: Terms, levels: Levels, span: float, diffusion: Array
+    ) -> Grid:
+        """The grid that a step on `grid` needed. If that is another, it must be taken again."""
+        axes, free = list(grid.axes), self._free()
+        for k, (axis, spread) in enumerate(zip(grid.axes, found.spreads, strict=True)):
+            profile = Profile(axis, spread[None])
+            crowding, own = Crowding.of(profile), Extent.of(axis)
+            gap = _CREATED_ROOM * max(levels.top, crowding.top, crowding.low, crowding.high)
+            if k not in free:
+                if self._created(
+                    found, k, span, diffusion[k], max(gap, self.guard.threshold, 1e-3)
+                ):
+                    self.guard.warn_of_aliasing(self.state, k)
+                continue
+            wanted = room.relieved(profile, crowding, levels)
+            if wanted[:2] != own[:2]:
+                wanted = self._widened(terms, k, wanted, profile, crowding)
+            if wanted == own and (band := self._created(found, k, span, diffusion[k], gap)):
+                wanted = room.padded(own._replace(band=band))._replace(
+                    lower=own.lower, upper=own.upper
+                )
+                self.state.box.band[k] = wanted.band
+            if not _same(wanted, own):
+                purpose = _DETAIL if wanted.band > own.band else _TAILS
+                axes[k] = self._within_limit(k, wanted.axis(axis), max(crowding), purpose)
+        return Grid.of(axes)
+
+    def _widened(
+        self, terms: Terms, k: int, wanted: Extent, profile: Profile, crowding: Crowding
+    ) -> Extent:
+        """What the limits leave of a wider extent. The solution may come right up to a limit."""
+        own, cut = Extent.of(profile.axis), self._confined(terms, k, wanted)
+        blocked = [
+            new != old and abs(kept - old) < 1e-6 * profile.axis.length
+            for new, kept, old in zip(wanted[:2], cut[:2], own[:2], strict=True)
+        ]
+        if not any(blocked):
+            return cut
+        side = blocked.index(True)
+        edge = float(profile.nodes[-side]) ** 0.5
+        if edge > _TOLERABLE:
+            raise CoordflowError(self._at_limit(k, own[side], f"at t = {self.state.time:.6g} "))
+        if edge > self.guard.threshold:
+            self.guard.warn(self.state, "face", self._at_limit(k, own[side], ""))
+        # What the solution has at the limit shows at the other face too.
+        seen_twice = crowding[1 - side] < _CREATED_ROOM * edge
+        return own._replace(band=cut.band) if seen_twice else cut
+
+    def _at_limit(self, k: int, face: float, lead: str) -> str:
+        centre = np.array([profile.moments()[0] for profile in profiles_of(self.state.field)])
+        centre[k] = face
+        where = ", ".join(f"{round(x, 9) + 0.0:.4g}" for x in self.state.frame(centre))
+        return (
+            f"{lead}the solution reaches x = ({where}), beyond which a coefficient is not defined "
+            "or the diffusion is negative. Define them on both sides, or change the variable, as "
+            "to its logarithm, so that the solution vanishes there."
+        )
+
+    def fitted(
+        self, field: FTTField, before: FTTField | None, terms: Terms, levels: Levels, ratio: float
+    ) -> Grid:
+        """The grid for the next step, which is `ratio` times as long as the one from `before`."""
+        axes, demand = list(field.grid.axes), self._demand([terms])
+        if not schmidt_of(field).norm:
+            return field.grid
+        for k in self._free():
+            need = room.needed(profiles_of(field)[k], levels)
+            if before is not None and schmidt_of(before).norm:
+                need = room.foreseen(room.needed(profiles_of(before)[k], levels), need, ratio)
+            least, own = self._least(k, demand), Extent.of(axes[k])
+            wanted = room.padded(need).covering(least)
+            if room.fitted(axes[k], wanted, need) != axes[k]:
+                wanted = self._confined(terms, k, wanted)
+                tight = Extent(
+                    max(need.lower, wanted.lower), min(need.upper, wanted.upper), need.band
+                )
+                axis = room.fitted(axes[k], wanted, tight)
+                if axis.size <= max(limits.axis_points, axes[k].size) and not _same(wanted, own):
+                    axes[k] = axis
+        return Grid.of(axes)
+
+
+_DETAIL = "for the finest detail, as at a shock, a filament or a kink in a coefficient"
+_TAILS = "for tails that fall off slowly or not at all"
+
+
+def _same(first: Extent, second: Extent) -> bool:
+    scale = second.upper - second.lower
+    shifts = abs(first.lower - second.lower) + abs(first.upper - second.upper)
+    return shifts < 1e-6 * scale and first.band < second.band * (1 + 1e-9)

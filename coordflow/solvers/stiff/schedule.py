@@ -1,0 +1,212 @@
+"""When an equation changes in time: where it jumps, and how long a step may be to follow it.
+
+A step sees the equation at a few times only. So the factors that depend on time, the *signals*,
+are sampled beforehand, and a step is allowed only if its nodes reproduce the samples between them.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+import numpy as np
+
+from coordflow.fields import expressions as ex
+from coordflow.fields.expressions import Node
+from coordflow.galerkin.coefficients import Coefficients
+from coordflow.galerkin.terms import Terms
+from coordflow.kernels.linalg import Array
+
+#: Takes ``(n,)`` times to ``(n, channels)`` values.
+Signal = Callable[[Array], Array]
+
+#: The equal parts at which a run is sampled: for an expression, and for code that runs each time.
+FORMULA_SAMPLES, CODE_SAMPLES = 4096, 512
+# Bisection narrows an interval to the last digit of a time in this many halvings.
+_HALVINGS = 52
+# An event in a formula lies where an argument passes zero. Samples crowd there, at these distances,
+_CLUSTER = np.outer([-1, 1], 2 ** -np.arange(9, 44, 0.5)).ravel()
+# unless there are more such places than this, as in a wave, whose every period is alike.
+_MOST_CLUSTERS = 64
+# A difference between samples may be a jump if it is this many times that on one side of it,
+_ABRUPT = 3
+# and is one if this share of it is left after the halvings.
+_LASTING = 0.2
+# A signal is steady if it stays within this share of its range.
+_STEADY = 1e-12
+
+
+def _factors(node: Node) -> Iterator[Node]:
+    """The largest parts that depend on t alone, and the smallest that mix it with x or u."""
+    if not ex.uses(node, "t"):
+        return
+    if node.op in ("add", "mul", "along") and not _only_time(node):
+        for arg in node.args:
+            yield from _factors(arg) if isinstance(arg, Node) else ()
+    else:
+        yield node
+
+
+def _only_time(node: Node) -> bool:
+    return not any(ex.uses(node, op) for op in ("x", "linear", "user", "u"))
+
+
+def _formula(node: Node, points: Array) -> Signal:
+    """The tree at the points, for all times at once."""
+    points = points[:1] if _only_time(node) else points
+
+    def signal(times: Array) -> Array:
+        where = Coefficients(Terms({}, {}, ex.ZERO), np.tile(points, (len(times), 1)))
+        where.fix_times(np.repeat(times, len(points)))
+        return where.symbol(node, 0.5, 1.0).reshape(len(times), -1)
+
+    return signal
+
+
+def _code(node: Node, points: Array) -> Signal:
+    def at(time: float) -> Array:
+        return Coefficients(Terms({}, {}, ex.ZERO), points).symbol(ex.at_time(node, time), 0.5, 1.0)
+
+    return lambda times: np.array([at(time) for time in times.tolist()])
+
+
+def _function(function: Any, points: Array) -> Signal:
+    return lambda times: np.array([function(points, t, False).ravel() for t in times.tolist()])
+
+
+def signals_of(tree: Node, points: Array) -> tuple[list[Signal], list[Signal], list[Signal]]:
+    """The signals in formulas, those in code, and the formulas' arguments, innermost first."""
+    factors = list(dict.fromkeys(_factors(tree)))
+    formulas = [node for node in factors if not ex.uses(node, "user")]
+    functions = dict.fromkeys(node.args[0] for node in factors if node.op == "user")
+    code = [_function(function, points) for function in functions]
+    code += [_code(node, points) for node in factors if node.op != "user" and node not in formulas]
+    inner = [
+        part.args[part.op == "call"]
+        for node in factors
+        for part in reversed(list(ex.walk(node)))
+        if part.op in ("call", "pow")
+    ]
+    arguments = [node for node in dict.fromkeys(inner) if _only_time(node) and ex.uses(node, "t")]
+    return [_formula(n, points) for n in formulas], code, [_formula(n, points) for n in arguments]
+
+
+def recorded_signals(terms_at: Callable[[float], Terms], points: Array) -> list[Signal]:
+    """The signals of a right-hand side that computes with the time itself, one for each kind of
+    term.
+    """
+    known: dict[float, Coefficients] = {}
+
+    def of(kind: Callable[[Coefficients], Array]) -> Signal:
+        def signal(times: Array) -> Array:
+            for time in set(times.tolist()) - set(known):
+                known[time] = Coefficients(terms_at(time), points)
+            return np.array([kind(known[time]).ravel() for time in times.tolist()])
+
+        return signal
+
+    def sources(at: Coefficients) -> Array:
+        return sum((f * at.values(n) for n, f in at.terms.sources.items()), np.zeros(len(points)))
+
+    def rest(at: Coefficients) -> Array:
+        others = [(t, f) for t, f in at.terms.linear.items() if len(t.directions) not in (1, 2)]
+        return sum(
+            (f * at.values(t.weight) for t, f in others), at.symbol(at.terms.nonlinear, 0.5, 1)
+        )
+
+    return [of(kind) for kind in (Coefficients.velocity, Coefficients.diffusion, sources, rest)]
+
+
+def _bisected(signal: Signal, lower: Array, upper: Array, zero: bool) -> tuple[Array, Array]:
+    """Narrow each interval on a zero, or else on its greatest change. Also the change left."""
+    before, after = signal(lower), signal(upper)
+    first = _distance(before, after)
+    for _ in range(_HALVINGS):
+        middle = (lower + upper) / 2
+        value = signal(middle)
+        early = _distance(before, value) >= _distance(value, after)
+        early = (before * value <= 0)[:, 0] if zero else early
+        lower, upper = np.where(early, lower, middle), np.where(early, middle, upper)
+        before, after = (
+            np.where(early[:, None], before, value),
+            np.where(early[:, None], value, after),
+        )
+        if not zero and (_distance(before, after) < _LASTING * first).all():
+            break
+    return upper, _distance(before, after) / first
+
+
+def _distance(first: Array, second: Array) -> Array:
+    return np.nan_to_num(np.abs(first - second)).max(axis=1)
+
+
+def crowded_times(arguments: Sequence[Signal], start: float, end: float) -> Array:
+    """Equal samples of the run, and more wherever one of the `arguments` passes zero."""
+    times = np.linspace(start, end, FORMULA_SAMPLES + 1)
+    for argument in arguments:
+        signs = np.sign(np.nan_to_num(argument(times)[:, 0]))
+        places = np.flatnonzero(signs[1:] != signs[:-1])
+        if 0 < len(places) <= _MOST_CLUSTERS:
+            zeros = _bisected(argument, times[places], times[places + 1], zero=True)[0]
+            more = (zeros[:, None] + (end - start) * _CLUSTER).ravel()
+            times = np.unique(np.append(times, more[(more > start) & (more < end)]))
+    return times
+
+
+class Sampled:
+    """One signal over a run."""
+
+    def __init__(self, signal: Signal, times: Array) -> None:
+        self.signal, self.times, self.values = signal, times, signal(times)
+        finite = self.values[np.isfinite(self.values).all(axis=1)]
+        self.range = float(np.ptp(finite, axis=0).max()) if len(finite) else 0.0
+
+    def jumps(self) -> Array:
+        changes = _distance(self.values[1:], self.values[:-1])
+        beside = np.minimum(np.append(changes[1:], np.inf), np.append(np.inf, changes[:-1]))
+        places = np.flatnonzero(changes > np.maximum(_ABRUPT * beside, _STEADY * self.range))
+        if not len(places):
+            return np.zeros(0)
+        times, left = _bisected(self.signal, self.times[places], self.times[places + 1], False)
+        return times[left >= _LASTING]
+
+    def missed(self, nodes: Array) -> tuple[float, float]:
+        """As shares of the range: how much the signal varies between the first and the last of
+        the `nodes`, and how far it strays from the polynomial through them.
+        """
+        first, last = np.searchsorted(self.times, nodes[[0, -1]])
+        at_nodes, span = self.signal(nodes), nodes[-1] - nodes[0]
+        between, at_nodes = self.values[first:last] - at_nodes[0], at_nodes - at_nodes[0]
+        places, known = (2 * (t - nodes[0]) / span - 1 for t in (self.times[first:last], nodes))
+        powers = np.linalg.solve(np.vander(known), at_nodes)
+        strays = np.abs(np.vander(places, len(nodes)) @ powers - between).max(initial=0.0)
+        varies = max(np.abs(at_nodes).max(), np.abs(between).max(initial=0.0))
+        scale = self.range or np.finfo(float).tiny
+        return float(varies / scale), float(strays / scale)
+
+
+class Schedule:
+    """The signals of one run. `slack` is a time too short to matter, but longer than roundoff."""
+
+    def __init__(self, signals: Sequence[Sampled], slack: float) -> None:
+        self.signals, self.slack = signals, slack
+        self.jumps = np.sort(np.concatenate([np.zeros(0), *(s.jumps() for s in signals)]))
+
+    def next_jump(self, time: float) -> float:
+        """The first jump after `time`, or infinity."""
+        return float(self.jumps[self.jumps > time + 4 * self.slack].min(initial=np.inf))
+
+    def jumps_at(self, time: float) -> bool:
+        return bool((np.abs(self.jumps - time) <= 4 * self.slack).any())
+
+    def nodes(self, time: float, span: float, shares: Array) -> Array:
+        """The times at these shares of a step. Its ends lie just inside, clear of any jump."""
+        inset = min(self.slack, 1e-3 * span)
+        return np.clip(time + span * shares, time + inset, time + span - inset)
+
+    def judge(self, nodes: Array, allowed: float) -> tuple[bool, bool]:
+        """Whether a step with these nodes follows the equation, and whether that stands still."""
+        if not self.signals:
+            return True, True
+        varies, strays = np.max([signal.missed(nodes) for signal in self.signals], axis=0)
+        return not strays > allowed, bool(varies <= _STEADY)
