@@ -29,7 +29,7 @@ class Problem:
     """
 
     name: str
-    #: "E1" to "E11" for the numbered problems, otherwise empty.
+    #: A label such as "E6" for the numbered problems, otherwise empty.
     label: str = ""
     summary: str
     #: A box that holds the solution until ``t_end``.

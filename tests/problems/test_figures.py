@@ -130,6 +130,35 @@ def test_dumbbell_by_the_dense_solver():
     assert dense_ranks(final.values) == problem.figures["final_ranks"]
 
 
+@pytest.mark.slow
+def test_noisy_duffing_by_the_dense_solver():
+    problem = replace(get("noisy-duffing"), bounds=((-4, 4), (-9.5, 9.5)))
+    final = problem.solve_dense(dt=1.3e-3, shape=(64, 80))
+    for key, observable in problem.observables.items():
+        assert final.integrate(observable) == pytest.approx(problem.figures[key], abs=2e-7)
+
+
+@pytest.mark.slow
+def test_lorenz_63_by_sample_paths():
+    problem = get("lorenz-63")
+    moments, figures = problem.moments(), problem.figures
+    mean = np.array([figures[f"E[x{i}]"] for i in (1, 2, 3)])
+    variance = np.array([figures[f"E[x{i}^2]"] for i in (1, 2, 3)]) - mean**2
+    assert (abs(moments.mean - mean) < 4 * moments.mean_error).all()
+    assert (
+        abs(moments.covariance.diagonal() - variance) < 4 * moments.covariance_error.diagonal()
+    ).all()
+
+
+def test_energy_of_allen_cahn_in_3d():
+    problem, n = get("allen-cahn-3d"), 54
+    u = problem.solve_dense(dt=0.25, shape=n).values
+    squares = sum(k**2 for k in np.meshgrid(*[np.fft.fftfreq(n, 1 / n)] * 3, sparse=True))
+    gradient = np.sum(squares * abs(np.fft.fftn(u, norm="forward")) ** 2)
+    energy = (2 * np.pi) ** 3 * (0.05 * gradient + np.mean((1 - u**2) ** 2) / 4)
+    assert energy == pytest.approx(problem.figures["energy"], abs=6e-4)
+
+
 @pytest.mark.parametrize("d", [10, 20, 50])
 def test_moments_of_the_coupled_process(d):
     problem = get("E9", d=d)

@@ -12,7 +12,8 @@ from coordflow.problems.arrays import inside
 
 def test_names_and_labels_find_the_same_problem():
     assert [get(name).name for name in names()] == names()
-    assert [get(f"E{k}").label for k in range(1, 12)] == [f"E{k}" for k in range(1, 12)]
+    labels = [f"E{k}" for k in (*range(1, 12), 14, 15, 16)]
+    assert [get(label).label for label in labels] == labels
     assert get("e6") is get("advection-3d")
 
 

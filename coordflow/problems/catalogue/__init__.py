@@ -6,7 +6,7 @@ from collections.abc import Callable
 from functools import lru_cache
 from typing import Any
 
-from coordflow.problems.catalogue import advection, fokker_planck, functions, reaction
+from coordflow.problems.catalogue import advection, dynamics, fokker_planck, functions, reaction
 from coordflow.problems.problem import Problem
 
 # A label stands for the first problem that carries it.
@@ -25,6 +25,9 @@ _ENTRIES: tuple[tuple[str, str, Callable[..., Problem]], ...] = (
     ("E9", "coupled-ou-mixture", fokker_planck.coupled_ou_mixture),
     ("E10", "hidden-wells", fokker_planck.hidden_wells),
     ("E11", "free-streaming", advection.free_streaming),
+    ("E14", "noisy-duffing", dynamics.noisy_duffing),
+    ("E15", "lorenz-63", dynamics.lorenz_63),
+    ("E16", "allen-cahn-3d", reaction.allen_cahn_3d),
     ("", "pendulum", advection.pendulum),
     ("", "duffing", advection.duffing),
     ("", "shear-diffusion", fokker_planck.shear_diffusion),
