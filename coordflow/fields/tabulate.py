@@ -22,6 +22,7 @@ from coordflow.kernels import cores as train
 from coordflow.kernels.cores import Cores
 from coordflow.kernels.cross import Pivots, cross
 from coordflow.kernels.linalg import Array
+from coordflow.kernels.low_rank import factorise
 from coordflow.kernels.rounding import round_cores
 from coordflow.kernels.sketch import SMALL_MATRIX, round_sum
 from coordflow.kernels.terms import Applied, Train, diagonal
@@ -151,6 +152,9 @@ class Tabulator:
             table = self._values(node, self._all_points, self._memo).reshape(self.grid.shape)
             if not (self.whole or self.sparing) or self.grid.ndim == 1:
                 return decompose(self.grid, table, self.tol).cores
+            if self.sparing:
+                left, _, right = factorise(table, max(self.tol, 1e-14), 4, len(table))
+                return [left[None], right[:, :, None]]
             cores = [np.eye(len(table))[None], table[:, :, None]]
             if self.whole and table.size <= SMALL_MATRIX:
                 return cores

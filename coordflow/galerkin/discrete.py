@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections import defaultdict
 from collections.abc import Sequence
 from functools import cache, cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -130,6 +130,29 @@ def _seam_words(gains: Array, bases: Sequence[Basis]) -> list[Word]:
     return words
 
 
+def _merged(factors: dict[tuple[Term, Tables], Array]) -> list[tuple[tuple[Term, Tables], Array]]:
+    """Add up terms that differ only in their size and in their first direction.
+
+    Directions are added only in a frame that mixes the axes: otherwise the sum would lengthen a word.
+    """
+    groups: dict[Any, tuple[Term, Tables, Array, Array]] = {}
+    result = []
+    for (term, tables), row in factors.items():
+        if not (term.directions and tables.mixed):
+            result.append(((term, tables), row))
+            continue
+        size = row[np.abs(row).argmax()]
+        shape = (row / size).round(14).tobytes()
+        key = term.weight, tables, len(term.outer), term.directions[1:], shape
+        total = groups.setdefault(key, (term, tables, row / size, np.zeros(tables.grid.ndim)))[3]
+        total += size * np.array(term.directions[0])
+    for term, tables, row, total in groups.values():
+        directions, cut = (tuple(total.tolist()), *term.directions[1:]), len(term.outer)
+        if total.any():
+            result.append(((Term(directions[:cut], term.weight, directions[cut:]), tables), row))
+    return result
+
+
 class Discretised:
     """The equation at the times of `stages`. A single stage stands for all times.
 
@@ -151,7 +174,7 @@ class Discretised:
         self.conserving = all(stage.terms.conserving for stage in stages)
         words = self._words()
         exact = all(table.exact for table in self._tables)
-        letters = assemble(words, bases, len(stages), 0.0 if exact else tol / 100)
+        letters = assemble(words, bases, len(stages), 0.0 if exact else tol / 10)
         axes = [AxisOperator(*pair) for pair in zip(bases, letters, strict=True)]
         if len(axes) == 1:
             axes = [AxisOperator.passing(len(stages)), axes[0], AxisOperator.passing(1)]
@@ -170,7 +193,7 @@ class Discretised:
             for term, factor in stage.terms.linear.items():
                 factors[term, tables][i] = factor
         words = []
-        for (term, tables), row in factors.items():
+        for (term, tables), row in _merged(factors):
             directions = np.reshape(term.directions, (-1, d)) @ tables.frame.inverse.gamma.T
             words.append(Word(row, directions, len(term.outer), tables(term.weight)))
         gains = np.array([*map(_seam_gains, self.stages, self._tables)])

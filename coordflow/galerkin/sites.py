@@ -25,6 +25,11 @@ def beside(basis: Array, columns: Array, allowed: float, most: int | None = None
     return np.hstack([basis, qr(new - basis @ (basis.T @ new))[0]])
 
 
+def _completed(vectors: Array) -> Array:
+    complement = scipy.linalg.qr(vectors, check_finite=False)[0][:, vectors.shape[1] :]
+    return np.hstack([vectors, complement])
+
+
 class Factor:
     """The few functions of one axis that a step uses, and the operator's letters on them."""
 
@@ -38,8 +43,7 @@ class Factor:
     def _use(self, vectors: Array) -> None:
         size = len(vectors)
         if _NEARLY_WHOLE * size <= vectors.shape[1] < size:
-            complement = scipy.linalg.qr(vectors, check_finite=False)[0][:, vectors.shape[1] :]
-            vectors = np.hstack([vectors, complement])
+            vectors = _completed(vectors)
         self.vectors, self.whole = vectors, vectors.shape[1] == size
         plain = self.whole and np.array_equal(vectors, np.eye(size))
         #: The letters applied to the functions, ``(letters, n, m)``, and projected on them.
@@ -51,6 +55,10 @@ class Factor:
         if self.wanted is not None and self.wanted.shape[1] > self.vectors.shape[1]:
             self._use(self.wanted)
         self.wanted = None
+
+    def want_all(self) -> None:
+        if not self.whole:
+            self.wanted = _completed(self.vectors)
 
     def damp_by(self, weights: Array, span: float) -> None:
         """Let `damped` apply an implicit Euler step of the letters with these weights."""

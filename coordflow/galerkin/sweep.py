@@ -30,6 +30,8 @@ _INNER = 0.1
 _MOST_DAMPING = 30.0
 # A round adds at most this many functions to a basis, and one for every two that it has.
 _NEW = 6
+# A round lowers the error by about this factor.
+_GAIN_PER_ROUND = 300
 # The embedded method has about half the order, so it overstates the error at least this many times.
 _PESSIMISM = 10
 
@@ -46,6 +48,9 @@ class Round(NamedTuple):
     stride: float
     #: For each axis, columns that share the squared norm among its nodes as the states do.
     spreads: list[Array]
+    #: The same for the middle state alone, and for the last.
+    middles: list[Array]
+    ends: list[Array]
     #: For each axis, the slope in the step's states, over their norm.
     slopes: list[Image]
 
@@ -225,7 +230,9 @@ class Step:
                 )
                 for k, end in enumerate((legs[0].end, site, far), 1):
                     if end is not None:
-                        spreads[end.factor] = end.factor.vectors @ _narrowed(_unfolded(shapes, k))
+                        chosen = shapes, shapes[(count - 1) // 2][None], shapes[-1:]
+                        vectors = end.factor.vectors
+                        spreads[end.factor] = [vectors @ _narrowed(_unfolded(s, k)) for s in chosen]
                 stride = max(stride, _stride(local.start, shapes))
                 worst = max(worst, (path.error / _PESSIMISM + _INNER * self.inner) / size)
             core = path.states[-1]
@@ -242,7 +249,7 @@ class Step:
         own = [self.factors[place] for place in places(self.ndim)]
         return Round(
             cores, math.hypot(*errors), worst, stride,
-            [spreads[f] for f in own if solving], [slopes[f] for f in own],
+            *([spreads[f][i] for f in own if solving] for i in range(3)), [slopes[f] for f in own],
         )  # fmt: skip
 
     def _opened(self) -> list[Side]:
@@ -261,7 +268,7 @@ class Step:
         """Ever better solutions. It ends if a local problem fails, as when the step is too long."""
         sides, before = self._opened(), None
         if self.ndim > 3 or not all(factor.whole for factor in self.factors):
-            self._sweep(sides, solving=False)
+            self._foresee(self._sweep(sides, solving=False))
         while (found := self._sweep(sides, solving=True)) is not None:
             error = found.space_error
             if before is not None and (self.ndim > 3 or error > self.allowed):
@@ -272,6 +279,19 @@ class Step:
                 error = math.inf
             yield found._replace(space_error=error)
             before = found
+            self._foresee(found)
+
+    def _foresee(self, found: Round | None) -> None:
+        """Take the whole bases at once if the rounds still to come would nearly get there."""
+        if found is None or self.ndim > 3:
+            return
+        rounds = math.log(max(found.space_error / self.allowed, 1.0), _GAIN_PER_ROUND)
+        if rounds > 1:
+            sizes = [(f.vectors if f.wanted is None else f.wanted).shape for f in self.factors]
+            shares = [min((m + (rounds - 1) * (_NEW + m / 2)) / n, 1.0) for n, m in sizes]
+            if math.prod(shares) ** 2 * (1 + rounds) > 1:
+                for factor in self.factors:
+                    factor.want_all()
 
 
 def _stride(start: Array, shapes: Array) -> float:

@@ -93,6 +93,8 @@ class Tables:
         self.exact = True
         halves, middles = np.array([(b.axis.length / 2, b.axis.middle) for b in bases]).T
         self._scaled = frame @ Frame.of(np.diag(halves), middles)
+        #: Whether a physical axis spans the whole train anyway.
+        self.mixed = len(bases) < 3 or bool(frame.gamma[0, -1] and frame.gamma[-1, 0])
         self._done: dict[Node, Table] = {ex.ONE: {}}
 
     def serves(self, tol: float) -> bool:

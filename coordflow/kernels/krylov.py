@@ -80,7 +80,8 @@ def _climb(
 
     Returns y at the `stops` passed, y at the time reached, and that time.
     """
-    state, passed, began, longest = np.eye(len(rungs[0]))[-1], [], now, 0
+    passed: list[Array] = []
+    state, began, longest = np.eye(len(rungs[0]))[-1], now, 0
     for stop in stops:
         while now < stop:
             rung = max(longest, 1 - math.frexp(stop - now)[1])
@@ -131,7 +132,7 @@ def polynomial_flow(
         state, reach, now = state + last @ space.vectors[:known], reached - now, reached
         # Cycles lengthen as fast modes die out, so the first ones say little of the rest.
         cycles -= 1
-        if now < 1 and math.sqrt((1 - now) / reach) > cycles:
+        if now < 1 and ((1 - now) / reach) ** 0.75 > cycles:
             return None
     return np.array(states)
 
@@ -164,7 +165,7 @@ def rational_flow(
     for size in _RATIONAL_SIZES:
         space.extend(size)
         known = space.size
-        inverse = np.linalg.inv(space.matrix[:known, :known])
+        inverse = np.asarray(np.linalg.inv(space.matrix[:known, :known]), float)
         rungs = _ladder((np.eye(known) - inverse) / _SHIFT, inverse[:, 0], _depth(stops))
         changes = np.zeros((len(stops), _RATIONAL_SIZES[-1]))
         passed = _climb(rungs, 0.0, stops, math.inf)[0]

@@ -23,7 +23,9 @@ _SMALLEST = 3e-14
 # one step in the second and those taken so far, whose sum grows only as a logarithm.
 _MOST_SHARE, _FEWEST_STEPS = 0.1, 10
 # The shares of tol that may lie next to a face, and in the top modes.
-_FACE, _TOP = 0.3, 0.5
+_FACE, _TOP = 0.3, 0.3
+# At any tol the faces stay below this, so that the result can be interpolated without ringing.
+_MOST_FACE = 5e-5
 # What leaks through a face adds up. So after this many times that diffusion takes to cross the
 # solution, the level at the faces falls in proportion to the time, by at most the second factor.
 _MIXING_TIMES, _MOST_TIGHTENING = 10, 1e4
@@ -42,7 +44,7 @@ _SIGNAL, _ROUGHEST_SIGNAL = 30, 1e-2
 #: The states that a step shows may be this far apart, or it could pass through places unseen.
 MOST_STRIDE = 0.9
 # The first step, and the first after a jump, would change the solution so much at its first rate.
-_FIRST_CHANGE = 0.5
+_FIRST_CHANGE = 1.0
 # A step is at most this many times the last, so that its first state is no further than that was
 # long; or the second many times, if the last hardly changed the solution's shape.
 _MOST_FACTOR, _SETTLED_FACTOR, _SETTLED = 4, 30, 0.01
@@ -108,7 +110,7 @@ class Control:
         face = max(_FACE * tol / leaks, _SMALLEST * 10)
         allowed = max(min(tol * min(share, _MOST_SHARE), face), _SMALLEST)
         noise = min(_NOISE_ROOM * state.box.noise, _MOST_NOISE)
-        return Accuracy(allowed, Levels(max(face, noise), max(_TOP * tol, noise)))
+        return Accuracy(allowed, Levels(max(min(face, _MOST_FACE), noise), max(_TOP * tol, noise)))
 
     def first_step(self, rate: float) -> float:
         state = self.state

@@ -12,6 +12,7 @@ from coordflow.fields import FTTField
 from coordflow.fields import expressions as ex
 from coordflow.fields.access import cores_of, profiles_of, resampled, schmidt_of, wrap
 from coordflow.fields.grid import Grid, weigh
+from coordflow.fields.resolution import Profile
 from coordflow.galerkin.basis import trial_axis
 from coordflow.galerkin.coefficients import Coefficients
 from coordflow.galerkin.discrete import Stage
@@ -26,14 +27,15 @@ from coordflow.solvers.engine import FINEST, Engine, Settings, Taken
 from coordflow.solvers.explicit.engine import ExplicitEngine
 from coordflow.solvers.guards import Guard
 from coordflow.solvers.state import RunState
-from coordflow.solvers.stiff import control, motion
+from coordflow.solvers.stiff import control, motion, room
 from coordflow.solvers.stiff.control import Accuracy, Control, Span
 from coordflow.solvers.stiff.equation import RunEquation, points_under
 from coordflow.solvers.stiff.growth import tail_growth
 from coordflow.solvers.stiff.housing import Housing
+from coordflow.solvers.stiff.room import Levels, wavenumber
 
 # Rounding, and the error of a coefficient, take these shares of what a step is allowed.
-_ROUNDING, _COEFFICIENTS = 0.3, 0.03
+_ROUNDING, _COEFFICIENTS = 0.3, 0.1
 # The exponent of the amplification stops here, so that it cannot overflow.
 _MOST_GROWTH = 100.0
 # The square of a smaller norm underflows, so such a solution has died out.
@@ -53,6 +55,8 @@ class _Outlook(NamedTuple):
     #: The rate at which tails outgrow the solution, and the factor by which errors will count more.
     growth: float
     magnified: float
+    #: The Gaussian for the frame to follow, if that pays.
+    closure: motion.Closure | None = None
 
 
 class _Result(NamedTuple):
@@ -73,7 +77,7 @@ class StiffEngine(Engine):
         super().__init__(settings, state, guard)
         self.equation, self.control = RunEquation(settings, state), Control(settings.tol, state)
         self.housing, self.may_move = Housing(state, guard), may_move
-        self._last: tuple[FTTField, _Result] | None = None
+        self._last: _Result | None = None
 
     def amplification(self) -> float:
         return math.exp(min(self.state.stiff.grown, _MOST_GROWTH))
@@ -84,10 +88,20 @@ class StiffEngine(Engine):
         self.regrid(self.housing.before([terms], checked=False))
         outlook = self._outlook(terms)
         if not state.step or schedule.jumps_at(state.time):
-            state.step = self.control.first_step(self._rate(terms, outlook))
+            self._start(terms, outlook)
         while (result := self._attempt(self.control.span(schedule), outlook)) is None:
             pass
         return self._take(result, outlook)
+
+    def _start(self, terms: Terms, outlook: _Outlook) -> None:
+        """Choose a step and a grid with no last step to go by."""
+        state = self.state
+        allowed, levels = self.control.accuracy(0.0, outlook.mixing, outlook.magnified)
+        step = self._step([Stage(terms, state.frame)], state.t_end - state.time, allowed)[0]
+        state.step = self.control.first_step(step.rate())
+        if schmidt_of(state.field).norm:
+            needs = [room.needed(profile, levels) for profile in profiles_of(state.field)]
+            self.regrid(self.housing.fitted(terms, [*map(room.padded, needs)]))
 
     def conserve(self) -> None:
         self.guard.conserve(self.state)
@@ -97,11 +111,14 @@ class StiffEngine(Engine):
 
     def settle(self) -> None:
         state = self.state
-        if self._last is not None and state.pending:
-            before, result = self._last
-            ratio = min(state.step, state.pending[0] - state.time) / result.span
-            levels = result.accuracy.levels
-            self.regrid(self.housing.fitted(state.field, before, result.terms, levels, ratio))
+        if self._last is None or not (state.pending and schmidt_of(state.field).norm):
+            return
+        result, needs = self._last, []
+        ratio = 2 * min(state.step, state.pending[0] - state.time) / result.span
+        for axis, *spreads in zip(result.grid.axes, result.found.middles, result.found.ends):
+            before, now = (Profile(axis, spread[None]) for spread in spreads)
+            needs.append(room.foreseen(before, now, result.accuracy.levels, ratio))
+        self.regrid(self.housing.fitted(result.terms, needs))
 
     def regrid(self, grid: Grid) -> None:
         if grid != self.state.field.grid:
@@ -115,16 +132,11 @@ class StiffEngine(Engine):
         inverse = state.frame.inverse.gamma
         diffusion = np.nan_to_num(np.diag(inverse @ at.diffusion().mean(axis=0) @ inverse.T))
         diffusion = np.maximum(diffusion, 0.0)
-        waves = [
-            0.0
-            if p.axis.periodic
-            else p.modes @ (2 * np.pi / p.axis.length * np.arange(len(p.modes))) ** 2
-            for p in profiles_of(field)
-        ]
+        waves = [0.0 if p.axis.periodic else wavenumber(p) ** 2 for p in profiles_of(field)]
         growth = tail_growth(terms, field, state.frame)
         magnified = math.exp(min(growth * (state.t_end - state.time), _MOST_GROWTH))
         magnified *= control.tail_weight(field)
-        return _Outlook(diffusion, float((diffusion * waves).max()), growth, magnified)
+        return _Outlook(diffusion, float((diffusion * waves).max()), growth, magnified, self._closure(terms))
 
     def _step(self, stages: list[Stage], span: float, allowed: float) -> tuple[Step, Grid]:
         field = self.state.field
@@ -136,30 +148,24 @@ class StiffEngine(Engine):
         cores = weigh(cores_of(field), grid)
         return Step(equation, cores, span, allowed, method, self.state.steps), grid
 
-    def _rate(self, terms: Terms, outlook: _Outlook) -> float:
-        state = self.state
-        accuracy = self.control.accuracy(0.0, outlook.mixing, outlook.magnified)
-        stages = [Stage(terms, state.frame)]
-        return self._step(stages, state.t_end - state.time, accuracy.allowed)[0].rate()
-
     def _closure(self, terms: Terms) -> motion.Closure | None:
-        """The Gaussian for the frame to follow, if that pays."""
         state, field = self.state, self.state.field
         plain = not terms.sources and terms.nonlinear == ex.ZERO and not self.housing.limited
         free = self.may_move and not state.pinned and not any(field.grid.periodic)
         if not (plain and free and schmidt_of(field).norm):
             return None
-        closure = motion.Closure(field)
-        pace = closure.pace(terms, state.frame)
+        closure = motion.Closure(field, state.frame)
+        pace = closure.pace(terms)
         pays = motion.pays(pace, field.ndim, state.t_end - state.t_start, self.settings.tol)
         return closure if pays else None
 
-    def _stages(self, terms: list[Terms], span: Span, allowed: float) -> list[Stage] | None:
-        frame, method = self.state.frame, self.control.method
-        if (closure := self._closure(terms[-1])) and not any(each.sources for each in terms):
-            every = terms * len(span.nodes) if len(terms) == 1 else terms
-            return closure.stages(every, frame, method, span.length, allowed)
-        return [Stage(each, frame) for each in terms]
+    def _stages(
+        self, terms: list[Terms], span: Span, allowed: float, closure: motion.Closure | None
+    ) -> list[Stage] | None:
+        if closure is None or any(each.sources or each.nonlinear != ex.ZERO for each in terms):
+            return [Stage(each, self.state.frame) for each in terms]
+        every = terms * len(span.nodes) if len(terms) == 1 else terms
+        return closure.stages(every, self.control.method, span.length, allowed)
 
     def _attempt(self, span: Span, outlook: _Outlook) -> _Result | None:
         """One try at the step. If it fails, the step is shorter or the grid larger for the next."""
@@ -168,7 +174,7 @@ class StiffEngine(Engine):
         self.regrid(self.housing.before(terms, checked=True))
         accuracy = self.control.accuracy(span.length, outlook.mixing, outlook.magnified)
         try:
-            if (stages := self._stages(terms, span, accuracy.allowed)) is not None:
+            if (stages := self._stages(terms, span, accuracy.allowed, outlook.closure)) is not None:
                 return self._refine(stages, terms[-1], span.length, accuracy, outlook)
         except NotFiniteError:
             pass
@@ -186,7 +192,6 @@ class StiffEngine(Engine):
             if TRACE:
                 import time
                 from coordflow.solvers.stiff.room import Crowding
-                from coordflow.fields.resolution import Profile
 
                 print(
                     f"{time.perf_counter() % 100:6.3f} t={self.state.time:.4g} h={span:.3g} S={len(stages)} #{count} n={grid.shape} m={[f.vectors.shape[1] for f in step.factors]} al={allowed:.0e} sp={found.space_error:.0e} ti={found.time_error:.0e} st={found.stride:.2f} lv={levels.face:.0e},{levels.top:.0e}",
@@ -200,20 +205,13 @@ class StiffEngine(Engine):
             if found.stride > control.MOST_STRIDE or not found.time_error <= doubt:
                 self.control.reject(span, found, allowed, exact)
                 return None
-            seen = levels._replace(
-                face=max(levels.face, found.space_error), top=max(levels.top, found.space_error)
-            )
-            if (
-                doubt < 1
-                and (
-                    needed := self.housing.after(found, grid, terms, seen, span, outlook.diffusion)
-                )
-                != grid
-            ):
-                own = self.state.field.grid.axes
-                self.regrid(
-                    Grid.of([a if b == c else b for a, b, c in zip(own, needed.axes, grid.axes)])
-                )
+            seen = Levels(*(max(level, found.space_error) for level in levels))
+            needed = self.housing.after(found, grid, terms, seen)
+            if needed == grid and found.space_error <= allowed:
+                needed = self.housing.sharpened(found, grid, levels.top, span, outlook.diffusion)
+            if needed != grid:
+                triples = zip(self.state.field.grid.axes, needed.axes, grid.axes, strict=True)
+                self.regrid(Grid.of([own if new == old else new for own, new, old in triples]))
                 return None
             if found.space_error <= allowed:
                 self.control.accept(span, found, allowed, exact, count)
@@ -231,9 +229,9 @@ class StiffEngine(Engine):
             found.cores, _ROUNDING * result.accuracy.allowed, self.settings.max_rank
         )
         cores = train.scale(cores, (norm > _EXTINCT) * state.frame.volume / frame.volume)
-        self._last = state.field, result
+        self._last, grid = result, state.field.grid
         state.field, state.frame = wrap(weigh(cores, result.grid, -0.5), result.grid), frame
-        self.regrid(self._last[0].grid)
+        self.regrid(grid)
         error, lost = math.hypot(found.space_error, found.time_error), lost / (norm or 1.0)
         fading = math.exp(min((outlook.growth - outlook.mixing) * result.span, _MOST_GROWTH))
         state.box.noise = math.hypot(state.box.noise * fading, found.space_error, lost)

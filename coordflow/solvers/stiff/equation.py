@@ -34,7 +34,7 @@ _SLACK = 1e-13
 _DIFFERENCE = 0.05
 # A coefficient that is no polynomial may have detail that the solution lacks so far. It is sampled
 # at no fewer points on an axis than this, in one, two and more dimensions.
-_FEWEST_POINTS = (512, 160, 64)
+_FEWEST_POINTS = (512, 128, 64)
 
 
 def points_under(field: FTTField, frame: Frame, count: int, temper: float = 1.0) -> Array:

@@ -7,7 +7,6 @@ from collections.abc import Sequence
 import numpy as np
 
 from coordflow.errors import CoordflowError, limits
-from coordflow.fields import FTTField
 from coordflow.fields import expressions as ex
 from coordflow.fields.access import profiles_of, schmidt_of
 from coordflow.fields.axes import Axis
@@ -31,7 +30,9 @@ _LINES = 5
 _TOLERABLE = 1e-2
 # What the equation creates beyond the bandwidth is a rough bound, so it counts at this many times
 # the level, and only if it is this many times the top modes' share, as in a spectrum with gaps.
-_CREATED_ROOM = 10
+_CREATED_ROOM = 30
+# On a fixed grid it can only warn, which takes at least this share of the solution.
+_LEAST_ALIASING = 1e-3
 
 
 class Housing:
@@ -108,39 +109,41 @@ class Housing:
             self.guard.warn(state, "points", f"{problem}, which costs about {share:.0e}. {remedy}")
         return old
 
-    def _created(self, found: Round, k: int, span: float, mixing: float, level: float) -> float:
-        """The wavenumber up to which the equation creates more than `level` above the bandwidth."""
-        waves, squares = found.slopes[k].beyond()
-        lasting = span / (1 + span * mixing * waves**2)
-        above = np.cumsum((squares * lasting**2)[::-1])[::-1] > level**2
-        return float(waves[above].max(initial=0.0))
-
-    def after(
-        self, found: Round, grid: Grid, terms: Terms, levels: Levels, span: float, diffusion: Array
-    ) -> Grid:
+    def after(self, found: Round, grid: Grid, terms: Terms, levels: Levels) -> Grid:
         """The grid that a step on `grid` needed. If that is another, it must be taken again."""
-        axes, free = list(grid.axes), self._free()
-        for k, (axis, spread) in enumerate(zip(grid.axes, found.spreads, strict=True)):
-            profile = Profile(axis, spread[None])
-            crowding, own = Crowding.of(profile), Extent.of(axis)
-            gap = _CREATED_ROOM * max(levels.top, crowding.top, crowding.low, crowding.high)
-            if k not in free:
-                if self._created(
-                    found, k, span, diffusion[k], max(gap, self.guard.threshold, 1e-3)
-                ):
-                    self.guard.warn_of_aliasing(self.state, k)
-                continue
-            wanted = room.relieved(profile, crowding, levels)
+        axes = list(grid.axes)
+        profiles = {k: Profile(axes[k], found.spreads[k][None]) for k in self._free()}
+        crowdings = {k: Crowding.of(profile) for k, profile in profiles.items()}
+        if not any(crowding.overflows(levels) for crowding in crowdings.values()):
+            return grid
+        for k, crowding in crowdings.items():
+            own, wanted = Extent.of(axes[k]), room.relieved(profiles[k], crowding, levels)
             if wanted[:2] != own[:2]:
-                wanted = self._widened(terms, k, wanted, profile, crowding)
-            if wanted == own and (band := self._created(found, k, span, diffusion[k], gap)):
-                wanted = room.padded(own._replace(band=band))._replace(
-                    lower=own.lower, upper=own.upper
-                )
-                self.state.box.band[k] = wanted.band
+                wanted = self._widened(terms, k, wanted, profiles[k], crowding)
             if not _same(wanted, own):
                 purpose = _DETAIL if wanted.band > own.band else _TAILS
-                axes[k] = self._within_limit(k, wanted.axis(axis), max(crowding), purpose)
+                axes[k] = self._within_limit(k, wanted.axis(axes[k]), max(crowding), purpose)
+        return Grid.of(axes)
+
+    def sharpened(self, found: Round, grid: Grid, level: float, span: float, damping: Array) -> Grid:
+        """The grid, refined where the equation creates detail of which the top modes give no sign.
+
+        `damping` is the diffusion along each axis.
+        """
+        axes, free = list(grid.axes), self._free()
+        for k, axis in enumerate(grid.axes):
+            seen = max(level, *Crowding.of(Profile(axis, found.spreads[k][None])))
+            least = 0.0 if k in free else max(self.guard.threshold, _LEAST_ALIASING)
+            waves, squares = found.slopes[k].beyond()
+            lasting = span / (1 + span * damping[k] * waves**2)
+            above = np.cumsum((squares * lasting**2)[::-1])[::-1]
+            created = waves[above > max(_CREATED_ROOM * seen, least) ** 2]
+            if len(created) and k not in free:
+                self.guard.warn_of_aliasing(self.state, k)
+            elif len(created):
+                band = self.state.box.band[k] = room.padded(Extent(axis.lower, axis.upper, created[-1])).band
+                finer = Extent(axis.lower, axis.upper, band).axis(axis)
+                axes[k] = self._within_limit(k, finer, above[0] ** 0.5, _DETAIL)
         return Grid.of(axes)
 
     def _widened(
@@ -174,17 +177,11 @@ class Housing:
             "to its logarithm, so that the solution vanishes there."
         )
 
-    def fitted(
-        self, field: FTTField, before: FTTField | None, terms: Terms, levels: Levels, ratio: float
-    ) -> Grid:
-        """The grid for the next step, which is `ratio` times as long as the one from `before`."""
-        axes, demand = list(field.grid.axes), self._demand([terms])
-        if not schmidt_of(field).norm:
-            return field.grid
+    def fitted(self, terms: Terms, needs: Sequence[Extent]) -> Grid:
+        """The grid for a step in which the solution is expected to need so much."""
+        axes, demand = list(self.state.field.grid.axes), self._demand([terms])
         for k in self._free():
-            need = room.needed(profiles_of(field)[k], levels)
-            if before is not None and schmidt_of(before).norm:
-                need = room.foreseen(room.needed(profiles_of(before)[k], levels), need, ratio)
+            need = needs[k]
             least, own = self._least(k, demand), Extent.of(axes[k])
             wanted = room.padded(need).covering(least)
             if room.fitted(axes[k], wanted, need) != axes[k]:

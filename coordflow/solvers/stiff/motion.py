@@ -28,9 +28,12 @@ from coordflow.ridge.frame import Frame
 # A moving frame needs an operator for every stage, so it must take over this many times the change
 # that it leaves.
 _GAIN = 10
-# On one axis there is no rank to gain, and fixed steps are cheap unless there are this many widths
-# to go.
-_FAR = 30
+# In few dimensions a step in a fixed frame is cheap, so the frame moves only to keep a Gaussian at
+# rank 1, or to spare the box a journey of this many widths.
+_FAR, _FEW = 30, 3
+# The equation is fitted along the frame's path at most this often, and no more once the fit changes
+# the path by less than this many widths.
+_FITS, _NEAR = 4, 0.01
 
 
 @cache
@@ -43,43 +46,72 @@ def _cloud(ndim: int) -> Array:
 class Pace(NamedTuple):
     """Rates, in widths of the solution for a unit of time."""
 
-    #: How fast the Gaussian changes, and how fast the rest of the equation bends it.
+    #: How fast the Gaussian changes, the velocity's part in that, and how fast it is bent.
     change: float
+    travel: float
     bending: float
     #: The slowest rate at which the change dies out, or 0.
     decay: float
-    diffusion: float
 
 
 class Closure:
     """The Gaussian with the centre and the widths of a field."""
 
-    def __init__(self, field: FTTField) -> None:
+    def __init__(self, field: FTTField, frame: Frame) -> None:
         self.centre, spreads = np.array([p.moments() for p in profiles_of(field)]).T
         self.widths, self.cloud = 2**0.5 * spreads, _cloud(field.ndim)
-        #: Takes the standard Gaussian to this one.
-        self.unit = Frame.of(np.diag(self.widths), self.centre)
+        #: `unit` takes the standard Gaussian to this one, and `base` on to physical coordinates.
+        self.unit, self.frame = Frame.of(np.diag(self.widths), self.centre), frame
+        self.base = frame @ self.unit
 
-    def _fit(self, terms: Terms, whitened: Frame) -> tuple[Array, Array, Array]:
-        """In standard units: the velocity's affine part ``[J, mean]``, its rest, and D."""
-        at, inverse = Coefficients(terms, whitened(self.cloud)), whitened.inverse.gamma
-        velocity = at.velocity() @ inverse.T
-        slope, mean = velocity.T @ self.cloud / len(self.cloud), velocity.mean(axis=0)
-        rest = velocity - mean - self.cloud @ slope.T
-        return np.column_stack([slope, mean]), rest, inverse @ at.diffusion() @ inverse.T
+    def _fit(self, terms: Terms, place: Array) -> tuple[Array, Array, float]:
+        """In standard units, around the Gaussian that the map `place` gives: the velocity's affine
+        part ``[J, b]``, the mean diffusion, and the size of what these leave.
+        """
+        points, inverse = self.cloud @ place[:, :-1].T + place[:, -1], self.base.inverse.gamma
+        at = Coefficients(terms, self.base(points))
+        velocity, diffusion = at.velocity() @ inverse.T, inverse @ at.diffusion() @ inverse.T
+        slope, mean = velocity.T @ self.cloud / len(points), velocity.mean(axis=0)
+        rest = length(velocity - mean - self.cloud @ slope.T) + length(diffusion - diffusion.mean(0))
+        slope = np.linalg.solve(place[:, :-1].T, slope.T).T
+        affine = np.column_stack([slope, mean - slope @ place[:, -1]])
+        return affine, diffusion.mean(axis=0), rest / len(points) ** 0.5
 
-    def pace(self, terms: Terms, frame: Frame) -> Pace:
-        affine, rest, diffusion = self._fit(terms, frame @ self.unit)
-        if not np.isfinite(length(rest) + length(diffusion)):
-            return Pace(0.0, np.inf, 0.0, 0.0)
-        slope, mean = affine[:, :-1], diffusion.mean(axis=0)
-        change = length(affine[:, -1]) + length((slope + slope.T) / 2 + mean)
-        bending = (length(rest) + length(diffusion - mean)) / len(rest) ** 0.5
-        decay = max(-np.linalg.eigvals(slope).real.max(), 0.0)
-        return Pace(change, bending, decay, float(np.diag(mean).max()))
+    def pace(self, terms: Terms) -> Pace:
+        affine, diffusion, bending = self._fit(terms, np.eye(*self.base.matrix.shape))
+        if not np.isfinite(bending):
+            return Pace(0.0, 0.0, np.inf, 0.0)
+        slope, speed = affine[:, :-1], length(affine[:, -1])
+        strain, decay = (slope + slope.T) / 2, max(-np.linalg.eigvals(slope).real.max(), 0.0)
+        return Pace(speed + length(strain + diffusion), speed + length(strain), bending, decay)
+
+    def _path(
+        self, terms: Sequence[Terms], method: Tableau, span: float, atol: float
+    ) -> Array | None:
+        """The maps from the standard Gaussian to the one at each stage, ``(stages, d, d + 1)``."""
+        d = len(self.centre)
+        start = np.eye(d, d + 1)
+        places = np.tile(start, (len(terms), 1, 1))
+        for count in range(_FITS):
+            same = not count and all(each is terms[0] for each in terms)
+            fits = [self._fit(terms[0], start)] * len(terms) if same else map(self._fit, terms, places)
+            affine, diffusion, bending = map(np.array, zip(*fits, strict=True))
+            if not np.isfinite(bending).all():
+                return None
+            guess = places[1:].reshape(len(method.nodes), -1)
+            system = _moment_equations(affine, diffusion)
+            found = radau.collocate(method, system, start.ravel(), span, atol, guess)
+            if found is None:
+                return None
+            places[1:], moved = found.states.reshape(-1, d, d + 1), np.abs(found.states - guess).max()
+            if not (np.linalg.det(places[:, :, :-1]) > 0).all():
+                return None
+            if moved * span * bending.max() < atol or moved < _NEAR:
+                break
+        return places
 
     def stages(
-        self, terms: Sequence[Terms], frame: Frame, method: Tableau, span: float, atol: float
+        self, terms: Sequence[Terms], method: Tableau, span: float, atol: float
     ) -> list[Stage] | None:
         """The equation at the start and the nodes of a step, for the solution times the frame's
         volume. None if the step is too long.
@@ -87,41 +119,38 @@ class Closure:
         The frame is a polynomial in time, whose exact slope enters the equation. So an error here
         leaves the step more to do, but makes no error in the solution.
         """
-        base, d = frame @ self.unit, len(self.centre)
-
-        def slope(at: Terms, relative: Array) -> Array:
-            relative = relative.reshape(d, d + 1)
-            affine, _, diffusion = self._fit(at, base @ Frame(relative.copy()))
-            affine[:, :-1] += diffusion.mean(axis=0)
-            return (relative[:, :-1] @ affine).ravel()
-
-        def resolvents(factors: Complex) -> Callable[[Complex], Complex]:
-            affine, _, diffusion = self._fit(terms[0], base)
-            jacobian = affine[:, :-1] - diffusion.mean(axis=0)
-            inverses = np.linalg.inv(np.eye(d) - np.multiply.outer(factors, jacobian))
-            return lambda rows: (inverses @ rows.reshape(-1, d, d + 1)).reshape(rows.shape)
-
-        start = np.eye(d, d + 1).ravel()
-        system = radau.System(
-            lambda states: np.array([*map(slope, terms[1:], states)]),
-            slope(terms[0], start),
-            resolvents,
-        )
-        if (found := radau.collocate(method, system, start, span, atol, None)) is None:
+        try:
+            if (places := self._path(terms, method, span, atol)) is None:
+                return None
+        except np.linalg.LinAlgError:
             return None
-        changes = found.states - start
-        rates = (
-            np.vstack([method.opening @ changes, np.linalg.solve(method.matrix, changes)]) / span
-        )
-        places = np.vstack([start, found.states]).reshape(-1, d, d + 1)
-        if not (np.linalg.det(places[:, :, :-1]) > 0).all():
-            return None
-        wholes = [base @ Frame(place.copy()) for place in places]
-        frames = [frame, *(whole @ self.unit.inverse for whole in wholes[1:])]
+        slopes = np.vstack([method.opening, np.linalg.inv(method.matrix)]) / span
+        rates = self.base.gamma @ np.tensordot(slopes, places[1:] - places[0], 1)
+        wholes = [self.base @ Frame(place.copy()) for place in places]
+        frames = [self.frame, *(whole @ self.unit.inverse for whole in wholes[1:])]
         return [
-            Stage(_carried(at, Frame(base.gamma @ rate.reshape(d, -1)) @ whole.inverse), moved)
-            for at, rate, whole, moved in zip(terms, rates, wholes, frames, strict=True)
+            Stage(_carried(at, Frame(rate.copy()) @ whole.inverse), frame)
+            for at, rate, whole, frame in zip(terms, rates, wholes, frames, strict=True)
         ]
+
+
+def _moment_equations(affine: Array, diffusion: Array) -> radau.System:
+    """The equations of the maps, given the velocity and the diffusion at each stage."""
+    d = affine.shape[1]
+
+    def slopes(states: Array, stages: slice = slice(1, None)) -> Array:
+        maps = states.reshape(-1, d, d + 1)
+        result = affine[stages, :, :-1] @ maps
+        result[:, :, -1] += affine[stages, :, -1]
+        result[:, :, :-1] += diffusion[stages] @ np.linalg.inv(maps[:, :, :-1]).transpose(0, 2, 1)
+        return result.reshape(states.shape)
+
+    def resolvents(factors: Complex) -> Callable[[Complex], Complex]:
+        jacobian = affine[0, :, :-1] - diffusion[0]
+        inverses = np.linalg.inv(np.eye(d) - np.multiply.outer(factors, jacobian))
+        return lambda rows: (inverses @ rows.reshape(-1, d, d + 1)).reshape(rows.shape)
+
+    return radau.System(slopes, slopes(np.eye(d, d + 1).ravel(), slice(1)), resolvents)
 
 
 def _carried(terms: Terms, velocity: Frame) -> Terms:
@@ -136,5 +165,9 @@ def _carried(terms: Terms, velocity: Frame) -> Terms:
 
 def pays(pace: Pace, ndim: int, span: float, tol: float) -> bool:
     """Whether the frame should move, in a run of length `span`."""
-    ahead = pace.change * min(span, 1 / pace.decay if pace.decay else span)
-    return pace.change > _GAIN * pace.bending and ahead > (_FAR if ndim == 1 else _GAIN * tol)
+    horizon = 1 / max(1 / span, pace.decay, pace.bending)
+    if not pace.change > _GAIN * pace.bending:
+        return False
+    if ndim > _FEW or (ndim > 1 and pace.bending * horizon < tol):
+        return pace.change * horizon > _GAIN * tol
+    return min(pace.change, pace.travel) * horizon > _FAR

@@ -9,20 +9,28 @@ import numpy as np
 
 from coordflow.fields.axes import Axis, FourierAxis
 from coordflow.fields.resolution import Profile
+from coordflow.kernels.linalg import Array
 
 # The share of an axis next to each face, and of its modes at the top, that has to stay empty.
-_FACE, _TOP = 0.05, 0.1
+_FACE, _TOP = 0.04, 0.1
+# A step is taken again only if a zone holds this many times its level, of which a small part lies
+# beyond the grid. Then every zone above its level grows.
+_OVERFLOW = 5
 # A crowded zone grows by a factor between these: less would soon be crowded again, and more would
 # trust an extrapolation too far.
-_LEAST_GROWTH, _MOST_GROWTH = 1.15, 2.0
+_LEAST_GROWTH, _MOST_GROWTH = 1.2, 2.0
 # The two faces are glued, so one is crowded in its own right only with this share of the other's.
 _OWN_SHARE = 0.25
-# A fitted axis has this many times the room and the bandwidth that the solution needs.
-_MARGIN = 1.18
+# Besides the zones, a fitted axis has this many nodes at each face, and in its modes, to spare.
+_SPARE = 1.0
 # An axis is fitted anew once it has this many times the points, so that it comes to rest.
-_ROOMY = 1.3
+_ROOMY = 1.2
 # Room is made ahead of a solution that spreads, but by no more than this factor.
-_MOST_AHEAD = 1.8
+_MOST_AHEAD = 2.0
+# A Gaussian's tail at the square of a level moves this many times as far,
+_FURTHER = 2**0.5
+# and as a solution settles, its change grows only with this power of the time.
+_SLOWING = 0.65
 _FEWEST_POINTS = 9
 
 
@@ -74,15 +82,19 @@ class Crowding(NamedTuple):
     @classmethod
     def of(cls, profile: Profile) -> Crowding:
         n, modes = profile.axis.size, profile.modes
-        cells = 0 if profile.axis.periodic else math.ceil(_FACE * n)
-        top = modes[-max(2, round(_TOP * len(modes))) :]
-        zones = profile.nodes[:cells], profile.nodes[n - cells :], top
+        cells = 0 if profile.axis.periodic else max(round(_FACE * n), 1)
+        top = modes[-max(1 + profile.axis.periodic, round(_TOP * len(modes))) :]
+        # The first node lies on both faces.
+        zones = profile.nodes[: cells + bool(cells)], np.roll(profile.nodes, -1)[n - cells - bool(cells) :], top
         return cls(*(math.sqrt(zone.sum()) for zone in zones))
+
+    def overflows(self, levels: Levels) -> bool:
+        return max(self.low / levels.face, self.high / levels.face, self.top / levels.top) > _OVERFLOW
 
 
 def _growth(share: float, level: float, power: float) -> float:
     """The factor by which a tail like ``exp(-r**power)`` must be followed to fall below `level`."""
-    factor = (math.log(level / 3) / math.log(min(share, 0.5))) ** (1 / power)
+    factor = (math.log(level) / math.log(min(share, 0.5))) ** (1 / power)
     return min(max(factor, _LEAST_GROWTH), _MOST_GROWTH)
 
 
@@ -111,24 +123,49 @@ def relieved(profile: Profile, crowding: Crowding, levels: Levels) -> Extent:
     return Extent(lower, upper, band)
 
 
+def _reach(shares: Array, level: float) -> float:
+    """The count of entries, with a fraction, after which less than `level` of the norm is left."""
+    left = -np.log(np.append(np.cumsum(shares[::-1])[::-1], 0.0) + (level / 10) ** 2)
+    return float(np.interp(-2 * math.log(level), left, np.arange(len(left))))
+
+
 def needed(profile: Profile, levels: Levels) -> Extent:
     """The extent outside which the solution is below the levels."""
-    return Extent(*profile.support(levels.face), profile.band(min(levels)))
+    axis = profile.axis
+    if not isinstance(axis, FourierAxis):
+        return Extent(*profile.support(levels.face), axis.bandwidth)
+    down, up = (_reach(profile.nodes[::way], levels.face) for way in (-1, 1))
+    cell, modes = axis.length / axis.size, _reach(profile.modes, min(levels))
+    lower, upper = axis.upper - (down + 0.5) * cell, axis.lower + (up - 0.5) * cell
+    return Extent(lower, upper, max(modes - 0.5, 0.5) * 2 * math.pi / axis.length)
 
 
-def foreseen(before: Extent, now: Extent, ratio: float) -> Extent:
-    """What a step `ratio` times as long will need, if the last went from `before` to `now`."""
-    most = (_MOST_AHEAD - 1) * (now.upper - now.lower) / 2
-    down, up = np.clip(
-        ratio * np.array([before.lower - now.lower, now.upper - before.upper]), 0, most
-    )
-    finer = np.clip((now.band / before.band) ** ratio, 1, _MOST_AHEAD**0.5)
-    return Extent(now.lower - down, now.upper + up, now.band * finer)
+def foreseen(before: Profile, now: Profile, levels: Levels, ratio: float) -> Extent:
+    """What is needed for `ratio` times the time that it took from `before` to `now`.
+
+    The trend is read at the root of the levels, clear of noise.
+    """
+    clear = Levels(*(level**0.5 for level in levels))
+    first, second, need = needed(before, clear), needed(now, clear), needed(now, levels)
+    trend = np.array([first.lower - second.lower, second.upper - first.upper, second.band - first.band])
+    sizes = np.array([(need.upper - need.lower) / 2] * 2 + [need.band])
+    ahead = _FURTHER * min(ratio, ratio**_SLOWING) * trend
+    down, up, finer = np.clip(ahead, 0, (_MOST_AHEAD - 1) * sizes)
+    return Extent(need.lower - down, need.upper + up, need.band + finer)
 
 
-def padded(extent: Extent, margin: float = _MARGIN) -> Extent:
-    spare = (margin - 1) * (extent.upper - extent.lower) / 2
-    return Extent(extent.lower - spare, extent.upper + spare, extent.band * margin)
+def wavenumber(profile: Profile) -> float:
+    """The root mean square wavenumber along a Fourier axis."""
+    modes = profile.modes
+    return 2 * math.pi / profile.axis.length * math.sqrt(modes @ np.arange(len(modes)) ** 2)
+
+
+def padded(extent: Extent) -> Extent:
+    """The extent with room for the zones that stay empty."""
+    length = extent.upper - extent.lower
+    spare = _FACE * length + _SPARE * math.pi / extent.band
+    band = (1 + _TOP) * extent.band + _SPARE * math.pi / (length + 2 * spare)
+    return Extent(extent.lower - spare, extent.upper + spare, band)
 
 
 def fitted(axis: Axis, wanted: Extent, tight: Extent) -> Axis:
