@@ -6,22 +6,26 @@ from typing import Any
 
 import coordflow as cf
 from benchmarks import accuracy
+from benchmarks.deadline import deadline
 from benchmarks.rows import Side
-from benchmarks.timing import SIZE, own
+from benchmarks.timing import CAP, SIZE, own
 from coordflow.problems import Problem, get
 
 _TOLERANCES = [float(f"{digit}e-{power}") for power in range(3, 10) for digit in (10, 3)]
-_TINY_SHARE = 0.004
+TINY_SHARE = 0.004
+# A run of ours that outlasts both these seconds and the cap fails its benchmark.
+_PATIENCE = 300
 
 
 def problem_at_size(name: str, **parameters: Any) -> Problem:
     """A problem of the catalogue. A tiny run covers only the start of it."""
     problem = get(name, **parameters)
-    return accuracy.shortened(problem, _TINY_SHARE * problem.t_end) if SIZE == "tiny" else problem
+    return accuracy.shortened(problem, TINY_SHARE * problem.t_end) if SIZE == "tiny" else problem
 
 
 def solve(problem: Problem, tol: float) -> cf.Solution:
     """The whole job. E6's initial condition has a high Cartesian rank, so its frame is searched."""
+    u0: cf.FTTField | cf.RidgeTensor
     if problem.label == "E6":
         u0 = cf.RidgeTensor.from_function(problem.function, problem.grid(), tol)
     else:
@@ -29,9 +33,11 @@ def solve(problem: Problem, tol: float) -> cf.Solution:
     return cf.solve(problem.pde, u0, problem.t_end, tol)
 
 
-def loosest_tolerance(
-    problem: Problem, bound: float, run: Callable[[float], cf.RidgeTensor]
-) -> float:
+class OutOfReach(AssertionError):
+    """No setting that was tried reaches the error."""
+
+
+def loosest_tolerance(name: str, bound: float, error_at: Callable[[float], float]) -> float:
     """Go down 1e-2, 3e-3, 1e-3, ... to a run with an error within `bound`, and no warning."""
     ceiling = 100 * bound
     for tol in _TOLERANCES:
@@ -39,20 +45,25 @@ def loosest_tolerance(
             continue
         with warnings.catch_warnings(action="error", category=cf.AccuracyWarning):
             try:
-                error = accuracy.error(problem, run(tol))
+                error = error_at(tol)
             except cf.AccuracyWarning:
                 continue
         if error <= bound:
             return tol
         # The error falls about as fast as the tolerance, so a wide miss rules out the next few.
         ceiling = 5 * tol * bound / error
-    raise AssertionError(f"no tolerance takes {problem.name} to an error of {bound:.1e}")
+    raise OutOfReach(f"no tolerance takes {name} to an error of {bound:.1e}")
 
 
 def at_error(benchmark: Any, problem: Problem, bound: float) -> Side:
     """Time the default path at the loosest tolerance that reaches the error `bound`."""
-    tol = loosest_tolerance(problem, bound, lambda tol: solve(problem, tol).final)
-    timing = own(benchmark, lambda: solve(problem, tol), long=problem.name == "dumbbell")
-    error = accuracy.error(problem, timing.result.final)
+
+    def run(tol: float) -> cf.RidgeTensor:
+        with deadline(max(CAP, _PATIENCE)):
+            return solve(problem, tol).final
+
+    tol = loosest_tolerance(problem.name, bound, lambda tol: accuracy.error(problem, run(tol)))
+    timing = own(benchmark, lambda: run(tol), long=problem.name == "dumbbell")
+    error = accuracy.error(problem, timing.result)
     assert error <= bound
     return Side("coordflow", timing.seconds, error, settings=f"tol = {tol:g}")

@@ -51,6 +51,11 @@ def speedup(section: str, work: str, ours: Side, baseline: Side, target: float |
     return Row(section, work, ours, baseline, ratio, target=target, lower_bound=baseline.stopped)
 
 
+def slowdown(section: str, work: str, ours: Side, baseline: Side, target: float) -> Row:
+    ratio = ours.seconds / baseline.seconds
+    return Row(section, work, ours, baseline, ratio, "× the time", target, "≤", ours.stopped)
+
+
 def folder(size: str) -> Path:
     return Path(os.environ.get("COORDFLOW_BENCH_OUTPUT", "build/benchmarks")) / size
 

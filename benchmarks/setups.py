@@ -1,11 +1,14 @@
 """The fixed-frame and dense baselines, at the cheapest settings found: see `benchmarks.tune`."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+
+from scipy.linalg import expm
 
 import coordflow as cf
 from benchmarks.dense import advect
-from coordflow.problems import DenseField, Problem
-from coordflow.problems.arrays import Bounds
+from coordflow.problems import DenseField, Problem, get
+from coordflow.problems.arrays import Array, Bounds
+from coordflow.problems.models import Linear, Transport
 
 
 @dataclass(frozen=True)
@@ -34,15 +37,26 @@ class Dense(Setup):
 
 @dataclass(frozen=True)
 class Fixed(Setup):
-    """FixedFrameSolver in Cartesian coordinates. With no `dt` it picks its own steps."""
+    """FixedFrameSolver on a grid along the axes of `frame`. With no `dt` it picks its steps."""
 
     dt: float | None
     scheme: str
     tol: float
+    #: None for Cartesian coordinates.
+    frame: Array | None = field(default=None, repr=False, compare=False)
+
+    def start(self, problem: Problem) -> cf.FTTField | cf.RidgeTensor:
+        problem, frame = self.on_grid(problem), self.frame
+        if frame is None:
+            return problem.initial(self.tol)
+        values = cf.FTTField.from_function(
+            lambda y: problem.function(y @ frame.T), problem.grid(), self.tol
+        )
+        return cf.RidgeTensor(values, frame)
 
     def solve(self, problem: Problem) -> cf.RidgeTensor:
         solver = cf.FixedFrameSolver(problem.pde, dt=self.dt, tol=self.tol, scheme=self.scheme)
-        return solver.solve(self.on_grid(problem).initial(self.tol), problem.t_end).final
+        return solver.solve(self.start(problem), problem.t_end).final
 
 
 #: The error that both sides of a comparison with these baselines have to reach.
@@ -67,5 +81,29 @@ FIXED = {
         0.04,
         "lawson4",
         2.5e-4,
+    ),
+}
+
+
+def _framed(name: str, bounds: Bounds, shape: tuple[int, ...]) -> Fixed:
+    """The Cartesian stepping in the problem's known frame, or half way along its linear flow."""
+    problem = get(name)
+    frame = problem.frame
+    if frame is None:
+        assert isinstance(problem.model, Transport) and isinstance(problem.model.velocity, Linear)
+        frame = expm(problem.t_end / 2 * problem.model.velocity.matrix)
+    return replace(FIXED[name], bounds=bounds, shape=shape, frame=frame)
+
+
+#: The best fixed frames that are known. E3 has none but the Cartesian one.
+#: The grids are those of a dense solver tuned in that frame, and for E7 from its closed form.
+FRAMED = {
+    "E4": _framed("E4", ((-6.39, 6.09), (-7.05, 5.85)), (42, 86)),
+    "E5": _framed("E5", ((-9.17, 9.17), (-15.0, 15.0)), (44, 56)),
+    "E6": _framed("E6", ((-5.74, 6.26), (-1.68, 1.68), (-6.26, 6.26)), (38, 22, 38)),
+    "E7": _framed(
+        "E7",
+        ((-4.2, 3.1), (-5.6, 3.4), (-5.4, 2.5), (-4.6, 6.8), (-3.7, 2.8)),
+        (20, 30, 22, 20, 18),
     ),
 }

@@ -38,7 +38,7 @@ def error_of(solver, problem):
 
 @pytest.mark.parametrize(
     ("name", "target", "bound_if_stopped"),
-    [("ou-3d", 20, 1e-5), ("ou-5d", 20, 1e-5), ("dumbbell", 10, 1e-4)],
+    [("ou-3d", 20, 1e-5), ("ou-5d", 20, 1e-5), ("dumbbell", 30, 1e-4)],
     ids=["ou-3d", "ou-5d", "dumbbell"],
 )
 def test_fpcross(benchmark, report, name, target, bound_if_stopped):

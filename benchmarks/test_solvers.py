@@ -73,7 +73,7 @@ def test_no_frame_helps(benchmark, report):
         solver = cf.FixedFrameSolver(problem.pde, tol=tol)
         return solver.solve(problem.initial(tol), problem.t_end).final
 
-    tol = loosest_tolerance(problem, bound, fixed)
+    tol = loosest_tolerance(problem.name, bound, lambda tol: accuracy.error(problem, fixed(tol)))
     timing = fastest(lambda: fixed(tol))
     error = accuracy.error(problem, timing.result)
     baseline = Side("FixedFrameSolver", timing.seconds, error, settings=f"tol = {tol:g}")

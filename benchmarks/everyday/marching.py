@@ -28,6 +28,8 @@ class Plan:
     #: The relative error allowed to the time stepping.
     tol: float
     viscosity: float = VISCOSITY
+    #: A factor on the length of the leaps.
+    stride: float = 1.0
 
 
 def intervals(case: Case) -> list[tuple[float, float]]:
@@ -44,7 +46,8 @@ def solve(case: Case, plan: Plan, budget: Budget | None = None) -> Array:
         if box is not previous:
             u, previous = previous.resampled(u, box), box
         discrete = Discrete(case.law, box, budget or Budget(), plan.viscosity)
-        u = exponential.last(march(discrete, u, begin, end, plan.tol, case.relaxation))
+        states = march(discrete, u, begin, end, plan.tol, plan.stride * case.relaxation)
+        u = exponential.last(states)
     return u
 
 

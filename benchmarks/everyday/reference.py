@@ -5,6 +5,7 @@ import json
 import os
 from dataclasses import asdict, dataclass, replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -78,7 +79,8 @@ def compute(case: Case, work: float = WORK) -> Reference:
     raise NoReference(f"seed {case.seed}: the solves do not converge")
 
 
-def _path(case: Case) -> Path:
+def cache_path(case: Case) -> Path:
+    """The file of the case's reference. What else is kept about the case takes its stem."""
     default = Path(__file__).resolve().parents[2] / "build" / "everyday"
     digest = hashlib.sha256(case.describe().encode()).hexdigest()[:16]
     return Path(os.environ.get("COORDFLOW_EVERYDAY_CACHE", default)) / f"{case.seed}-{digest}.npz"
@@ -87,6 +89,11 @@ def _path(case: Case) -> Path:
 def _box(fields: dict[str, list]) -> Box:
     bounds = tuple((a, b) for a, b in fields["bounds"])
     return Box(bounds, *(tuple(fields[name]) for name in ("shape", "periodic", "speeds")))
+
+
+def plan_from(fields: dict[str, Any]) -> Plan:
+    """The inverse of `asdict`, after a passage through JSON."""
+    return replace(Plan(**fields), boxes=tuple(map(_box, fields["boxes"])))
 
 
 def _store(case: Case, path: Path) -> None:
@@ -103,11 +110,10 @@ def _store(case: Case, path: Path) -> None:
 
 def reference(case: Case) -> Reference:
     """The case's reference, which is computed only once. A `NoReference` is remembered too."""
-    if not (path := _path(case)).exists():
+    if not (path := cache_path(case)).exists():
         _store(case, path)
     with np.load(path) as file:
         facts, values = json.loads(str(file["facts"])), file["values"]
     if "failure" in facts:
         raise NoReference(facts["failure"])
-    plan = Plan(**facts["plan"] | {"boxes": tuple(map(_box, facts["plan"]["boxes"]))})
-    return Reference(_box(facts["box"]), values, plan, facts["disagreement"])
+    return Reference(_box(facts["box"]), values, plan_from(facts["plan"]), facts["disagreement"])
