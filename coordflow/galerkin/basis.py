@@ -84,15 +84,14 @@ class Basis:
         ``Σ D^order fluxes[order]``, whose rows are weighted values at its nodes.
         """
         first = self.size // 2 + 1
-        if not isinstance(self.axis, FourierAxis) or not fluxes:
+        if not isinstance(self.axis, FourierAxis):
             return np.zeros(0), np.zeros(0)
         waves: Array = np.arange(first, self.fine.size // 2 + 1.0) * (
             2 * math.pi / self.axis.length
         )
-        modes = sum(
-            np.fft.rfft(flux, axis=0)[first:] * ((1j * waves) ** order)[:, None]
-            for order, flux in fluxes.items()
-        )
+        modes = np.zeros((len(waves), 1), complex)
+        for order, flux in fluxes.items():
+            modes = modes + np.fft.rfft(flux, axis=0)[first:] * ((1j * waves) ** order)[:, None]
         return waves, (np.abs(modes) ** 2).sum(axis=1) * (2 / self.fine.size)
 
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -22,14 +22,16 @@ STOPS = (0.25, 0.5, 0.75, 1.0)
 _LARGEST_FACTORISED = 3000
 # What the interpreter adds to a product and its orthogonalisation, in operations.
 _OVERHEAD = 8e5
+# Where the solution travels too far for a factorisation, products may cost this many times as much.
+_PATIENCE = 20
 
 
 class Path(NamedTuple):
     """A core at several times, ``(times, a, m, b)``, and the size of the method's error."""
 
     states: Array
-    error: float
-    products: int = 0
+    error: float = 0.0
+    slow_error: float = 0.0
 
 
 class LocalOperator:
@@ -156,12 +158,15 @@ class LocalEquation(NamedTuple):
         # A factorisation runs at the speed of a matrix product, and its solves well below it.
         direct = size**3 / 3 + 400 * size**2 + 40 * _OVERHEAD
         cycles = direct / (40 * (operator.cost + 400 * size + _OVERHEAD))
-        states = None
-        if (cycles > 2 and size > max(operator.shape)) or size > _LARGEST_FACTORISED:
-            most = cycles if size <= _LARGEST_FACTORISED else math.inf
-            states = krylov.polynomial_flow(operator.at(0), start, source, span, STOPS, atol, most)
-        if states is None:
-            states = krylov.rational_flow(operator.dense(), start, source, span, STOPS, atol)
+        polynomial = partial(krylov.polynomial_flow, operator.at(0), start, source, span, STOPS, atol)
+        if size > _LARGEST_FACTORISED:
+            states = polynomial(math.inf)
+        else:
+            states = polynomial(cycles) if cycles > 2 and size > max(operator.shape) else None
+            if states is None:
+                states = krylov.rational_flow(operator.dense(), start, source, span, STOPS, atol)
+            if states is None:
+                states = polynomial(_PATIENCE * cycles)
         return None if states is None else Path(states.reshape(-1, *operator.shape), 0.0)
 
     def collocated(

@@ -10,10 +10,12 @@ import numpy as np
 
 from coordflow.errors import require_memory
 from coordflow.fields import expressions as ex
+from coordflow.fields.axes import FourierAxis, resample_core
 from coordflow.fields.expressions import Node
 from coordflow.fields.functions import require_finite
 from coordflow.fields.grid import Grid, node_points
 from coordflow.fields.tabulate import wrap
+from coordflow.kernels.cores import Cores, to_dense
 from coordflow.kernels.linalg import Array
 from coordflow.ridge.frame import Frame
 
@@ -48,6 +50,20 @@ class Pointwise:
         """The terms for a batch of states, ``(batch, *shape)``."""
         node = self.nodes[min(stage, len(self.nodes) - 1)]
         return np.broadcast_to(self._evaluate(node, {Node("u"): values}), values.shape)
+
+    def beyond(self, field: Cores, k: int, waves: int) -> Array:
+        """The squared norm of the last stage's terms in the first modes above the band of axis k.
+
+        `field` holds values at the nodes.
+        """
+        axes, own = list(self.grid.axes), self.grid.axes[k]
+        first = own.size // 2 + 1
+        axes[k] = fine = FourierAxis(own.lower, own.upper, 2 * (first + waves), own.periodic)
+        values = to_dense([*field[:k], resample_core(field[k], own, fine), *field[k + 1 :]])
+        terms = Pointwise(self.nodes[-1:], Grid.of(axes), self.frame)(values[None], 0)[0]
+        roots = reduce(np.multiply.outer, [np.sqrt(axis.weights) for axis in axes])
+        rows = np.moveaxis(terms * roots, k, 0).reshape(fine.size, -1)
+        return fine.mode_energy(rows)[first : first + waves] / fine.size
 
     def _coefficient(self, node: Node) -> Array:
         if node not in self._coefficients:

@@ -13,6 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from coordflow.fields.grid import weigh
 from coordflow.galerkin import residual
 from coordflow.galerkin.discrete import Discretised, padded, places, unpadded
 from coordflow.galerkin.local import LocalEquation, LocalOperator, LocalRest, Path
@@ -31,9 +32,11 @@ _MOST_DAMPING = 30.0
 # A round adds at most this many functions to a basis, and one for every two that it has.
 _NEW = 6
 # A round lowers the error by about this factor.
-_GAIN_PER_ROUND = 300
+_GAIN_PER_ROUND = 100
+# What the interpreter adds to a product, in the units of `_work`.
+_OVERHEAD = 1e5
 # The embedded method has about half the order, so it overstates the error at least this many times.
-_PESSIMISM = 10
+_PESSIMISM = 20
 
 
 class Round(NamedTuple):
@@ -55,6 +58,11 @@ class Round(NamedTuple):
     slopes: list[Image]
 
 
+def _work(sizes: Array) -> float:
+    """The cost of a round. Larger bases also make the local problem stiffer."""
+    return float(sizes.prod() * sizes.sum() + _OVERHEAD) * float(sizes.max())
+
+
 def _unfolded(states: Array, k: int) -> Array:
     return np.moveaxis(states, k, 0).reshape(states.shape[k], -1)
 
@@ -66,7 +74,8 @@ def _narrowed(columns: Array) -> Array:
 class Step:
     """A step of length `span` from the weighted cores `start`, to a relative error of `allowed`.
 
-    `method` is None if the equation is linear and the same at all times.
+    `method` is None if the equation is linear and the same at all times. A start is `rough` if
+    the equation has not acted on it yet.
     """
 
     def __init__(
@@ -77,7 +86,9 @@ class Step:
         allowed: float,
         method: Tableau | None,
         seed: int = 0,
+        rough: bool = False,
     ) -> None:
+        self.rough = rough
         self.equation, self.span, self.allowed, self.method = equation, span, allowed, method
         self.rng, self.ndim = np.random.default_rng(seed), len(start)
         form, source = schmidt(start), equation.source
@@ -234,7 +245,7 @@ class Step:
                         vectors = end.factor.vectors
                         spreads[end.factor] = [vectors @ _narrowed(_unfolded(s, k)) for s in chosen]
                 stride = max(stride, _stride(local.start, shapes))
-                worst = max(worst, (path.error / _PESSIMISM + _INNER * self.inner) / size)
+                worst = max(worst, ((path.slow_error if self.rough else path.error) / _PESSIMISM + _INNER * self.inner) / size)
             core = path.states[-1]
             if far is None:
                 basis = self._next_basis(local, left, site, path.states)
@@ -264,6 +275,14 @@ class Step:
         found = self._sweep(self._opened(), solving=False)
         return max(length(image.whole()) for image in found.slopes) if found else math.inf
 
+    def created(self, found: Round, k: int) -> tuple[Array, Array]:
+        """The wavenumbers above the band of axis k, and the squared relative slope in each."""
+        (waves, squares), rest = found.slopes[k].beyond(), self.equation.nonlinear
+        if rest is not None and len(waves) and (norm := train.norm(found.cores)):
+            count = min(len(waves), rest.grid.shape[k] // 2 + 1)
+            squares[:count] += rest.beyond(weigh(found.cores, rest.grid, -0.5), k, count) / norm**2
+        return waves, squares
+
     def rounds(self) -> Iterator[Round]:
         """Ever better solutions. It ends if a local problem fails, as when the step is too long."""
         sides, before = self._opened(), None
@@ -287,9 +306,9 @@ class Step:
             return
         rounds = math.log(max(found.space_error / self.allowed, 1.0), _GAIN_PER_ROUND)
         if rounds > 1:
-            sizes = [(f.vectors if f.wanted is None else f.wanted).shape for f in self.factors]
-            shares = [min((m + (rounds - 1) * (_NEW + m / 2)) / n, 1.0) for n, m in sizes]
-            if math.prod(shares) ** 2 * (1 + rounds) > 1:
+            whole, sizes = np.array([(f.vectors if f.wanted is None else f.wanted).shape for f in self.factors]).T
+            ahead = [np.minimum(sizes + j * (_NEW + sizes / 2), whole) for j in range(math.ceil(rounds))]
+            if _work(whole) < sum(map(_work, ahead)):
                 for factor in self.factors:
                     factor.want_all()
 

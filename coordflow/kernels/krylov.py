@@ -180,8 +180,8 @@ def rational_flow(
     return None
 
 
-def gmres(product: Product, target: Array, atol: float, most: int) -> tuple[Array, float, int]:
-    """The x that brings ``product(x)`` nearest to `target`, its residual, and the products used."""
+def gmres(product: Product, target: Array, atol: float, most: int) -> tuple[Array, float]:
+    """The x that brings ``product(x)`` nearest to `target`, and its residual."""
     space = Arnoldi(product, target, most)
     # The residual is the target's part along the vector that the matrix's columns leave out.
     normal, residual = np.eye(most + 1)[0], space.scale
@@ -193,11 +193,7 @@ def gmres(product: Product, target: Array, atol: float, most: int) -> tuple[Arra
         residual = 0.0 if space.closed else space.scale / math.sqrt(normal @ normal)
     known = space.size
     if not (known and np.isfinite(space.matrix).all()):
-        return 0 * target, space.scale, known
+        return 0 * target, space.scale
     reduced = space.matrix[: known + 1, :known]
     wanted = np.eye(known + 1)[0] * space.scale
-    return (
-        scipy.linalg.lapack.dgels(reduced, wanted)[1][:known] @ space.vectors[:known],
-        residual,
-        known,
-    )
+    return scipy.linalg.lapack.dgels(reduced, wanted)[1][:known] @ space.vectors[:known], residual

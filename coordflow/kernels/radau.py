@@ -61,11 +61,12 @@ def tableau(stages: int) -> Tableau:
 
 
 class Collocation(NamedTuple):
-    """The states at the nodes, the size of an embedded method's error, and the work done."""
+    """The states at the nodes, and the size of an embedded method's error."""
 
     states: Array
     error: float
-    products: int
+    #: The same without the fast modes of a rough start, which the step damps as it should.
+    slow_error: float
 
 
 class System(NamedTuple):
@@ -86,7 +87,7 @@ def collocate(
 ) -> Collocation | None:
     """The step, by Newton's method with preconditioned GMRES; None if that does not converge."""
     shape, weights = (len(method.nodes), len(start)), span * method.matrix
-    resolve, size, work = system.resolvents(span * method.values), length(start), 0
+    resolve, size = system.resolvents(span * method.values), length(start)
     invariant = system.invariant
 
     def improved(residual: Array) -> Array:
@@ -113,8 +114,8 @@ def collocate(
         if not miss < 2 * before:
             return None
         wanted = atol if system.linear else max(atol / 2, _FORCING * miss)
-        change, left, products = gmres(product, target, wanted, _RESTART)
-        states, work = states + change.reshape(shape), work + products + 1
+        change, left = gmres(product, target, wanted, _RESTART)
+        states = states + change.reshape(shape)
         if system.linear is None:
             # Newton's steps shrink at least as fast as the last one did.
             left = max(left, miss * min(1.0, miss / before if before < math.inf else 1.0))
@@ -122,6 +123,7 @@ def collocate(
             gap = span * system.opening - method.opening @ (states - start)
             rows = np.zeros((len(method.values), len(start)), complex)
             rows[0] = method.values[0] * gap
-            return Collocation(states, length(resolve(rows)[0].real), work)
+            rows = resolve(rows)
+            return Collocation(states, length(rows[0].real), length(resolve(rows)[0].real))
         before = miss
     return None

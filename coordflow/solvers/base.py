@@ -17,7 +17,7 @@ from coordflow.reduction import RankReducer
 from coordflow.ridge.access import frame_of
 from coordflow.ridge.mapping import apply_map
 from coordflow.ridge.tensor import RidgeTensor, as_ridge
-from coordflow.solvers.choice import suits_long_steps
+from coordflow.solvers import choice
 from coordflow.solvers.engine import FINEST, Engine, Settings
 from coordflow.solvers.explicit.engine import ExplicitEngine
 from coordflow.solvers.explicit.stepping import Plan
@@ -150,18 +150,12 @@ class CoordinateAdaptiveSolver:
     def _begin(self, run: Run, u: RidgeTensor) -> None:
         if run.state.t_end > run.state.time:
             run.state.box.note_given(u.grid, run.state.frame)
-            engine = ExplicitEngine(run.settings, run.state, run.guard, self._steer)
-            run.state.stiff.active = self._chooses_steps() and suits_long_steps(
-                run.settings, run.state
-            )
-            if not run.state.stiff.active:
-                engine.gauge()
+            engine = ExplicitEngine(run.settings, run.state, run.guard)
+            engine.gauge()
             self._prepare(engine, u)
-            run.engine = (
-                self._engine(run.settings, run.state, run.guard)
-                if run.state.stiff.active
-                else engine
-            )
+            if self._chooses_steps() and (equation := choice.recorded(run.settings, run.state)):
+                terms = equation.terms(run.state.time)
+                run.state.stiff.active = choice.starts_long(engine, terms, self._fits_box())
 
     def _settings(self) -> Settings:
         inherited = type(self).rhs is CoordinateAdaptiveSolver.rhs
@@ -175,11 +169,14 @@ class CoordinateAdaptiveSolver:
         )
 
     def _engine(self, settings: Settings, state: RunState, guard: Guard) -> Engine:
-        """The engine with which a run starts or resumes."""
-        state.stiff.active &= self._chooses_steps()
-        if state.stiff.active:
-            return StiffEngine(settings, state, guard, may_move=self._fits_box())
-        return ExplicitEngine(settings, state, guard, self._steer)
+        """The engine with which a prepared run starts or resumes."""
+        equation = choice.recorded(settings, state) if self.dt is None else None
+        state.stiff.active &= self._chooses_steps() and equation is not None
+        if equation is not None and state.stiff.active:
+            return StiffEngine(equation, guard, may_move=self._fits_box())
+        engine = ExplicitEngine(settings, state, guard, self._steer)
+        engine.schedule = None if equation is None else equation.schedule
+        return engine
 
     def _chooses_steps(self) -> bool:
         """Whether the user has left the kind of step open."""

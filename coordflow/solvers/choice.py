@@ -1,20 +1,91 @@
-"""Which engine takes the steps of a run that leaves their length and their scheme open."""
+"""Whether a run that leaves its steps open takes long, stable ones or explicit ones.
+
+Long steps are the rule. Explicit steps steer the frame by the solution itself and round every
+stage, so they win where that leaves a low rank and little to do.
+"""
 
 from __future__ import annotations
+
+import numpy as np
 
 from coordflow.fields import expressions as ex
 from coordflow.fields.access import schmidt_of
 from coordflow.galerkin.nonlinear import MOST_AXES
+from coordflow.galerkin.terms import Terms
+from coordflow.reduction.generators import Motion
+from coordflow.reduction.geometry import Geometry, movable
+from coordflow.ridge.mapping import mixed_axes
 from coordflow.solvers.engine import Settings
+from coordflow.solvers.explicit.engine import ExplicitEngine
 from coordflow.solvers.state import RunState
 from coordflow.solvers.stiff.equation import RunEquation
+from coordflow.solvers.stiff.motion import Closure
+
+# Transport is left to a steered frame if that takes over all but this share of the motion.
+_LEFT = 0.5
+# The slope is needed only this roughly to tell.
+_ROUGHLY = 1e-3
+# Up to this many axes, long steps are faster where an affine equation moves only the frame.
+_AFFINE_AXES = 8
+# Explicit steps are reviewed after every so many, and given up if this many are still to come.
+_TRIED, _STILL_TO_COME = 32, 1000
 
 
-def suits_long_steps(settings: Settings, state: RunState) -> bool:
+def recorded(settings: Settings, state: RunState) -> RunEquation | None:
+    """The run's equation, unless its right-hand side needs the solution's values."""
     try:
-        terms = RunEquation(settings, state).terms(state.time)
+        equation = RunEquation(settings, state)
+        equation.terms(state.time)
     except Exception:
+        # Explicit steps call it on values, and report whatever is wrong with it.
+        return None
+    return equation
+
+
+def _can_take(terms: Terms, ndim: int) -> bool:
+    return terms.nonlinear == ex.ZERO or ndim <= MOST_AXES
+
+
+def _is_transport(terms: Terms) -> bool:
+    return terms.nonlinear == ex.ZERO and all(len(term.directions) < 2 for term in terms.linear)
+
+
+def _steering_explains(engine: ExplicitEngine) -> bool:
+    field, plan = engine.state.field, engine.plan()
+    slope = engine.stepper.round("rhs", field, plan.slope.terms(), _ROUGHLY).cores
+    motion = Motion(Geometry(field), slope)
+    return motion.fit(movable(field, engine.state.pinned)).residual < _LEFT * motion.rate
+
+
+def starts_long(engine: ExplicitEngine, terms: Terms, steered: bool) -> bool:
+    """Whether a prepared run starts with long steps. Its frame may move only if `steered`."""
+    state, tol = engine.state, engine.settings.tol
+    field, d = state.field, state.field.ndim
+    if not _can_take(terms, d):
         return False
-    if terms.nonlinear != ex.ZERO and state.field.ndim > MOST_AXES:
+    if not (steered and d > 1 and schmidt_of(field).norm) or terms.sources:
+        return True
+    affine = False
+    if not (state.pinned or any(field.grid.periodic) or terms.nonlinear != ex.ZERO):
+        pace = Closure(field, state.frame).pace(terms)
+        affine = pace.bending <= tol * max(pace.change, 1 / (state.t_end - state.t_start))
+    if affine:
+        still = _is_transport(terms) or max(schmidt_of(field).ranks(tol)) == 1
+        return d <= MOST_AXES or (still and d <= _AFFINE_AXES)
+    # In two dimensions long steps are cheap, but their frame cannot shear a periodic axis.
+    rival = _is_transport(terms) and (d > 2 or any(field.grid.periodic))
+    if rival and _steering_explains(engine):
         return False
-    return True
+    # In many dimensions, a frame that mixes the axes gives the operator a high rank.
+    return d <= MOST_AXES or not mixed_axes(state.frame.gamma)
+
+
+def turns_long(settings: Settings, state: RunState) -> bool:
+    """Whether explicit steps have turned out so short that long ones should take over."""
+    to_come = (state.t_end - state.time) / (state.step or np.inf)
+    if state.steps % _TRIED or not (state.steps and to_come > _STILL_TO_COME):
+        return False
+    if (equation := recorded(settings, state)) is None:
+        return False
+    terms = equation.terms(state.time)
+    return _can_take(terms, state.field.ndim) and not _is_transport(terms)

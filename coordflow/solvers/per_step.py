@@ -10,6 +10,7 @@ from coordflow.equations import Equation
 from coordflow.fields import FTTField
 from coordflow.fields.checks import DEFAULT_TOL
 from coordflow.ridge.tensor import RidgeTensor
+from coordflow.solvers import choice
 from coordflow.solvers.base import CoordinateAdaptiveSolver, Trackers
 from coordflow.solvers.explicit.engine import ExplicitEngine
 from coordflow.solvers.explicit.steering import steer
@@ -44,6 +45,10 @@ class PerStepSolver(CoordinateAdaptiveSolver):
             return True
         engine, multistep = run.engine, not isinstance(self.scheme, RungeKutta)
         if not isinstance(engine, ExplicitEngine):
+            return False
+        if self._chooses_steps() and choice.turns_long(run.settings, run.state):
+            run.state.stiff.active = True
+            run.renew_engine()
             return False
         if multistep and run.state.step:
             # A multistep history needs a smooth generator, so here the frame moves between steps.

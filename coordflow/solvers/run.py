@@ -6,6 +6,7 @@ import logging
 import math
 import time as clock
 from collections.abc import Callable, Sequence
+from functools import cached_property
 
 import numpy as np
 
@@ -34,7 +35,7 @@ class Run:
     """A solver's progress. A solution is made from a copy of `state` after the last whole step.
 
     `adapt` is called before each step, and returns whether a reducer ran. It may change the frame
-    through `engine`, or replace `engine` by another on the same state.
+    through `engine`, or change the state's kind of step and call `renew_engine`.
     """
 
     def __init__(
@@ -57,8 +58,16 @@ class Run:
             state.output.provisional = False
         #: The wall time of the last step.
         self.seconds = 0.0
-        self.engine = engine(settings, state, self.guard)
+        self._engine = engine
         self._mark_sound()
+
+    @cached_property
+    def engine(self) -> Engine:
+        """What takes the steps. It is made when the first step is due, for the state as it is then."""
+        return self._engine(self.settings, self.state, self.guard)
+
+    def renew_engine(self) -> None:
+        del self.engine
 
     @property
     def u(self) -> RidgeTensor:
@@ -68,7 +77,8 @@ class Run:
     def _loop(self, trackers: Sequence[Tracker]) -> None:
         if not self.records:
             self._record_start()
-        self.guard.foresee(self.state, self.engine.amplification() * FINEST)
+        if self.state.pending:
+            self.guard.foresee(self.state, self.engine.amplification() * FINEST)
         due = [-math.inf] * len(trackers)
         while True:
             self._mark_sound()

@@ -100,8 +100,6 @@ class StiffState(Part):
     active: bool = False
     #: The integral of the rate at which the solution's far tails outgrow it.
     grown: float = 0.0
-    #: The step at which a frame at rest is reconsidered.
-    rest_until: int = 0
 
 
 @dataclass

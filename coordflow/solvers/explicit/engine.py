@@ -21,6 +21,7 @@ from coordflow.solvers.explicit.inspection import grid_for
 from coordflow.solvers.explicit.stepping import Attempt, Plan, Stepper
 from coordflow.solvers.explicit.system import System
 from coordflow.solvers.guards import UNSTABLE_CHANGE, Guard
+from coordflow.solvers.schedule import Schedule
 from coordflow.solvers.schemes import RK4, AdamsBashforth
 from coordflow.solvers.state import RunState
 
@@ -44,6 +45,8 @@ _MOST_OVERFLOWS = 8
 _OVERFLOW_CUT = 0.7
 # A fixed step that changes less than this would cost as much to measure as to take.
 _SLIGHT_CHANGE = 0.01
+# The schemes read the equation at about these shares of a step.
+_NODES = np.linspace(0, 1, 6)
 
 
 @dataclass
@@ -70,6 +73,8 @@ class ExplicitEngine(Engine):
         super().__init__(settings, state, guard)
         self.control = Control(settings.tol, settings.dt, settings.max_rank, settings.watch_rhs)
         self.stepper = Stepper(System(settings.rhs, self.control.coefficient_tol))
+        #: When the equation changes, if that is known. Steps of a chosen length follow it.
+        self.schedule: Schedule | None = None
         self._steer = steer
         self._seeded_step: int | None = None
         self._last_error = 0.0
@@ -169,6 +174,8 @@ class ExplicitEngine(Engine):
         while True:
             plan = retries.plan = retries.plan or self._steered_plan()
             step = self.control.next_step(state, plan, state.box.follows)
+            if self.schedule is not None:
+                step = self.schedule.span(state.time, step, _NODES, self.settings.tol).length
             attempt = self._finite_attempt(plan, step)
             if attempt is None or not self._is_accurate(plan, attempt, step):
                 continue

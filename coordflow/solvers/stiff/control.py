@@ -8,14 +8,12 @@ from typing import NamedTuple
 import numpy as np
 
 from coordflow.errors import CoordflowError
-from coordflow.fields import FTTField
-from coordflow.fields.access import profiles_of
 from coordflow.galerkin.sweep import Round
 from coordflow.kernels.radau import Tableau, tableau
 from coordflow.solvers.engine import FINEST
+from coordflow.solvers.schedule import Schedule, Span
 from coordflow.solvers.state import RunState
 from coordflow.solvers.stiff.room import Levels
-from coordflow.solvers.stiff.schedule import Schedule
 
 # Below this relative error, a step would be resolving roundoff.
 _SMALLEST = 3e-14
@@ -33,16 +31,15 @@ _MIXING_TIMES, _MOST_TIGHTENING = 10, 1e4
 _NOISE_ROOM = 0.5
 # but noise never raises it past this, where the box would cut into the solution.
 _MOST_NOISE = 1e-3
-# `tail_weight` of a Gaussian in a roomy box, and the most by which heavier tails tighten tol.
-_GAUSSIAN_WEIGHT, _MOST_WEIGHT = 60, 100
 # Errors may be magnified this much before the tolerance is tightened to make up for it.
 _FREE_GAIN = 3
 # From this tol on, seven stages take less time than five.
 _HIGH_ORDER = 1e-5
-# The signals of an equation are followed to this many times tol, and at least to this share.
-_SIGNAL, _ROUGHEST_SIGNAL = 30, 1e-2
-#: The states that a step shows may be this far apart, or it could pass through places unseen.
-MOST_STRIDE = 0.9
+# The states that a step shows may be this far apart, or it could pass through places unseen.
+_MOST_STRIDE = 0.9
+# The bases and the box hold a step's whole path, at a cost that rises steeply with the dimension.
+# So beyond two axes, steps aim at a shorter stride.
+_AIMED_STRIDE = 0.35
 # The first step, and the first after a jump, would change the solution so much at its first rate.
 _FIRST_CHANGE = 1.0
 # A step is at most this many times the last, so that its first state is no further than that was
@@ -54,6 +51,8 @@ MOST_ROUNDS = 6
 _BY_ROUNDS = (math.inf, 3.0, 1.7, 1.1, 0.8, 0.6)
 # Steps aim below their limits, so that few are rejected; and an estimate holds for this factor.
 _SAFETY, _LEAST_FACTOR = 0.8, 0.2
+# A step is not taken again for an error in time of up to this many times what it aimed at.
+_EXCESS = 2
 # A step may be stretched by this factor to reach a stop.
 _STRETCH = 1.2
 # A step below these shares of the run, or of the time, would never end it or be lost to roundoff.
@@ -67,36 +66,12 @@ class Accuracy(NamedTuple):
     levels: Levels
 
 
-class Span(NamedTuple):
-    """A step's length, the times at which it reads the equation, and whether that stands still."""
-
-    length: float
-    nodes: list[float]
-    steady: bool
-
-
-def tail_weight(field: FTTField) -> float:
-    """By how much more than for a Gaussian an L² error can change the field's variances.
-
-    An error spread over the box has the more mass and the longer lever, the wider the box is beside
-    the solution's peak.
-    """
-    weight = 1.0
-    for profile in profiles_of(field):
-        sizes, nodes = np.sqrt(profile.nodes), profile.axis.nodes
-        if not profile.axis.periodic and sizes.any():
-            shares = sizes / sizes.sum()
-            variance = shares @ (nodes - shares @ nodes) ** 2 + profile.axis.weights.min() ** 2
-            lever = (profile.axis.length / 2) ** 2 / variance
-            weight = max(weight, lever * len(nodes) ** 0.5 / sizes.sum() / _GAUSSIAN_WEIGHT)
-    return min(weight, _MOST_WEIGHT)
-
-
 class Control:
     """The choices of one run."""
 
     def __init__(self, tol: float, state: RunState) -> None:
         self.tol, self.state = tol, state
+        self._stride = _MOST_STRIDE if state.field.ndim < 3 else _AIMED_STRIDE
         self.method: Tableau = tableau(7 if tol <= _HIGH_ORDER else 5)
 
     def accuracy(self, span: float, mixing: float, magnified: float) -> Accuracy:
@@ -127,20 +102,19 @@ class Control:
             )
         left = min(state.pending[0], schedule.next_jump(state.time)) - state.time
         length = left / math.ceil(left / (_STRETCH * state.step))
-        shares = np.append(0.0, self.method.nodes)
-        while True:
-            nodes = schedule.nodes(state.time, length, shares)
-            follows, steady = schedule.judge(nodes, min(_SIGNAL * self.tol, _ROUGHEST_SIGNAL))
-            if follows or length < 10 * schedule.slack:
-                return Span(length, nodes.tolist(), steady)
-            length *= _SAFETY
+        return schedule.span(state.time, length, np.append(0.0, self.method.nodes), self.tol)
 
     def _factor(self, found: Round, allowed: float, exact: bool) -> float:
         """How much longer the step could have been, going by its error in time and its stride."""
         order = 1 if exact else len(self.method.nodes) + 1
         by_error = (allowed / found.time_error) ** (1 / order) if found.time_error else math.inf
-        by_stride = MOST_STRIDE / found.stride if found.stride else math.inf
+        by_stride = self._stride / found.stride if found.stride else math.inf
         return max(_SAFETY * min(by_error, by_stride), _LEAST_FACTOR)
+
+    def too_long(self, found: Round, allowed: float) -> bool:
+        """Whether a round shows that no further round can make the step good."""
+        accurate = found.time_error <= max(_EXCESS * allowed, found.space_error)
+        return found.stride > _MOST_STRIDE or not accurate
 
     def reject(self, span: float, found: Round | None, allowed: float, exact: bool) -> None:
         """Shorten the step, after a round that shows by how much or after a plain failure."""

@@ -5,58 +5,35 @@ from __future__ import annotations
 import math
 from typing import NamedTuple
 
-import numpy as np
-
 from coordflow.errors import NotFiniteError
-from coordflow.fields import FTTField
 from coordflow.fields import expressions as ex
 from coordflow.fields.access import cores_of, profiles_of, resampled, schmidt_of, wrap
 from coordflow.fields.grid import Grid, weigh
 from coordflow.fields.resolution import Profile
 from coordflow.galerkin.basis import trial_axis
-from coordflow.galerkin.coefficients import Coefficients
 from coordflow.galerkin.discrete import Stage
 from coordflow.galerkin.sweep import Round, Step
 from coordflow.galerkin.terms import Terms
 from coordflow.kernels import cores as train
-from coordflow.kernels.linalg import Array
 from coordflow.kernels.rounding import round_cores
-from coordflow.ridge.frame import Frame
-from coordflow.ridge.mapping import carry
-from coordflow.solvers.engine import FINEST, Engine, Settings, Taken
+from coordflow.solvers.engine import FINEST, Engine, Taken
 from coordflow.solvers.explicit.engine import ExplicitEngine
 from coordflow.solvers.guards import Guard
-from coordflow.solvers.state import RunState
+from coordflow.solvers.schedule import Span
 from coordflow.solvers.stiff import control, motion, room
-from coordflow.solvers.stiff.control import Accuracy, Control, Span
-from coordflow.solvers.stiff.equation import RunEquation, points_under
-from coordflow.solvers.stiff.growth import tail_growth
+from coordflow.solvers.stiff.control import Accuracy, Control
+from coordflow.solvers.stiff.equation import RunEquation
+from coordflow.solvers.stiff.framing import simplest
 from coordflow.solvers.stiff.housing import Housing
-from coordflow.solvers.stiff.room import Levels, wavenumber
+from coordflow.solvers.stiff.outlook import Outlook, grown, look_out
+from coordflow.solvers.stiff.room import Levels
 
 # Rounding, and the error of a coefficient, take these shares of what a step is allowed.
 _ROUNDING, _COEFFICIENTS = 0.3, 0.1
-# The exponent of the amplification stops here, so that it cannot overflow.
-_MOST_GROWTH = 100.0
 # The square of a smaller norm underflows, so such a solution has died out.
 _EXTINCT = 1e-140
-# The diffusion is averaged over this many points under the solution.
-_POINTS = 8
 
 TRACE = False
-
-
-class _Outlook(NamedTuple):
-    """What holds for every attempt at one step."""
-
-    #: The diffusion along each axis of the frame, and the rate at which it mixes the solution.
-    diffusion: Array
-    mixing: float
-    #: The rate at which tails outgrow the solution, and the factor by which errors will count more.
-    growth: float
-    magnified: float
-    #: The Gaussian for the frame to follow, if that pays.
-    closure: motion.Closure | None = None
 
 
 class _Result(NamedTuple):
@@ -73,35 +50,44 @@ class _Result(NamedTuple):
 class StiffEngine(Engine):
     """Galerkin steps over the recorded right-hand side. The frame moves only if it `may_move`."""
 
-    def __init__(self, settings: Settings, state: RunState, guard: Guard, may_move: bool) -> None:
+    def __init__(self, equation: RunEquation, guard: Guard, may_move: bool) -> None:
+        settings, state = equation.settings, equation.state
         super().__init__(settings, state, guard)
-        self.equation, self.control = RunEquation(settings, state), Control(settings.tol, state)
+        self.equation, self.control = equation, Control(settings.tol, state)
         self.housing, self.may_move = Housing(state, guard), may_move
+        #: The Gaussian that the frame follows in this step, if any.
+        self._following: motion.Closure | None = None
         self._last: _Result | None = None
 
     def amplification(self) -> float:
-        return math.exp(min(self.state.stiff.grown, _MOST_GROWTH))
+        return grown(self.state.stiff.grown)
 
     def advance(self) -> Taken:
         state, schedule = self.state, self.equation.schedule
         terms = self.equation.terms(state.time + schedule.slack)
+        self._following = self._closure(terms)
+        if not state.step and self._may_turn() and self._following is None:
+            tol = _ROUNDING * self._accuracy(0.0, look_out(terms, state)).allowed
+            state.field, state.frame = simplest(terms, state.field, state.frame, self.settings.tol, tol)
         self.regrid(self.housing.before([terms], checked=False))
-        outlook = self._outlook(terms)
+        outlook = look_out(terms, state)
         if not state.step or schedule.jumps_at(state.time):
             self._start(terms, outlook)
         while (result := self._attempt(self.control.span(schedule), outlook)) is None:
             pass
         return self._take(result, outlook)
 
-    def _start(self, terms: Terms, outlook: _Outlook) -> None:
+    def _start(self, terms: Terms, outlook: Outlook) -> None:
         """Choose a step and a grid with no last step to go by."""
         state = self.state
-        allowed, levels = self.control.accuracy(0.0, outlook.mixing, outlook.magnified)
+        allowed, levels = self._accuracy(0.0, outlook)
         step = self._step([Stage(terms, state.frame)], state.t_end - state.time, allowed)[0]
         state.step = self.control.first_step(step.rate())
         if schmidt_of(state.field).norm:
             needs = [room.needed(profile, levels) for profile in profiles_of(state.field)]
-            self.regrid(self.housing.fitted(terms, [*map(room.padded, needs)]))
+            # The start has no detail beyond its own grid, however full that is.
+            bands = [axis.bandwidth for axis in state.field.grid.axes]
+            self.regrid(self.housing.fitted(terms, [*map(room.padded, needs)], bands))
 
     def conserve(self) -> None:
         self.guard.conserve(self.state)
@@ -124,20 +110,6 @@ class StiffEngine(Engine):
         if grid != self.state.field.grid:
             self.state.field = resampled(self.state.field, grid)
 
-    def _outlook(self, terms: Terms) -> _Outlook:
-        state, field = self.state, self.state.field
-        if not schmidt_of(field).norm:
-            return _Outlook(np.zeros(field.ndim), 0.0, 0.0, 1.0)
-        at = Coefficients(terms, points_under(field, state.frame, _POINTS))
-        inverse = state.frame.inverse.gamma
-        diffusion = np.nan_to_num(np.diag(inverse @ at.diffusion().mean(axis=0) @ inverse.T))
-        diffusion = np.maximum(diffusion, 0.0)
-        waves = [0.0 if p.axis.periodic else wavenumber(p) ** 2 for p in profiles_of(field)]
-        growth = tail_growth(terms, field, state.frame)
-        magnified = math.exp(min(growth * (state.t_end - state.time), _MOST_GROWTH))
-        magnified *= control.tail_weight(field)
-        return _Outlook(diffusion, float((diffusion * waves).max()), growth, magnified, self._closure(terms))
-
     def _step(self, stages: list[Stage], span: float, allowed: float) -> tuple[Step, Grid]:
         field = self.state.field
         grid = Grid.of([trial_axis(axis) for axis in field.grid.axes])
@@ -146,13 +118,22 @@ class StiffEngine(Engine):
         exact = len(stages) == 1 and equation.nonlinear is None
         method = None if exact else self.control.method
         cores = weigh(cores_of(field), grid)
-        return Step(equation, cores, span, allowed, method, self.state.steps), grid
+        state = self.state
+        rough = not state.steps or self.equation.schedule.jumps_at(state.time)
+        return Step(equation, cores, span, allowed, method, state.steps, rough), grid
+
+    def _accuracy(self, span: float, outlook: Outlook) -> Accuracy:
+        return self.control.accuracy(span, outlook.mixing, outlook.magnified)
+
+    def _may_turn(self) -> bool:
+        state = self.state
+        free = self.may_move and not state.pinned and not any(state.field.grid.periodic)
+        return free and schmidt_of(state.field).norm > 0
 
     def _closure(self, terms: Terms) -> motion.Closure | None:
         state, field = self.state, self.state.field
         plain = not terms.sources and terms.nonlinear == ex.ZERO and not self.housing.limited
-        free = self.may_move and not state.pinned and not any(field.grid.periodic)
-        if not (plain and free and schmidt_of(field).norm):
+        if not (plain and self._may_turn()):
             return None
         closure = motion.Closure(field, state.frame)
         pace = closure.pace(terms)
@@ -167,14 +148,14 @@ class StiffEngine(Engine):
         every = terms * len(span.nodes) if len(terms) == 1 else terms
         return closure.stages(every, self.control.method, span.length, allowed)
 
-    def _attempt(self, span: Span, outlook: _Outlook) -> _Result | None:
+    def _attempt(self, span: Span, outlook: Outlook) -> _Result | None:
         """One try at the step. If it fails, the step is shorter or the grid larger for the next."""
         times = span.nodes[len(span.nodes) // 2 :][:1] if span.steady else span.nodes
         terms = [self.equation.terms(time) for time in times]
         self.regrid(self.housing.before(terms, checked=True))
-        accuracy = self.control.accuracy(span.length, outlook.mixing, outlook.magnified)
+        accuracy = self._accuracy(span.length, outlook)
         try:
-            if (stages := self._stages(terms, span, accuracy.allowed, outlook.closure)) is not None:
+            if (stages := self._stages(terms, span, accuracy.allowed, self._following)) is not None:
                 return self._refine(stages, terms[-1], span.length, accuracy, outlook)
         except NotFiniteError:
             pass
@@ -182,7 +163,7 @@ class StiffEngine(Engine):
         return None
 
     def _refine(
-        self, stages: list[Stage], terms: Terms, span: float, accuracy: Accuracy, outlook: _Outlook
+        self, stages: list[Stage], terms: Terms, span: float, accuracy: Accuracy, outlook: Outlook
     ) -> _Result | None:
         """Take rounds until the bases hold the step, or until it is clear that it must change."""
         allowed, levels = accuracy
@@ -191,6 +172,7 @@ class StiffEngine(Engine):
         for count, found in enumerate(step.rounds(), 1):
             if TRACE:
                 import time
+
                 from coordflow.solvers.stiff.room import Crowding
 
                 print(
@@ -201,14 +183,13 @@ class StiffEngine(Engine):
                         for a, s in zip(grid.axes, found.spreads)
                     ],
                 )
-            doubt = max(allowed, found.space_error)
-            if found.stride > control.MOST_STRIDE or not found.time_error <= doubt:
+            if self.control.too_long(found, allowed):
                 self.control.reject(span, found, allowed, exact)
                 return None
             seen = Levels(*(max(level, found.space_error) for level in levels))
             needed = self.housing.after(found, grid, terms, seen)
             if needed == grid and found.space_error <= allowed:
-                needed = self.housing.sharpened(found, grid, levels.top, span, outlook.diffusion)
+                needed = self.housing.sharpened(step, found, grid, levels.top, span, outlook)
             if needed != grid:
                 triples = zip(self.state.field.grid.axes, needed.axes, grid.axes, strict=True)
                 self.regrid(Grid.of([own if new == old else new for own, new, old in triples]))
@@ -223,7 +204,7 @@ class StiffEngine(Engine):
         self.control.reject(span, None, allowed, exact)
         return None
 
-    def _take(self, result: _Result, outlook: _Outlook) -> Taken:
+    def _take(self, result: _Result, outlook: Outlook) -> Taken:
         state, found, frame = self.state, result.found, result.stage.frame
         cores, lost, norm = round_cores(
             found.cores, _ROUNDING * result.accuracy.allowed, self.settings.max_rank
@@ -233,7 +214,7 @@ class StiffEngine(Engine):
         state.field, state.frame = wrap(weigh(cores, result.grid, -0.5), result.grid), frame
         self.regrid(grid)
         error, lost = math.hypot(found.space_error, found.time_error), lost / (norm or 1.0)
-        fading = math.exp(min((outlook.growth - outlook.mixing) * result.span, _MOST_GROWTH))
+        fading = grown((outlook.growth - outlook.mixing) * result.span)
         state.box.noise = math.hypot(state.box.noise * fading, found.space_error, lost)
         state.stiff.grown += outlook.growth * result.span
         self.guard.foresee(state, self.amplification() * FINEST)

@@ -21,10 +21,10 @@ from coordflow.galerkin.terms import Terms, split
 from coordflow.kernels.linalg import Array
 from coordflow.ridge.frame import Frame
 from coordflow.ridge.statistics import likely_nodes
+from coordflow.solvers import schedule
 from coordflow.solvers.engine import Settings
+from coordflow.solvers.schedule import Sampled, Schedule
 from coordflow.solvers.state import RunState
-from coordflow.solvers.stiff import schedule
-from coordflow.solvers.stiff.schedule import Sampled, Schedule
 
 # Signals are read at this many points under the solution, and as many anywhere in the box.
 _PROBES = 6

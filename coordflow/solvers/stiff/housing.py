@@ -14,13 +14,13 @@ from coordflow.fields.expressions import Node
 from coordflow.fields.grid import Grid
 from coordflow.fields.resolution import Profile
 from coordflow.galerkin.coefficients import may_have_limits
-from coordflow.galerkin.sweep import Round
+from coordflow.galerkin.sweep import Round, Step
 from coordflow.galerkin.terms import Terms
-from coordflow.kernels.linalg import Array
 from coordflow.solvers.guards import Guard
 from coordflow.solvers.state import RunState
 from coordflow.solvers.stiff import room, survey
 from coordflow.solvers.stiff.equation import points_under
+from coordflow.solvers.stiff.outlook import Outlook
 from coordflow.solvers.stiff.room import Crowding, Extent, Levels
 from coordflow.solvers.stiff.survey import Demand
 
@@ -57,12 +57,9 @@ class Housing:
         return demand
 
     def _least(self, k: int, demand: Demand) -> Extent:
-        """What an axis keeps in any case. A periodic one keeps the user's bandwidth."""
-        box, periodic = self.state.box, self.state.field.grid.axes[k].periodic
-        band = max(demand.band[k], box.band.get(k, 0.0), box.given_band.get(k, 0.0) * periodic)
-        if periodic:
-            return Extent(np.inf, -np.inf, band)
-        return Extent(demand.lower[k], demand.upper[k], band)
+        if self.state.field.grid.axes[k].periodic:
+            return Extent(np.inf, -np.inf, demand.band[k])
+        return Extent(demand.lower[k], demand.upper[k], demand.band[k])
 
     def _confined(self, terms: Terms, k: int, extent: Extent) -> Extent:
         """The extent, cut back to where the equation is defined."""
@@ -125,23 +122,20 @@ class Housing:
                 axes[k] = self._within_limit(k, wanted.axis(axes[k]), max(crowding), purpose)
         return Grid.of(axes)
 
-    def sharpened(self, found: Round, grid: Grid, level: float, span: float, damping: Array) -> Grid:
-        """The grid, refined where the equation creates detail of which the top modes give no sign.
-
-        `damping` is the diffusion along each axis.
-        """
+    def sharpened(self, step: Step, found: Round, grid: Grid, level: float, span: float, outlook: Outlook) -> Grid:
+        """The grid, refined where the equation creates detail of which the top modes give no sign."""
         axes, free = list(grid.axes), self._free()
         for k, axis in enumerate(grid.axes):
             seen = max(level, *Crowding.of(Profile(axis, found.spreads[k][None])))
             least = 0.0 if k in free else max(self.guard.threshold, _LEAST_ALIASING)
-            waves, squares = found.slopes[k].beyond()
-            lasting = span / (1 + span * damping[k] * waves**2)
+            waves, squares = step.created(found, k)
+            lasting = span / (1 + span * waves * (outlook.speed[k] + outlook.diffusion[k] * waves))
             above = np.cumsum((squares * lasting**2)[::-1])[::-1]
             created = waves[above > max(_CREATED_ROOM * seen, least) ** 2]
             if len(created) and k not in free:
                 self.guard.warn_of_aliasing(self.state, k)
             elif len(created):
-                band = self.state.box.band[k] = room.padded(Extent(axis.lower, axis.upper, created[-1])).band
+                band = room.padded(Extent(axis.lower, axis.upper, created[-1])).band
                 finer = Extent(axis.lower, axis.upper, band).axis(axis)
                 axes[k] = self._within_limit(k, finer, above[0] ** 0.5, _DETAIL)
         return Grid.of(axes)
@@ -177,13 +171,18 @@ class Housing:
             "to its logarithm, so that the solution vanishes there."
         )
 
-    def fitted(self, terms: Terms, needs: Sequence[Extent]) -> Grid:
-        """The grid for a step in which the solution is expected to need so much."""
+    def fitted(self, terms: Terms, needs: Sequence[Extent], bands: Sequence[float] = ()) -> Grid:
+        """The grid for a step in which the solution is expected to need so much.
+
+        `bands`, if given, are the most that it needs.
+        """
         axes, demand = list(self.state.field.grid.axes), self._demand([terms])
         for k in self._free():
             need = needs[k]
             least, own = self._least(k, demand), Extent.of(axes[k])
-            wanted = room.padded(need).covering(least)
+            wanted, most = room.padded(need), bands[k] if bands else np.inf
+            wanted, need = (e._replace(band=min(e.band, most)) for e in (wanted, need))
+            wanted = wanted.covering(least)
             if room.fitted(axes[k], wanted, need) != axes[k]:
                 wanted = self._confined(terms, k, wanted)
                 tight = Extent(

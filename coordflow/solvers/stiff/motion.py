@@ -31,6 +31,8 @@ _GAIN = 10
 # In few dimensions a step in a fixed frame is cheap, so the frame moves only to keep a Gaussian at
 # rank 1, or to spare the box a journey of this many widths.
 _FAR, _FEW = 30, 3
+# A Gaussian that has less than this many times tol still to change has come to rest.
+_WORTH = 10
 # The equation is fitted along the frame's path at most this often, and no more once the fit changes
 # the path by less than this many widths.
 _FITS, _NEAR = 4, 0.01
@@ -168,6 +170,6 @@ def pays(pace: Pace, ndim: int, span: float, tol: float) -> bool:
     horizon = 1 / max(1 / span, pace.decay, pace.bending)
     if not pace.change > _GAIN * pace.bending:
         return False
-    if ndim > _FEW or (ndim > 1 and pace.bending * horizon < tol):
-        return pace.change * horizon > _GAIN * tol
+    if ndim > _FEW or (ndim > 1 and (pace.bending * horizon < tol or pace.travel == pace.change)):
+        return pace.change * horizon > _WORTH * tol
     return min(pace.change, pace.travel) * horizon > _FAR

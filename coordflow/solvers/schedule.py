@@ -7,7 +7,7 @@ are sampled beforehand, and a step is allowed only if its nodes reproduce the sa
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -34,6 +34,17 @@ _ABRUPT = 3
 _LASTING = 0.2
 # A signal is steady if it stays within this share of its range.
 _STEADY = 1e-12
+# A step's order is twice its polynomial's, so signals are followed only to this many times tol,
+# but at least to this share of their range. A step that fails to is shortened by this factor.
+_FOLLOWED, _ROUGHEST, _SHORTER = 30, 1e-2, 0.8
+
+
+class Span(NamedTuple):
+    """A step's length, the times at which it reads the equation, and whether that stands still."""
+
+    length: float
+    nodes: list[float]
+    steady: bool
 
 
 def _factors(node: Node) -> Iterator[Node]:
@@ -199,14 +210,16 @@ class Schedule:
     def jumps_at(self, time: float) -> bool:
         return bool((np.abs(self.jumps - time) <= 4 * self.slack).any())
 
-    def nodes(self, time: float, span: float, shares: Array) -> Array:
-        """The times at these shares of a step. Its ends lie just inside, clear of any jump."""
-        inset = min(self.slack, 1e-3 * span)
-        return np.clip(time + span * shares, time + inset, time + span - inset)
+    def span(self, time: float, length: float, shares: Array, tol: float) -> Span:
+        """The longest step of at most `length` whose nodes, at these shares, follow the signals.
 
-    def judge(self, nodes: Array, allowed: float) -> tuple[bool, bool]:
-        """Whether a step with these nodes follows the equation, and whether that stands still."""
-        if not self.signals:
-            return True, True
-        varies, strays = np.max([signal.missed(nodes) for signal in self.signals], axis=0)
-        return not strays > allowed, bool(varies <= _STEADY)
+        Its first and last node lie just inside it, clear of any jump.
+        """
+        allowed, length = min(_FOLLOWED * tol, _ROUGHEST), min(length, self.next_jump(time) - time)
+        while True:
+            inset = min(self.slack, 1e-3 * length)
+            nodes = np.clip(time + length * shares, time + inset, time + length - inset)
+            varies, strays = np.max([(0.0, 0.0), *(s.missed(nodes) for s in self.signals)], axis=0)
+            if not strays > allowed or length < 10 * self.slack:
+                return Span(length, nodes.tolist(), bool(varies <= _STEADY))
+            length *= _SHORTER

@@ -1,0 +1,115 @@
+"""How fast an equation carries, mixes and amplifies its solution at the start of a step."""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from coordflow.fields import FTTField
+from coordflow.fields import expressions as ex
+from coordflow.fields.access import cores_of, profiles_of, schmidt_of
+from coordflow.fields.tabulate import wrap
+from coordflow.galerkin.coefficients import Coefficients
+from coordflow.galerkin.terms import Terms
+from coordflow.kernels.cores import entries
+from coordflow.kernels.linalg import Array
+from coordflow.ridge.frame import Frame
+from coordflow.ridge.statistics import likely_nodes
+from coordflow.solvers.state import RunState
+from coordflow.solvers.stiff.equation import points_under
+from coordflow.solvers.stiff.room import wavenumber
+
+# Values below this share of the peak are the tails.
+_FAINT = 1e-4
+# The points under the solution, and anywhere in the box, at which rates are compared.
+_OWN, _ANYWHERE = 64, 1000
+# The velocity and the diffusion are averaged over this many points under the solution.
+_POINTS = 8
+# The exponent of an amplification stops here, so that it cannot overflow.
+_MOST_GROWTH = 100.0
+# `_tail_weight` of a Gaussian in a roomy box, and the most by which heavier tails tighten tol.
+_GAUSSIAN_WEIGHT, _MOST_WEIGHT = 60, 100
+
+
+class Outlook(NamedTuple):
+    """What holds for every attempt at one step."""
+
+    #: Along each axis of the frame.
+    speed: Array
+    diffusion: Array
+    #: The rate at which diffusion crosses the solution.
+    mixing: float = 0.0
+    #: The rate at which tails outgrow the solution.
+    growth: float = 0.0
+    #: The factor by which an error made now will count more in the end.
+    magnified: float = 1.0
+
+
+def grown(exponent: float) -> float:
+    return math.exp(min(exponent, _MOST_GROWTH))
+
+
+class Growth(NamedTuple):
+    """A rate, and the time until a front has overrun the tails."""
+
+    rate: float = 0.0
+    lasting: float = math.inf
+
+
+def _tail_growth(terms: Terms, field: FTTField, frame: Frame, diffusion: Array) -> Growth:
+    """How the solution's far tails outgrow it, given the diffusion along each axis.
+
+    A reaction such as ``u - u³`` saturates the solution while tiny values around it keep growing,
+    and a coefficient may favour a distant place. Such tails decide where the solution will be, so
+    they have to be kept more accurately than `tol`.
+    """
+    linear = terms.nonlinear == ex.ZERO
+    if (linear and all(term.directions for term in terms.linear)) or not schmidt_of(field).norm:
+        return Growth()
+    anywhere = np.random.default_rng(0).integers(field.shape, size=(_ANYWHERE, field.ndim))
+    nodes = np.vstack([likely_nodes(field, _OWN)[0], anywhere])
+    points = np.column_stack([axis.nodes[i] for axis, i in zip(field.grid.axes, nodes.T)])
+    rates = np.nan_to_num(Coefficients(terms, wrap(frame(points), field.grid)).rate(), posinf=0.0)
+    values = np.abs(entries(cores_of(field), nodes)[:, 0])
+    tails = values < _FAINT * values.max()
+    if not tails.any():
+        return Growth()
+    own = max(float(rates[:_OWN].mean()), 0.0) if linear else 0.0
+    rate = max(float(rates[tails].max()) - own, 0.0)
+    if not (rate and all(field.grid.periodic) and diffusion.all()):
+        return Growth(rate)
+    # Fronts close in from both sides, each at the speed of Fisher's.
+    crossings = [axis.length for axis in field.grid.axes] / (4 * np.sqrt(rate * diffusion))
+    return Growth(rate, float(tails.mean() * crossings.max()))
+
+
+def _tail_weight(field: FTTField) -> float:
+    """By how much more than for a Gaussian an L² error can change the field's variances.
+
+    An error spread over the box has the more mass and the longer lever, the wider the box is beside
+    the solution's peak.
+    """
+    weight = 1.0
+    for profile in profiles_of(field):
+        sizes, nodes = np.sqrt(profile.nodes), profile.axis.nodes
+        if not profile.axis.periodic and sizes.any():
+            shares = sizes / sizes.sum()
+            variance = shares @ (nodes - shares @ nodes) ** 2 + profile.axis.weights.min() ** 2
+            lever = (profile.axis.length / 2) ** 2 / variance
+            weight = max(weight, lever * len(nodes) ** 0.5 / sizes.sum() / _GAUSSIAN_WEIGHT)
+    return min(weight, _MOST_WEIGHT)
+
+
+def look_out(terms: Terms, state: RunState) -> Outlook:
+    field, inverse = state.field, state.frame.inverse.gamma
+    if not schmidt_of(field).norm:
+        return Outlook(np.zeros(field.ndim), np.zeros(field.ndim))
+    at = Coefficients(terms, points_under(field, state.frame, _POINTS))
+    speed = np.nan_to_num(np.abs(at.velocity() @ inverse.T).mean(axis=0))
+    diffusion = np.nan_to_num(np.diag(inverse @ at.diffusion().mean(axis=0) @ inverse.T)).clip(0)
+    waves = [0.0 if p.axis.periodic else wavenumber(p) ** 2 for p in profiles_of(field)]
+    rate, lasting = _tail_growth(terms, field, state.frame, diffusion)
+    magnified = grown(rate * min(state.t_end - state.time, lasting)) * _tail_weight(field)
+    return Outlook(speed, diffusion, float((diffusion * waves).max()), rate, magnified)
