@@ -146,7 +146,9 @@ def at_time(node: Node, time: float) -> Node:
         return Node("user", (*node.args[:2], time))
     args = tuple(at_time(arg, time) if isinstance(arg, Node) else arg for arg in node.args)
     builders: dict[str, Callable[..., Node]] = {"add": add, "mul": mul, "pow": power, "call": call}
-    return builders[node.op](*args) if node.op in builders else Node(node.op, args)
+    folded = builders[node.op](*args) if node.op in builders else Node(node.op, args)
+    # A term in u stays one, even at a time when its factor is zero.
+    return folded if uses(folded, "u") == uses(node, "u") else Node(node.op, args)
 
 
 def evaluate(node: Node, points: Array, memo: dict[Any, Any]) -> Any:

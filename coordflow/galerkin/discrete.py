@@ -11,7 +11,7 @@ import numpy as np
 
 from coordflow.fields import expressions as ex
 from coordflow.fields.expressions import Node
-from coordflow.fields.grid import Grid
+from coordflow.fields.grid import Grid, weigh
 from coordflow.galerkin.basis import ABSENT, Basis
 from coordflow.galerkin.nonlinear import Pointwise
 from coordflow.galerkin.operator import Letters, Word, assemble
@@ -20,7 +20,7 @@ from coordflow.galerkin.terms import Term, Terms
 from coordflow.kernels import cores as train
 from coordflow.kernels.cores import Cores
 from coordflow.kernels.linalg import Array
-from coordflow.kernels.rounding import round_cores
+from coordflow.kernels.rounding import round_cores, schmidt
 from coordflow.ridge.frame import Frame
 
 # Pairs of points on opposite faces at which the velocity across a seam is compared.
@@ -202,19 +202,34 @@ class Discretised:
         return words or [Word(np.zeros(count), np.zeros((0, d)), 0, {})]
 
     @cached_property
-    def source(self) -> Cores | None:
-        """The source as a right-orthonormal train whose first bond counts the stages."""
+    def _fine_source(self) -> Cores | None:
+        """The source at the quadrature's nodes, with their weights' roots, after a core that counts
+        the stages.
+        """
         count = len(self.stages)
         factors: dict[Node, Array] = defaultdict(lambda: np.zeros(count))
         for i, stage in enumerate(self.stages):
             for node, factor in stage.terms.sources.items():
                 factors[node][i] = factor
-        if not factors:
-            return None
-        tests = [basis.values(0).T * np.sqrt(basis.fine.weights) for basis in self.bases]
+        tables = self._tables[0]
         trains = [
-            [row[None, :, None], *map(train.times_mode, tests, self._tables[0].values(node))]
+            [row[None, :, None], *weigh(tables.values(node), tables.grid)]
             for node, row in factors.items()
         ]
-        head, first, *rest = round_cores(train.add(trains), self.tol).cores
+        return round_cores(train.add(trains), self.tol / 2).cores if trains else None
+
+    @cached_property
+    def source(self) -> Cores | None:
+        """The source as a right-orthonormal train whose first bond counts the stages."""
+        if self._fine_source is None:
+            return None
+        head, *fine = self._fine_source
+        tested = map(train.times_mode, (basis.values(0).T for basis in self.bases), fine)
+        head, first, *rest = round_cores([head, *tested], self.tol / 2).cores
         return padded([train.times_left(head[0], first), *rest])
+
+    def source_beyond(self, k: int) -> Array:
+        """The source's mean square in each mode above the band of axis k."""
+        assert self._fine_source is not None
+        centre = schmidt(self._fine_source).centre(k + 1).transpose(1, 0, 2)
+        return self.bases[k].beyond({0: centre.reshape(len(centre), -1)})[1] / len(self.stages)

@@ -158,7 +158,9 @@ class LocalEquation(NamedTuple):
         # A factorisation runs at the speed of a matrix product, and its solves well below it.
         direct = size**3 / 3 + 400 * size**2 + 40 * _OVERHEAD
         cycles = direct / (40 * (operator.cost + 400 * size + _OVERHEAD))
-        polynomial = partial(krylov.polynomial_flow, operator.at(0), start, source, span, STOPS, atol)
+        polynomial = partial(
+            krylov.polynomial_flow, operator.at(0), start, source, span, STOPS, atol
+        )
         if size > _LARGEST_FACTORISED:
             states = polynomial(math.inf)
         else:

@@ -56,6 +56,17 @@ class Factor:
             self._use(self.wanted)
         self.wanted = None
 
+    def want(self, columns: Array, allowed: float, least: int, most: int) -> None:
+        """Ask for the columns' directions. If they are too few, as at a low rank, ask also for
+        where the mean field takes them, which later rounds would find one by one.
+        """
+        known = self.vectors.shape[1]
+        goal, wanted = known + least, beside(self.vectors, columns, allowed, most)
+        while known < wanted.shape[1] < goal:
+            columns, known = self.damped(wanted[:, known:]), wanted.shape[1]
+            wanted = beside(wanted, columns, 0.0, goal - known)
+        self.wanted = wanted
+
     def want_all(self) -> None:
         if not self.whole:
             self.wanted = _completed(self.vectors)

@@ -31,8 +31,8 @@ _INNER = 0.1
 _MOST_DAMPING = 30.0
 # A round adds at most this many functions to a basis, and one for every two that it has.
 _NEW = 6
-# A round lowers the error by about this factor.
-_GAIN_PER_ROUND = 100
+# A round lowers the error by about the first factor, and one more function by at most the second.
+_GAIN_PER_ROUND, _GAIN_PER_FUNCTION = 100, 3
 # What the interpreter adds to a product, in the units of `_work`.
 _OVERHEAD = 1e5
 # The embedded method has about half the order, so it overstates the error at least this many times.
@@ -191,9 +191,9 @@ class Step:
         damped = factor.damped(outside)
         error = max(length(damped), length(outside) / _MOST_DAMPING)
         most = _NEW + factor.vectors.shape[1] // 2
-        factor.wanted = beside(
-            factor.vectors, damped, self.inner * length(damped) / (error or 1.0), most
-        )
+        needed = math.log(max(error / self.allowed, 1.0), _GAIN_PER_FUNCTION)
+        least = min(most, math.ceil(needed))
+        factor.want(damped, self.inner * length(damped) / (error or 1.0), least, most)
         return error
 
     def _next_basis(self, local: LocalEquation, left: Side, site: Site, states: Array) -> Array:
@@ -245,7 +245,14 @@ class Step:
                         vectors = end.factor.vectors
                         spreads[end.factor] = [vectors @ _narrowed(_unfolded(s, k)) for s in chosen]
                 stride = max(stride, _stride(local.start, shapes))
-                worst = max(worst, ((path.slow_error if self.rough else path.error) / _PESSIMISM + _INNER * self.inner) / size)
+                worst = max(
+                    worst,
+                    (
+                        (path.slow_error if self.rough else path.error) / _PESSIMISM
+                        + _INNER * self.inner
+                    )
+                    / size,
+                )
             core = path.states[-1]
             if far is None:
                 basis = self._next_basis(local, left, site, path.states)
@@ -281,6 +288,8 @@ class Step:
         if rest is not None and len(waves) and (norm := train.norm(found.cores)):
             count = min(len(waves), rest.grid.shape[k] // 2 + 1)
             squares[:count] += rest.beyond(weigh(found.cores, rest.grid, -0.5), k, count) / norm**2
+        if self.equation.source is not None and len(waves):
+            squares += self.equation.source_beyond(k) / (train.norm(found.cores) or self.scale) ** 2
         return waves, squares
 
     def rounds(self) -> Iterator[Round]:
@@ -306,8 +315,12 @@ class Step:
             return
         rounds = math.log(max(found.space_error / self.allowed, 1.0), _GAIN_PER_ROUND)
         if rounds > 1:
-            whole, sizes = np.array([(f.vectors if f.wanted is None else f.wanted).shape for f in self.factors]).T
-            ahead = [np.minimum(sizes + j * (_NEW + sizes / 2), whole) for j in range(math.ceil(rounds))]
+            whole, sizes = np.array(
+                [(f.vectors if f.wanted is None else f.wanted).shape for f in self.factors]
+            ).T
+            ahead = [
+                np.minimum(sizes + j * (_NEW + sizes / 2), whole) for j in range(math.ceil(rounds))
+            ]
             if _work(whole) < sum(map(_work, ahead)):
                 for factor in self.factors:
                     factor.want_all()

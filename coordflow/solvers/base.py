@@ -153,9 +153,6 @@ class CoordinateAdaptiveSolver:
             engine = ExplicitEngine(run.settings, run.state, run.guard)
             engine.gauge()
             self._prepare(engine, u)
-            if self._chooses_steps() and (equation := choice.recorded(run.settings, run.state)):
-                terms = equation.terms(run.state.time)
-                run.state.stiff.active = choice.starts_long(engine, terms, self._fits_box())
 
     def _settings(self) -> Settings:
         inherited = type(self).rhs is CoordinateAdaptiveSolver.rhs
@@ -163,7 +160,7 @@ class CoordinateAdaptiveSolver:
             inherited and getattr(self.pde, "conserves_mass", False)
         )
         watch = self._watches_rhs()
-        own = not (inherited and type(self.pde).rhs in _BUILT_IN)
+        own = not (inherited and getattr(type(self.pde), "rhs", None) in _BUILT_IN)
         return Settings(
             self.rhs, self.scheme, self.tol, self.dt, self.max_rank, conserving, watch, own
         )
@@ -171,12 +168,14 @@ class CoordinateAdaptiveSolver:
     def _engine(self, settings: Settings, state: RunState, guard: Guard) -> Engine:
         """The engine with which a prepared run starts or resumes."""
         equation = choice.recorded(settings, state) if self.dt is None else None
-        state.stiff.active &= self._chooses_steps() and equation is not None
-        if equation is not None and state.stiff.active:
-            return StiffEngine(equation, guard, may_move=self._fits_box())
-        engine = ExplicitEngine(settings, state, guard, self._steer)
-        engine.schedule = None if equation is None else equation.schedule
-        return engine
+        explicit = ExplicitEngine(settings, state, guard, self._steer)
+        explicit.schedule = None if equation is None else equation.schedule
+        if equation is None or not self._chooses_steps():
+            state.stiff.active = False
+            return explicit
+        if not state.steps:
+            state.stiff.active = choice.starts_long(explicit, equation.fullest, self._fits_box())
+        return StiffEngine(equation, guard, self._fits_box()) if state.stiff.active else explicit
 
     def _chooses_steps(self) -> bool:
         """Whether the user has left the kind of step open."""

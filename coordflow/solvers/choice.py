@@ -14,6 +14,7 @@ from coordflow.galerkin.nonlinear import MOST_AXES
 from coordflow.galerkin.terms import Terms
 from coordflow.reduction.generators import Motion
 from coordflow.reduction.geometry import Geometry, movable
+from coordflow.ridge.frame import condition
 from coordflow.ridge.mapping import mixed_axes
 from coordflow.solvers.engine import Settings
 from coordflow.solvers.explicit.engine import ExplicitEngine
@@ -27,19 +28,20 @@ _LEFT = 0.5
 _ROUGHLY = 1e-3
 # Up to this many axes, long steps are faster where an affine equation moves only the frame.
 _AFFINE_AXES = 8
+# Long steps move the frame in physical coordinates, whose roundoff grows with the square of the
+# aspect of a slanted solution. Explicit steps lose only its first power.
+_THINNEST = 1e4
 # Explicit steps are reviewed after every so many, and given up if this many are still to come.
 _TRIED, _STILL_TO_COME = 32, 1000
 
 
 def recorded(settings: Settings, state: RunState) -> RunEquation | None:
-    """The run's equation, unless its right-hand side needs the solution's values."""
+    """The run's equation, unless its right-hand side ever fails or needs the solution's values."""
     try:
-        equation = RunEquation(settings, state)
-        equation.terms(state.time)
+        return RunEquation(settings, state)
     except Exception:
-        # Explicit steps call it on values, and report whatever is wrong with it.
+        # Explicit steps call it on values, and report whatever is wrong with it when they get there.
         return None
-    return equation
 
 
 def _can_take(terms: Terms, ndim: int) -> bool:
@@ -47,7 +49,14 @@ def _can_take(terms: Terms, ndim: int) -> bool:
 
 
 def _is_transport(terms: Terms) -> bool:
-    return terms.nonlinear == ex.ZERO and all(len(term.directions) < 2 for term in terms.linear)
+    return all(len(term.directions) < 2 for term in terms.linear) and not ex.uses(
+        terms.nonlinear, "along"
+    )
+
+
+def too_thin(state: RunState) -> bool:
+    """Whether the frame is drawn out so far that only explicit steps may move it."""
+    return condition(state.frame.gamma) > _THINNEST
 
 
 def _steering_explains(engine: ExplicitEngine) -> bool:
@@ -61,19 +70,19 @@ def starts_long(engine: ExplicitEngine, terms: Terms, steered: bool) -> bool:
     """Whether a prepared run starts with long steps. Its frame may move only if `steered`."""
     state, tol = engine.state, engine.settings.tol
     field, d = state.field, state.field.ndim
-    if not _can_take(terms, d):
+    if not _can_take(terms, d) or (steered and too_thin(state)):
         return False
     if not (steered and d > 1 and schmidt_of(field).norm) or terms.sources:
         return True
     affine = False
-    if not (state.pinned or any(field.grid.periodic) or terms.nonlinear != ex.ZERO):
+    if may_move := not (state.pinned or any(field.grid.periodic) or terms.nonlinear != ex.ZERO):
         pace = Closure(field, state.frame).pace(terms)
         affine = pace.bending <= tol * max(pace.change, 1 / (state.t_end - state.t_start))
     if affine:
         still = _is_transport(terms) or max(schmidt_of(field).ranks(tol)) == 1
         return d <= MOST_AXES or (still and d <= _AFFINE_AXES)
-    # In two dimensions long steps are cheap, but their frame cannot shear a periodic axis.
-    rival = _is_transport(terms) and (d > 2 or any(field.grid.periodic))
+    # In two dimensions long steps are cheap, but here their frame would have to stand still.
+    rival = _is_transport(terms) and (d > 2 or not may_move)
     if rival and _steering_explains(engine):
         return False
     # In many dimensions, a frame that mixes the axes gives the operator a high rank.
@@ -85,7 +94,7 @@ def turns_long(settings: Settings, state: RunState) -> bool:
     to_come = (state.t_end - state.time) / (state.step or np.inf)
     if state.steps % _TRIED or not (state.steps and to_come > _STILL_TO_COME):
         return False
-    if (equation := recorded(settings, state)) is None:
+    if too_thin(state) or (equation := recorded(settings, state)) is None:
         return False
-    terms = equation.terms(state.time)
+    terms = equation.fullest
     return _can_take(terms, state.field.ndim) and not _is_transport(terms)

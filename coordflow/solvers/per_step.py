@@ -45,6 +45,9 @@ class PerStepSolver(CoordinateAdaptiveSolver):
             return True
         engine, multistep = run.engine, not isinstance(self.scheme, RungeKutta)
         if not isinstance(engine, ExplicitEngine):
+            if choice.too_thin(run.state):
+                run.state.stiff.active = False
+                run.renew_engine()
             return False
         if self._chooses_steps() and choice.turns_long(run.settings, run.state):
             run.state.stiff.active = True

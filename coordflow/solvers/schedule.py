@@ -203,6 +203,14 @@ class Schedule:
         self.signals, self.slack = signals, slack
         self.jumps = np.sort(np.concatenate([np.zeros(0), *(s.jumps() for s in signals)]))
 
+    def phases(self, start: float, end: float) -> list[float]:
+        """The start, and the times up to `end` at which each signal is at its largest."""
+        times = [start + self.slack]
+        for signal in self.signals:
+            sizes = np.nan_to_num(np.abs(signal.values)).max(axis=1, initial=0.0)
+            times.append(float(signal.times[(sizes * (signal.times >= start)).argmax()]))
+        return [min(max(time, times[0]), end) for time in times]
+
     def next_jump(self, time: float) -> float:
         """The first jump after `time`, or infinity."""
         return float(self.jumps[self.jumps > time + 4 * self.slack].min(initial=np.inf))

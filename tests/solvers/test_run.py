@@ -115,6 +115,26 @@ def test_the_progress_bar_is_quiet_in_a_pipe_and_shows_in_a_terminal(wave, capsy
     [(KeyboardInterrupt, "interrupted"), (StopIteration, "stopped"), (OSError, "failed")],
 )
 def test_a_broken_run_keeps_its_work_and_resumes(bump, trouble, reason):
+    def fail(u, t):
+        if t > 0.1:
+            raise trouble
+
+    solver, save_at = cf.PerStepSolver(SWING), [0.1, 0.3, 0.5]
+    try:
+        partial = solver.solve(bump, 0.6, save_at, trackers=fail)
+    except OSError as error:
+        partial = error.solution
+    assert partial.stop_reason == reason
+    assert partial.times[0] == 0.1 < partial.times[1] <= 0.3
+    resumed, whole = solver.resume(partial), solver.solve(bump, 0.6, save_at)
+    assert resumed.times.tolist() == [*save_at, 0.6]
+    np.testing.assert_allclose(resumed.final(POINTS), whole.final(POINTS), atol=1e-8)
+
+
+@pytest.mark.parametrize(("trouble", "reason"), [(StopIteration, "stopped"), (OSError, "failed")])
+@pytest.mark.parametrize(("scheme", "gap"), [("rk4", 1e-8), (None, 1e-6)])
+def test_a_right_hand_side_that_fails_later(bump, trouble, reason, scheme, gap):
+    # By default the sound run takes long steps, so that the two agree only to tol.
     class Fragile(cf.PerStepSolver):
         def rhs(self, u, t):
             if t > 0.3:
@@ -126,14 +146,15 @@ def test_a_broken_run_keeps_its_work_and_resumes(bump, trouble, reason):
             return SWING.rhs(u, t)
 
     try:
-        partial = Fragile().solve(bump, 0.6, save_at=[0.1, 0.5])
+        partial = Fragile(scheme=scheme).solve(bump, 0.6, save_at=[0.1, 0.5])
     except OSError as error:
         partial = error.solution
     assert partial.stop_reason == reason
     assert partial.times[0] == 0.1 < partial.times[1] <= 0.3
-    resumed, whole = Sound().resume(partial), Sound().solve(bump, 0.6, save_at=[0.1, 0.5])
+    sound = Sound(scheme=scheme)
+    resumed, whole = sound.resume(partial), sound.solve(bump, 0.6, save_at=[0.1, 0.5])
     assert resumed.times.tolist() == [0.1, 0.5, 0.6]
-    np.testing.assert_allclose(resumed.final(POINTS), whole.final(POINTS), atol=1e-8)
+    np.testing.assert_allclose(resumed.final(POINTS), whole.final(POINTS), atol=gap)
 
 
 def test_a_finished_run_can_be_extended(wave):

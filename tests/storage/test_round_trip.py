@@ -71,7 +71,8 @@ def test_the_memory_keeps_its_names_and_drops_unknown_ones(unfinished, tmp_path,
     same(loaded, again(loaded))
     cf.save(tmp_path / "b.h5", loaded)
     with h5py.File(tmp_path / "b.h5") as file:
-        np.testing.assert_equal(hdf5.get_map(file["run"], "memory", "f"), MEMORY)
+        memory = hdf5.get_map(file["run"], "memory", "f")
+    np.testing.assert_equal(memory, MEMORY | {"stiff_active": 0, "stiff_grown": 0})
 
 
 def test_names_missing_from_the_memory_get_their_defaults(unfinished, tmp_path):

@@ -119,7 +119,7 @@ class Control:
     def reject(self, span: float, found: Round | None, allowed: float, exact: bool) -> None:
         """Shorten the step, after a round that shows by how much or after a plain failure."""
         factor = 0.5 if found is None else self._factor(found, allowed, exact)
-        self.state.step = span * min(factor, _SAFETY / _STRETCH)
+        self.state.step = float(span * min(factor, _SAFETY / _STRETCH))
 
     def accept(self, span: float, found: Round, allowed: float, exact: bool, rounds: int) -> None:
         """Set the length of the next step."""
@@ -127,4 +127,4 @@ class Control:
         factor = min(self._factor(found, allowed, exact), _BY_ROUNDS[rounds - 1])
         # A step that a stop has cut short is no reason to shorten the next.
         longest = max(span * most, self.state.step)
-        self.state.step = min(span * factor, longest)
+        self.state.step = float(min(span * factor, longest))

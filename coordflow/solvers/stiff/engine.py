@@ -33,8 +33,6 @@ _ROUNDING, _COEFFICIENTS = 0.3, 0.1
 # The square of a smaller norm underflows, so such a solution has died out.
 _EXTINCT = 1e-140
 
-TRACE = False
-
 
 class _Result(NamedTuple):
     """An accepted step, on its `grid`."""
@@ -60,7 +58,10 @@ class StiffEngine(Engine):
         self._last: _Result | None = None
 
     def amplification(self) -> float:
-        return grown(self.state.stiff.grown)
+        state = self.state
+        terms = self.equation.terms(state.time + self.equation.schedule.slack)
+        ahead = 0.0 if terms.nonlinear == ex.ZERO else look_out(terms, state).certain
+        return grown(state.stiff.grown + ahead * (state.t_end - state.time))
 
     def advance(self) -> Taken:
         state, schedule = self.state, self.equation.schedule
@@ -68,7 +69,9 @@ class StiffEngine(Engine):
         self._following = self._closure(terms)
         if not state.step and self._may_turn() and self._following is None:
             tol = _ROUNDING * self._accuracy(0.0, look_out(terms, state)).allowed
-            state.field, state.frame = simplest(terms, state.field, state.frame, self.settings.tol, tol)
+            state.field, state.frame = simplest(
+                terms, state.field, state.frame, self.settings.tol, tol
+            )
         self.regrid(self.housing.before([terms], checked=False))
         outlook = look_out(terms, state)
         if not state.step or schedule.jumps_at(state.time):
@@ -170,19 +173,6 @@ class StiffEngine(Engine):
         step, grid = self._step(stages, span, allowed)
         exact = step.method is None
         for count, found in enumerate(step.rounds(), 1):
-            if TRACE:
-                import time
-
-                from coordflow.solvers.stiff.room import Crowding
-
-                print(
-                    f"{time.perf_counter() % 100:6.3f} t={self.state.time:.4g} h={span:.3g} S={len(stages)} #{count} n={grid.shape} m={[f.vectors.shape[1] for f in step.factors]} al={allowed:.0e} sp={found.space_error:.0e} ti={found.time_error:.0e} st={found.stride:.2f} lv={levels.face:.0e},{levels.top:.0e}",
-                    *[
-                        "[%.1f,%.1f]" % (a.lower, a.upper)
-                        + "%.0e,%.0e,%.0e" % Crowding.of(Profile(a, s[None]))
-                        for a, s in zip(grid.axes, found.spreads)
-                    ],
-                )
             if self.control.too_long(found, allowed):
                 self.control.reject(span, found, allowed, exact)
                 return None
@@ -199,8 +189,6 @@ class StiffEngine(Engine):
                 return _Result(found, grid, stages[-1], terms, span, accuracy)
             if count == control.MOST_ROUNDS:
                 break
-        if TRACE:
-            print("failed", span)
         self.control.reject(span, None, allowed, exact)
         return None
 
@@ -217,5 +205,5 @@ class StiffEngine(Engine):
         fading = grown((outlook.growth - outlook.mixing) * result.span)
         state.box.noise = math.hypot(state.box.noise * fading, found.space_error, lost)
         state.stiff.grown += outlook.growth * result.span
-        self.guard.foresee(state, self.amplification() * FINEST)
+        self.guard.foresee(state, grown(state.stiff.grown) * FINEST)
         return Taken(result.span, error, lost, 0.0)

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from functools import cached_property
 
 import numpy as np
 
@@ -50,6 +49,10 @@ def points_within(grid: Grid, frame: Frame, count: int) -> Array:
     return wrap(frame(np.random.default_rng(0).uniform(lower, upper, (count, grid.ndim))), grid)
 
 
+def _kinds(terms: Terms) -> tuple[bool, bool, int]:
+    return terms.nonlinear != ex.ZERO, bool(terms.sources), len(terms.linear)
+
+
 class RunEquation:
     """Records the right-hand side, and keeps what it has built for as long as that holds."""
 
@@ -60,6 +63,12 @@ class RunEquation:
         self._bases: list[Basis] = []
         self._tables: dict[Frame, Tables] = {}
         self._built: Discretised | None = None
+        #: When the equation changes, from the run's start to its end.
+        self.schedule = self._scheduled()
+        #: The terms at a time when they are of the most kinds, since a factor may start at zero.
+        self.fullest = max(
+            map(self.terms, self.schedule.phases(state.time, state.t_end)), key=_kinds
+        )
 
     def _recorded(self, time: float) -> Node:
         return record(self.settings.rhs, self.state.field.grid, self.state.frame, time)
@@ -78,9 +87,7 @@ class RunEquation:
             self._split = tree, split(tree, _DIFFERENCE / waves.max())
         return self._split[1]
 
-    @cached_property
-    def schedule(self) -> Schedule:
-        """When the equation changes, from the run's start to its end."""
+    def _scheduled(self) -> Schedule:
         state, start, end = self.state, self.state.t_start, self.state.t_end
         slack = _SLACK * max(abs(start), abs(end))
         even = np.linspace(start + slack, end - slack, schedule.CODE_SAMPLES + 1)

@@ -51,7 +51,9 @@ def _candidates(terms: Terms, own: Frame) -> Iterator[tuple[Frame, bool]]:
         yield Frame.of(np.diag(widths), own.shift), False
 
 
-def simplest(terms: Terms, field: FTTField, frame: Frame, tol: float, error: float) -> tuple[FTTField, Frame]:
+def simplest(
+    terms: Terms, field: FTTField, frame: Frame, tol: float, error: float
+) -> tuple[FTTField, Frame]:
     """The field in the frame with the lowest ranks of the operator, to a relative `error`.
 
     The field's own ranks count at `tol`.

@@ -30,7 +30,9 @@ _LINES = 5
 _TOLERABLE = 1e-2
 # What the equation creates beyond the bandwidth is a rough bound, so it counts at this many times
 # the level, and only if it is this many times the top modes' share, as in a spectrum with gaps.
-_CREATED_ROOM = 30
+_CREATED_ROOM = 10
+# What lies at a face rings in the modes, and at the other face, by up to this factor.
+_RINGING = 30
 # On a fixed grid it can only warn, which takes at least this share of the solution.
 _LEAST_ALIASING = 1e-3
 
@@ -122,16 +124,19 @@ class Housing:
                 axes[k] = self._within_limit(k, wanted.axis(axes[k]), max(crowding), purpose)
         return Grid.of(axes)
 
-    def sharpened(self, step: Step, found: Round, grid: Grid, level: float, span: float, outlook: Outlook) -> Grid:
+    def sharpened(
+        self, step: Step, found: Round, grid: Grid, level: float, span: float, outlook: Outlook
+    ) -> Grid:
         """The grid, refined where the equation creates detail of which the top modes give no sign."""
         axes, free = list(grid.axes), self._free()
         for k, axis in enumerate(grid.axes):
-            seen = max(level, *Crowding.of(Profile(axis, found.spreads[k][None])))
-            least = 0.0 if k in free else max(self.guard.threshold, _LEAST_ALIASING)
+            low, high, top = Crowding.of(Profile(axis, found.spreads[k][None]))
+            least = max(self.guard.threshold, _LEAST_ALIASING)
+            least = _CREATED_ROOM * max(level, top) if k in free else least
             waves, squares = step.created(found, k)
             lasting = span / (1 + span * waves * (outlook.speed[k] + outlook.diffusion[k] * waves))
             above = np.cumsum((squares * lasting**2)[::-1])[::-1]
-            created = waves[above > max(_CREATED_ROOM * seen, least) ** 2]
+            created = waves[above > max(least, _RINGING * max(low, high)) ** 2]
             if len(created) and k not in free:
                 self.guard.warn_of_aliasing(self.state, k)
             elif len(created):
@@ -158,7 +163,7 @@ class Housing:
         if edge > self.guard.threshold:
             self.guard.warn(self.state, "face", self._at_limit(k, own[side], ""))
         # What the solution has at the limit shows at the other face too.
-        seen_twice = crowding[1 - side] < _CREATED_ROOM * edge
+        seen_twice = crowding[1 - side] < _RINGING * edge
         return own._replace(band=cut.band) if seen_twice else cut
 
     def _at_limit(self, k: int, face: float, lead: str) -> str:

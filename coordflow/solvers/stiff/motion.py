@@ -74,7 +74,9 @@ class Closure:
         at = Coefficients(terms, self.base(points))
         velocity, diffusion = at.velocity() @ inverse.T, inverse @ at.diffusion() @ inverse.T
         slope, mean = velocity.T @ self.cloud / len(points), velocity.mean(axis=0)
-        rest = length(velocity - mean - self.cloud @ slope.T) + length(diffusion - diffusion.mean(0))
+        rest = length(velocity - mean - self.cloud @ slope.T) + length(
+            diffusion - diffusion.mean(0)
+        )
         slope = np.linalg.solve(place[:, :-1].T, slope.T).T
         affine = np.column_stack([slope, mean - slope @ place[:, -1]])
         return affine, diffusion.mean(axis=0), rest / len(points) ** 0.5
@@ -96,7 +98,9 @@ class Closure:
         places = np.tile(start, (len(terms), 1, 1))
         for count in range(_FITS):
             same = not count and all(each is terms[0] for each in terms)
-            fits = [self._fit(terms[0], start)] * len(terms) if same else map(self._fit, terms, places)
+            fits = (
+                [self._fit(terms[0], start)] * len(terms) if same else map(self._fit, terms, places)
+            )
             affine, diffusion, bending = map(np.array, zip(*fits, strict=True))
             if not np.isfinite(bending).all():
                 return None
@@ -105,7 +109,10 @@ class Closure:
             found = radau.collocate(method, system, start.ravel(), span, atol, guess)
             if found is None:
                 return None
-            places[1:], moved = found.states.reshape(-1, d, d + 1), np.abs(found.states - guess).max()
+            places[1:], moved = (
+                found.states.reshape(-1, d, d + 1),
+                np.abs(found.states - guess).max(),
+            )
             if not (np.linalg.det(places[:, :, :-1]) > 0).all():
                 return None
             if moved * span * bending.max() < atol or moved < _NEAR:

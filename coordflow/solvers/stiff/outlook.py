@@ -45,6 +45,8 @@ class Outlook(NamedTuple):
     growth: float = 0.0
     #: The factor by which an error made now will count more in the end.
     magnified: float = 1.0
+    #: The part of `growth` that is sure to last to the end.
+    certain: float = 0.0
 
 
 def grown(exponent: float) -> float:
@@ -56,6 +58,8 @@ class Growth(NamedTuple):
 
     rate: float = 0.0
     lasting: float = math.inf
+    #: The part of the rate that will last, because a front never runs out of room.
+    certain: float = 0.0
 
 
 def _tail_growth(terms: Terms, field: FTTField, frame: Frame, diffusion: Array) -> Growth:
@@ -79,7 +83,8 @@ def _tail_growth(terms: Terms, field: FTTField, frame: Frame, diffusion: Array) 
     own = max(float(rates[:_OWN].mean()), 0.0) if linear else 0.0
     rate = max(float(rates[tails].max()) - own, 0.0)
     if not (rate and all(field.grid.periodic) and diffusion.all()):
-        return Growth(rate)
+        endless = not (linear or all(field.grid.periodic))
+        return Growth(rate, certain=endless * max(float(rates[tails].min()), 0.0))
     # Fronts close in from both sides, each at the speed of Fisher's.
     crossings = [axis.length for axis in field.grid.axes] / (4 * np.sqrt(rate * diffusion))
     return Growth(rate, float(tails.mean() * crossings.max()))
@@ -110,6 +115,6 @@ def look_out(terms: Terms, state: RunState) -> Outlook:
     speed = np.nan_to_num(np.abs(at.velocity() @ inverse.T).mean(axis=0))
     diffusion = np.nan_to_num(np.diag(inverse @ at.diffusion().mean(axis=0) @ inverse.T)).clip(0)
     waves = [0.0 if p.axis.periodic else wavenumber(p) ** 2 for p in profiles_of(field)]
-    rate, lasting = _tail_growth(terms, field, state.frame, diffusion)
+    rate, lasting, certain = _tail_growth(terms, field, state.frame, diffusion)
     magnified = grown(rate * min(state.t_end - state.time, lasting)) * _tail_weight(field)
-    return Outlook(speed, diffusion, float((diffusion * waves).max()), rate, magnified)
+    return Outlook(speed, diffusion, float((diffusion * waves).max()), rate, magnified, certain)

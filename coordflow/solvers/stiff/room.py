@@ -85,11 +85,17 @@ class Crowding(NamedTuple):
         cells = 0 if profile.axis.periodic else max(round(_FACE * n), 1)
         top = modes[-max(1 + profile.axis.periodic, round(_TOP * len(modes))) :]
         # The first node lies on both faces.
-        zones = profile.nodes[: cells + bool(cells)], np.roll(profile.nodes, -1)[n - cells - bool(cells) :], top
+        zones = (
+            profile.nodes[: cells + bool(cells)],
+            np.roll(profile.nodes, -1)[n - cells - bool(cells) :],
+            top,
+        )
         return cls(*(math.sqrt(zone.sum()) for zone in zones))
 
     def overflows(self, levels: Levels) -> bool:
-        return max(self.low / levels.face, self.high / levels.face, self.top / levels.top) > _OVERFLOW
+        return (
+            max(self.low / levels.face, self.high / levels.face, self.top / levels.top) > _OVERFLOW
+        )
 
 
 def _growth(share: float, level: float, power: float) -> float:
@@ -147,7 +153,9 @@ def foreseen(before: Profile, now: Profile, levels: Levels, ratio: float) -> Ext
     """
     clear = Levels(*(level**0.5 for level in levels))
     first, second, need = needed(before, clear), needed(now, clear), needed(now, levels)
-    trend = np.array([first.lower - second.lower, second.upper - first.upper, second.band - first.band])
+    trend = np.array(
+        [first.lower - second.lower, second.upper - first.upper, second.band - first.band]
+    )
     sizes = np.array([(need.upper - need.lower) / 2] * 2 + [need.band])
     ahead = _FURTHER * min(ratio, ratio**_SLOWING) * trend
     down, up, finer = np.clip(ahead, 0, (_MOST_AHEAD - 1) * sizes)
