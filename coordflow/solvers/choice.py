@@ -75,15 +75,13 @@ def starts_long(engine: ExplicitEngine, terms: Terms, steered: bool) -> bool:
     if not (steered and d > 1 and schmidt_of(field).norm) or terms.sources:
         return True
     affine = False
-    if may_move := not (state.pinned or any(field.grid.periodic) or terms.nonlinear != ex.ZERO):
+    if not (state.pinned or any(field.grid.periodic) or terms.nonlinear != ex.ZERO):
         pace = Closure(field, state.frame).pace(terms)
         affine = pace.bending <= tol * max(pace.change, 1 / (state.t_end - state.t_start))
     if affine:
         still = _is_transport(terms) or max(schmidt_of(field).ranks(tol)) == 1
         return d <= MOST_AXES or (still and d <= _AFFINE_AXES)
-    # In two dimensions long steps are cheap, but here their frame would have to stand still.
-    rival = _is_transport(terms) and (d > 2 or not may_move)
-    if rival and _steering_explains(engine):
+    if _is_transport(terms) and _steering_explains(engine):
         return False
     # In many dimensions, a frame that mixes the axes gives the operator a high rank.
     return d <= MOST_AXES or not mixed_axes(state.frame.gamma)

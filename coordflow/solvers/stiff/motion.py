@@ -177,6 +177,6 @@ def pays(pace: Pace, ndim: int, span: float, tol: float) -> bool:
     horizon = 1 / max(1 / span, pace.decay, pace.bending)
     if not pace.change > _GAIN * pace.bending:
         return False
-    if ndim > _FEW or (ndim > 1 and (pace.bending * horizon < tol or pace.travel == pace.change)):
+    if ndim > _FEW or (ndim > 1 and pace.bending * horizon < tol):
         return pace.change * horizon > _WORTH * tol
     return min(pace.change, pace.travel) * horizon > _FAR
