@@ -42,7 +42,7 @@ def from_source(u: RidgeTensor, frame: Frame, like: FTTField, tol: float) -> FTT
     level = max(tol, 1e-4)
     # Tails fall like a Gaussian's or more slowly, so this is the least that the grid must grow.
     margin = 1.05 * math.sqrt(math.log(max(tol, 1e-14)) / math.log(level))
-    grid = box.fit(like, level, margin).grid
+    grid = like.grid if all(like.grid.periodic) else box.fit(like, level, margin).grid
     try:
         field = box.tabulate_fitted(
             u._source.node, u._source.frame.towards(frame), grid, tol, strict=True

@@ -38,6 +38,8 @@ _LOOK_AHEAD = 0.3
 _OPERATOR_GAIN = 2
 # The cost of a search rises steeply with the dimension, so above this none runs between steps.
 _MOST_AXES = 4
+# A periodic start is sampled afresh this many times more finely than tol.
+_SAMPLED = 3
 # The smooth rank must fall by this much for a new frame to be worth a mapping.
 _RANK_GAIN = 0.5
 
@@ -67,14 +69,18 @@ def _suit_function(engine: ExplicitEngine, u: RidgeTensor, truncation: float) ->
                     frame_of(u) @ step,
                 )
                 return
-    state.field = from_source(u, frame_of(u), u.field, truncation) or u.field.round(truncation)
+    # Only open axes have far tails, which a run may amplify.
+    wanted = tol / _SAMPLED if all(u.grid.periodic) else truncation
+    state.field = from_source(u, frame_of(u), u.field, wanted) or u.field.round(truncation)
 
 
 def _suit_operator(engine: ExplicitEngine, truncation: float) -> None:
     """Spend the function's symmetries on the operator: reduce it as it will be shortly."""
-    state, tol, plan = engine.state, engine.settings.tol, engine.plan()
-    field, before = state.field, plan.slope.operator_rank()
-    if max(field.ranks) > _LOW_RANK or before <= _CHEAP_OPERATOR * len(plan.slope.lowered.pieces):
+    state, tol, field = engine.state, engine.settings.tol, engine.state.field
+    if max(field.ranks) > _LOW_RANK:
+        return
+    plan = engine.plan()
+    if (before := plan.slope.operator_rank()) <= _CHEAP_OPERATOR * len(plan.slope.lowered.pieces):
         return
     slope = engine.stepper.round("rhs", field, plan.slope.terms(), tol / 10, tight=True)
     if not slope.norm or max(ranks(slope.cores)) > _COSTLY_SLOPE:
