@@ -27,9 +27,12 @@ _ABOVE_NOISE = 20
 class PerStepSolver(CoordinateAdaptiveSolver):
     """The default solver.
 
-    With no `reducer`, it reduces the initial condition, moves the frame inside each step, and keeps
-    the box and the points fitted to the solution. With one, it is Algorithm 4: the reducer runs
-    before every step, so give it few iterations.
+    With no `reducer`, it reduces the initial condition, moves the frame inside each step while that
+    pays, and keeps the box and the points fitted to the solution. It takes long, stiffly stable
+    steps, or explicit ones where those do better or `dt` or `scheme` is given.
+
+    With a `reducer`, it is Algorithm 4: the reducer runs before every explicit step, so give it few
+    iterations.
     """
 
     def _fits_box(self) -> bool:
@@ -83,7 +86,8 @@ def solve(
 ) -> Solution:
     """Solve `pde` from `u0` to `t_end`, with a relative L² error of about `tol`.
 
-    This runs a `PerStepSolver`, which takes any further `options`.
+    This runs a `PerStepSolver`, which takes any further `options`. Among them,
+    ``scheme="lawson5"`` forces explicit steps.
     """
     solver = PerStepSolver(pde, tol=tol, **options)
     return solver.solve(u0, t_end, save_at, trackers, t_start=t_start, progress=progress)
