@@ -19,7 +19,7 @@ from coordflow.kernels.radau import Complex, Tableau
 STOPS = (0.25, 0.5, 0.75, 1.0)
 
 # Above this many unknowns, a dense matrix takes too much memory and time to factorise.
-_LARGEST_FACTORISED = 3000
+_LARGEST_FACTORISED = 6000
 # What the interpreter adds to a product and its orthogonalisation, in operations.
 _OVERHEAD = 8e5
 # Where the solution travels too far for a factorisation, products may cost this many times as much.
@@ -227,7 +227,7 @@ class LocalEquation(NamedTuple):
         gains = 1 / (1 - np.multiply.outer(factors, rates))
 
         def turned(rows: Complex, back: bool) -> Complex:
-            parts: Array = np.concatenate([rows.real, rows.imag]).reshape(-1, *shape)
+            parts = np.concatenate([rows.real, rows.imag], dtype=float).reshape(-1, *shape)
             for k, turn in turns.items():
                 parts = along(turn if back else turn.T, parts, k + 1)
             return parts[: len(rows)] + 1j * parts[len(rows) :]

@@ -265,10 +265,9 @@ class Step:
             self._turn()
             sides.reverse()
         own = [self.factors[place] for place in places(self.ndim)]
-        return Round(
-            cores, math.hypot(*errors), worst, stride,
-            *([spreads[f][i] for f in own if solving] for i in range(3)), [slopes[f] for f in own],
-        )  # fmt: skip
+        whole, middles, ends = ([spreads[f][i] for f in own if solving] for i in range(3))
+        images = [slopes[f] for f in own]
+        return Round(cores, math.hypot(*errors), worst, stride, whole, middles, ends, images)
 
     def _opened(self) -> list[Side]:
         if len(self.sites) == 3:

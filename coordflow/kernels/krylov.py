@@ -196,4 +196,7 @@ def gmres(product: Product, target: Array, atol: float, most: int) -> tuple[Arra
         return 0 * target, space.scale
     reduced = space.matrix[: known + 1, :known]
     wanted = np.eye(known + 1)[0] * space.scale
+    if space.closed:
+        weights = np.linalg.lstsq(reduced, wanted, rcond=None)[0]
+        return weights @ space.vectors[:known], length(reduced @ weights - wanted)
     return scipy.linalg.lapack.dgels(reduced, wanted)[1][:known] @ space.vectors[:known], residual

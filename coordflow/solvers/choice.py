@@ -40,7 +40,7 @@ def recorded(settings: Settings, state: RunState) -> RunEquation | None:
     try:
         return RunEquation(settings, state)
     except Exception:
-        # Explicit steps call it on values, and report whatever is wrong with it when they get there.
+        # Explicit steps call it on values, and report what is wrong with it when they get there.
         return None
 
 

@@ -86,7 +86,17 @@ class Guard:
 
     def check_strain(self, state: RunState, field: FTTField) -> None:
         """Warn if the field reaches the faces or the highest modes of its grid."""
-        if problem := strain(field, list(range(field.ndim)), self.threshold):
+        axes, message = list(range(field.ndim)), ""
+        if state.stiff.active and state.box.follows:
+            # Long steps size the other axes themselves, and say when they run out of points.
+            axes, face = state.pinned, max(profile.face for profile in profiles_of(field))
+            if face > self.threshold and len(axes) < field.ndim:
+                message = (
+                    f"the solution is {face:.1e} of its peak at the faces of a box that can grow "
+                    "no further. Loosen tol. If a coefficient vanishes or ends there, change the "
+                    "variable, as to its logarithm."
+                )
+        if problem := strain(field, axes, self.threshold) or message:
             self.warn(state, "face" if "faces" in problem else "tail", problem)
 
     def check_aliasing(self, state: RunState, shares: list[float], level: float) -> None:

@@ -63,7 +63,7 @@ class Run:
 
     @cached_property
     def engine(self) -> Engine:
-        """What takes the steps. It is made when the first step is due, for the state as it is then."""
+        """What takes the steps. It is made for the state in which the first step is due."""
         return self._engine(self.settings, self.state, self.guard)
 
     def renew_engine(self) -> None:

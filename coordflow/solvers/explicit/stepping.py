@@ -227,7 +227,7 @@ class Stepper:
 
     def doubled(self, scheme: RungeKutta, plan: Plan, step: float, accuracy: Accuracy) -> Attempt:
         """Two half steps, with their error estimated from one whole step."""
-        whole, half = (self.runge_kutta(scheme, plan, h, accuracy, False) for h in (step, step / 2))
+        whole, half = [self.runge_kutta(scheme, plan, h, accuracy, False) for h in (step, step / 2)]
         slope = self.system(half.field, half.frame, plan.time + step / 2, accuracy.state)
         middle = Plan(plan.time + step / 2, half.field, half.frame, slope, plan.generator)
         end = self.runge_kutta(scheme, middle, step / 2, accuracy, False)

@@ -13,6 +13,7 @@ from coordflow.kernels.radau import Tableau, tableau
 from coordflow.solvers.engine import FINEST
 from coordflow.solvers.schedule import Schedule, Span
 from coordflow.solvers.state import RunState
+from coordflow.solvers.stiff.outlook import Outlook
 from coordflow.solvers.stiff.room import Levels
 
 # Below this relative error, a step would be resolving roundoff.
@@ -20,13 +21,13 @@ _SMALLEST = 3e-14
 # A step's share of tol follows its length, but is never above the first of these, nor below that of
 # one step in the second and those taken so far, whose sum grows only as a logarithm.
 _MOST_SHARE, _FEWEST_STEPS = 0.1, 10
-# The shares of tol that may lie next to a face, and in the top modes.
-_FACE, _TOP = 0.3, 0.3
+# The share of tol that may lie next to a face, or in the top modes.
+_EDGE = 0.3
 # At any tol the faces stay below this, so that the result can be interpolated without ringing.
 _MOST_FACE = 5e-5
-# What leaks through a face adds up. So after this many times that diffusion takes to cross the
-# solution, the level at the faces falls in proportion to the time, by at most the second factor.
-_MIXING_TIMES, _MOST_TIGHTENING = 10, 1e4
+# What leaks through a face or over a barrier adds up. So after this many times that diffusion takes
+# to cross the solution, the levels fall in proportion to the time.
+_MIXING_TIMES = 1.5
 # The level at the faces stays this far above the steps' noise, so that the box does not chase it,
 _NOISE_ROOM = 0.5
 # but noise never raises it past this, where the box would cut into the solution.
@@ -74,18 +75,15 @@ class Control:
         self._stride = _MOST_STRIDE if state.field.ndim < 3 else _AIMED_STRIDE
         self.method: Tableau = tableau(7 if tol <= _HIGH_ORDER else 5)
 
-    def accuracy(self, span: float, mixing: float, magnified: float) -> Accuracy:
-        """For a solution that diffuses at the rate `mixing`, and errors that will be `magnified`."""
+    def accuracy(self, span: float, outlook: Outlook) -> Accuracy:
         state = self.state
-        tol = max(self.tol * min(1.0, _FREE_GAIN / magnified), min(self.tol, FINEST))
+        tol = max(self.tol * min(1.0, _FREE_GAIN / outlook.magnified), min(self.tol, FINEST))
         share = max(span / (state.t_end - state.t_start or 1.0), 1 / (_FEWEST_STEPS + state.steps))
-        leaks = np.clip(
-            mixing * (state.time + span - state.t_start) / _MIXING_TIMES, 1, _MOST_TIGHTENING
-        )
-        face = max(_FACE * tol / leaks, _SMALLEST * 10)
-        allowed = max(min(tol * min(share, _MOST_SHARE), face), _SMALLEST)
+        lasting = min(state.time + span - state.t_start, outlook.memory)
+        edge = max(_EDGE * tol / max(outlook.leaking * lasting / _MIXING_TIMES, 1), _SMALLEST * 10)
+        allowed = max(min(tol * min(share, _MOST_SHARE), edge), _SMALLEST)
         noise = min(_NOISE_ROOM * state.box.noise, _MOST_NOISE)
-        return Accuracy(allowed, Levels(max(min(face, _MOST_FACE), noise), max(_TOP * tol, noise)))
+        return Accuracy(allowed, Levels(max(min(edge, _MOST_FACE), noise), max(edge, noise)))
 
     def first_step(self, rate: float) -> float:
         state = self.state

@@ -68,7 +68,7 @@ class StiffEngine(Engine):
         terms = self.equation.terms(state.time + schedule.slack)
         self._following = self._closure(terms)
         if not state.step and self._may_turn() and self._following is None:
-            tol = _ROUNDING * self._accuracy(0.0, look_out(terms, state)).allowed
+            tol = _ROUNDING * self.control.accuracy(0.0, look_out(terms, state)).allowed
             state.field, state.frame = simplest(
                 terms, state.field, state.frame, self.settings.tol, tol
             )
@@ -83,7 +83,7 @@ class StiffEngine(Engine):
     def _start(self, terms: Terms, outlook: Outlook) -> None:
         """Choose a step and a grid with no last step to go by."""
         state = self.state
-        allowed, levels = self._accuracy(0.0, outlook)
+        allowed, levels = self.control.accuracy(0.0, outlook)
         step = self._step([Stage(terms, state.frame)], state.t_end - state.time, allowed)[0]
         state.step = self.control.first_step(step.rate())
         if schmidt_of(state.field).norm:
@@ -125,9 +125,6 @@ class StiffEngine(Engine):
         rough = not state.steps or self.equation.schedule.jumps_at(state.time)
         return Step(equation, cores, span, allowed, method, state.steps, rough), grid
 
-    def _accuracy(self, span: float, outlook: Outlook) -> Accuracy:
-        return self.control.accuracy(span, outlook.mixing, outlook.magnified)
-
     def _may_turn(self) -> bool:
         state = self.state
         free = self.may_move and not state.pinned and not any(state.field.grid.periodic)
@@ -156,7 +153,7 @@ class StiffEngine(Engine):
         times = span.nodes[len(span.nodes) // 2 :][:1] if span.steady else span.nodes
         terms = [self.equation.terms(time) for time in times]
         self.regrid(self.housing.before(terms, checked=True))
-        accuracy = self._accuracy(span.length, outlook)
+        accuracy = self.control.accuracy(span.length, outlook)
         try:
             if (stages := self._stages(terms, span, accuracy.allowed, self._following)) is not None:
                 return self._refine(stages, terms[-1], span.length, accuracy, outlook)

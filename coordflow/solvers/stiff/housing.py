@@ -127,7 +127,7 @@ class Housing:
     def sharpened(
         self, step: Step, found: Round, grid: Grid, level: float, span: float, outlook: Outlook
     ) -> Grid:
-        """The grid, refined where the equation creates detail of which the top modes give no sign."""
+        """The grid, refined where the equation creates detail that the top modes do not show."""
         axes, free = list(grid.axes), self._free()
         for k, axis in enumerate(grid.axes):
             low, high, top = Crowding.of(Profile(axis, found.spreads[k][None]))

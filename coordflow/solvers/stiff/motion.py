@@ -77,7 +77,7 @@ class Closure:
         rest = length(velocity - mean - self.cloud @ slope.T) + length(
             diffusion - diffusion.mean(0)
         )
-        slope = np.linalg.solve(place[:, :-1].T, slope.T).T
+        slope = np.asarray(np.linalg.solve(place[:, :-1].T, slope.T), float).T
         affine = np.column_stack([slope, mean - slope @ place[:, -1]])
         return affine, diffusion.mean(axis=0), rest / len(points) ** 0.5
 

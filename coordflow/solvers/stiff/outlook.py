@@ -27,6 +27,8 @@ _FAINT = 1e-4
 _OWN, _ANYWHERE = 64, 1000
 # The velocity and the diffusion are averaged over this many points under the solution.
 _POINTS = 8
+# The flow's slope is read at this many values around the box, over this share of its length.
+_AROUND, _NUDGE = 256, 1e-5
 # The exponent of an amplification stops here, so that it cannot overflow.
 _MOST_GROWTH = 100.0
 # `_tail_weight` of a Gaussian in a roomy box, and the most by which heavier tails tighten tol.
@@ -47,6 +49,9 @@ class Outlook(NamedTuple):
     magnified: float = 1.0
     #: The part of `growth` that is sure to last to the end.
     certain: float = 0.0
+    #: The rate at which diffusion moves what lies in the tails, and for how long that adds up.
+    leaking: float = 0.0
+    memory: float = math.inf
 
 
 def grown(exponent: float) -> float:
@@ -107,6 +112,25 @@ def _tail_weight(field: FTTField) -> float:
     return min(weight, _MOST_WEIGHT)
 
 
+def _memory(terms: Terms, field: FTTField, frame: Frame) -> float:
+    """The time in which the equation forgets an error, if its flow contracts all around the box.
+
+    If not, there may be a barrier. What crosses that depends on the faintest tails, and adds up.
+    """
+    if not terms.conserving or terms.nonlinear != ex.ZERO:
+        return math.inf
+    d, (lower, upper) = field.ndim, np.array(field.grid.bounds).T
+    shares = np.random.default_rng(0).uniform(-0.5, 1.5, (max(_AROUND // d, _POINTS), 1, d))
+    nudges = _NUDGE * (upper - lower) * np.eye(d + 1, d)
+    points = frame((lower + shares * (upper - lower) + nudges).reshape(-1, d))
+    speeds = Coefficients(terms, wrap(points, field.grid)).velocity() @ frame.inverse.gamma.T
+    speeds = speeds.reshape(-1, d + 1, d)
+    slopes = (speeds[:, :-1] - speeds[:, -1:]) / nudges.diagonal()[:, None]
+    slopes = slopes[np.isfinite(slopes).all(axis=(1, 2))]
+    decay = -np.linalg.eigvals(slopes).real.max() if len(slopes) else 0.0
+    return 1 / decay if decay > 0 else math.inf
+
+
 def look_out(terms: Terms, state: RunState) -> Outlook:
     field, inverse = state.field, state.frame.inverse.gamma
     if not schmidt_of(field).norm:
@@ -114,7 +138,10 @@ def look_out(terms: Terms, state: RunState) -> Outlook:
     at = Coefficients(terms, points_under(field, state.frame, _POINTS))
     speed = np.nan_to_num(np.abs(at.velocity() @ inverse.T).mean(axis=0))
     diffusion = np.nan_to_num(np.diag(inverse @ at.diffusion().mean(axis=0) @ inverse.T)).clip(0)
-    waves = [0.0 if p.axis.periodic else wavenumber(p) ** 2 for p in profiles_of(field)]
+    crossing = diffusion * [wavenumber(profile) ** 2 for profile in profiles_of(field)]
+    mixing, leaking = np.where(field.grid.periodic, 0.0, crossing).max(), crossing.max()
+    long = leaking * (state.t_end - state.t_start) > 1
+    memory = _memory(terms, field, state.frame) if long else math.inf
     rate, lasting, certain = _tail_growth(terms, field, state.frame, diffusion)
     magnified = grown(rate * min(state.t_end - state.time, lasting)) * _tail_weight(field)
-    return Outlook(speed, diffusion, float((diffusion * waves).max()), rate, magnified, certain)
+    return Outlook(speed, diffusion, mixing, rate, magnified, certain, leaking, memory)

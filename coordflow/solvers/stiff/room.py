@@ -177,7 +177,7 @@ def padded(extent: Extent) -> Extent:
 
 
 def fitted(axis: Axis, wanted: Extent, tight: Extent) -> Axis:
-    """The axis itself if it holds `tight` and is not much larger than `wanted`, else one for that."""
+    """The axis if it holds `tight` and is not much larger than `wanted`, else one for that."""
     own, new = Extent.of(axis), wanted.axis(axis)
     if axis.periodic:
         tight = own._replace(band=tight.band)

@@ -16,7 +16,7 @@ from coordflow.galerkin.terms import Terms
 from coordflow.kernels.linalg import Array
 from coordflow.ridge.frame import Frame
 
-# A source is looked for in boxes of these sizes, in units of the solution's, at so many points each.
+# A source is looked for in boxes of these sizes, in units of the solution's, at so many points.
 _SEARCHED, _SEARCH_POINTS = 2.0 ** np.arange(8), 1000
 # Along a line, a source is read at these distances on either side, in the same units.
 _DISTANCES = np.outer([-1, 1], 2 ** np.arange(-20, 12.1, 0.25))
