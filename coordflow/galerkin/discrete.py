@@ -133,7 +133,7 @@ def _seam_words(gains: Array, bases: Sequence[Basis]) -> list[Word]:
 def _merged(factors: dict[tuple[Term, Tables], Array]) -> list[tuple[tuple[Term, Tables], Array]]:
     """Add up terms that differ only in their size and in their first direction.
 
-    Directions are added only in a frame that mixes the axes: otherwise the sum would lengthen a word.
+    Directions are added only in a frame that mixes the axes, or the sum would lengthen a word.
     """
     groups: dict[Any, tuple[Term, Tables, Array, Array]] = {}
     result = []

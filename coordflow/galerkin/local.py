@@ -62,8 +62,7 @@ class LocalOperator:
         return np.tensordot(weights, self.middle, ((1, 2), (0, 3)))
 
     def dense(self, stage: int = 0) -> Array:
-        a, m, b = self.shape
-        if a == b == 1:
+        if self.shape[0] == self.shape[2] == 1:
             return self._matrices[stage]
         left, right = self.left[stage % len(self.left)], self.right[stage % len(self.right)]
         whole = np.tensordot(np.tensordot(left, self.middle, (0, 0)), right, 1)

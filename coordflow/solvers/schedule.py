@@ -128,6 +128,12 @@ def recorded_signals(terms_at: Callable[[float], Terms], points: Array) -> list[
     return [of(kind) for kind in (Coefficients.velocity, Coefficients.diffusion, sources, rest)]
 
 
+def stands_still(values: Array) -> bool:
+    """Whether a signal's values are the same at all their times."""
+    values = np.nan_to_num(values)
+    return bool(np.ptp(values, axis=0).max() <= _STEADY * np.abs(values).max())
+
+
 def _bisected(signal: Signal, lower: Array, upper: Array, zero: bool) -> tuple[Array, Array]:
     """Narrow each interval on a zero, or else on its greatest change. Also the change left."""
     before, after = signal(lower), signal(upper)

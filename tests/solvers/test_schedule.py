@@ -116,3 +116,25 @@ def test_states_saved_at_the_jumps_of_a_run_that_starts_late():
 def test_an_extended_run_finds_a_pulse_beyond_its_first_end():
     solver = cf.PerStepSolver(pushed(SIGNALS["box"][0]))
     check(solver.resume(solver.solve(U0, 0.5), END).final, normal(MEAN + HEADING, SPREAD))
+
+
+@pytest.mark.parametrize("form", ["text", "function"])
+def test_a_source_that_travels_out_of_the_first_box(form):
+    def spot(x, t):
+        return np.exp(-4 * ((x[:, 0] - 1.5 * t) ** 2 + (x[:, 1] - np.sin(t)) ** 2))
+
+    class Heated(cf.Equation):
+        def rhs(self, u, t):
+            return u.diffusion(0.2) + u.coefficient(lambda x: spot(x, t))
+
+    text = cf.PDE("0.2*laplace(u) + exp(-4*((x1 - 1.5*t)**2 + (x2 - sin(t))**2))")
+    u0 = cf.FTTField.from_expression("0", cf.Grid([(-3, 3), (-2.5, 2.5)], (24, 20)))
+    final = cf.solve(text if form == "text" else Heated(), u0, 4, tol=1e-4).final
+    x = np.random.default_rng(0).uniform([-3, -3], [9, 3], (1000, 2))
+    nodes, weights = np.polynomial.legendre.leggauss(60)
+    spots = [
+        stats.multivariate_normal([1.5 * s, np.sin(s)], 0.125 + 0.4 * (4 - s)).pdf(x)
+        for s in 2 * nodes + 2
+    ]
+    exact = np.pi / 2 * weights @ spots
+    assert np.linalg.norm(final(x) - exact) < 1e-3 * np.linalg.norm(exact)

@@ -150,8 +150,7 @@ class StiffEngine(Engine):
 
     def _attempt(self, span: Span, outlook: Outlook) -> _Result | None:
         """One try at the step. If it fails, the step is shorter or the grid larger for the next."""
-        times = span.nodes[len(span.nodes) // 2 :][:1] if span.steady else span.nodes
-        terms = [self.equation.terms(time) for time in times]
+        terms = self.equation.over(span)
         self.regrid(self.housing.before(terms, checked=True))
         accuracy = self.control.accuracy(span.length, outlook)
         try:

@@ -22,11 +22,13 @@ from coordflow.ridge.frame import Frame
 from coordflow.ridge.statistics import likely_nodes
 from coordflow.solvers import schedule
 from coordflow.solvers.engine import Settings
-from coordflow.solvers.schedule import Sampled, Schedule
+from coordflow.solvers.schedule import Sampled, Schedule, Span
 from coordflow.solvers.state import RunState
 
 # Signals are read at this many points under the solution, and as many anywhere in the box.
 _PROBES = 6
+# An equation stands still only if it does at this many points in the step's own box.
+_COMPARED = 500
 # Times that differ by less than this share of their size are the same to a step.
 _SLACK = 1e-13
 # A black box is differentiated over this share of the shortest wave that the grid holds.
@@ -86,6 +88,22 @@ class RunEquation:
             ]
             self._split = tree, split(tree, _DIFFERENCE / waves.max())
         return self._split[1]
+
+    def over(self, span: Span) -> list[Terms]:
+        """The terms at each of a step's nodes, or once if they stand still.
+
+        The schedule has seen what mixes x and t only at its own points, which that may have left.
+        """
+        if not self.schedule.signals:
+            return [self.terms(span.nodes[0])]
+        every, state = [self.terms(time) for time in span.nodes], self.state
+        middle = every[len(every) // 2]
+        if not span.steady or all(terms == middle for terms in every):
+            return [middle] if span.steady else every
+        points = points_within(state.field.grid, state.frame, _COMPARED)
+        signals = schedule.recorded_signals(self.terms, points)
+        still = all(schedule.stands_still(signal(np.array(span.nodes))) for signal in signals)
+        return [middle] if still else every
 
     def _scheduled(self) -> Schedule:
         state, start, end = self.state, self.state.t_start, self.state.t_end
