@@ -33,20 +33,23 @@ def require_finite(values: Array, points: Array, name: str, time: float | None =
     return values
 
 
-def _same_closure(first: Any, second: Any) -> bool:
-    """Whether two functions come from one definition, with the same objects captured."""
-    if not (isinstance(first, FunctionType) and isinstance(second, FunctionType)):
-        return False
-    if first.__code__ is not second.__code__ or first.__kwdefaults__ or second.__kwdefaults__:
-        return False
+def _captured(function: Any) -> tuple[int, ...] | None:
+    """The identities of a plain function's code and of all that it captures, or None for others."""
+    if not isinstance(function, FunctionType) or function.__kwdefaults__:
+        return None
     try:
-        one, other = (
-            [*(f.__defaults__ or ()), *(cell.cell_contents for cell in f.__closure__ or ())]
-            for f in (first, second)
-        )
+        cells = [cell.cell_contents for cell in function.__closure__ or ()]
     except ValueError:
-        return False
-    return len(one) == len(other) and all(a is b for a, b in zip(one, other, strict=True))
+        return None
+    return tuple(map(id, (function.__code__, *(function.__defaults__ or ()), *cells)))
+
+
+def _fingerprint(function: Any) -> int:
+    """A hash that equal functions share, also where the function itself has none."""
+    try:
+        return hash(_captured(function) or function)
+    except TypeError:
+        return hash(type(function))
 
 
 class UserFunction:
@@ -62,16 +65,21 @@ class UserFunction:
         self.timed = _takes_time(function)
         self._vectorised: bool | None = None
         self._unchecked_calls = 2
+        # A closure that is made anew for each time must not collide with all the earlier ones.
+        self._hash = hash((_fingerprint(function), shape))
 
     def __eq__(self, other: object) -> bool:
         if not isinstance(other, UserFunction):
             return False
-        same = self.function is other.function or self.function == other.function
-        same = same is True or _same_closure(self.function, other.function)
-        return same and self.shape == other.shape
+        if self.shape != other.shape:
+            return False
+        if self.function is other.function or (self.function == other.function) is True:
+            return True
+        captured = _captured(self.function)
+        return captured is not None and captured == _captured(other.function)
 
     def __hash__(self) -> int:
-        return hash((id(getattr(self.function, "__code__", type(self.function))), self.shape))
+        return self._hash
 
     @property
     def name(self) -> str:
