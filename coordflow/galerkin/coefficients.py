@@ -51,8 +51,11 @@ class Coefficients:
         return -values @ directions[:, 0]
 
     def diffusion(self) -> Array:
-        """``(m, d, d)``: the symmetric matrix of the terms with two derivatives."""
+        """``(m, d, d)``: the symmetric matrix of the terms with two derivatives. If that is the
+        same at all points, m is 1.
+        """
         values, directions = self._of_order(2)
+        values = values[:1] if (values == values[:1]).all() else values
         matrices = (values[:, None] * directions[:, 0].T) @ directions[:, 1]
         return (matrices + matrices.transpose(0, 2, 1)) / 2
 

@@ -12,6 +12,7 @@ import numpy as np
 from coordflow.fields import expressions as ex
 from coordflow.fields.expressions import Node
 from coordflow.fields.grid import Grid, weigh
+from coordflow.galerkin import quadratic
 from coordflow.galerkin.basis import ABSENT, Basis
 from coordflow.galerkin.nonlinear import Pointwise
 from coordflow.galerkin.operator import Letters, Word, assemble
@@ -23,6 +24,9 @@ from coordflow.kernels.linalg import Array
 from coordflow.kernels.rounding import round_cores, schmidt
 from coordflow.ridge.frame import Frame
 
+#: Up to this many axes make a single local problem, whose operator serves all stages. Beyond, a
+#: step is a sweep, and each stage is discretised alone.
+FEW_AXES = 3
 # Pairs of points on opposite faces at which the velocity across a seam is compared.
 _FACE_POINTS = 48
 
@@ -172,10 +176,7 @@ class Discretised:
                 tables[stage.frame] = Tables(bases, stage.frame, tol)
         self._tables = [tables[stage.frame] for stage in stages]
         self.conserving = all(stage.terms.conserving for stage in stages)
-        words = self._words()
-        exact = all(table.exact for table in self._tables)
-        letters = assemble(words, bases, len(stages), 0.0 if exact else tol / 10)
-        axes = [AxisOperator(*pair) for pair in zip(bases, letters, strict=True)]
+        axes = [AxisOperator(*pair) for pair in zip(bases, self._letters(), strict=True)]
         if len(axes) == 1:
             axes = [AxisOperator.passing(len(stages)), axes[0], AxisOperator.passing(1)]
         elif len(axes) == 2:
@@ -185,6 +186,15 @@ class Discretised:
         grid = Grid.of([basis.axis for basis in bases])
         linear = all(rest == ex.ZERO for rest in rests)
         self.nonlinear = None if linear else Pointwise(rests, grid, stages[0].frame)
+
+    def _letters(self) -> list[Letters]:
+        (terms, frame), d = self.stages[0], len(self.bases)
+        dense = d > FEW_AXES and np.count_nonzero(frame.gamma) > 2 * d
+        if dense and not any(b.axis.periodic for b in self.bases) and quadratic.fits(terms, d):
+            return quadratic.letters(terms, frame, self.bases, self.tol * float(__import__('os').environ.get('OPTOL',1)))
+        words = self._words()
+        exact = all(table.exact for table in self._tables)
+        return assemble(words, self.bases, len(self.stages), 0.0 if exact else self.tol / 10)
 
     def _words(self) -> list[Word]:
         count, d = len(self.stages), len(self.bases)

@@ -36,7 +36,7 @@ _GAIN_PER_ROUND, _GAIN_PER_FUNCTION = 100, 3
 # What the interpreter adds to a product, in the units of `_work`.
 _OVERHEAD = 1e5
 # The embedded method has about half the order, so it overstates the error at least this many times.
-_PESSIMISM = 20
+PESSIMISM = 20
 
 
 class Round(NamedTuple):
@@ -244,11 +244,11 @@ class Step:
                         chosen = shapes, shapes[(count - 1) // 2][None], shapes[-1:]
                         vectors = end.factor.vectors
                         spreads[end.factor] = [vectors @ _narrowed(_unfolded(s, k)) for s in chosen]
-                stride = max(stride, _stride(local.start, shapes))
+                stride = max(stride, stride_of(local.start, shapes))
                 worst = max(
                     worst,
                     (
-                        (path.slow_error if self.rough else path.error) / _PESSIMISM
+                        (path.slow_error if self.rough else path.error) / PESSIMISM
                         + _INNER * self.inner
                     )
                     / size,
@@ -325,7 +325,7 @@ class Step:
                     factor.want_all()
 
 
-def _stride(start: Array, shapes: Array) -> float:
+def stride_of(start: Array, shapes: Array) -> float:
     size = length(start)
     states = np.concatenate([start[None] / size, shapes]) if size else shapes
     return float(np.linalg.norm(np.diff(states.reshape(len(states), -1), axis=0), axis=1).max())

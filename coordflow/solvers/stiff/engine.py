@@ -10,8 +10,10 @@ from coordflow.fields import expressions as ex
 from coordflow.fields.access import cores_of, profiles_of, resampled, schmidt_of, wrap
 from coordflow.fields.grid import Grid, weigh
 from coordflow.fields.resolution import Profile
+from coordflow.galerkin import quadratic
 from coordflow.galerkin.basis import trial_axis
-from coordflow.galerkin.discrete import Stage
+from coordflow.galerkin.discrete import FEW_AXES, Stage
+from coordflow.galerkin.many.sweep import TrainStep
 from coordflow.galerkin.sweep import Round, Step
 from coordflow.galerkin.terms import Terms
 from coordflow.kernels import cores as train
@@ -113,17 +115,21 @@ class StiffEngine(Engine):
         if grid != self.state.field.grid:
             self.state.field = resampled(self.state.field, grid)
 
-    def _step(self, stages: list[Stage], span: float, allowed: float) -> tuple[Step, Grid]:
+    def _step(
+        self, stages: list[Stage], span: float, allowed: float
+    ) -> tuple[Step | TrainStep, Grid]:
         field = self.state.field
         grid = Grid.of([trial_axis(axis) for axis in field.grid.axes])
         field = field if grid == field.grid else resampled(field, grid)
-        equation = self.equation.discretised(stages, grid, _COEFFICIENTS * allowed)
-        exact = len(stages) == 1 and equation.nonlinear is None
+        parts = self.equation.discretised(stages, grid, _COEFFICIENTS * allowed)
+        exact = len(stages) == 1 and parts[0].nonlinear is None
         method = None if exact else self.control.method
         cores = weigh(cores_of(field), grid)
         state = self.state
         rough = not state.steps or self.equation.schedule.jumps_at(state.time)
-        return Step(equation, cores, span, allowed, method, state.steps, rough), grid
+        if grid.ndim > FEW_AXES:
+            return TrainStep(parts, cores, span, allowed, method, state.steps, rough), grid
+        return Step(parts[0], cores, span, allowed, method, state.steps, rough), grid
 
     def _may_turn(self) -> bool:
         state = self.state
@@ -135,7 +141,9 @@ class StiffEngine(Engine):
         plain = not terms.sources and terms.nonlinear == ex.ZERO and not self.housing.limited
         if not (plain and self._may_turn()):
             return None
-        closure = motion.Closure(field, state.frame)
+        # In many dimensions, only a drift of low degree keeps a low rank in a frame that shears.
+        shears = field.ndim <= FEW_AXES or quadratic.fits(terms, field.ndim)
+        closure = motion.Closure(field, state.frame, shears)
         pace = closure.pace(terms)
         pays = motion.pays(pace, field.ndim, state.t_end - state.t_start, self.settings.tol)
         return closure if pays else None

@@ -13,7 +13,7 @@ from coordflow.fields.expressions import Node
 from coordflow.fields.grid import Grid
 from coordflow.fields.tabulate import wrap
 from coordflow.galerkin.basis import Basis
-from coordflow.galerkin.discrete import Discretised, Stage
+from coordflow.galerkin.discrete import FEW_AXES, Discretised, Stage
 from coordflow.galerkin.recording import record
 from coordflow.galerkin.tables import Tables, affine_powers
 from coordflow.galerkin.terms import Terms, split
@@ -64,7 +64,7 @@ class RunEquation:
         self._split: tuple[Node, Terms] | None = None
         self._bases: list[Basis] = []
         self._tables: dict[Frame, Tables] = {}
-        self._built: Discretised | None = None
+        self._built: list[Discretised] = []
         #: When the equation changes, from the run's start to its end.
         self.schedule = self._scheduled()
         #: The terms at a time when they are of the most kinds, since a factor may start at zero.
@@ -135,13 +135,16 @@ class RunEquation:
         given = self.state.box.given_band.get(k, 0.0) * axis.length / np.pi
         return max(_FEWEST_POINTS[min(d, 3) - 1], int(min(given, 4 * axis.size)))
 
-    def discretised(self, stages: Sequence[Stage], grid: Grid, tol: float) -> Discretised:
-        """The stages on a grid of trial axes, with coefficients to a relative error of `tol`."""
+    def discretised(self, stages: Sequence[Stage], grid: Grid, tol: float) -> list[Discretised]:
+        """The stages on a grid of trial axes, with coefficients to a relative error of `tol`: all
+        in one if there are few axes, else each alone.
+        """
         if tuple(basis.axis for basis in self._bases) != grid.axes:
             terms, self._tables = stages[-1].terms, {}
             self._bases = [Basis(a, self._points(terms, k, a)) for k, a in enumerate(grid.axes)]
-        frames, built = {stage.frame for stage in stages}, self._built
+        frames = {stage.frame for stage in stages}
         self._tables = {f: t for f, t in self._tables.items() if f in frames and t.serves(tol)}
-        if built is None or list(built.stages) != list(stages) or not self._tables:
-            built = self._built = Discretised(stages, self._bases, tol, self._tables)
-        return built
+        if [s for each in self._built for s in each.stages] != list(stages) or not self._tables:
+            groups = [stages] if grid.ndim <= FEW_AXES else [[stage] for stage in stages]
+            self._built = [Discretised(group, self._bases, tol, self._tables) for group in groups]
+        return self._built

@@ -57,9 +57,14 @@ class Pace(NamedTuple):
 
 
 class Closure:
-    """The Gaussian with the centre and the widths of a field."""
+    """The Gaussian with the centre and the widths of a field. Unless it `shears`, it keeps the
+    directions of the frame's axes.
+    """
 
-    def __init__(self, field: FTTField, frame: Frame) -> None:
+    def __init__(self, field: FTTField, frame: Frame, shears: bool = True) -> None:
+        self.shears = shears
+        #: The estimated error of the last path, in widths.
+        self.error = 0.0
         self.centre, spreads = np.array([p.moments() for p in profiles_of(field)]).T
         self.widths, self.cloud = 2**0.5 * spreads, _cloud(field.ndim)
         #: `unit` takes the standard Gaussian to this one, and `base` on to physical coordinates.
@@ -74,12 +79,14 @@ class Closure:
         at = Coefficients(terms, self.base(points))
         velocity, diffusion = at.velocity() @ inverse.T, inverse @ at.diffusion() @ inverse.T
         slope, mean = velocity.T @ self.cloud / len(points), velocity.mean(axis=0)
-        rest = length(velocity - mean - self.cloud @ slope.T) + length(
-            diffusion - diffusion.mean(0)
-        )
+        usual = diffusion.mean(axis=0)
+        if not self.shears:
+            slope, usual = np.diag(slope.diagonal()), np.diag(usual.diagonal())
+        rest = length(velocity - mean - self.cloud @ slope.T) / len(points) ** 0.5
+        rest += length(diffusion - usual) / len(diffusion) ** 0.5
         slope = np.asarray(np.linalg.solve(place[:, :-1].T, slope.T), float).T
         affine = np.column_stack([slope, mean - slope @ place[:, -1]])
-        return affine, diffusion.mean(axis=0), rest / len(points) ** 0.5
+        return affine, usual, rest
 
     def pace(self, terms: Terms) -> Pace:
         affine, diffusion, bending = self._fit(terms, np.eye(*self.base.matrix.shape))
@@ -109,10 +116,8 @@ class Closure:
             found = radau.collocate(method, system, start.ravel(), span, atol, guess)
             if found is None:
                 return None
-            places[1:], moved = (
-                found.states.reshape(-1, d, d + 1),
-                np.abs(found.states - guess).max(),
-            )
+            places[1:], self.error = found.states.reshape(-1, d, d + 1), found.error
+            moved = np.abs(found.states - guess).max()
             if not (np.linalg.det(places[:, :, :-1]) > 0).all():
                 return None
             if moved * span * bending.max() < atol or moved < _NEAR:
@@ -138,7 +143,7 @@ class Closure:
         wholes = [self.base @ Frame(place.copy()) for place in places]
         frames = [self.frame, *(whole @ self.unit.inverse for whole in wholes[1:])]
         return [
-            Stage(_carried(at, Frame(rate.copy()) @ whole.inverse), frame)
+            Stage(_carried(at, Frame(rate.copy()) @ whole.inverse, None if self.shears else frame), frame)
             for at, rate, whole, frame in zip(terms, rates, wholes, frames, strict=True)
         ]
 
@@ -162,11 +167,17 @@ def _moment_equations(affine: Array, diffusion: Array) -> radau.System:
     return radau.System(slopes, slopes(np.eye(d, d + 1).ravel(), slice(1)), resolvents)
 
 
-def _carried(terms: Terms, velocity: Frame) -> Terms:
-    """The terms plus the divergence of u times an affine velocity."""
+def _carried(terms: Terms, velocity: Frame, kept: Frame | None) -> Terms:
+    """The terms plus the divergence of u times an affine velocity. If that is along the axes of a
+    frame that is `kept`, so are the new terms.
+    """
     linear, d = dict(terms.linear), len(velocity.matrix)
-    weights = [*(Node("x", (j,)) for j in range(d)), ex.ONE]
-    for column, weight in zip(velocity.matrix.T, weights, strict=True):
+    columns, weights = velocity.gamma.T, [Node("x", (j,)) for j in range(d)]
+    if kept is not None:
+        rows = kept.inverse.gamma
+        columns = (kept.gamma * (rows @ velocity.gamma @ kept.gamma).diagonal()).T
+        weights = [ex.linear(row) for row in rows]
+    for column, weight in zip([*columns, velocity.shift], [*weights, ex.ONE], strict=True):
         term = Term((tuple(column.tolist()),), weight)
         linear[term] = linear.get(term, 0.0) + 1.0
     return terms._replace(linear=linear)
