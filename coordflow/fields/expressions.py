@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from functools import lru_cache, reduce
 from typing import Any, NamedTuple
 
@@ -18,6 +18,9 @@ class Node(NamedTuple):
     ``user(function, component, time)``, ``slope(node, direction, step)``; and in an equation
     ``u()``, ``diff(node, axis)`` and ``laplace(node)``; and in a recorded right-hand side ``u()``,
     ``along(node, direction)``, which is a derivative, and ``map(function, node)``.
+
+    The function of a ``user`` node may have `reads`: for each component, the ``x`` or ``linear``
+    nodes that it depends on.
     """
 
     op: str
@@ -111,6 +114,11 @@ def walk(node: Node) -> Iterator[Node]:
             yield from walk(child)
 
 
+def _reads(user: Node) -> tuple[Node, ...] | None:
+    reads = getattr(user.args[0], "reads", None)
+    return None if reads is None else reads[user.args[1]]
+
+
 @lru_cache(maxsize=4096)
 def _symbols(node: Node) -> frozenset[Any]:
     found: set[Any] = set()
@@ -119,8 +127,11 @@ def _symbols(node: Node) -> frozenset[Any]:
             found.add(part.args[0])
         elif part.op == "linear":
             found.update(i for i, entry in enumerate(part.args) if entry)
-        elif part.op == "user" and part.args[0].timed and part.args[2] is None:
-            found.add("t")
+        elif part.op == "user":
+            reads = _reads(part)
+            found.update(["all"] if reads is None else frozenset().union(*map(_symbols, reads)))
+            if part.args[0].timed and part.args[2] is None:
+                found.add("t")
         found.add(part.op)
     return frozenset(found)
 
@@ -133,7 +144,33 @@ def uses(node: Node, op: str) -> bool:
 def variables(node: Node, ndim: int) -> list[int]:
     """The axes on which the value may depend."""
     symbols = _symbols(node)
-    return [i for i in range(ndim) if i in symbols or "user" in symbols]
+    return [i for i in range(ndim) if i in symbols or "all" in symbols]
+
+
+def reads_all(node: Node) -> bool:
+    """Whether the tree has a black box of unknown variables."""
+    return "all" in _symbols(node)
+
+
+def _rows(node: Node, ndim: int) -> Iterator[Array]:
+    if (row := affine(node, ndim)) is not None:
+        yield from [row[:-1]] if row[:-1].any() else []
+    elif node.op == "user" and _reads(node) is None:
+        yield from np.eye(ndim)
+    else:
+        for arg in _reads(node) or () if node.op == "user" else node.args:
+            yield from _rows(arg, ndim) if isinstance(arg, Node) else ()
+
+
+def arguments(node: Node, ndim: int) -> Array:
+    """``(count, d)`` rows a such that the value depends on x only through the ``a @ x``."""
+    return np.reshape(list(_rows(node, ndim)), (-1, ndim))
+
+
+def rebuilt(op: str, args: Sequence[Any]) -> Node:
+    """The node with these arguments, with its constants folded."""
+    builders: dict[str, Callable[..., Node]] = {"add": add, "mul": mul, "pow": power, "call": call}
+    return builders[op](*args) if op in builders else Node(op, tuple(args))
 
 
 def at_time(node: Node, time: float) -> Node:
@@ -145,8 +182,7 @@ def at_time(node: Node, time: float) -> Node:
     if node.op == "user":
         return Node("user", (*node.args[:2], time))
     args = tuple(at_time(arg, time) if isinstance(arg, Node) else arg for arg in node.args)
-    builders: dict[str, Callable[..., Node]] = {"add": add, "mul": mul, "pow": power, "call": call}
-    folded = builders[node.op](*args) if node.op in builders else Node(node.op, args)
+    folded = rebuilt(node.op, args)
     # A term in u stays one, even at a time when its factor is zero.
     return folded if uses(folded, "u") == uses(node, "u") else Node(node.op, args)
 
@@ -197,7 +233,9 @@ def affine(node: Node, ndim: int) -> Array | None:
     """``(a_1, ..., a_d, b)`` if the tree is ``a @ x + b``, else None."""
     op, args = node
     if op in ("const", "x"):
-        return np.eye(ndim + 1)[ndim] * args[0] if op == "const" else np.eye(ndim + 1)[args[0]]
+        row = np.zeros(ndim + 1)
+        row[ndim if op == "const" else args[0]] = args[0] if op == "const" else 1.0
+        return row
     if op == "linear":
         return np.array([*args, 0.0])
     if op == "mul" and len(args) == 2 and args[0].op == "const":
@@ -266,4 +304,6 @@ def derivative(node: Node, direction: Array, step: float) -> Node:
         return mul(node, derivative(mul(args[1], call("log", args[0])), direction, step))
     if op == "call":
         return mul(_outer_derivative(*args), derivative(args[1], direction, step))
+    if op == "user" and not (arguments(node, len(direction)) @ direction).any():
+        return ZERO
     return Node("slope", (node, tuple(direction.tolist()), step))

@@ -16,7 +16,7 @@ import numpy as np
 from coordflow.errors import CoordflowError, limits, warn_accuracy
 from coordflow.fields import expressions as ex
 from coordflow.fields.expressions import Node
-from coordflow.fields.functions import require_finite
+from coordflow.fields.functions import UserFunction, require_finite
 from coordflow.fields.grid import Grid, decompose, nearest_nodes, node_points
 from coordflow.kernels import cores as train
 from coordflow.kernels.cores import Cores
@@ -25,6 +25,7 @@ from coordflow.kernels.linalg import Array
 from coordflow.kernels.low_rank import factorise
 from coordflow.kernels.rounding import round_cores
 from coordflow.kernels.sketch import SMALL_MATRIX, round_sum
+from coordflow.kernels.sparsity import cleaned_product
 from coordflow.kernels.terms import Applied, Train, diagonal
 
 # In one and two dimensions, sampling this many nodes is cheap and cannot miss anything.
@@ -69,7 +70,8 @@ class Tabulator:
     """Cores of expressions on one grid in one frame, each computed once.
 
     `warm` carries pivots from one tabulator to the next. If `whole`, a small two-dimensional table
-    is not compressed. If `sparing`, it is sampled only where it has no exact cores. `anchors` are
+    is not compressed. If `sparing`, it is sampled only where it has no exact cores, and only along
+    the axes that it depends on. `anchors` are
     points y that cross approximation must visit. If `strict`, a result in doubt is a CoordflowError
     instead of a warning.
     """
@@ -166,12 +168,36 @@ class Tabulator:
             exact = self._from_parts(node) or self._closed_form(node)
         if exact is not None and all(np.isfinite(core).all() for core in exact):
             return exact
+        if self.sparing and len(axes) < self.grid.ndim:
+            return self._on_axes(node, axes)
         return self._cross(node)
 
     def frame_axes(self, node: Node) -> list[int]:
         """The axes of the frame on which the value may depend."""
-        rows = self.gamma[ex.variables(node, self.grid.ndim)]
+        # Nothing cancels against a coordinate that wraps, or surely in a very thin frame.
+        if not self.sparing or any(self.grid.periodic) or ex.reads_all(node):
+            rows = self.gamma[ex.variables(node, self.grid.ndim)]
+        else:
+            rows = cleaned_product(ex.arguments(node, self.grid.ndim), self.gamma)
         return np.flatnonzero(rows.any(axis=0)).tolist()
+
+    def _on_axes(self, node: Node, axes: list[int]) -> Cores:
+        """Sample only along the axes that the node depends on."""
+        middle = np.array([axis.middle for axis in self.grid.axes])
+
+        def sample(places: Array) -> Array:
+            points = np.tile(middle, (len(places), 1))
+            points[:, axes] = places
+            return self._values(node, self.physical(points), {})
+
+        own = Grid.of([self.grid.axes[k] for k in axes])
+        inner = Tabulator(own, self.tol, max_rank=self.max_rank, warm={}, sparing=True)
+        found = dict(zip(axes, inner(Node("user", (UserFunction(sample), 0, None))), strict=True))
+        cores: Cores = []
+        for k, size in enumerate(self.grid.shape):
+            rank = cores[-1].shape[2] if cores else 1
+            cores.append(found[k] if k in found else np.eye(rank)[:, None].repeat(size, axis=1))
+        return cores
 
     def _univariate(self, node: Node, k: int) -> Cores:
         points = np.tile([axis.middle for axis in self.grid.axes], (self.grid.shape[k], 1))
@@ -260,14 +286,14 @@ class Tabulator:
         return [np.exp(p - p.max() + level)[None, :, None] for p in phases]
 
     def _cross(self, node: Node) -> Cores:
-        group = [node]
-        if node.op == "user":
+        group, whole = [node], node.op == "user" and ex.reads_all(node)
+        if whole:
             function, _, time = node.args
             group = [Node("user", (function, i, time)) for i in range(math.prod(function.shape))]
 
         def sample(points: Array) -> Array:
             where = self.physical(points)
-            if node.op == "user":
+            if whole:
                 return function(where, time).reshape(len(where), -1)
             return self._values(node, where, {})[:, None]
 

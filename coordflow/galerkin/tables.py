@@ -15,6 +15,7 @@ from coordflow.fields.grid import Grid
 from coordflow.fields.tabulate import Tabulator
 from coordflow.galerkin.basis import Basis
 from coordflow.kernels.linalg import Array, chop, left_singular, length
+from coordflow.kernels.sparsity import cleaned_product
 from coordflow.ridge.frame import Frame
 
 # A product of powers has the product of their ranks. Above this, rounding its table is better.
@@ -102,6 +103,12 @@ class Tables:
         fresh = len(self._done) < _MOST_KEPT * self.grid.ndim and not self.values.forget_stale()
         return fresh and (self.exact or self.tol <= _SLACK * tol)
 
+    def directions(self, physical: Sequence[Sequence[float]]) -> Array:
+        """``(count, d)``: directions in the frame, with zeros for the axes that they leave out."""
+        return cleaned_product(
+            np.reshape(physical, (-1, self.grid.ndim)), self.frame.inverse.gamma.T
+        )
+
     def __call__(self, node: Node) -> Table:
         if node not in self._done:
             self._done[node] = self._polynomial(node) or self._tabulated(node)
@@ -111,11 +118,12 @@ class Tables:
         factors, wraps = affine_powers(node, self.grid.ndim), list(self.grid.periodic)
         if factors is None or any(row[:-1][wraps].any() for row, _ in factors):
             return None
-        rows = [(row[:-1] @ self._scaled.matrix, row[-1], power) for row, power in factors]
-        mixed = [power + 1 for row, _, power in rows if np.count_nonzero(row[:-1]) > 1]
+        gamma, shift = self._scaled.gamma, self._scaled.shift
+        rows = [(cleaned_product(a[:-1], gamma), a[:-1] @ shift + a[-1], p) for a, p in factors]
+        mixed = [power + 1 for row, _, power in rows if np.count_nonzero(row) > 1]
         if math.prod(mixed) > _PRODUCT_RANK:
             return None
-        parts = [_power_cores(np.append(row[:-1], row[-1] + b), power) for row, b, power in rows]
+        parts = [_power_cores(np.append(row, b), power) for row, b, power in rows]
         return {k: Piece(core) for k, core in reduce(_product, parts).items()}
 
     def _tabulated(self, node: Node) -> Table:

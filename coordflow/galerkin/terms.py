@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -98,20 +98,31 @@ def _split(node: Node, step: float) -> tuple[list[Term], Node, Node]:
     return terms, ex.mul(weight, source), ex.mul(weight, rest)
 
 
-def split(node: Node, step: float) -> Terms:
-    """The terms of a tree without ``t``. A black box is differentiated by differences of `step`."""
-    terms, source, rest = _split(node, step)
+def _gathered(terms: Iterable[tuple[Term, float]]) -> dict[Term, float]:
+    """The terms with one summand in each weight, and with their factors added up."""
     linear: dict[Term, float] = defaultdict(float)
-    sources: dict[Node, float] = defaultdict(float)
-    for term in terms:
-        for factor, weight in summands(term.weight):
+    for term, outside in terms:
+        for factor, weight in summands(term.weight, outside):
             # Derivatives commute with a constant; shared out evenly, they give a symmetric form.
             cut = (len(term.directions) + 1) // 2 if weight == ex.ONE else len(term.outer)
             linear[Term(term.directions[:cut], weight, term.directions[cut:])] += factor
+    return {term: factor for term, factor in linear.items() if factor}
+
+
+def reweighted(terms: Terms, change: Callable[[Node], Node]) -> Terms:
+    """The terms with each coefficient of a linear one changed."""
+    changed = ((t._replace(weight=change(t.weight)), f) for t, f in terms.linear.items())
+    return terms._replace(linear=_gathered(changed))
+
+
+def split(node: Node, step: float) -> Terms:
+    """The terms of a tree without ``t``. A black box is differentiated by differences of `step`."""
+    terms, source, rest = _split(node, step)
+    sources: dict[Node, float] = defaultdict(float)
     for factor, part in summands(source):
         sources[part] += factor
     return Terms(
-        {term: factor for term, factor in linear.items() if factor},
+        _gathered((term, 1.0) for term in terms),
         {part: factor for part, factor in sources.items() if factor},
         rest,
     )

@@ -22,6 +22,7 @@ from coordflow.solvers.engine import FINEST, Engine, Settings
 from coordflow.solvers.explicit.engine import ExplicitEngine
 from coordflow.solvers.explicit.stepping import Plan
 from coordflow.solvers.guards import Guard
+from coordflow.solvers.preparation import prepare_long
 from coordflow.solvers.run import Run
 from coordflow.solvers.schemes import Scheme, as_scheme
 from coordflow.solvers.solution import Solution
@@ -151,8 +152,9 @@ class CoordinateAdaptiveSolver:
         if run.state.t_end > run.state.time:
             run.state.box.note_given(u.grid, run.state.frame)
             engine = ExplicitEngine(run.settings, run.state, run.guard)
-            engine.gauge()
-            self._prepare(engine, u)
+            if not (self._chooses_steps() and self._fits_box() and prepare_long(engine, u)):
+                engine.gauge()
+                self._prepare(engine, u)
 
     def _settings(self) -> Settings:
         inherited = type(self).rhs is CoordinateAdaptiveSolver.rhs

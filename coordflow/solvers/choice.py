@@ -19,6 +19,7 @@ from coordflow.ridge.mapping import mixed_axes
 from coordflow.solvers.engine import Settings
 from coordflow.solvers.explicit.engine import ExplicitEngine
 from coordflow.solvers.state import RunState
+from coordflow.solvers.stiff.aligning import is_cheap
 from coordflow.solvers.stiff.equation import RunEquation
 from coordflow.solvers.stiff.motion import Closure
 
@@ -26,7 +27,7 @@ from coordflow.solvers.stiff.motion import Closure
 _LEFT = 0.5
 # The slope is needed only this roughly to tell.
 _ROUGHLY = 1e-3
-# Up to this many axes, long steps are faster where an affine equation moves only the frame.
+# Up to this many axes, long steps are faster where affine transport moves only the frame.
 _AFFINE_AXES = 8
 # Long steps move the frame in physical coordinates, whose roundoff grows with the square of the
 # aspect of a slanted solution. Explicit steps lose only its first power.
@@ -54,6 +55,11 @@ def _is_transport(terms: Terms) -> bool:
     )
 
 
+def diffuses(terms: Terms) -> bool:
+    """Whether the equation is linear and without sources, and is more than transport."""
+    return terms.nonlinear == ex.ZERO and not terms.sources and not _is_transport(terms)
+
+
 def too_thin(state: RunState) -> bool:
     """Whether the frame is drawn out so far that only explicit steps may move it."""
     return condition(state.frame.gamma) > _THINNEST
@@ -74,6 +80,10 @@ def starts_long(engine: ExplicitEngine, terms: Terms, steered: bool) -> bool:
         return False
     if not (steered and d > 1 and schmidt_of(field).norm) or terms.sources:
         return True
+    # In many dimensions, a frame that mixes the axes gives most operators a high rank.
+    cheap = d <= MOST_AXES or is_cheap(terms, state.frame, any(field.grid.periodic))
+    if cheap and diffuses(terms):
+        return True
     affine = False
     if not (state.pinned or any(field.grid.periodic) or terms.nonlinear != ex.ZERO):
         pace = Closure(field, state.frame).pace(terms)
@@ -83,8 +93,7 @@ def starts_long(engine: ExplicitEngine, terms: Terms, steered: bool) -> bool:
         return d <= MOST_AXES or (still and d <= _AFFINE_AXES)
     if _is_transport(terms) and _steering_explains(engine):
         return False
-    # In many dimensions, a frame that mixes the axes gives the operator a high rank.
-    return d <= MOST_AXES or not mixed_axes(state.frame.gamma)
+    return cheap or not mixed_axes(state.frame.gamma)
 
 
 def turns_long(settings: Settings, state: RunState) -> bool:

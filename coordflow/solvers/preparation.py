@@ -6,6 +6,8 @@ import numpy as np
 
 from coordflow.fields import FTTField
 from coordflow.fields.access import resampled, schmidt_of, with_cores
+from coordflow.galerkin import quadratic
+from coordflow.galerkin.discrete import FEW_AXES
 from coordflow.kernels.cores import ranks
 from coordflow.reduction.cost import SmoothCost
 from coordflow.reduction.search import Search, from_source
@@ -13,10 +15,13 @@ from coordflow.ridge import box
 from coordflow.ridge.access import frame_of, source_of
 from coordflow.ridge.mapping import apply_map
 from coordflow.ridge.tensor import RidgeTensor
+from coordflow.solvers import choice
 from coordflow.solvers.explicit import following
 from coordflow.solvers.explicit.engine import ExplicitEngine
 from coordflow.solvers.explicit.stepping import size_of
 from coordflow.solvers.run import Run
+from coordflow.solvers.state import RunState
+from coordflow.solvers.stiff.aligning import aligned, is_cheap
 
 # At these ranks a search costs more than the steps, which lower the rank as they go, would save.
 _LOW_RANK = 3
@@ -55,6 +60,13 @@ def _without_noise(field: FTTField, tol: float, truncation: float) -> FTTField:
     )
 
 
+def _afresh(u: RidgeTensor, tol: float, truncation: float) -> FTTField:
+    """The start in its own frame, from its formula if that is known."""
+    # Only open axes have far tails, which a run may amplify.
+    wanted = tol / _SAMPLED if all(u.grid.periodic) else truncation
+    return from_source(u, frame_of(u), u.field, wanted) or u.field.round(truncation)
+
+
 def _suit_function(engine: ExplicitEngine, u: RidgeTensor, truncation: float) -> None:
     state, tol = engine.state, engine.settings.tol
     if max(schmidt_of(u.field).ranks(tol)) > _LOW_RANK:
@@ -69,9 +81,7 @@ def _suit_function(engine: ExplicitEngine, u: RidgeTensor, truncation: float) ->
                     frame_of(u) @ step,
                 )
                 return
-    # Only open axes have far tails, which a run may amplify.
-    wanted = tol / _SAMPLED if all(u.grid.periodic) else truncation
-    state.field = from_source(u, frame_of(u), u.field, wanted) or u.field.round(truncation)
+    state.field = _afresh(u, tol, truncation)
 
 
 def _suit_operator(engine: ExplicitEngine, truncation: float) -> None:
@@ -98,14 +108,12 @@ def _suit_operator(engine: ExplicitEngine, truncation: float) -> None:
         state.field, state.frame = moved, state.frame @ step
 
 
-def prepare(engine: ExplicitEngine, u: RidgeTensor) -> None:
-    """Reduce the initial condition, and fit a box that will follow it."""
-    state, level = engine.state, engine.level()
-    truncation = min(engine.control.truncation(state, 0.0), engine.settings.tol / 10)
-    state.pinned = box.open_axes(u.field, level)
-    forced = engine.plan().slope.forced
-    if schmidt_of(u.field).norm and not forced:
-        _suit_function(engine, u, truncation)
+def _truncation(engine: ExplicitEngine) -> float:
+    return min(engine.control.truncation(engine.state, 0.0), engine.settings.tol / 10)
+
+
+def _fit_box(engine: ExplicitEngine, u: RidgeTensor, forced: bool) -> None:
+    state = engine.state
     # Sampled afresh, the function no longer suffers from the user's grid.
     original = (
         state.field if source_of(u) is not None and not state.pinned and not forced else u.field
@@ -113,11 +121,55 @@ def prepare(engine: ExplicitEngine, u: RidgeTensor) -> None:
     engine.guard.check_strain(state, original)
     engine.follow(original)
     engine.regrid(engine.refitted(state.field, shrink=not forced))
-    if schmidt_of(u.field).norm and not forced and u.ndim > 2:
-        _suit_operator(engine, truncation)
+
+
+def _note_bandwidths(state: RunState, u: RidgeTensor) -> None:
     given = [axis.bandwidth for axis in u.grid.axes]
     mixed = np.abs(frame_of(u).towards(state.frame).gamma) * np.array(given)[:, None]
     state.box.note_bandwidths(np.where(u.grid.periodic, given, np.linalg.norm(mixed, axis=0)))
+
+
+def prepare(engine: ExplicitEngine, u: RidgeTensor) -> None:
+    """Reduce the initial condition, and fit a box that will follow it."""
+    state, truncation = engine.state, _truncation(engine)
+    state.pinned = box.open_axes(u.field, engine.level())
+    forced = engine.plan().slope.forced
+    if schmidt_of(u.field).norm and not forced:
+        _suit_function(engine, u, truncation)
+    _fit_box(engine, u, forced)
+    if schmidt_of(u.field).norm and not forced and u.ndim > 2:
+        _suit_operator(engine, truncation)
+    _note_bandwidths(state, u)
+
+
+def prepare_long(engine: ExplicitEngine, u: RidgeTensor) -> bool:
+    """`prepare` a run in many dimensions whose operator is cheap in a frame that suits the start.
+
+    This needs only the equation's terms, not its tables. For any other run it returns False.
+    """
+    state, tol = engine.state, engine.settings.tol
+    if u.ndim <= FEW_AXES or not schmidt_of(u.field).norm or choice.too_thin(state):
+        return False
+    equation = choice.recorded(engine.settings, state)
+    if equation is None or not choice.diffuses(terms := equation.fullest):
+        return False
+    if not all(term.directions for term in terms.linear):
+        engine.gauge()
+    truncation, periodic = _truncation(engine), any(u.grid.periodic)
+    state.pinned = box.open_axes(u.field, engine.level())
+    free = not (periodic or state.pinned)
+    if free and (found := aligned(terms, u.field, state.frame, tol, truncation)) is not None:
+        field, state.frame = found
+        state.field = from_source(u, state.frame, field, truncation) or field
+    elif not is_cheap(terms, state.frame, periodic):
+        return False
+    elif quadratic.fits(terms, u.ndim) and not periodic:
+        _suit_function(engine, u, truncation)
+    else:
+        state.field = _afresh(u, tol, truncation)
+    _fit_box(engine, u, forced=False)
+    _note_bandwidths(state, u)
+    return True
 
 
 def revisit(run: Run, engine: ExplicitEngine) -> bool:

@@ -6,17 +6,21 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from coordflow.errors import NotFiniteError
 from coordflow.fields import FTTField
 from coordflow.fields import expressions as ex
 from coordflow.fields.axes import Axis
 from coordflow.fields.expressions import Node
 from coordflow.fields.grid import Grid
 from coordflow.fields.tabulate import wrap
+from coordflow.galerkin import quadratic
 from coordflow.galerkin.basis import Basis
 from coordflow.galerkin.discrete import FEW_AXES, Discretised, Stage
 from coordflow.galerkin.recording import record
+from coordflow.galerkin.structure import axes, samples
+from coordflow.galerkin.structure.fitting import Call, Fits, substituted
 from coordflow.galerkin.tables import Tables, affine_powers
-from coordflow.galerkin.terms import Terms, split
+from coordflow.galerkin.terms import Terms, reweighted, split
 from coordflow.kernels.linalg import Array
 from coordflow.ridge.frame import Frame
 from coordflow.ridge.statistics import likely_nodes
@@ -36,6 +40,13 @@ _DIFFERENCE = 0.05
 # A coefficient that is no polynomial may have detail that the solution lacks so far. It is sampled
 # at no fewer points on an axis than this, in one, two and more dimensions.
 _FEWEST_POINTS = (512, 128, 64)
+# A fit to a function is checked at this many fresh points at each step. In a new box it is at about
+# as many as a table of the function would take, in two, three and more dimensions.
+_CHECKED, _CHECKED_ANEW = 512, (16384, 8192, 2048)
+
+
+class Misfit(NotFiniteError):
+    """A step would go where a fit to a function does not hold. The next attempt has a new one."""
 
 
 def points_under(field: FTTField, frame: Frame, count: int, temper: float = 1.0) -> Array:
@@ -62,6 +73,13 @@ class RunEquation:
         self.settings, self.state = settings, state
         self._tree = self._recorded(state.time)
         self._split: tuple[Node, Terms] | None = None
+        self._fits = Fits(state.field.grid, settings.tol)
+        self._sample: tuple[tuple[int, Grid, Frame], samples.Sample] | None = None
+        #: The fits that hold on that sample, and the terms that were last made of any.
+        self._held: dict[tuple[Call, ...], dict[Call, list[Node]]] = {}
+        self._structured: tuple[Terms, dict[Call, list[Node]], Terms] | None = None
+        #: The terms as given, and their fits, at the times of the attempt that is under way.
+        self._attempted: list[tuple[Terms, dict[Call, list[Node]]]] = []
         self._bases: list[Basis] = []
         self._tables: dict[Frame, Tables] = {}
         self._built: list[Discretised] = []
@@ -79,7 +97,8 @@ class RunEquation:
         """The right-hand side at `time`."""
         return ex.at_time(self._recorded(time) if self.settings.own_rhs else self._tree, time)
 
-    def terms(self, time: float) -> Terms:
+    def _given(self, time: float) -> Terms:
+        """The terms with the user's functions as they are."""
         tree = self.tree(time)
         if self._split is None or self._split[0] != tree:
             state = self.state
@@ -89,11 +108,59 @@ class RunEquation:
             self._split = tree, split(tree, _DIFFERENCE / waves.max())
         return self._split[1]
 
+    def _fitted(self, given: Terms) -> dict[Call, list[Node]]:
+        """The fits to the functions in these terms, checked where the solution is now."""
+        state = self.state
+        if not (calls := tuple(call for call, _ in self._fits.wanted(given))):
+            return {}
+        key = state.steps, state.field.grid, state.frame
+        if self._sample is None or self._sample[0] != key:
+            known = self._sample is not None and self._sample[0][1:] == key[1:]
+            # At a new time the function is a new one, which earlier samples say nothing of.
+            few = known and not self.schedule.signals
+            self._sample, self._held = (key, self._drawn([state.frame], few)), {}
+        if calls not in self._held:
+            self._held[calls] = self._fits.trees(given, self._sample[1])
+        return self._held[calls]
+
+    def _drawn(self, path: Sequence[Frame], few: bool) -> samples.Sample:
+        field = self.state.field
+        count = _CHECKED if few else _CHECKED_ANEW[min(field.ndim, 4) - 2]
+        return samples.draw(field, path, count, [self.state.steps, len(path)])
+
+    def terms(self, time: float) -> Terms:
+        """The terms at `time`: with fits for functions, and along any axes of their own."""
+        given, d = self._given(time), self.state.field.ndim
+        fits = self._fitted(given)
+        if self._structured is None or self._structured[:2] != (given, fits):
+            terms = reweighted(given, lambda node: substituted(node, fits)) if fits else given
+            mixes = d > FEW_AXES and not any(self.state.field.grid.periodic)
+            own = axes.own_axes(terms, d) if mixes and not quadratic.fits(terms, d) else None
+            self._structured = given, fits, terms if own is None else axes.along(terms, own)
+        return self._structured[2]
+
+    def _require_fits(self, stages: Sequence[Stage]) -> None:
+        """Raise `Misfit` unless the attempt's fits hold on its grid, all along the frame's path."""
+        attempted, self._attempted = self._attempted, []
+        path = list(dict.fromkeys(stage.frame for stage in stages))
+        if not any(fits for _, fits in attempted):
+            return
+        assert self._sample is not None
+        if self._sample[0][1:] == (self.state.field.grid, *path):
+            return
+        sample = self._drawn(path, few=False)
+        checked = [(given, self._fits.trees(given, sample)) for given, _ in attempted]
+        if checked != attempted:
+            self._held = {}
+            raise Misfit("a coefficient changes its form along the step")
+
     def over(self, span: Span) -> list[Terms]:
         """The terms at each of a step's nodes, or once if they stand still.
 
         The schedule has seen what mixes x and t only at its own points, which that may have left.
         """
+        times = span.nodes if self.schedule.signals else span.nodes[:1]
+        self._attempted = [(given, self._fitted(given)) for given in map(self._given, times)]
         if not self.schedule.signals:
             return [self.terms(span.nodes[0])]
         every, state = [self.terms(time) for time in span.nodes], self.state
@@ -101,7 +168,7 @@ class RunEquation:
         if not span.steady or all(terms == middle for terms in every):
             return [middle] if span.steady else every
         points = points_within(state.field.grid, state.frame, _COMPARED)
-        signals = schedule.recorded_signals(self.terms, points)
+        signals = schedule.recorded_signals(self._given, points)
         still = all(schedule.stands_still(signal(np.array(span.nodes))) for signal in signals)
         return [middle] if still else every
 
@@ -122,7 +189,7 @@ class RunEquation:
         )
         formulas, code, arguments = schedule.signals_of(self._tree, points)
         if len(trees) > 1:
-            code += schedule.recorded_signals(self.terms, points)
+            code += schedule.recorded_signals(self._given, points)
         times = schedule.crowded_times(arguments, start + slack, end - slack)
         sampled = [Sampled(signal, times) for signal in formulas]
         return Schedule(sampled + [Sampled(signal, even) for signal in code], slack)
@@ -137,8 +204,9 @@ class RunEquation:
 
     def discretised(self, stages: Sequence[Stage], grid: Grid, tol: float) -> list[Discretised]:
         """The stages on a grid of trial axes, with coefficients to a relative error of `tol`: all
-        in one if there are few axes, else each alone.
+        in one if there are few axes, else each alone. After `over`, it may raise `Misfit`.
         """
+        self._require_fits(stages)
         if tuple(basis.axis for basis in self._bases) != grid.axes:
             terms, self._tables = stages[-1].terms, {}
             self._bases = [Basis(a, self._points(terms, k, a)) for k, a in enumerate(grid.axes)]

@@ -111,10 +111,21 @@ def locate(source: Node, grid: Grid, frame: Frame, faint: float) -> Demand:
     return demand
 
 
+def _varying(terms: Terms, direction: Array) -> Terms:
+    """The terms that may set a limit along a direction: those that change, and the diffusion."""
+    moved, d = set(np.flatnonzero(direction).tolist()), len(direction)
+    linear = {t: f for t, f in terms.linear.items() if len(t.directions) == 2}
+    if not any(moved.intersection(ex.variables(term.weight, d)) for term in linear):
+        linear = {}
+    changing = (t for t in terms.linear if not moved.isdisjoint(ex.variables(t.weight, d)))
+    return terms._replace(linear=linear | {term: terms.linear[term] for term in changing})
+
+
 def limit(terms: Terms, grid: Grid, frame: Frame, inside: Array, k: int, face: float) -> float:
     """How far axis k of the frame may reach towards `face` from the points `inside`."""
     if len(inside) == 0:
         return face
+    terms = _varying(terms, frame.gamma[:, k])
     near, far = inside[:, k], np.full(len(inside), face)
     for narrowing in range(_NARROWINGS):
         lines = np.repeat(inside[:, None], _LINE_POINTS, axis=1)
