@@ -189,9 +189,9 @@ class Discretised:
 
     def _letters(self) -> list[Letters]:
         (terms, frame), d = self.stages[0], len(self.bases)
-        dense = d > FEW_AXES and np.count_nonzero(frame.gamma) > 2 * d
-        if dense and not any(b.axis.periodic for b in self.bases) and quadratic.fits(terms, d):
-            return quadratic.letters(terms, frame, self.bases, self.tol * float(__import__('os').environ.get('OPTOL',1)))
+        alone = d > FEW_AXES and not any(basis.axis.periodic for basis in self.bases)
+        if alone and quadratic.pays(terms, frame):
+            return quadratic.letters(terms, frame, self.bases, self.tol)
         words = self._words()
         exact = all(table.exact for table in self._tables)
         return assemble(words, self.bases, len(self.stages), 0.0 if exact else self.tol / 10)

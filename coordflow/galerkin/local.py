@@ -68,18 +68,21 @@ class LocalOperator:
         whole = np.tensordot(np.tensordot(left, self.middle, (0, 0)), right, 1)
         return whole.transpose(0, 2, 4, 1, 3, 5).reshape(self.size, self.size)
 
-    def at(self, stages: int | slice) -> Callable[[Array], Array]:
-        """The product at one stage, or with one row for each of several."""
+    def at(self, stages: int | slice, single: bool = False) -> Callable[[Array], Array]:
+        """The product at one stage, or with one row for each of several, in `single` precision if
+        that is asked for.
+        """
         a, m, b = self.shape
         if a == b == 1:
             matrix = self._matrices[stages if self.stages > 1 else 0]
             return lambda c: (matrix @ c[..., None])[..., 0]
         first, third = (x[stages if len(x) > 1 else 0] for x in (self._first, self._third))
-        second = self._second
+        kind = np.float32 if single else np.float64
+        first, second, third = (x.astype(kind, copy=False) for x in (first, self._second, third))
 
         def product(c: Array) -> Array:
             lead = c.shape[:-1]
-            part = first @ c.reshape(*lead, a, m * b)
+            part = first @ c.reshape(*lead, a, m * b).astype(kind, copy=False)
             if m > 1:
                 part = second @ part.reshape(*lead, a, -1, b)
             return (part.reshape(*lead, a * m, -1) @ third).reshape(c.shape)
@@ -150,22 +153,22 @@ class LocalEquation(NamedTuple):
     #: The functional that gives the mass, if the equation keeps that.
     invariant: Array | None
 
-    def flow(self, span: float, atol: float) -> Path | None:
-        """The states at `STOPS`, for a linear equation that does not change in time."""
+    def flow(self, span: float, atol: float, stops: Sequence[float] = STOPS) -> Path | None:
+        """The states at `stops`, for a linear equation that does not change in time."""
         operator, start = self.operator, self.start.ravel()
         source, size = 0.0 if self.source is None else self.source[0], operator.size
         # A factorisation runs at the speed of a matrix product, and its solves well below it.
         direct = size**3 / 3 + 400 * size**2 + 40 * _OVERHEAD
         cycles = direct / (40 * (operator.cost + 400 * size + _OVERHEAD))
         polynomial = partial(
-            krylov.polynomial_flow, operator.at(0), start, source, span, STOPS, atol
+            krylov.polynomial_flow, operator.at(0), start, source, span, stops, atol
         )
         if size > _LARGEST_FACTORISED:
             states = polynomial(math.inf)
         else:
             states = polynomial(cycles) if cycles > 2 and size > max(operator.shape) else None
             if states is None:
-                states = krylov.rational_flow(operator.dense(), start, source, span, STOPS, atol)
+                states = krylov.rational_flow(operator.dense(), start, source, span, stops, atol)
             if states is None:
                 states = polynomial(_PATIENCE * cycles)
         return None if states is None else Path(states.reshape(-1, *operator.shape), 0.0)

@@ -54,6 +54,21 @@ def fits(terms: Terms, ndim: int) -> bool:
     return all(_factors(term, ndim) is not None for term in terms.linear)
 
 
+def pays(terms: Terms, frame: Frame) -> bool:
+    """Whether the terms fit, and so many of them span the middle of the train that a `Form` is the
+    quicker way to their sum.
+    """
+    d, spanning = len(frame.gamma), 0
+    halves = np.repeat(np.eye(2), [d // 2, d - d // 2], axis=0)
+    slopes, values = np.abs(frame.inverse.gamma).T @ halves, np.abs(frame.gamma) @ halves
+    for term in terms.linear:
+        if (rows := _factors(term, d)) is None:
+            return False
+        reach = sum((np.abs(direction) @ slopes for direction in term.directions), np.zeros(2))
+        spanning += bool(sum((np.abs(row[:-1]) @ values for row in rows), reach).all())
+    return spanning >= d
+
+
 def _form(terms: Terms, frame: Frame) -> Form:
     d, inverse = len(frame.gamma), frame.inverse.gamma
     lift, rate = np.vstack([frame.matrix, np.eye(d + 1)[d]]), 0.0

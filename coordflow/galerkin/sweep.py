@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -55,7 +55,11 @@ class Round(NamedTuple):
     middles: list[Array]
     ends: list[Array]
     #: For each axis, the slope in the step's states, over their norm.
-    slopes: list[Image]
+    slopes: list[Any]
+    #: The share of the norm below which the spreads are in doubt.
+    noise: float
+    #: The part of the error that a cap on the rank forces.
+    capped: float = 0.0
 
 
 def _work(sizes: Array) -> float:
@@ -267,7 +271,7 @@ class Step:
         own = [self.factors[place] for place in places(self.ndim)]
         whole, middles, ends = ([spreads[f][i] for f in own if solving] for i in range(3))
         images = [slopes[f] for f in own]
-        return Round(cores, math.hypot(*errors), worst, stride, whole, middles, ends, images)
+        return Round(cores, math.hypot(*errors), worst, stride, whole, middles, ends, images, 0.0)
 
     def _opened(self) -> list[Side]:
         if len(self.sites) == 3:
@@ -304,7 +308,7 @@ class Step:
                 error = error if self.ndim > 3 else min(error, found.space_error)
             elif self.ndim > 3:
                 error = math.inf
-            yield found._replace(space_error=error)
+            yield found._replace(space_error=error, noise=error)
             before = found
             self._foresee(found)
 

@@ -30,7 +30,8 @@ class Arnoldi:
         self.product, self.scale, self.size = product, length(start), 0
         if not math.isfinite(self.scale):
             raise NotFiniteError("the solution is no longer finite")
-        self.vectors, self.matrix = np.empty((most + 1, len(start))), np.zeros((most + 1, most + 1))
+        self.vectors = np.empty((most + 1, len(start)), start.dtype)
+        self.matrix = np.zeros((most + 1, most + 1))
         self.vectors[0] = start / (self.scale or 1.0)
         #: Whether the space is invariant, so that results in it are exact.
         self.closed = self.scale == 0
@@ -128,8 +129,10 @@ def polynomial_flow(
             passed, last, reached = _climb(rungs, now, ahead, atol)
             if reached == 1:
                 break
-        states += [state + y @ space.vectors[:known] for y in passed]
-        state, reach, now = state + last @ space.vectors[:known], reached - now, reached
+        *found, state = (
+            state + np.array([*passed, last], space.vectors.dtype) @ space.vectors[:known]
+        )
+        states, reach, now = states + found, reached - now, reached
         # Cycles lengthen as fast modes die out, so the first ones say little of the rest.
         cycles -= 1
         if now < 1 and ((1 - now) / reach) ** 0.75 > cycles:

@@ -35,6 +35,17 @@ def _right_integrals(field: FTTField) -> list[Array]:
     return integrals[::-1]
 
 
+def marginal_values(field: FTTField) -> list[Array]:
+    """For each axis, the marginal of the normalised field at its nodes."""
+    right = _right_integrals(field)
+    left, result = np.ones(1) / right[0], []
+    for core, axis, after in zip(field._cores, field.grid.axes, right[1:], strict=True):
+        part = np.tensordot(left, core, 1)
+        result.append(part @ after)
+        left = axis.weights @ part
+    return result
+
+
 def _moment_weights(axis: Axis, exact: bool) -> list[Array]:
     """Weights for ``∫ y**p v`` about the axis's middle, with p = 0, 1, 2.
 

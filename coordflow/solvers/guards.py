@@ -84,6 +84,18 @@ class Guard:
             )
             self.warn(state, "growth", message)
 
+    def check_statistics(self, state: RunState, capped: bool) -> None:
+        """Warn if the steps have done more to a density's statistics than tol suggests."""
+        if state.stiff.harm > self.threshold:
+            cause = (
+                "the rank cap has cut into them. Raise max_rank."
+                if capped
+                else "much of the mass lies where the L² norm does not look. Tighten tol, and "
+                "solve the parts of a mixture one by one."
+            )
+            message = f"means, covariances and marginals may be off by {state.stiff.harm:.0e} of their scale: {cause}"
+            self.warn(state, "statistics", message)
+
     def check_strain(self, state: RunState, field: FTTField) -> None:
         """Warn if the field reaches the faces or the highest modes of its grid."""
         axes, message = list(range(field.ndim)), ""
@@ -126,16 +138,22 @@ class Guard:
         if self.conserving and first.minimum > -_NEGATIVE * extremes(state.field)[1]:
             state.guards.mass = first.mass
 
+    def restore_mass(self, state: RunState, most: float) -> float:
+        """Put the mass back if it has changed by less than the share `most`. Returns that share."""
+        if not (self.conserving and (target := state.guards.mass)):
+            return 0.0
+        ratio = state.field.integrate() * state.frame.volume / target
+        if ratio > 0 and abs(ratio - 1) < most:
+            state.field = scaled(state.field, 1 / ratio)
+            state.guards.mass_drift = state.guards.mass_drift + ratio - 1
+        return abs(ratio - 1)
+
     def conserve(self, state: RunState) -> None:
         """Put back the mass that truncation took, if that is all that went missing."""
-        if self.conserving and (target := state.guards.mass):
-            ratio = state.field.integrate() * state.frame.volume / target
-            if abs(ratio - 1) < _RESTORABLE * self.tol:
-                state.field = scaled(state.field, 1 / ratio)
-                state.guards.mass_drift = state.guards.mass_drift + ratio - 1
-            if max(abs(ratio - 1), abs(state.guards.mass_drift) / _DRIFT_ROOM) > self.threshold:
-                message = "mass is not conserved. Tighten tol, or use a smaller dt or a larger box."
-                self.warn(state, "mass", message)
+        change = self.restore_mass(state, _RESTORABLE * self.tol)
+        if max(change, abs(state.guards.mass_drift) / _DRIFT_ROOM) > self.threshold:
+            message = "mass is not conserved. Tighten tol, or use a smaller dt or a larger box."
+            self.warn(state, "mass", message)
 
     def record(
         self,

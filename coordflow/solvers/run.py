@@ -12,6 +12,7 @@ import numpy as np
 
 from coordflow.errors import CoordflowError
 from coordflow.fields.access import cores_of, wrap
+from coordflow.galerkin.discrete import FEW_AXES
 from coordflow.history import History, StopReason
 from coordflow.ridge.access import ridge_of
 from coordflow.ridge.tensor import RidgeTensor
@@ -141,7 +142,9 @@ class Run:
                 tracker.update(progress)
 
     def _output(self, state: RunState) -> RidgeTensor:
-        field = state.field if self.settings.dt else state.field.round(self.settings.tol / 10)
+        # Long steps over many axes have rounded as far as the statistics allow.
+        final = self.settings.dt or (state.stiff.active and state.field.ndim > FEW_AXES)
+        field = state.field if final else state.field.round(self.settings.tol / 10)
         return ridge_of(wrap(cores_of(field), field.grid), state.frame)
 
     def _save(self) -> None:

@@ -100,6 +100,10 @@ class StiffState(Part):
     active: bool = False
     #: The integral of the rate at which the solution's far tails outgrow it.
     grown: float = 0.0
+    #: The factor by which steps are held more accurate, so that the statistics are.
+    strictness: float = 1.0
+    #: What the steps have done to the statistics so far, over their scale.
+    harm: float = 0.0
 
 
 @dataclass

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -10,7 +11,17 @@ import numpy as np
 from coordflow.galerkin.discrete import AxisOperator
 from coordflow.galerkin.local import LocalOperator
 from coordflow.kernels.cores import times_left, times_mode
-from coordflow.kernels.linalg import Array
+from coordflow.kernels.linalg import Array, length, r_factor
+
+
+def unfolded(states: Array, k: int) -> Array:
+    """The matrix whose rows go by index k."""
+    return np.moveaxis(states, k, 0).reshape(states.shape[k], -1)
+
+
+def narrowed(columns: Array) -> Array:
+    """At most as many columns as rows, with the same sum of outer products."""
+    return r_factor(columns.T).T if columns.shape[1] > len(columns) else columns
 
 
 class Push(NamedTuple):
@@ -33,6 +44,11 @@ class Site:
         self.basis = np.empty(0)
         self.use(vectors)
 
+    @property
+    def watched(self) -> list[int]:
+        """The stages at which the slope is searched for new directions."""
+        return sorted({len(self.axes) // 2, len(self.axes) - 1})
+
     def use(self, vectors: Array) -> None:
         """Work with these few functions of the axis, ``(n, m)``."""
         self.vectors = vectors
@@ -51,9 +67,16 @@ class Site:
         """The operator's core on the functions, ``(R, m, m, R')``."""
         if stage not in self._middles:
             letters = self.vectors.T @ self.axes[stage].matrices @ self.vectors
-            joined = np.tensordot(self.operators[stage], letters, (1, 0))
-            self._middles[stage] = joined.transpose(0, 2, 3, 1)
+            core = letters.reshape(len(letters), -1).T @ self.operators[stage]
+            self._middles[stage] = core.reshape(len(core), *letters.shape[1:], -1)
         return self._middles[stage]
+
+    def effects(self, stage: int, state: Array) -> Array:
+        """What the letters do to a state: a column of their means, and a root of their covariance."""
+        root = self.vectors @ narrowed(unfolded(state, 1)) / (length(state) or 1.0)
+        images = (self.axes[stage].matrices @ root).reshape(-1, root.size)
+        means = images @ root.ravel()
+        return np.column_stack([means, narrowed(images - np.outer(means, root))])
 
 
 class Side(NamedTuple):
@@ -65,11 +88,15 @@ class Side(NamedTuple):
     start: Array
     #: ``(a, s)`` for each stage that has a source.
     pushes: dict[int, Array]
+    #: For each watched stage, `Site.effects` of the operator's R parts, as if the axes were
+    #: independent. They are not projected, so they tell of what the basis does not hold yet.
+    effects: dict[int, Array]
 
     @classmethod
     def outermost(cls, site: Site) -> Side:
         one = np.ones((1, 1))
-        return cls([one[None]] * len(site.axes), one, dict.fromkeys(site.pushes, one))
+        pushes, effects = dict.fromkeys(site.pushes, one), dict.fromkeys(site.watched, one)
+        return cls([one[None]] * len(site.axes), one, pushes, effects)
 
     def joined(self, site: Site) -> tuple[Array, dict[int, Array]]:
         """The start and the sources over this side and the site's functions: ``(a·m, ...)``."""
@@ -80,53 +107,49 @@ class Side(NamedTuple):
         pushes = {s: over(matrix, site.pushes[s].core) for s, matrix in self.pushes.items()}
         return over(self.start, site.start), pushes
 
-    def over(self, site: Site, basis: Array) -> Side:
-        """The side one axis further, for a `basis` ``(a·m, a')`` of this side and that axis."""
-        (start, pushes), a, new = self.joined(site), len(self.start), basis.shape[1]
-        operators = []
+    def over(self, site: Site, basis: Array, state: Array) -> Side:
+        """The side one axis further, for a `basis` ``(a·m, a')`` of this side and that axis, and
+        for the solution's core `state` there.
+        """
+        (start, pushes), (a, m), new = self.joined(site), state.shape[:2], basis.shape[1]
+        operators, effects = [], {}
         for stage, operator in enumerate(self.operators):
-            part = opened(operator, site.middle(stage), basis.reshape(a, -1, new))
-            part = basis.T @ part.reshape(len(basis), -1)
+            part = operator.transpose(1, 0, 2).reshape(-1, a) @ basis.reshape(a, -1)
+            second = site.middle(stage).transpose(1, 3, 0, 2).reshape(-1, len(operator) * m)
+            part = basis.T @ (second @ part.reshape(a, -1, new)).reshape(a * m, -1)
             operators.append(part.reshape(new, -1, new).transpose(1, 0, 2))
-        return Side(operators, basis.T @ start, {s: basis.T @ p for s, p in pushes.items()})
-
-
-def opened(left: Array, middle: Array, core: Array) -> Array:
-    """An operator applied to a core, short of its right side: ``(a·m, R', b)``."""
-    (a, m, b), rank = core.shape, len(left)
-    part = left.transpose(1, 0, 2).reshape(-1, a) @ core.reshape(a, -1)
-    part = middle.transpose(1, 3, 0, 2).reshape(-1, rank * m) @ part.reshape(a, rank * m, b)
-    return part.reshape(a * m, -1, b)
-
-
-def by_letter(left: Array, core: Array, right: Array, state: Array) -> Array:
-    """What each letter of the operator's `core` acts on, for a state: ``(letters, m, a·b)``."""
-    (a, m, b), (rank, letters, ahead) = state.shape, core.shape
-    part = (left.reshape(-1, a) @ state.reshape(a, -1)).reshape(rank, -1)
-    part = (core.reshape(rank, -1).T @ part).reshape(letters, ahead, a, m, b)
-    part = part.transpose(0, 3, 2, 1, 4).reshape(-1, ahead * b)
-    return (part @ right.transpose(0, 2, 1).reshape(-1, b)).reshape(letters, m, -1)
+        for stage, known in self.effects.items():
+            core = times_left(known.T, site.effects(stage, state).T @ site.operators[stage])
+            columns = core.reshape(-1, core.shape[2]).T
+            effects[stage] = np.column_stack([columns[:, 0], narrowed(columns[:, 1:])])
+        pushes = {stage: basis.T @ push for stage, push in pushes.items()}
+        return Side(operators, basis.T @ start, pushes, effects)
 
 
 class Stagewise:
-    """The local operator of each stage, less `shift` times the identity."""
+    """The local operator of each stage, with products in `single` precision if that is asked for."""
 
-    def __init__(self, left: Side, site: Site, right: Side, shift: float) -> None:
+    def __init__(self, left: Side, site: Site, right: Side, single: bool) -> None:
         pairs = enumerate(zip(left.operators, right.operators, strict=True))
         self._each = [LocalOperator(a[None], site.middle(s), b[None]) for s, (a, b) in pairs]
-        first, self.shift, self.stages = self._each[0], shift, len(self._each)
+        first, self.stages = self._each[0], len(self._each)
         self.shape, self.size, self.cost = first.shape, first.size, first.cost
+        self._plain = [operator.at(0, single) for operator in self._each]
+        #: The operations spent on products so far.
+        self.work = 0.0
 
     def dense(self, stage: int = 0) -> Array:
-        return self._each[stage].dense() - self.shift * np.eye(self.size)
+        return self._each[stage].dense()
+
+    def _product(self, stage: int, core: Array) -> Array:
+        self.work += self.cost
+        return self._plain[stage](core)
 
     def at(self, stages: int | slice) -> Callable[[Array], Array]:
         """The product at one stage, or with one row for each of several."""
         if isinstance(stages, int):
-            product = self._each[stages].at(0)
-            return lambda c: product(c) - self.shift * c
-        products = [self.at(stage) for stage in range(self.stages)[stages]]
-        return lambda rows: np.array([f(row) for f, row in zip(products, rows, strict=True)])
+            return partial(self._product, stages)
+        return lambda rows: np.array([*map(self._product, range(self.stages)[stages], rows)])
 
     def mean_field(self, core: Array) -> list[Array]:
         return self._each[-1].mean_field(core)

@@ -8,79 +8,82 @@ backward in time, and the change from one sweep to the next shows the error.
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
-import scipy
 
+from coordflow.errors import require_memory
 from coordflow.galerkin.discrete import Discretised
 from coordflow.galerkin.local import LocalEquation, Path
-from coordflow.galerkin.many.parts import Push, Side, Site, Stagewise, by_letter, opened
-from coordflow.galerkin.sites import beside
+from coordflow.galerkin.many.directions import Place, leading
+from coordflow.galerkin.many.parts import Push, Side, Site, Stagewise, narrowed, unfolded
 from coordflow.galerkin.sweep import PESSIMISM, Round, stride_of
 from coordflow.kernels import cores as train
-from coordflow.kernels.linalg import Array, chop, left_singular, length, r_factor
+from coordflow.kernels.cores import Cores
+from coordflow.kernels.linalg import Array, length
 from coordflow.kernels.radau import Tableau
-from coordflow.kernels.rounding import schmidt
+from coordflow.kernels.rounding import Schmidt, schmidt
 
-import os
-P = lambda k, v: float(os.environ.get(k, v))
-_BOND = P('BOND', 0.5)
-_FACTOR = P('FACTOR', 0.2)
-_SOLVE = P('SOLVE', 0.1)
-_NEW, _NEWSHARE = int(P('NEW', 3)), P('NEWSHARE', 0.2)
-_FNEW = int(P('FNEW', 4))
-_CONTR = P('CONTR', 0.1)
-_MOST_DAMPING = 30.0
-_SKETCH = 16
-
-
-class Slope(NamedTuple):
-    """What each letter of an axis acts on, in a few columns, ``(letters, n, columns)``."""
-
-    parts: Array
-
-
-def _unfolded(states: Array, k: int) -> Array:
-    return np.moveaxis(states, k, 0).reshape(states.shape[k], -1)
+# What a bond, the functions of an axis and a local solve may each lose, as shares of one site's
+# part of the allowed error. More functions cost less than more directions of a bond.
+_BOND, _FUNCTIONS, _SOLVE = 0.5, 0.1, 0.1
+# The tails of an axis are in doubt below this share of the same, and of the most that a solve has
+# changed the last one's result.
+_NOISE = 0.3
+# A sweep is trusted to lower the error as much as the last one did, but by no more than this.
+_LEAST_RATIO = 0.1
+# The bases hold the solution at these shares of a step. Tails may travel far between fewer.
+_STOPS = tuple(j / 8 for j in range(1, 9))
+# Under a cap on the rank, a bond holds this many times as many directions, for the step's path.
+_PATH = 2
+# A local solve holds about this many cores at once.
+_CORES_HELD = 60
+# Products in float32 are twice as fast, and err by this share of the operator's size.
+_SINGLE = 2e-7
 
 
-def _leading(columns: Array, allowed: float, most: int | None = None) -> tuple[Array, float]:
-    """The directions that hold the columns to within `allowed`, and the size of what is left."""
-    if allowed > 1e-6 * length(columns):
-        wide = len(columns) <= columns.shape[1]
-        squares, vectors = np.linalg.eigh(columns @ columns.T if wide else columns.T @ columns)
-        values, vectors = np.sqrt(squares[::-1].clip(0)), vectors[:, ::-1]
-        rank = chop(values, allowed, most)
-        vectors = vectors[:, :rank]
-        return (vectors if wide else np.linalg.qr(columns @ vectors)[0]), length(values[rank:])
-    vectors, values = left_singular(columns)
-    rank = chop(values, max(allowed, 1e-15 * values[0]), most)
-    return vectors[:, :rank], length(values[rank:])
+class Conditions(NamedTuple):
+    """What a run asks of its steps."""
+
+    max_rank: int | None = None
+    #: Whether the run restores the solution's mass, so that only the shape has to converge.
+    rescaled: bool = False
+    #: This is told the size of the basis at every bond that is passed.
+    pulse: Callable[[int], None] = lambda size: None
 
 
-def _extended(basis: Array, columns: Array, allowed: float, most: int) -> Array:
-    rest, room = columns - basis @ (basis.T @ columns), len(basis) - basis.shape[1]
-    if not (room and length(rest) > max(allowed, 1e-13 * length(columns))):
-        return basis
-    new = _leading(rest, allowed, min(most, room))[0]
-    return np.hstack([basis, np.linalg.qr(new - basis @ (basis.T @ new))[0]])
+class _Seen(NamedTuple):
+    """What a solve at one site shows. The last four are as in `Round`."""
+
+    lost: float
+    time_error: float
+    stride: float
+    spread: Array
+    middle: Array
+    end: Array
+    slope: Array
 
 
 def _shapes(states: Array) -> Array:
+    """The states at unit norm, but for those that are as good as zero beside the last."""
     norms = np.linalg.norm(states.reshape(len(states), -1), axis=1)
     return states / np.maximum(norms, 1e-3 * norms[-1] or 1.0)[:, None, None, None]
 
 
-def _means(left: Array, right: Array, state: Array) -> tuple[Array, Array]:
-    """The mean of each part of the operator on either side, in a state of unit norm."""
-    before, after = state.reshape(len(state), -1), state.reshape(-1, state.shape[2])
-    return np.tensordot(left, before @ before.T, 2), np.tensordot(right, after.T @ after, 2)
+def _pushes(sources: dict[int, Schmidt], k: int, scale: float) -> dict[int, Push]:
+    return {
+        stage: Push(
+            source.right[k] / (1.0 if k else scale),
+            source.values[k - 1] / scale if k else np.ones(1),
+            np.ones(source.right[k].shape[2]),
+        )
+        for stage, source in sources.items()
+    }
 
 
 class TrainStep:
-    """A step of length `span` from the weighted cores `start`, to a relative error of `allowed`."""
+    """As `Step`, for `stages` that are discretised one by one."""
 
     def __init__(
         self,
@@ -91,46 +94,42 @@ class TrainStep:
         method: Tableau | None,
         seed: int = 0,
         rough: bool = False,
+        conditions: Conditions = Conditions(),
     ) -> None:
-        self.stages, self.span, self.allowed, self.method = stages, span, allowed, method
-        self.rough, self.rng, self.ndim = rough, np.random.default_rng(seed), len(start)
-        self.unit = allowed / math.sqrt(self.ndim)
+        self.stages, self.span, self.method, self.rough = stages, span, method, rough
+        self.rng, self.conditions = np.random.default_rng(seed), conditions
+        #: One site's part of the allowed error.
+        self.unit = allowed / math.sqrt(len(start))
         form = schmidt(start)
         sources = {s: schmidt(each.source) for s, each in enumerate(stages) if each.source}
         pushed = span * max((source.norm for source in sources.values()), default=0.0)
         self.scale = max(form.norm, 1e-3 * pushed) or 1.0
         own = train.scale(form.right, 1 / self.scale)
         if sources:
-            share = span / len(sources) / self.scale
-            form = schmidt(train.add([own, *(train.scale(s.right, share) for s in sources.values())]))
+            shares = [train.scale(s.right, span / len(sources)) for s in sources.values()]
+            form = schmidt(train.add([form.right, *shares]))
         self.sites = []
-        for k in range(self.ndim):
-            pushes = {
-                s: Push(
-                    source.right[k] / (1.0 if k else self.scale),
-                    source.values[k - 1] / self.scale if k else np.ones(1),
-                    np.ones(source.right[k].shape[2]),
-                )
-                for s, source in sources.items()
-            }
-            centre = _unfolded(form.centre(k), 1) / (form.norm or 1.0)
-            vectors = _leading(centre, _FACTOR * self.unit)[0]
-            self.sites.append(Site([each.axes[k] for each in stages], own[k], pushes, vectors))
-        self._open(train.scale(form.right, 1 / (form.norm or 1.0)))
-        self.shift, self._rate, self._solved = 0.0, 0.0, False
+        for k, core in enumerate(own):
+            vectors = leading(unfolded(form.centre(k), 1), _FUNCTIONS * self.unit * form.norm)[0]
+            axes = [each.axes[k] for each in stages]
+            self.sites.append(Site(axes, core, _pushes(sources, k, self.scale), vectors))
+        #: The operations spent on products so far.
+        self.work = 0.0
+        self._solved, self._stiffness = False, 0.0
+        self._open(train.scale(form.right, 1 / self.scale))
 
-    def _open(self, cores: Sequence[Array]) -> None:
+    def _open(self, cores: Cores) -> None:
         """Pass over the sites with bases that hold these right-orthonormal cores."""
-        self.sides, self.mirrored, carry = [], False, np.ones((1, 1))
-        left = Side.outermost(self.sites[0])
+        self.sides: list[Side] = []
+        self.mirrored, left, carry = False, Side.outermost(self.sites[0]), np.ones((1, 1))
         for site, whole in zip(self.sites, cores, strict=True):
             self.sides.append(left)
-            core = train.times_left(carry, train.times_mode(site.vectors.T, whole))
-            site.basis, columns = core, core.reshape(-1, core.shape[2])
+            site.basis = core = train.times_left(carry, train.times_mode(site.vectors.T, whole))
             if site is not self.sites[-1]:
-                basis = _leading(columns, _FACTOR * self.unit)[0]
+                columns = core.reshape(-1, core.shape[2])
+                basis = leading(columns, _FUNCTIONS * self.unit * length(core))[0]
                 site.basis, carry = basis.reshape(*core.shape[:2], -1), basis.T @ columns
-                left = left.over(site, basis)
+                left = left.over(site, basis, core)
         self._turn(core[None])
 
     def _turn(self, states: Array) -> None:
@@ -141,171 +140,149 @@ class TrainStep:
         self.sides.reverse()
         self.mirrored, self.states = not self.mirrored, states.transpose(0, 3, 2, 1)
 
-    def _looks(self, count: int) -> list[tuple[int, int]]:
-        """The states at which slopes are taken, each with its stage."""
-        last = len(self.stages) - 1
-        return sorted({(count // 2, (last + 1) // 2), (count - 1, last)})
+    def _place(self, left: Side, site: Site, right: Side, states: Array) -> Place:
+        return Place(left, site, right, self.span, length(states[-1]) or 1.0, self.rng)
 
-    def _lacking(self, left: Side, site: Site, right: Side, shapes: Array) -> tuple[Array, float]:
-        """The directions of the axis that the states lack, with their sizes, and the total."""
-        looks, vectors, columns = self._looks(len(shapes)), site.vectors, []
-        for i, stage in looks:
-            sides = left.operators[stage], site.operators[stage], right.operators[stage]
-            parts = by_letter(*sides, shapes[i])
-            images = (site.axes[stage].matrices @ vectors).transpose(1, 0, 2)
-            columns.append(images.reshape(len(vectors), -1) @ parts.reshape(-1, parts.shape[2]))
-            if (push := site.pushes.get(stage)) is not None:
-                core = train.times_left(left.pushes[stage], push.core) * push.ahead
-                columns.append(_unfolded(core, 1) / self._size)
-        site.parts = parts
-        slopes = np.hstack(columns) * (self.span / math.sqrt(len(looks)))
-        slopes = slopes - vectors @ (vectors.T @ slopes)
-        slopes = r_factor(slopes.T).T if slopes.shape[1] > len(slopes) else slopes
-        before, after = _means(sides[0], sides[2], shapes[-1])
-        matrix = -self.span * site.axes[-1].dissipative(before @ (sides[1] @ after))
-        matrix.flat[:: len(matrix) + 1] += 1
-        site.damping = scipy.linalg.lapack.dgetrf(matrix, overwrite_a=1)[:2]
-        damped = scipy.linalg.lapack.dgetrs(*site.damping, slopes)[0]
-        return damped, max(length(damped), length(slopes) / _MOST_DAMPING)
-
-    def _enriched(self, left: Side, site: Site, right: Side, states: Array) -> Array:
-        """Give the axis the functions that the states call for. Returns the states in them."""
-        columns, error = self._lacking(left, site, right, _shapes(states))
-        allowed, known = _FACTOR * self.unit, site.vectors.shape[1]
-        if error > allowed:
-            most = _FNEW + known // 3
-            goal = known + min(most, math.ceil(math.log(error / allowed, P('GAIN', 4))))
-            vectors = _extended(site.vectors, columns, allowed * length(columns) / error, most)
-            while known < vectors.shape[1] < goal:
-                columns = scipy.linalg.lapack.dgetrs(*site.damping, vectors[:, known:])[0]
-                known = vectors.shape[1]
-                vectors = beside(vectors, columns, 0.0, goal - known)
-            site.use(vectors)
-        extra = site.vectors.shape[1] - states.shape[2]
-        self._before = error
-        return np.pad(states, ((0, 0), (0, 0), (0, extra), (0, 0)))
-
-    def _local(self, left: Side, site: Site, right: Side) -> LocalEquation:
-        operator, (start, pushes) = Stagewise(left, site, right, self.shift), left.joined(site)
+    def _local(self, place: Place, operator: Stagewise) -> LocalEquation:
+        left, site, right = place[:3]
+        start, pushes = left.joined(site)
         source = np.zeros((len(self.stages), operator.size)) if pushes else None
         for stage, push in pushes.items():
+            assert source is not None
             source[stage] = (push @ right.pushes[stage].T).ravel()
-        return LocalEquation(operator, (start @ right.start.T).reshape(operator.shape), source, None, None)
+        core = (start @ right.start.T).reshape(operator.shape)
+        return LocalEquation(operator, core, source, None, None)
 
-    def _solve(self, local: LocalEquation, guess: Array) -> Path | None:
-        atol = _SOLVE * self.unit * self._size
+    def _solve(self, place: Place, guess: Array) -> tuple[Array, Path] | None:
+        """The projected start, and the path from it."""
+        require_memory(_CORES_HELD * guess[0].size, "a step at this rank")
+        operator = Stagewise(*place[:3], _SINGLE * self.span * self._stiffness < _SOLVE * self.unit)
+        local, atol = self._local(place, operator), _SOLVE * self.unit * place.size
         if self.method is None:
-            return local.flow(self.span, atol)
-        return local.collocated(self.method, self.span, atol, guess if self._solved else None)
+            path = local.flow(self.span, atol, _STOPS)
+        else:
+            path = local.collocated(self.method, self.span, atol, guess if self._solved else None)
+        self.work, self._solved = self.work + operator.work, True
+        if path is None or not np.isfinite(path.states).all():
+            return None
+        return local.start, path
 
-    def _next_basis(self, left: Side, site: Site, right: Side, shapes: Array) -> tuple[Array, float]:
-        """A basis before the next site: the states' span, and some directions of their slope."""
-        count, a, m, b = shapes.shape
-        weights = np.full(count, count**-0.5)
-        columns = (shapes * weights[:, None, None, None]).reshape(count, a * m, b)
-        basis, lost = _leading(np.hstack(columns), _BOND * self.unit)
-        state, ahead = shapes[-1], right.operators[-1]
-        # What the right side does beyond scaling, as a few uncorrelated parts.
-        root = r_factor(state.reshape(-1, b)).T
-        moved = ahead @ root
-        moved = (moved - np.tensordot(moved, root, 2)[:, None, None] * root).reshape(len(ahead), -1)
-        spread = r_factor(moved.T).T if self._solved else self._spread(ahead)
-        slopes = opened(left.operators[-1], site.middle(len(self.stages) - 1), state)
-        slopes = [(spread.T @ slopes).reshape(a * m, -1)]
-        slopes += [push * site.pushes[s].ahead / self._size for s, push in left.joined(site)[1].items()]
-        most = _NEW + int(_NEWSHARE * basis.shape[1])
-        columns = self.span * np.hstack(slopes)
-        if columns.shape[1] > 2 * most + 8:
-            rest = columns - basis @ (basis.T @ columns)
-            sketch = rest @ (rest.T @ (rest @ self.rng.normal(size=(rest.shape[1], most + 4))))
-            sketch = np.linalg.qr(sketch)[0]
-            columns = sketch @ r_factor((sketch.T @ rest).T).T
-        return _extended(basis, columns, _BOND * self.unit, most), lost
+    def _settle(self, place: Place, start: Array, path: Path) -> tuple[Array, Array, _Seen]:
+        """Keep only the functions that the path uses. Returns its states and all shapes in them."""
+        site, shapes = place.site, _shapes(np.concatenate([start[None], path.states]))
+        stride = stride_of(start, shapes[1:] if self.method else shapes[2::2])
+        slope = site.vectors @ place.acted_on(site.watched[-1], shapes[-1])
+        roots = [narrowed(unfolded(shape, 1)) for shape in shapes]
+        spreads = [site.vectors @ root for root in roots[1:]]
+        kept, lost = leading(np.hstack(roots) / len(roots) ** 0.5, _FUNCTIONS * self.unit)
+        site.use(site.vectors @ kept)
+        error = (path.slow_error if self.rough else path.error) / (length(path.states[-1]) or 1.0)
+        middle = spreads[(len(spreads) - 1) // 2]
+        seen = _Seen(
+            lost, error / PESSIMISM, stride, np.hstack(spreads), middle, spreads[-1], slope
+        )
+        return kept.T @ path.states, kept.T @ shapes, seen
 
-    def _spread(self, ahead: Array) -> Array:
-        return np.eye(len(ahead))
+    def _arrive(self, i: int, left: Side, states: Array) -> tuple[Place, Array, float]:
+        """Carry the states to site i, and give its axis the functions that they call for.
 
-    def _sweep(self, solving: bool) -> Round | None:
-        """Pass over the sites. `sides` lie ahead of them, and become those behind."""
-        left, states = Side.outermost(self.sites[0]), self.states
-        cores, seen, errors, worst, stride = [], [], [], 0.0, 0.0
-        for i, site in enumerate(self.sites):
-            right, self.sides[i] = self.sides[i], left
-            if i:
-                states = (states @ site.basis.reshape(len(site.basis), -1)).reshape(
-                    *states.shape[:2], *site.basis.shape[1:]
-                )
-            self._size = length(states[-1]) or 1.0
-            states = self._enriched(left, site, right, states)
-            local = self._local(left, site, right)
-            if solving:
-                if (path := self._solve(local, states)) is None or not np.isfinite(path.states).all():
-                    return None
-                states, self._solved = path.states, True
-                self._size = length(states[-1]) or 1.0
-                error = (path.slow_error if self.rough else path.error) / PESSIMISM
-                worst = max(worst, error / self._size)
-                shapes = _shapes(np.concatenate([local.start[None], states]))
-                stride = max(stride, stride_of(local.start, shapes[1:]))
-                kept, lost = _leading(_unfolded(shapes, 2) / len(shapes) ** 0.5, _FACTOR * self.unit)
-                site.use(site.vectors @ kept)
-                states, shapes = kept.T @ states, kept.T @ shapes
-                site.parts = kept.T @ site.parts if len(kept) == site.parts.shape[1] else kept[: site.parts.shape[1]].T @ site.parts
-                errors.append(lost)
-                rows = np.moveaxis(shapes[1:], 2, 1).reshape(len(states), kept.shape[1], -1)
-                roots = [r_factor(row.T).T for row in rows]
-                spreads = np.hstack(roots), roots[(len(roots) - 1) // 2], roots[-1]
-                sketch = self.rng.choice([-1.0, 1.0], (site.parts.shape[2], _SKETCH)) / _SKETCH**0.5
-                seen.append([*(site.vectors @ s for s in spreads), site.vectors @ (site.parts @ sketch)])
-            else:
-                slope = local.operator.at(0)(states[0].ravel()).reshape(states[0].shape)
-                mean = float(slope.ravel() @ states[0].ravel()) / self._size**2
-                self._rate = math.hypot(self._rate, self._before / self.span, length(slope - mean * states[0]))
-                self._mean = mean
-                shapes = np.stack([states[0], self.span * (slope - mean * states[0]) / max(1.0, self.span * length(slope - mean * states[0]))])
-            if site is self.sites[-1]:
-                site.basis = states[-1]
-            else:
-                basis, lost = self._next_basis(left, site, right, shapes if solving else shapes[::-1])
-                errors.append(lost)
-                site.basis, left = basis.reshape(*states.shape[1:3], -1), left.over(site, basis)
-                states = basis.T @ states.reshape(len(states), len(basis), -1)
-            cores.append(train.times_mode(site.vectors, site.basis))
-        cores[-1] = cores[-1] * (self.scale * math.exp(self.shift * self.span))
-        if self.mirrored:
-            cores, seen = train.mirror(cores), seen[::-1]
-        self._turn(states)
-        columns = [list(column) for column in zip(*seen, strict=True)] or [[]] * 4
-        return Round(cores, math.hypot(*errors), worst, stride, *columns)
+        Also returns the error that the axis would have left without them.
+        """
+        site, right, self.sides[i] = self.sites[i], self.sides[i], left
+        if i:
+            moved = states @ site.basis.reshape(len(site.basis), -1)
+            states = moved.reshape(*states.shape[:2], *site.basis.shape[1:])
+        place = self._place(left, site, right, states)
+        vectors, error = place.functions(_shapes(states), _FUNCTIONS * self.unit)
+        if extra := vectors.shape[1] - states.shape[2]:
+            site.use(vectors)
+            states = np.concatenate(
+                [states, np.zeros((*states.shape[:2], extra, states.shape[3]))], 2
+            )
+        return place, states, error
+
+    def _leave(
+        self, place: Place, states: Array, shapes: Array
+    ) -> tuple[Side, Array, float, float]:
+        """Give the site its core of the new basis, which spans the shapes.
+
+        Returns the side behind the next site, the states in that basis, and what was lost and what
+        was passed over.
+        """
+        site, (count, a, m, b) = place.site, shapes.shape
+        if site is self.sites[-1]:
+            site.basis = states[-1]
+            self._turn(states)
+            return place.left, states, 0.0, 0.0
+        columns = np.hstack(shapes.reshape(count, a * m, b)) / count**0.5
+        cap = self.conditions.max_rank
+        basis, lost = leading(columns, _BOND * self.unit, cap and _PATH * cap)
+        basis, slight = place.bond(basis, _shapes(states), _BOND * self.unit)
+        site.basis = basis.reshape(a, m, -1)
+        self.conditions.pulse(basis.shape[1])
+        moved = basis.T @ states.reshape(len(states), a * m, b)
+        return place.left.over(site, basis, states[-1]), moved, lost, slight
 
     def rate(self) -> float:
-        """The size of the slope at the start over the size of the start, without any source."""
-        self._sweep(solving=False)
-        return self._rate
+        """Sweep with the start's slope in place of a solve, which gives the bases their first new
+        directions. Returns about the size of that slope over the size of the start.
+        """
+        left, states, rate = Side.outermost(self.sites[0]), self.states, 0.0
+        for i in range(len(self.sites)):
+            place, states, lacking = self._arrive(i, left, states)
+            shape, operator = _shapes(states)[0], Stagewise(*place[:3], single=False)
+            product, noise = operator.at(operator.stages - 1), self.rng.normal(size=shape.size)
+            self._stiffness = max(self._stiffness, length(product(noise)) / length(noise))
+            change = self.span * product(shape.ravel()).reshape(shape.shape)
+            change -= np.vdot(change, shape) * shape
+            rate = max(rate, length(change) / self.span, lacking / self.span)
+            shapes = np.stack([shape, change / max(1.0, length(change))])
+            left, states = self._leave(place, states, shapes)[:2]
+        return rate
+
+    def _sweep(self) -> Round | None:
+        """Solve at each site in turn. `sides` lie ahead of them, and become those behind."""
+        left, states, mirrored = Side.outermost(self.sites[0]), self.states, self.mirrored
+        seen, errors, capped, changes = [], [], [], []
+        for i in range(len(self.sites)):
+            place, states, _ = self._arrive(i, left, states)
+            if (solved := self._solve(place, states)) is None:
+                return None
+            changes.append(length(solved[1].states[-1] - states[-1]) / place.size)
+            states, shapes, found = self._settle(place, *solved)
+            left, states, lost, slight = self._leave(place, states, shapes)
+            seen.append(found)
+            errors += [found.lost, lost, slight]
+            capped.append(lost * (lost > _BOND * self.unit))
+        cores = [train.times_mode(site.vectors, site.basis) for site in self.sites]
+        cores[0] = cores[0] * self.scale
+        cores, seen = (cores, seen[::-1]) if mirrored else (train.mirror(cores), seen)
+        _, times, strides, *columns = map(list, zip(*seen, strict=True))
+        levels = _NOISE * max(self.unit, *capped, *changes[1:]), math.hypot(*capped)
+        return Round(cores, math.hypot(*errors), max(times), max(strides), *columns, *levels)
 
     def created(self, found: Round, k: int) -> tuple[Array, Array]:
         """The wavenumbers above the band of axis k, and the squared relative slope in each."""
         last = self.stages[-1]
-        axis = last.axes[k]
-        waves, squares = axis.basis.beyond(axis.fluxes(found.slopes[k]))
+        waves, squares = last.axes[k].basis.beyond(last.axes[k].fluxes(found.slopes[k]))
         if last.source is not None and len(waves):
             squares += last.source_beyond(k) / (train.norm(found.cores) or self.scale) ** 2
         return waves, squares
 
+    def _gap(self, now: Cores, before: Cores) -> float:
+        size = train.norm(now) or 1.0
+        factor = size / (train.norm(before) or 1.0) if self.conditions.rescaled else 1.0
+        return train.norm(train.add([now, train.scale(before, -factor)])) / size
+
     def rounds(self) -> Iterator[Round]:
         """Ever better solutions. It ends if a local problem fails, as when the step is too long."""
-        self._sweep(solving=False)
-        if not self.sites[0].pushes:
-            self.shift = self._mean
-        before, last = None, 1.0
-        while (found := self._sweep(solving=True)) is not None:
-            error = math.inf
+        self.rate()
+        before, last = None, 0.0
+        while (found := self._sweep()) is not None:
+            gap, error = found.stride, math.inf
             if before is not None:
-                gap = train.norm(train.add([found.cores, train.scale(before.cores, -1.0)]))
-                gap /= train.norm(found.cores) or 1.0
-                error, last = math.hypot(found.space_error, gap * min(1.0, max(_CONTR, gap / last))), gap
-                self.gap = gap
-            else:
-                last = found.stride
+                gap = self._gap(found.cores, before.cores)
+                ratio = max(gap / last, _LEAST_RATIO) if gap < last else 1.0
+                error = math.hypot(found.space_error, ratio * gap)
             yield found._replace(space_error=error)
-            before = found
+            before, last = found, gap

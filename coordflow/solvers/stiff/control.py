@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from coordflow.errors import CoordflowError
+from coordflow.galerkin.discrete import FEW_AXES
 from coordflow.galerkin.sweep import Round
 from coordflow.kernels.radau import Tableau, tableau
 from coordflow.solvers.engine import FINEST
@@ -32,6 +33,14 @@ _MIXING_TIMES = 1.5
 _NOISE_ROOM = 0.5
 # but noise never raises it past this, where the box would cut into the solution.
 _MOST_NOISE = 1e-3
+# In a long train every factor of accuracy costs rank, and the truncations of the steps add up in
+# squares. So a step there is allowed the first of these times as much. Points cost little, and
+# moments are sensitive to them, so the levels are lower by the second.
+_LONG_TRAIN_SHARE, _LONG_TRAIN_EDGE = 3, 10
+# A step that harms the statistics by over this many times tol is taken again, more strictly,
+_MOST_HARM = 1.5
+# but no more strictly than this.
+_STRICTEST = 1e3
 # Errors may be magnified this much before the tolerance is tightened to make up for it.
 _FREE_GAIN = 3
 # From this tol on, seven stages take less time than five.
@@ -40,12 +49,14 @@ _HIGH_ORDER = 1e-5
 _MOST_STRIDE = 0.9
 # The bases and the box hold a step's whole path, at a cost that rises steeply with the dimension.
 # So beyond two axes, steps aim at a shorter stride.
-_AIMED_STRIDE = 0.35
+_AIMED_STRIDE, _LONG_TRAIN_STRIDE = 0.35, 0.25
 # The first step, and the first after a jump, would change the solution so much at its first rate.
 _FIRST_CHANGE = 1.0
 # A step is at most this many times the last, so that its first state is no further than that was
 # long; or the second many times, if the last hardly changed the solution's shape.
 _MOST_FACTOR, _SETTLED_FACTOR, _SETTLED = 4, 30, 0.01
+# A long train's ranks grow with the step, so there it is at most this many times the last.
+_LONG_TRAIN_FACTOR = 2
 #: A step that needs more rounds than this is cheaper in halves.
 MOST_ROUNDS = 6
 # The most that the next step grows after one of 1, 2, 3, ... rounds.
@@ -72,17 +83,27 @@ class Control:
 
     def __init__(self, tol: float, state: RunState) -> None:
         self.tol, self.state = tol, state
-        self._stride = _MOST_STRIDE if state.field.ndim < 3 else _AIMED_STRIDE
-        self.method: Tableau = tableau(7 if tol <= _HIGH_ORDER else 5)
+        d = state.field.ndim
+        self._stride = _MOST_STRIDE if d < 3 else _AIMED_STRIDE if d == 3 else _LONG_TRAIN_STRIDE
+        self._most = _MOST_FACTOR if d <= FEW_AXES else _LONG_TRAIN_FACTOR
+        # In a long train each stage has an operator of its own, so there are two fewer.
+        self.method: Tableau = tableau((7 if tol <= _HIGH_ORDER else 5) - 2 * (d > FEW_AXES))
 
     def accuracy(self, span: float, outlook: Outlook) -> Accuracy:
         state = self.state
-        tol = max(self.tol * min(1.0, _FREE_GAIN / outlook.magnified), min(self.tol, FINEST))
+        tol = self.tol * min(1.0, _FREE_GAIN / outlook.magnified) / state.stiff.strictness
+        tol = max(tol, min(self.tol, FINEST))
         share = max(span / (state.t_end - state.t_start or 1.0), 1 / (_FEWEST_STEPS + state.steps))
         lasting = min(state.time + span - state.t_start, outlook.memory)
         edge = max(_EDGE * tol / max(outlook.leaking * lasting / _MIXING_TIMES, 1), _SMALLEST * 10)
         allowed = max(min(tol * min(share, _MOST_SHARE), edge), _SMALLEST)
         noise = min(_NOISE_ROOM * state.box.noise, _MOST_NOISE)
+        if state.field.ndim > FEW_AXES:
+            allowed, edge = (
+                _LONG_TRAIN_SHARE * allowed,
+                max(edge / _LONG_TRAIN_EDGE, _SMALLEST * 10),
+            )
+            noise = noise / state.field.ndim**0.5
         return Accuracy(allowed, Levels(max(min(edge, _MOST_FACE), noise), max(edge, noise)))
 
     def first_step(self, rate: float) -> float:
@@ -114,6 +135,14 @@ class Control:
         accurate = found.time_error <= max(_EXCESS * allowed, found.space_error)
         return found.stride > _MOST_STRIDE or not accurate
 
+    def tightens(self, harm: float) -> bool:
+        """Whether a step that did this to the statistics is to be taken again, more strictly."""
+        stiff = self.state.stiff
+        if harm <= _MOST_HARM * self.tol or stiff.strictness >= _STRICTEST:
+            return False
+        stiff.strictness = min(stiff.strictness * 2 * harm / self.tol, _STRICTEST)
+        return True
+
     def reject(self, span: float, found: Round | None, allowed: float, exact: bool) -> None:
         """Shorten the step, after a round that shows by how much or after a plain failure."""
         factor = 0.5 if found is None else self._factor(found, allowed, exact)
@@ -121,7 +150,10 @@ class Control:
 
     def accept(self, span: float, found: Round, allowed: float, exact: bool, rounds: int) -> None:
         """Set the length of the next step."""
-        most = _SETTLED_FACTOR if found.stride < _SETTLED else _MOST_FACTOR
+        settled = found.stride < _SETTLED
+        most = _SETTLED_FACTOR if settled else self._most
+        # A long train takes a second round in any case, to see the error of the first.
+        rounds -= settled and self.state.field.ndim > FEW_AXES
         factor = min(self._factor(found, allowed, exact), _BY_ROUNDS[rounds - 1])
         # A step that a stop has cut short is no reason to shorten the next.
         longest = max(span * most, self.state.step)

@@ -13,10 +13,11 @@ from coordflow.fields.resolution import Profile
 from coordflow.galerkin import quadratic
 from coordflow.galerkin.basis import trial_axis
 from coordflow.galerkin.discrete import FEW_AXES, Stage
-from coordflow.galerkin.many.sweep import TrainStep
-from coordflow.galerkin.sweep import Round, Step
+from coordflow.galerkin.many.sweep import Conditions, TrainStep
+from coordflow.galerkin.sweep import PESSIMISM, Round, Step
 from coordflow.galerkin.terms import Terms
 from coordflow.kernels import cores as train
+from coordflow.kernels.cores import Cores
 from coordflow.kernels.rounding import round_cores
 from coordflow.solvers.engine import FINEST, Engine, Taken
 from coordflow.solvers.explicit.engine import ExplicitEngine
@@ -28,10 +29,14 @@ from coordflow.solvers.stiff.equation import RunEquation
 from coordflow.solvers.stiff.framing import simplest
 from coordflow.solvers.stiff.housing import Housing
 from coordflow.solvers.stiff.outlook import Outlook, grown, look_out
+from coordflow.solvers.stiff.reach import Reach
 from coordflow.solvers.stiff.room import Levels
+from coordflow.solvers.stiff.statistics import harm
 
 # Rounding, and the error of a coefficient, take these shares of what a step is allowed.
 _ROUNDING, _COEFFICIENTS = 0.3, 0.1
+# Two sweeps differ by up to this many times what a cap on the rank takes from each.
+_CAPPED = 3
 # The square of a smaller norm underflows, so such a solution has died out.
 _EXTINCT = 1e-140
 
@@ -45,6 +50,12 @@ class _Result(NamedTuple):
     terms: Terms
     span: float
     accuracy: Accuracy
+    #: The error that it was held to, which a cap on the rank may raise, and its rounds.
+    allowed: float
+    rounds: int
+    exact: bool
+    #: The operations that a step over many axes took.
+    work: float
 
 
 class StiffEngine(Engine):
@@ -58,6 +69,7 @@ class StiffEngine(Engine):
         #: The Gaussian that the frame follows in this step, if any.
         self._following: motion.Closure | None = None
         self._last: _Result | None = None
+        self.reach = Reach(state, guard)
 
     def amplification(self) -> float:
         state = self.state
@@ -78,9 +90,11 @@ class StiffEngine(Engine):
         outlook = look_out(terms, state)
         if not state.step or schedule.jumps_at(state.time):
             self._start(terms, outlook)
-        while (result := self._attempt(self.control.span(schedule), outlook)) is None:
-            pass
-        return self._take(result, outlook)
+        self.reach.begin()
+        while True:
+            result = self._attempt(self.control.span(schedule), outlook)
+            if result is not None and (taken := self._take(result, outlook)) is not None:
+                return taken
 
     def _start(self, terms: Terms, outlook: Outlook) -> None:
         """Choose a step and a grid with no last step to go by."""
@@ -95,7 +109,11 @@ class StiffEngine(Engine):
             self.regrid(self.housing.fitted(terms, [*map(room.padded, needs)], bands))
 
     def conserve(self) -> None:
-        self.guard.conserve(self.state)
+        if self.state.field.ndim > FEW_AXES:
+            # The change has been judged with the other statistics.
+            self.guard.restore_mass(self.state, math.inf)
+        else:
+            self.guard.conserve(self.state)
 
     def runs_away(self) -> bool:
         return ExplicitEngine(self.settings, self.state, self.guard).runs_away()
@@ -128,7 +146,8 @@ class StiffEngine(Engine):
         state = self.state
         rough = not state.steps or self.equation.schedule.jumps_at(state.time)
         if grid.ndim > FEW_AXES:
-            return TrainStep(parts, cores, span, allowed, method, state.steps, rough), grid
+            asked = Conditions(self.settings.max_rank, bool(state.guards.mass), self.reach.pulse)
+            return TrainStep(parts, cores, span, allowed, method, state.steps, rough, asked), grid
         return Step(parts[0], cores, span, allowed, method, state.steps, rough), grid
 
     def _may_turn(self) -> bool:
@@ -175,12 +194,18 @@ class StiffEngine(Engine):
         """Take rounds until the bases hold the step, or until it is clear that it must change."""
         allowed, levels = accuracy
         step, grid = self._step(stages, span, allowed)
-        exact = step.method is None
+        exact, work = step.method is None, 0.0
         for count, found in enumerate(step.rounds(), 1):
+            self.reach.pulse(max(train.ranks(found.cores)))
+            if isinstance(step, TrainStep):
+                # The bases need not hold the slope at the start, which shows the frame's error.
+                drifted = self._following.error / PESSIMISM if self._following else 0.0
+                found, work = found._replace(time_error=max(found.time_error, drifted)), step.work
+            allowed = max(accuracy.allowed, _CAPPED * found.capped)
             if self.control.too_long(found, allowed):
                 self.control.reject(span, found, allowed, exact)
                 return None
-            seen = Levels(*(max(level, found.space_error) for level in levels))
+            seen = Levels(*(max(level, found.noise) for level in levels))
             needed = self.housing.after(found, grid, terms, seen)
             if needed == grid and found.space_error <= allowed:
                 needed = self.housing.sharpened(step, found, grid, levels.top, span, outlook)
@@ -189,18 +214,31 @@ class StiffEngine(Engine):
                 self.regrid(Grid.of([own if new == old else new for own, new, old in triples]))
                 return None
             if found.space_error <= allowed:
-                self.control.accept(span, found, allowed, exact, count)
-                return _Result(found, grid, stages[-1], terms, span, accuracy)
+                effort = allowed, count, exact, work
+                return _Result(found, grid, stages[-1], terms, span, accuracy, *effort)
             if count == control.MOST_ROUNDS:
                 break
         self.control.reject(span, None, allowed, exact)
         return None
 
-    def _take(self, result: _Result, outlook: Outlook) -> Taken:
+    def _harm(self, result: _Result, kept: Cores, outlook: Outlook) -> float:
+        """What a step over many axes does to the statistics."""
+        found, grid = result.found, result.grid
+        if grid.ndim <= FEW_AXES:
+            return 0.0
+        solved, rounded = (wrap(weigh(cores, grid, -0.5), grid) for cores in (found.cores, kept))
+        mass = self.state.field.integrate() if result.terms.conserving else solved.integrate()
+        return harm(solved, rounded, mass, max(1.0, outlook.leaking * result.span))
+
+    def _take(self, result: _Result, outlook: Outlook) -> Taken | None:
+        """Round the step's end and make it the state, unless that would harm its statistics."""
         state, found, frame = self.state, result.found, result.stage.frame
-        cores, lost, norm = round_cores(
-            found.cores, _ROUNDING * result.accuracy.allowed, self.settings.max_rank
-        )
+        rounding, cap = _ROUNDING * result.accuracy.allowed, self.settings.max_rank
+        cores, lost, norm = round_cores(found.cores, rounding, cap)
+        harmed, free = self._harm(result, cores, outlook), lost <= rounding * norm
+        if free and self.control.tightens(harmed):
+            return None
+        self.control.accept(result.span, found, result.allowed, result.exact, result.rounds)
         cores = train.scale(cores, (norm > _EXTINCT) * state.frame.volume / frame.volume)
         self._last, grid = result, state.field.grid
         state.field, state.frame = wrap(weigh(cores, result.grid, -0.5), result.grid), frame
@@ -209,5 +247,9 @@ class StiffEngine(Engine):
         fading = grown((outlook.growth - outlook.mixing) * result.span)
         state.box.noise = math.hypot(state.box.noise * fading, found.space_error, lost)
         state.stiff.grown += outlook.growth * result.span
+        state.stiff.harm = state.stiff.harm * min(fading, 1.0) + harmed
         self.guard.foresee(state, grown(state.stiff.grown) * FINEST)
+        self.guard.check_statistics(state, capped=not free)
+        if cap is None:
+            self.reach.foresee(result.span, result.work, rounding)
         return Taken(result.span, error, lost, 0.0)
