@@ -1,4 +1,4 @@
-"""Reference problems, each with a solution that was computed without tensor trains.
+"""Reference problems, each with a solution or figures that were computed without coordflow.
 
 ::
 

@@ -56,6 +56,8 @@ class Problem:
     published: Mapping[str, Any] = field(default_factory=dict)
     #: Functions whose expectations at ``t_end`` are in ``figures``, under the same keys.
     observables: Mapping[str, Function] = field(default_factory=dict)
+    #: The uncertainties of those expectations, where they are recorded.
+    uncertainties: Mapping[str, float] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         if not self.periodic:

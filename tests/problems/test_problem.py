@@ -12,9 +12,10 @@ from coordflow.problems.arrays import inside
 
 def test_names_and_labels_find_the_same_problem():
     assert [get(name).name for name in names()] == names()
-    labels = [f"E{k}" for k in (*range(1, 12), 14, 15, 16)]
+    labels = [f"E{k}" for k in range(1, 17)]
     assert [get(label).label for label in labels] == labels
     assert get("e6") is get("advection-3d")
+    assert get("E14") is get("oscillators")
 
 
 @pytest.mark.parametrize(
@@ -26,6 +27,9 @@ def test_names_and_labels_find_the_same_problem():
         (lambda: get("E3", d=3), TypeError, "takes no parameters, not d"),
         (lambda: get("E9", d=0), ValueError, "at least 1"),
         (lambda: get("E9", d=2.5), TypeError, "integer"),
+        (lambda: get("E13", d=3), ValueError, "at least 4"),
+        (lambda: get("E14", d=5), ValueError, "must be even"),
+        (lambda: get("E12").mixture(), ValueError, "not a mixture"),
         (lambda: get("E3").exact([1, 2]), ValueError, r"shape \(m, 2\)"),
         (lambda: get("E3").exact([[1, 2]], -1), ValueError, "at least 0"),
         (lambda: get("E1").error(lambda x: x[:, :1]), ValueError, "must return shape"),

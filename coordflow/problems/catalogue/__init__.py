@@ -6,7 +6,14 @@ from collections.abc import Callable
 from functools import lru_cache
 from typing import Any
 
-from coordflow.problems.catalogue import advection, dynamics, fokker_planck, functions, reaction
+from coordflow.problems.catalogue import (
+    advection,
+    dynamics,
+    fokker_planck,
+    functions,
+    lattices,
+    reaction,
+)
 from coordflow.problems.problem import Problem
 
 # A label stands for the first problem that carries it.
@@ -25,6 +32,10 @@ _ENTRIES: tuple[tuple[str, str, Callable[..., Problem]], ...] = (
     ("E9", "coupled-ou-mixture", fokker_planck.coupled_ou_mixture),
     ("E10", "hidden-wells", fokker_planck.hidden_wells),
     ("E11", "free-streaming", advection.free_streaming),
+    ("E12", "well-chain", lattices.well_chain),
+    ("E12", "turned-chain", lattices.turned_chain),
+    ("E13", "lorenz-96", lattices.lorenz_96),
+    ("E14", "oscillators", lattices.oscillators),
     ("E14", "noisy-duffing", dynamics.noisy_duffing),
     ("E15", "lorenz-63", dynamics.lorenz_63),
     ("E16", "allen-cahn-3d", reaction.allen_cahn_3d),
@@ -45,8 +56,9 @@ def names() -> list[str]:
 def get(name: str, **parameters: Any) -> Problem:
     """The problem with this name, or with this label such as ``"E6"``.
 
-    ``rotated-gaussian`` takes ``angle``. ``coupled-ou``, ``coupled-ou-mixture``, ``hidden-wells``
-    and ``nonlinear-chain`` take ``d``. ``two-gaussians`` takes ``d`` and ``seed``.
+    ``rotated-gaussian`` takes ``angle``. ``coupled-ou``, ``coupled-ou-mixture``, ``hidden-wells``,
+    ``well-chain``, ``turned-chain``, ``lorenz-96``, ``oscillators`` and ``nonlinear-chain`` take
+    ``d``. ``two-gaussians`` takes ``d`` and ``seed``.
     """
     if not isinstance(name, str):
         raise TypeError(f"a problem's name must be text, not {type(name).__name__}")

@@ -4,10 +4,9 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-from scipy.linalg import expm
 
 from coordflow.problems.arrays import Array, Function, cube
-from coordflow.problems.catalogue.parts import check_dimension, density
+from coordflow.problems.catalogue.parts import check_dimension, coupling, density, hidden_rotation
 from coordflow.problems.models import DriftDiffusion, Linear
 from coordflow.problems.problem import Problem
 from coordflow.problems.references.closed_forms import LinearFlow
@@ -95,18 +94,13 @@ def dumbbell() -> Problem:
     )
 
 
-def _coupling(d: int) -> Array:
-    i = np.arange(1, d + 1)
-    return np.sin(np.outer(i, i + 1)) / 2
-
-
 def _coupled(means: Array, **fields: Any) -> Problem:
     count, d = means.shape
     covariance = np.diag((0.5 + 0.5 * np.arange(1, d + 1) / d) ** 2)
     start = GaussianMixture(np.full(count, 1 / count), means, np.array([covariance] * count))
     return _linear(
         start,
-        -np.eye(d) - _coupling(d) / np.sqrt(d),
+        -np.eye(d) - coupling(d) / np.sqrt(d),
         0.5,
         label="E9",
         bounds=cube(10, d),
@@ -144,7 +138,7 @@ def _projected_power(direction: Array, power: int, x: Array) -> Array:
 
 def hidden_wells(d: int = 4) -> Problem:
     check_dimension(d)
-    frame = expm(_coupling(d) - _coupling(d).T)
+    frame = hidden_rotation(d)
     wells = HiddenWells(frame, 0.5 * np.cos(np.arange(1, d + 1)))
     observables: dict[str, Function] = {}
     figures: dict[str, Any] = {"best_ranks": (1,) * (d - 1)}

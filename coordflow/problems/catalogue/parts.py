@@ -4,6 +4,7 @@ from numbers import Integral
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy.linalg import expm
 
 from coordflow.problems.arrays import Array
 from coordflow.problems.references.gaussians import GaussianMixture
@@ -39,6 +40,17 @@ def linear_text(row: Array, constant: float = 0.0) -> str:
     if constant or not terms:
         terms.append(repr(float(constant)))
     return " + ".join(terms).replace("+ -", "- ")
+
+
+def coupling(d: int) -> Array:
+    """A full matrix with no structure that a solver could use."""
+    i = np.arange(1, d + 1)
+    return np.sin(np.outer(i, i + 1)) / 2
+
+
+def hidden_rotation(d: int) -> Array:
+    """A rotation that mixes every pair of axes."""
+    return expm(coupling(d) - coupling(d).T)
 
 
 def check_dimension(d: int, least: int = 1) -> None:

@@ -5,7 +5,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from coordflow.problems.arrays import Function
+from coordflow.problems.arrays import Array, Function
 from coordflow.problems.references.base import Moments, Reference
 from coordflow.problems.references.gaussians import GaussianMixture
 
@@ -20,10 +20,14 @@ class Simulation(Reference):
 
     start: GaussianMixture
     drift: Function
-    diffusion: float
+    #: One coefficient, or one an axis.
+    diffusion: float | Array
     paths: int = 200_000
     dt: float = 0.02
     seed: int = 0
+
+    def mixture(self, t: float) -> GaussianMixture:
+        return self.start if t == 0 else super().mixture(t)
 
     def moments(self, t: float) -> Moments:
         return _simulate(self, t)
