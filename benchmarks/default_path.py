@@ -2,6 +2,8 @@
 
 import warnings
 from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import coordflow as cf
@@ -10,6 +12,7 @@ from benchmarks.deadline import deadline
 from benchmarks.rows import Side
 from benchmarks.timing import CAP, SIZE, own
 from coordflow.problems import Problem, get
+from coordflow.problems.models import DriftDiffusion
 
 _TOLERANCES = [float(f"{digit}e-{power}") for power in range(3, 10) for digit in (10, 3)]
 TINY_SHARE = 0.004
@@ -21,6 +24,14 @@ def problem_at_size(name: str, **parameters: Any) -> Problem:
     """A problem of the catalogue. A tiny run covers only the start of it."""
     problem = get(name, **parameters)
     return accuracy.shortened(problem, TINY_SHARE * problem.t_end) if SIZE == "tiny" else problem
+
+
+def with_function_drift(problem: Problem) -> Problem:
+    """The same Fokker-Planck problem, with its drift given to the library as a plain function."""
+    model = problem.model
+    assert isinstance(model, DriftDiffusion)
+    # The wrapper hides that a linear drift has a matrix.
+    return replace(problem, model=DriftDiffusion(partial(model.drift), model.diffusion))
 
 
 def solve(problem: Problem, tol: float) -> cf.Solution:

@@ -1,12 +1,13 @@
 """The default solver against fpcross, on that package's own problems and at its own settings."""
 
 import warnings
+from functools import cache
 
 import fpcross
 import pytest
 
 from benchmarks import accuracy
-from benchmarks.default_path import at_error, problem_at_size
+from benchmarks.default_path import at_error, problem_at_size, with_function_drift
 from benchmarks.rows import Side, speedup
 from benchmarks.timing import CAP, fastest
 
@@ -36,17 +37,30 @@ def error_of(solver, problem):
     return problem.error(solver.get)
 
 
-@pytest.mark.parametrize(
-    ("name", "target", "bound_if_stopped"),
-    [("ou-3d", 20, 1e-5), ("ou-5d", 20, 1e-5), ("dumbbell", 30, 1e-4)],
-    ids=["ou-3d", "ou-5d", "dumbbell"],
-)
-def test_fpcross(benchmark, report, name, target, bound_if_stopped):
+@cache
+def fpcross_side(name):
     problem = problem_at_size(name)
     with warnings.catch_warnings(action="ignore"):
         timing = fastest(lambda: solve_with_fpcross(problem), CAP)
         error = None if timing.stopped else error_of(timing.result, problem)
     assert timing.stopped or error <= LARGEST_ERROR
-    baseline = Side(f"fpcross {fpcross.__version__}", timing.seconds, error, timing.stopped)
-    ours = at_error(benchmark, problem, bound_if_stopped if timing.stopped else error / 20)
-    report(speedup("Against fpcross, at a twentieth of its error", name, ours, baseline, target))
+    return Side(f"fpcross {fpcross.__version__}", timing.seconds, error, timing.stopped)
+
+
+@pytest.mark.parametrize(
+    ("name", "as_function", "target", "bound_if_stopped"),
+    [
+        pytest.param("ou-3d", False, 20, 1e-5, id="ou-3d"),
+        pytest.param("ou-3d", True, 20, 1e-5, id="ou-3d-function"),
+        pytest.param("ou-5d", False, 20, 1e-5, id="ou-5d"),
+        pytest.param("ou-5d", True, 20, 1e-5, id="ou-5d-function"),
+        pytest.param("dumbbell", False, 30, 1e-4, id="dumbbell"),
+    ],
+)
+def test_fpcross(benchmark, report, name, as_function, target, bound_if_stopped):
+    problem, work, baseline = problem_at_size(name), name, fpcross_side(name)
+    if as_function:
+        problem, work = with_function_drift(problem), f"{name}, with the drift as a function"
+    bound = bound_if_stopped if baseline.stopped else baseline.error / 20
+    ours = at_error(benchmark, problem, bound)
+    report(speedup("Against fpcross, at a twentieth of its error", work, ours, baseline, target))
