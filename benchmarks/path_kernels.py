@@ -20,7 +20,7 @@ _OUTER_SHARE = np.uint32(round(2**31 * (3 - np.sqrt(6)) / 6))
 
 
 @_compiled
-def _wells(x: Array, out: Array, stride: np.intp) -> None:
+def _wells(x: Array, out: Array, stride: int) -> None:
     """The forces on a chain of the rows 0, stride, 2 stride, ..., each in its site's last row."""
     last = len(x) - stride
     for i in range(0, len(x), stride):
@@ -49,10 +49,10 @@ def _multiply(matrix: Array, x: Array, out: Array) -> None:
 def _drift(kind: int, matrix: Array, x: Array, out: Array, spare: Array) -> None:
     d, count = x.shape
     if kind == WELLS:
-        _wells(x, out, np.intp(1))
+        _wells(x, out, 1)
     elif kind == TURNED_WELLS:
         _multiply(matrix.T, x, out)
-        _wells(out, spare, np.intp(1))
+        _wells(out, spare, 1)
         _multiply(matrix, spare, out)
     elif kind == LORENZ:
         for i in range(d):
@@ -60,7 +60,7 @@ def _drift(kind: int, matrix: Array, x: Array, out: Array, spare: Array) -> None
             for k in range(count):
                 rate[k] = (ahead[k] - far[k]) * behind[k] - here[k] + _FORCING
     elif kind == OSCILLATORS:
-        _wells(x, out, np.intp(2))
+        _wells(x, out, 2)
         for i in range(0, d, 2):
             velocity, rate, force = x[i + 1], out[i], out[i + 1]
             for k in range(count):
