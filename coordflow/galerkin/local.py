@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Sequence
 from functools import cached_property, partial
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 import scipy
@@ -32,6 +32,21 @@ class Path(NamedTuple):
     states: Array
     error: float = 0.0
     slow_error: float = 0.0
+
+
+class Operator(Protocol):
+    """What a `LocalEquation` asks of its operator. See `LocalOperator`."""
+
+    shape: tuple[int, int, int]
+    size: int
+    stages: int
+    cost: float
+
+    def dense(self, stage: int = 0) -> Array: ...
+
+    def at(self, stages: int | slice) -> Callable[[Array], Array]: ...
+
+    def mean_field(self, core: Array) -> list[Array]: ...
 
 
 class LocalOperator:
@@ -89,12 +104,6 @@ class LocalOperator:
 
         return product
 
-    def opened(self, core: Array) -> Array:
-        """The last stage applied to a core, short of the right side: ``(a·m, R', b)``."""
-        a, m, b = self.shape
-        part = (self._first[-1] @ core.reshape(a, -1)).reshape(a, -1, b)
-        return (self._second @ part).reshape(a * m, -1, b)
-
     def mean_field(self, core: Array) -> list[Array]:
         """One matrix for each of the core's indices, with the other two averaged over the core."""
         left, right, scale = self.left[-1], self.right[-1], length(core)
@@ -145,7 +154,7 @@ class LocalRest:
 class LocalEquation(NamedTuple):
     """``c' = operator c + source + rest(c)``. Stage 0 is the start, and the others are nodes."""
 
-    operator: LocalOperator
+    operator: Operator
     start: Array
     #: One row for each stage.
     source: Array | None

@@ -16,10 +16,9 @@ COLUMNS = 48
 
 
 class Leg(NamedTuple):
-    """One side of a core. If it is a single axis, `end` is its site, facing the core."""
+    """The axis on one side of a core, facing the core."""
 
-    side: Side
-    end: Site | None
+    end: Site
     #: The stages' weights of the outermost bond of the operator.
     outermost: Side
 
@@ -45,13 +44,12 @@ class Image(NamedTuple):
         return factor.axis.basis.beyond(factor.axis.fluxes(factor.vectors @ self.parts))
 
 
-def _signs(rng: np.random.Generator, times: int, each: int, size: int) -> Array:
-    return np.where(rng.random((times, each, size)) < 0.5, -1.0, 1.0)
+def random_signs(rng: np.random.Generator, *shape: int) -> Array:
+    return np.where(rng.random(shape) < 0.5, -1.0, 1.0)
 
 
 def _end_weights(leg: Leg, stages: Sequence[int]) -> Array:
     """``(times, letters, R)``."""
-    assert leg.end is not None
     rows = leg.outermost.operator[:, :, 0, 0]
     core = leg.end.operator
     return (rows[np.mod(stages, len(rows))] @ core.reshape(len(core), -1)).reshape(
@@ -61,9 +59,6 @@ def _end_weights(leg: Leg, stages: Sequence[int]) -> Array:
 
 def _tested(leg: Leg, signs: Array, stages: Sequence[int]) -> Array:
     """``(times, each, R, a)``."""
-    if leg.end is None:
-        operator = leg.side.operator[np.mod(stages, len(leg.side.operator))]
-        return (signs[:, None] @ operator).transpose(0, 2, 1, 3)
     letters = (signs[:, None] @ leg.end.factor.images).transpose(0, 2, 1, 3)
     return _end_weights(leg, stages).transpose(0, 2, 1)[:, None] @ letters
 
@@ -76,15 +71,15 @@ def images(
     rest: LocalRest | None,
     rng: np.random.Generator,
 ) -> list[Image]:
-    """The slope along the site's axis, and along each leg that is an axis.
+    """The slope along the site's axis, and along each leg.
 
     The columns' squared norm is on average that of the slope, averaged over the states.
     """
     (times, a, m, b), core = states.shape, site.operator
     each = -(-COLUMNS // times)
-    sizes = [leg.end.factor.axis.basis.size if leg.end else len(leg.side.start) for leg in legs]
+    sizes = [leg.end.factor.axis.basis.size for leg in legs]
     first, second, third = (
-        _signs(rng, times, each, n) for n in (sizes[0], site.factor.axis.basis.size, sizes[1])
+        random_signs(rng, times, each, n) for n in (sizes[0], site.factor.axis.basis.size, sizes[1])
     )
     left, right = _tested(legs[0], first, stages), _tested(legs[1], third, stages)
     ranks = core.shape[0], core.shape[2]
@@ -109,7 +104,7 @@ def images(
         between = (left @ behind.transpose(0, 1, 3, 2)).reshape(times, each, -1, m)
         add(site, core.transpose(1, 0, 2).reshape(core.shape[1], -1) @ between, 1)
     for k, leg, near, far in ((0, legs[0], middle, behind), (2, legs[1], None, ahead)):
-        if leg.end is not None and leg.end.factor.axis.basis.size > 1:
+        if leg.end.factor.axis.basis.size > 1:
             near = middle.transpose(0, 1, 3, 2, 4) if near is None else near
             bond = near.reshape(times, each, near.shape[2], -1) @ far
             add(leg.end, _end_weights(leg, stages)[:, None] @ bond, k)

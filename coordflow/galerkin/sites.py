@@ -1,4 +1,4 @@
-"""What a sweep keeps of each axis, and of the axes on one side of a bond."""
+"""What a step on few axes keeps of each, and of the axis on either side of the middle one."""
 
 from __future__ import annotations
 
@@ -83,7 +83,7 @@ class Factor:
 
 
 class Site(NamedTuple):
-    """One axis, facing the way that the sweep goes: cores of the operator, start and source."""
+    """One axis, facing the middle or the end: cores of the operator, start and source."""
 
     factor: Factor
     operator: Array
@@ -134,13 +134,3 @@ class Side(NamedTuple):
         """The side that consists of an outermost axis, with its factor as the basis."""
         weights = np.tensordot(self.operator[:, :, 0, 0], site.operator, 1).transpose(0, 2, 1)
         return Side(np.tensordot(weights, site.factor.letters, 1), *self.joined(site))
-
-    def over(self, site: Site, basis: Array) -> Side:
-        """The side one axis further, for a `basis` ``(a·m, a')`` of this side and that axis."""
-        (start, source, constant), middle = self.joined(site), site.middle()
-        (stages, rank, a, _), m, new = self.operator.shape, middle.shape[1], basis.shape[1]
-        part = self.operator.transpose(0, 2, 1, 3).reshape(-1, a) @ basis.reshape(a, -1)
-        second = middle.transpose(1, 3, 0, 2).reshape(-1, rank * m)
-        part = (second @ part.reshape(stages * a, rank * m, new)).reshape(stages, a * m, -1)
-        operator = (basis.T @ part).reshape(stages, new, -1, new).transpose(0, 2, 1, 3)
-        return Side(operator, basis.T @ start, basis.T @ source, constant @ basis)

@@ -50,6 +50,16 @@ def r_factor(matrix: Array) -> Array:
     return v[:size] * _upper(size, matrix.shape[1])
 
 
+def unfolded(states: Array, k: int) -> Array:
+    """The matrix whose rows go by index k."""
+    return np.moveaxis(states, k, 0).reshape(states.shape[k], -1)
+
+
+def narrowed(columns: Array) -> Array:
+    """At most as many columns as rows, with the same sum of outer products."""
+    return r_factor(columns.T).T if columns.shape[1] > len(columns) else columns
+
+
 def svd(matrix: Array) -> tuple[Array, Array, Array]:
     """The thin SVD, from the slower and more robust driver if the fast one fails."""
     if not np.isfinite(matrix).all():

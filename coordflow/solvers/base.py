@@ -12,6 +12,7 @@ from coordflow.equations import PDE, Advection, AllenCahn, Equation, FokkerPlanc
 from coordflow.fields import FTTField, checks
 from coordflow.fields.access import resampled
 from coordflow.fields.checks import DEFAULT_TOL
+from coordflow.galerkin.discrete import FEW_AXES
 from coordflow.kernels.threads import single_thread
 from coordflow.reduction import RankReducer
 from coordflow.ridge.access import frame_of
@@ -28,6 +29,7 @@ from coordflow.solvers.schemes import Scheme, as_scheme
 from coordflow.solvers.solution import Solution
 from coordflow.solvers.state import RunState
 from coordflow.solvers.stiff.engine import StiffEngine
+from coordflow.solvers.stiff.statistics import strict_enough
 from coordflow.solvers.trackers import CallbackTracker, ProgressBar, Tracker
 
 Trackers = Tracker | Callable[..., Any] | Iterable[Tracker | Callable[..., Any]] | None
@@ -151,8 +153,17 @@ class CoordinateAdaptiveSolver:
     def _begin(self, run: Run, u: RidgeTensor) -> None:
         if run.state.t_end > run.state.time:
             run.state.box.note_given(u.grid, run.state.frame)
-            engine = ExplicitEngine(run.settings, run.state, run.guard)
-            if not (self._chooses_steps() and self._fits_box() and prepare_long(engine, u)):
+            free = self._chooses_steps() and self._fits_box()
+
+            def engine_at(tol: float) -> ExplicitEngine:
+                return ExplicitEngine(run.settings._replace(tol=tol), run.state, run.guard)
+
+            engine = engine_at(self.tol)
+            if free and u.ndim > FEW_AXES:
+                engine = engine_at(
+                    strict_enough(run.state, self.tol, lambda t: engine_at(t).level())
+                )
+            if not (free and prepare_long(engine, u)):
                 engine.gauge()
                 self._prepare(engine, u)
 

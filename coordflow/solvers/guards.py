@@ -102,7 +102,9 @@ class Guard:
         if state.stiff.active and state.box.follows:
             # Long steps size the other axes themselves, and say when they run out of points.
             axes, face = state.pinned, max(profile.face for profile in profiles_of(field))
-            if face > self.threshold and len(axes) < field.ndim:
+            # What a cap on the rank discards shows at the faces too.
+            noise = state.box.noise if "statistics" in state.guards.warned else 0.0
+            if face > max(self.threshold, state.guards.excess, noise) and len(axes) < field.ndim:
                 message = (
                     f"the solution is {face:.1e} of its peak at the faces of a box that can grow "
                     "no further. Loosen tol. If a coefficient vanishes or ends there, change the "

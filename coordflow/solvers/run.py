@@ -11,9 +11,10 @@ from functools import cached_property
 import numpy as np
 
 from coordflow.errors import CoordflowError
-from coordflow.fields.access import cores_of, wrap
+from coordflow.fields.access import cores_of, schmidt_of, wrap
 from coordflow.galerkin.discrete import FEW_AXES
 from coordflow.history import History, StopReason
+from coordflow.kernels.linalg import length
 from coordflow.ridge.access import ridge_of
 from coordflow.ridge.tensor import RidgeTensor
 from coordflow.solvers.engine import FINEST, Engine, Settings, Taken
@@ -145,6 +146,9 @@ class Run:
         # Long steps over many axes have rounded as far as the statistics allow.
         final = self.settings.dt or (state.stiff.active and state.field.ndim > FEW_AXES)
         field = state.field if final else state.field.round(self.settings.tol / 10)
+        form = schmidt_of(state.field)
+        cut = [length(values[rank:]) for values, rank in zip(form.values, field.ranks[1:])]
+        state.output.rounded = math.hypot(*cut) / (form.norm or 1.0)
         return ridge_of(wrap(cores_of(field), field.grid), state.frame)
 
     def _save(self) -> None:

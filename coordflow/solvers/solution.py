@@ -14,6 +14,10 @@ from coordflow.kernels.linalg import Array
 from coordflow.ridge.tensor import RidgeTensor
 from coordflow.solvers.state import RunState
 
+# The error that stays of the share in the highest modes at an earlier time, and of the value at a
+# face. Both are fitted to the true errors of generated problems.
+_EARLIER_TAIL, _FACE = 0.3, 0.1
+
 
 class SolverStep(NamedTuple):
     """The state after one step. The first record is the initial state."""
@@ -65,6 +69,17 @@ class Solution(Displayed):
     def final(self) -> RidgeTensor:
         """The last state."""
         return self.states[-1]
+
+    @property
+    def error_estimate(self) -> float:
+        """About the relative L² error of `final`, or NaN if ``dt`` was given.
+
+        It adds up what the steps, the rounding, the grid and the box have lost. It is no bound.
+        """
+        history, rounded = self.history, self._state.output.rounded if self._state else 0.0
+        steps = float(np.hypot(history.error[1:], history.discarded[1:]).sum())
+        grid = history.tail[-1], _EARLIER_TAIL * history.tail.max(), _FACE * history.face.max()
+        return math.hypot(steps, rounded, *grid)
 
     def at(self, time: float) -> RidgeTensor:
         """The state saved at `time`."""

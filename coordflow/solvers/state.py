@@ -159,6 +159,8 @@ class OutputState(Part):
 
     #: Whether the last one is there only because the run stopped, so that resuming drops it.
     provisional: bool = False
+    #: The share of the norm that rounding has taken from the last one.
+    rounded: float = 0.0
 
 
 @dataclass

@@ -9,9 +9,10 @@ from typing import NamedTuple
 import numpy as np
 import scipy
 
-from coordflow.galerkin.many.parts import Side, Site, narrowed, unfolded
+from coordflow.galerkin.many.parts import Side, Site
+from coordflow.galerkin.residual import random_signs
 from coordflow.kernels.cores import times_left
-from coordflow.kernels.linalg import Array, chop, left_singular, length, qr
+from coordflow.kernels.linalg import Array, chop, left_singular, length, narrowed, qr, unfolded
 
 # Squares of singular values are true down to about the square of this share of the largest.
 _SQUARED = 1e-6
@@ -52,10 +53,6 @@ def _extended(basis: Array, columns: Array, allowed: float, most: int) -> tuple[
     return np.hstack([basis, qr(new - basis @ (basis.T @ new))[0]]), left * (left <= allowed)
 
 
-def _signs(rng: np.random.Generator, *shape: int) -> Array:
-    return np.where(rng.random(shape) < 0.5, -1.0, 1.0)
-
-
 class Place(NamedTuple):
     """A site between its sides, in a step of length `span` whose solution has the norm `size`."""
 
@@ -76,16 +73,20 @@ class Place(NamedTuple):
     def _stirred(self, stage: int, count: int) -> Array:
         """Random weights ``(count, R')`` that stand for what the right side does beyond scaling."""
         spread = self.right.effects[stage][:, 1:]
-        return _signs(self.rng, count, spread.shape[1]) @ spread.T
+        return random_signs(self.rng, count, spread.shape[1]) @ spread.T
 
     def acted_on(self, stage: int, state: Array) -> Array:
         """What each letter of the axis acts on, ``(letters, m, probes)``. The squared norm of their
         sum is on average that of the slope.
         """
         (a, m, b), core = state.shape, self.site.operators[stage]
-        left = (_signs(self.rng, _PROBES, a) @ self.left.operators[stage]).transpose(1, 0, 2)
-        right = (_signs(self.rng, _PROBES, b) @ self.right.operators[stage]).transpose(1, 0, 2)
-        right = right + self._stirred(stage, _PROBES)[:, :, None] * _signs(self.rng, _PROBES, 1, b)
+        left = (random_signs(self.rng, _PROBES, a) @ self.left.operators[stage]).transpose(1, 0, 2)
+        right = (random_signs(self.rng, _PROBES, b) @ self.right.operators[stage]).transpose(
+            1, 0, 2
+        )
+        right = right + self._stirred(stage, _PROBES)[:, :, None] * random_signs(
+            self.rng, _PROBES, 1, b
+        )
         part = (left.reshape(-1, a) @ state.reshape(a, -1)).reshape(_PROBES, -1, b)
         part = (part @ right.transpose(0, 2, 1)).reshape(_PROBES, len(core), m, -1)
         return np.tensordot(core, part, ((0, 2), (1, 3))).transpose(0, 2, 1) / _PROBES**0.5
@@ -139,7 +140,7 @@ class Place(NamedTuple):
         count = (2 * most + 8) // len(seen)
         for stage, state in seen:
             left, middle = self.left.operators[stage], self.site.middle(stage)
-            part = left.reshape(-1, a) @ (state @ _signs(self.rng, b, count)).reshape(a, -1)
+            part = left.reshape(-1, a) @ (state @ random_signs(self.rng, b, count)).reshape(a, -1)
             part = part.reshape(-1, a, m, count).transpose(3, 1, 0, 2).reshape(count, a, -1)
             second = (middle @ self._stirred(stage, count).T).transpose(3, 0, 2, 1)
             part = part @ second.reshape(count, -1, m)

@@ -11,17 +11,7 @@ import numpy as np
 from coordflow.galerkin.discrete import AxisOperator
 from coordflow.galerkin.local import LocalOperator
 from coordflow.kernels.cores import times_left, times_mode
-from coordflow.kernels.linalg import Array, length, r_factor
-
-
-def unfolded(states: Array, k: int) -> Array:
-    """The matrix whose rows go by index k."""
-    return np.moveaxis(states, k, 0).reshape(states.shape[k], -1)
-
-
-def narrowed(columns: Array) -> Array:
-    """At most as many columns as rows, with the same sum of outer products."""
-    return r_factor(columns.T).T if columns.shape[1] > len(columns) else columns
+from coordflow.kernels.linalg import Array, length, narrowed, unfolded
 
 
 class Push(NamedTuple):

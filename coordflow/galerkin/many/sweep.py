@@ -17,11 +17,11 @@ from coordflow.errors import require_memory
 from coordflow.galerkin.discrete import Discretised
 from coordflow.galerkin.local import LocalEquation, Path
 from coordflow.galerkin.many.directions import Place, leading
-from coordflow.galerkin.many.parts import Push, Side, Site, Stagewise, narrowed, unfolded
-from coordflow.galerkin.sweep import PESSIMISM, Round, stride_of
+from coordflow.galerkin.many.parts import Push, Side, Site, Stagewise
+from coordflow.galerkin.step import PESSIMISM, Round, stride_of
 from coordflow.kernels import cores as train
 from coordflow.kernels.cores import Cores
-from coordflow.kernels.linalg import Array, length
+from coordflow.kernels.linalg import Array, length, narrowed, unfolded
 from coordflow.kernels.radau import Tableau
 from coordflow.kernels.rounding import Schmidt, schmidt
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from coordflow.errors import CoordflowError
 from coordflow.galerkin.discrete import FEW_AXES
-from coordflow.galerkin.sweep import Round
+from coordflow.galerkin.step import Round
 from coordflow.kernels.radau import Tableau, tableau
 from coordflow.solvers.engine import FINEST
 from coordflow.solvers.schedule import Schedule, Span
@@ -37,10 +37,6 @@ _MOST_NOISE = 1e-3
 # squares. So a step there is allowed the first of these times as much. Points cost little, and
 # moments are sensitive to them, so the levels are lower by the second.
 _LONG_TRAIN_SHARE, _LONG_TRAIN_EDGE = 3, 10
-# A step that harms the statistics by over this many times tol is taken again, more strictly,
-_MOST_HARM = 1.5
-# but no more strictly than this.
-_STRICTEST = 1e3
 # Errors may be magnified this much before the tolerance is tightened to make up for it.
 _FREE_GAIN = 3
 # From this tol on, seven stages take less time than five.
@@ -134,14 +130,6 @@ class Control:
         """Whether a round shows that no further round can make the step good."""
         accurate = found.time_error <= max(_EXCESS * allowed, found.space_error)
         return found.stride > _MOST_STRIDE or not accurate
-
-    def tightens(self, harm: float) -> bool:
-        """Whether a step that did this to the statistics is to be taken again, more strictly."""
-        stiff = self.state.stiff
-        if harm <= _MOST_HARM * self.tol or stiff.strictness >= _STRICTEST:
-            return False
-        stiff.strictness = min(stiff.strictness * 2 * harm / self.tol, _STRICTEST)
-        return True
 
     def reject(self, span: float, found: Round | None, allowed: float, exact: bool) -> None:
         """Shorten the step, after a round that shows by how much or after a plain failure."""

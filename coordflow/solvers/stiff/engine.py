@@ -14,7 +14,7 @@ from coordflow.galerkin import quadratic
 from coordflow.galerkin.basis import trial_axis
 from coordflow.galerkin.discrete import FEW_AXES, Stage
 from coordflow.galerkin.many.sweep import Conditions, TrainStep
-from coordflow.galerkin.sweep import PESSIMISM, Round, Step
+from coordflow.galerkin.step import PESSIMISM, Round, Step
 from coordflow.galerkin.terms import Terms
 from coordflow.kernels import cores as train
 from coordflow.kernels.cores import Cores
@@ -31,7 +31,7 @@ from coordflow.solvers.stiff.housing import Housing
 from coordflow.solvers.stiff.outlook import Outlook, grown, look_out
 from coordflow.solvers.stiff.reach import Reach
 from coordflow.solvers.stiff.room import Levels
-from coordflow.solvers.stiff.statistics import harm
+from coordflow.solvers.stiff.statistics import harm, tightens
 
 # Rounding, and the error of a coefficient, take these shares of what a step is allowed.
 _ROUNDING, _COEFFICIENTS = 0.3, 0.1
@@ -227,7 +227,7 @@ class StiffEngine(Engine):
         if grid.ndim <= FEW_AXES:
             return 0.0
         solved, rounded = (wrap(weigh(cores, grid, -0.5), grid) for cores in (found.cores, kept))
-        mass = self.state.field.integrate() if result.terms.conserving else solved.integrate()
+        mass = self.state.field.integrate() if result.terms.conserving else 0.0
         return harm(solved, rounded, mass, max(1.0, outlook.leaking * result.span))
 
     def _take(self, result: _Result, outlook: Outlook) -> Taken | None:
@@ -236,7 +236,7 @@ class StiffEngine(Engine):
         rounding, cap = _ROUNDING * result.accuracy.allowed, self.settings.max_rank
         cores, lost, norm = round_cores(found.cores, rounding, cap)
         harmed, free = self._harm(result, cores, outlook), lost <= rounding * norm
-        if free and self.control.tightens(harmed):
+        if free and tightens(state, harmed, self.settings.tol):
             return None
         self.control.accept(result.span, found, result.allowed, result.exact, result.rounds)
         cores = train.scale(cores, (norm > _EXTINCT) * state.frame.volume / frame.volume)

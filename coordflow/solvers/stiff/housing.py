@@ -14,7 +14,8 @@ from coordflow.fields.expressions import Node
 from coordflow.fields.grid import Grid
 from coordflow.fields.resolution import Profile
 from coordflow.galerkin.coefficients import may_have_limits
-from coordflow.galerkin.sweep import Round, Step
+from coordflow.galerkin.many.sweep import TrainStep
+from coordflow.galerkin.step import Round, Step
 from coordflow.galerkin.terms import Terms
 from coordflow.solvers.guards import Guard
 from coordflow.solvers.state import RunState
@@ -125,7 +126,13 @@ class Housing:
         return Grid.of(axes)
 
     def sharpened(
-        self, step: Step, found: Round, grid: Grid, level: float, span: float, outlook: Outlook
+        self,
+        step: Step | TrainStep,
+        found: Round,
+        grid: Grid,
+        level: float,
+        span: float,
+        outlook: Outlook,
     ) -> Grid:
         """The grid, refined where the equation creates detail that the top modes do not show."""
         axes, free = list(grid.axes), self._free()

@@ -6,21 +6,30 @@ does not by itself give accurate means, covariances or marginals.
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
-from coordflow.fields import FTTField
+from coordflow.fields import FTTField, Grid
 from coordflow.kernels.linalg import Array
+from coordflow.ridge import box
 from coordflow.ridge.statistics import marginal_values, moments
+from coordflow.solvers.engine import FINEST
+from coordflow.solvers.explicit.following import MARGIN
+from coordflow.solvers.state import RunState
 
 # A function is no density if a marginal falls below zero by this share of its peak.
 _NEGATIVE = 0.1
+# What harms the statistics by over the first of these times tol is done again, more strictly, but by
+# no more than the second factor.
+_MOST_HARM, _STRICTEST = 1.5, 1e4
 
 
 class Summary(NamedTuple):
     """The statistics of a density, in the coordinates of its frame."""
 
+    grid: Grid
     mass: float
     mean: Array
     covariance: Array
@@ -38,13 +47,14 @@ class Summary(NamedTuple):
             m.min() < -_NEGATIVE * m.max() for m in marginals
         ):
             return None
-        return cls(field.integrate(), mean, covariance, marginals)
+        return cls(field.grid, field.integrate(), mean, covariance, marginals)
 
     def gap(self, other: Summary) -> float:
         """The largest difference: of means over the deviations, of covariances over the products of
-        those, and of marginals over their peaks.
+        those, and of marginals on one grid over their peaks.
         """
-        widths, pairs = np.sqrt(self.covariance.diagonal()), zip(self.marginals, other.marginals)
+        widths = np.sqrt(self.covariance.diagonal())
+        pairs = zip(self.marginals, other.marginals, strict=True) if self.grid == other.grid else ()
         return max(
             np.abs((self.mean - other.mean) / widths).max(),
             np.abs((self.covariance - other.covariance) / np.outer(widths, widths)).max(),
@@ -55,13 +65,37 @@ class Summary(NamedTuple):
 def harm(solved: FTTField, kept: FTTField, mass: float, crossings: float) -> float:
     """By how much a step's truncations change the statistics of a density, or 0 for other functions.
 
-    `kept` is the `solved` field after rounding, and should have this `mass`. What is missing lay
+    `kept` is the `solved` field after rounding, and should have this `mass`, unless that is 0. What is missing lay
     where the L² norm does not look, so it counts in full, unless diffusion has made up for it in
     several `crossings` of the solution.
     """
     if (whole := Summary.of(solved)) is None or (rounded := Summary.of(kept)) is None:
         return 0.0
     lost = (
-        abs(whole.mass / mass - 1) / crossings + abs(rounded.mass / whole.mass - 1) if mass else 0.0
+        abs(rounded.mass / whole.mass - 1) + abs(whole.mass / (mass or whole.mass) - 1) / crossings
     )
     return max(whole.gap(rounded), lost)
+
+
+def tightens(state: RunState, harmed: float, tol: float) -> bool:
+    """Whether what did this to the statistics is to be done again. The run is then stricter."""
+    stiff, most = state.stiff, min(_STRICTEST, tol / FINEST)
+    if harmed <= _MOST_HARM * tol or stiff.strictness >= most:
+        return False
+    stiff.strictness = min(stiff.strictness * 2 * harmed / tol, most)
+    return True
+
+
+def strict_enough(state: RunState, tol: float, level: Callable[[float], float]) -> float:
+    """The tolerance at which the start can be prepared without harm to its statistics.
+
+    `level` gives, for a tolerance, the share of the norm that rounding and the box may each take.
+    """
+    field = state.field
+    while True:
+        share = level(tol / state.stiff.strictness)
+        kept = box.fit(field.round(share), share, MARGIN, box.open_axes(field, share))
+        harmed = harm(field, kept, 0.0, 1.0)
+        if not tightens(state, harmed, tol):
+            state.stiff.harm = harmed
+            return tol / state.stiff.strictness

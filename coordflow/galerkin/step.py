@@ -1,8 +1,7 @@
-"""One step as rounds of local problems, in bases that grow until they hold the whole step.
+"""One step on up to three axes, as rounds of a local problem in bases that grow until they hold it.
 
-Each local problem starts from the step's start and runs forward over the whole step, so there is
-no splitting error and nothing runs backward in time. Up to three axes make a single local problem.
-Every basis holds the constant function, so that a divergence conserves mass exactly.
+Each round starts from the step's start and runs forward over the whole step, so there is no
+splitting error. Every basis holds the constant function, so a divergence conserves mass exactly.
 """
 
 from __future__ import annotations
@@ -21,7 +20,7 @@ from coordflow.galerkin.residual import Image, Leg
 from coordflow.galerkin.sites import Factor, Side, Site, beside
 from coordflow.kernels import cores as train
 from coordflow.kernels.cores import Cores
-from coordflow.kernels.linalg import Array, length, r_factor
+from coordflow.kernels.linalg import Array, length, narrowed, r_factor, unfolded
 from coordflow.kernels.radau import Tableau
 from coordflow.kernels.rounding import schmidt
 
@@ -35,7 +34,7 @@ _NEW = 6
 _GAIN_PER_ROUND, _GAIN_PER_FUNCTION = 100, 3
 # What the interpreter adds to a product, in the units of `_work`.
 _OVERHEAD = 1e5
-# The embedded method has about half the order, so it overstates the error at least this many times.
+#: The embedded method has about half the order, so it overstates the error at least so many times.
 PESSIMISM = 20
 
 
@@ -57,7 +56,7 @@ class Round(NamedTuple):
     #: For each axis, the slope in the step's states, over their norm.
     slopes: list[Any]
     #: The share of the norm below which the spreads are in doubt.
-    noise: float
+    noise: float = 0.0
     #: The part of the error that a cap on the rank forces.
     capped: float = 0.0
 
@@ -65,14 +64,6 @@ class Round(NamedTuple):
 def _work(sizes: Array) -> float:
     """The cost of a round. Larger bases also make the local problem stiffer."""
     return float(sizes.prod() * sizes.sum() + _OVERHEAD) * float(sizes.max())
-
-
-def _unfolded(states: Array, k: int) -> Array:
-    return np.moveaxis(states, k, 0).reshape(states.shape[k], -1)
-
-
-def _narrowed(columns: Array) -> Array:
-    return r_factor(columns.T).T if columns.shape[1] > len(columns) else columns
 
 
 class Step:
@@ -106,12 +97,11 @@ class Step:
             sources = [source[0] / self.scale, *source[1:]]
         spreads = [np.ones((1, 1))] * len(cores)
         for k, place in enumerate(places(self.ndim)):
-            spreads[place] = _narrowed(_unfolded(form.centre(k), 1)) / self.scale
+            spreads[place] = narrowed(unfolded(form.centre(k), 1)) / self.scale
         self.factors = self._factors(spreads, sources)
         parts = zip(self.factors, cores, sources, strict=True)
         self.sites = [Site(f, f.axis.core, core, push) for f, core, push in parts]
         self.outermost = Side.outermost(len(equation.stages)), Side.outermost(1)
-        self.mirrored = False
         self._guess: Array | None = None
 
     def _factors(self, spreads: Sequence[Array], sources: Sequence[Array | None]) -> list[Factor]:
@@ -120,7 +110,7 @@ class Step:
             columns = spread
             if source is not None:
                 core = train.times_left(carry, source)
-                columns = np.hstack([spread, _unfolded(core, 1)])
+                columns = np.hstack([spread, unfolded(core, 1)])
                 carry = r_factor(core.reshape(-1, core.shape[2]))
             vectors = np.eye(axis.basis.size)
             if self.ndim > 1:
@@ -145,22 +135,6 @@ class Step:
                 factor.damp_by(before @ (factor.axis.core @ after), self.span)
             before = before @ mean
 
-    def _turn(self) -> None:
-        self.sites = [site.mirrored() for site in reversed(self.sites)]
-        self.outermost, self.mirrored = self.outermost[::-1], not self.mirrored
-
-    def _opening_sides(self) -> list[Side]:
-        """The side before each inner site, in bases that hold the start and the source."""
-        sides = [self.outermost[0].over_end(self.sites[0])]
-        for site in self.sites[1:-2]:
-            start, source, constant = sides[-1].joined(site)
-            columns = np.hstack([start, *(self.span * source)])
-            sides.append(sides[-1].over(site, self._spanning(constant, columns)))
-        return sides
-
-    def _spanning(self, constant: Array, columns: Array) -> Array:
-        return beside(constant[:, None] / length(constant), columns, self.inner)
-
     def _local(self, left: Side, site: Site, right: Side) -> LocalEquation:
         operator = LocalOperator(left.operator, site.middle(), right.operator)
         start, source, constant = left.joined(site)
@@ -179,7 +153,7 @@ class Step:
         if self.method is None:
             return local.flow(self.span, self.inner)
         guess = None
-        if self._guess is not None and len(self.sites) == 3:
+        if self._guess is not None:
             guess = np.zeros((len(self._guess), *local.start.shape))
             guess[tuple(map(slice, self._guess.shape))] = self._guess
         path = local.collocated(self.method, self.span, self.inner, guess)
@@ -200,89 +174,50 @@ class Step:
         factor.want(damped, self.inner * length(damped) / (error or 1.0), least, most)
         return error
 
-    def _next_basis(self, local: LocalEquation, left: Side, site: Site, states: Array) -> Array:
-        """A basis before the next site: the states' span, and some directions of their slope."""
-        a, m, b = local.start.shape
-        columns = [local.start.reshape(-1, b), *states.reshape(len(states), -1, b)]
-        if local.source is not None:
-            columns += [*(self.span * local.source.reshape(-1, a * m, b))]
-        basis = self._spanning(left.joined(site)[2], np.hstack(columns))
-        sizes = np.linalg.norm(local.operator.right[-1], axis=(1, 2)) / math.sqrt(b)
-        slopes = local.operator.opened(states[-1]) * (self.span * sizes)[:, None]
-        return beside(basis, slopes.reshape(a * m, -1), self.inner, _NEW // 2 + basis.shape[1] // 4)
-
-    def _sweep(self, sides: list[Side], solving: bool) -> Round | None:
-        """Pass over the inner sites. `sides` lie ahead of them, and become those behind."""
-        first, *inner, last = self.sites
-        first.factor.enrich()
-        left, cores = self.outermost[0].over_end(first), [first.factor.vectors[None]]
-        spreads, slopes, errors, worst, stride = {}, {}, [], 0.0, 0.0
-        for i, site in enumerate(inner):
-            site.factor.enrich()
-            far = last.mirrored() if site is inner[-1] else None
-            if far is not None:
-                last.factor.enrich()
-            right = sides[i] if far is None else self.outermost[1].over_end(far)
-            local, sides[i] = self._local(left, site, right), left
-            path = self._solve(local) if solving else Path(local.start[None], 0.0)
-            if path is None:
-                return None
-            norms = np.linalg.norm(path.states.reshape(len(path.states), -1), axis=1)
-            if not np.isfinite(norms).all():
-                return None
-            size, count = norms[-1] or 1.0, len(norms)
-            stages = range(solving, solving + count) if self.method else [0] * count
-            legs = (
-                Leg(left, None if i else first, self.outermost[0]),
-                Leg(right, far, self.outermost[1]),
-            )
-            for image in residual.images(legs, site, path.states, stages, local.rest, self.rng):
-                errors.append(self._lacking(image) / size)
-                slopes[image.site.factor] = Image(image.site, image.parts / size, image.rest / size)
-            if solving:
-                shapes = (
-                    path.states / np.maximum(norms, 1e-3 * norms.max() or 1.0)[:, None, None, None]
-                )
-                for k, end in enumerate((legs[0].end, site, far), 1):
-                    if end is not None:
-                        chosen = shapes, shapes[(count - 1) // 2][None], shapes[-1:]
-                        vectors = end.factor.vectors
-                        spreads[end.factor] = [vectors @ _narrowed(_unfolded(s, k)) for s in chosen]
-                stride = max(stride, stride_of(local.start, shapes))
-                worst = max(
-                    worst,
-                    (
-                        (path.slow_error if self.rough else path.error) / PESSIMISM
-                        + _INNER * self.inner
-                    )
-                    / size,
-                )
-            core = path.states[-1]
-            if far is None:
-                basis = self._next_basis(local, left, site, path.states)
-                left, core = left.over(site, basis), basis.reshape(*core.shape[:2], -1)
-            cores.append(train.times_mode(site.factor.vectors, core))
-        cores[-1] = cores[-1] * self.scale
-        cores.append(last.factor.vectors.T[:, :, None])
-        cores = unpadded(train.mirror(cores) if self.mirrored else cores, self.ndim)
-        if len(inner) > 1:
-            self._turn()
-            sides.reverse()
-        own = [self.factors[place] for place in places(self.ndim)]
-        whole, middles, ends = ([spreads[f][i] for f in own if solving] for i in range(3))
-        images = [slopes[f] for f in own]
-        return Round(cores, math.hypot(*errors), worst, stride, whole, middles, ends, images, 0.0)
-
-    def _opened(self) -> list[Side]:
-        if len(self.sites) == 3:
-            return [Side.outermost(1)]
-        sides = self._opening_sides()[::-1]
-        self._turn()
-        return sides
+    def _round(self, solving: bool) -> Round | None:
+        """Solve in the factors, with the directions that they last asked for, or only look at the
+        start's slope.
+        """
+        for factor in self.factors:
+            factor.enrich()
+        first, site, last = self.sites
+        legs = Leg(first, self.outermost[0]), Leg(last.mirrored(), self.outermost[1])
+        left, right = (leg.outermost.over_end(leg.end) for leg in legs)
+        local = self._local(left, site, right)
+        path = self._solve(local) if solving else Path(local.start[None], 0.0)
+        if path is None:
+            return None
+        norms = np.linalg.norm(path.states.reshape(len(path.states), -1), axis=1)
+        if not np.isfinite(norms).all():
+            return None
+        size, count, slopes, errors = norms[-1] or 1.0, len(norms), {}, []
+        stages = range(solving, solving + count) if self.method else [0] * count
+        for image in residual.images(legs, site, path.states, stages, local.rest, self.rng):
+            errors.append(self._lacking(image) / size)
+            slopes[image.site.factor] = Image(image.site, image.parts / size, image.rest / size)
+        own = [(k + 1, self.factors[k]) for k in places(self.ndim)]
+        shapes = path.states / np.maximum(norms, 1e-3 * norms.max() or 1.0)[:, None, None, None]
+        whole, middles, ends = (
+            [factor.vectors @ narrowed(unfolded(chosen, k)) for k, factor in own if solving]
+            for chosen in (shapes, shapes[(count - 1) // 2][None], shapes[-1:])
+        )
+        core = train.times_mode(site.factor.vectors, path.states[-1]) * self.scale
+        cores = [first.factor.vectors[None], core, last.factor.vectors.T[:, :, None]]
+        in_time = (path.slow_error if self.rough else path.error) / PESSIMISM + _INNER * self.inner
+        return Round(
+            unpadded(cores, self.ndim),
+            math.hypot(*errors),
+            in_time / size,
+            stride_of(local.start, shapes),
+            whole,
+            middles,
+            ends,
+            [slopes[factor] for _, factor in own],
+        )
 
     def rate(self) -> float:
         """The size of the slope at the start over the size of the start, without any source."""
-        found = self._sweep(self._opened(), solving=False)
+        found = self._round(solving=False)
         return max(length(image.whole()) for image in found.slopes) if found else math.inf
 
     def created(self, found: Round, k: int) -> tuple[Array, Array]:
@@ -297,24 +232,21 @@ class Step:
 
     def rounds(self) -> Iterator[Round]:
         """Ever better solutions. It ends if a local problem fails, as when the step is too long."""
-        sides, before = self._opened(), None
-        if self.ndim > 3 or not all(factor.whole for factor in self.factors):
-            self._foresee(self._sweep(sides, solving=False))
-        while (found := self._sweep(sides, solving=True)) is not None:
+        before = None
+        if not all(factor.whole for factor in self.factors):
+            self._foresee(self._round(solving=False))
+        while (found := self._round(solving=True)) is not None:
             error = found.space_error
-            if before is not None and (self.ndim > 3 or error > self.allowed):
+            if before is not None and error > self.allowed:
                 gap = train.norm(train.add([found.cores, train.scale(before.cores, -1.0)]))
-                error = gap / (train.norm(found.cores) or 1.0)
-                error = error if self.ndim > 3 else min(error, found.space_error)
-            elif self.ndim > 3:
-                error = math.inf
+                error = min(gap / (train.norm(found.cores) or 1.0), error)
             yield found._replace(space_error=error, noise=error)
             before = found
             self._foresee(found)
 
     def _foresee(self, found: Round | None) -> None:
         """Take the whole bases at once if the rounds still to come would nearly get there."""
-        if found is None or self.ndim > 3:
+        if found is None:
             return
         rounds = math.log(max(found.space_error / self.allowed, 1.0), _GAIN_PER_ROUND)
         if rounds > 1:
@@ -330,6 +262,7 @@ class Step:
 
 
 def stride_of(start: Array, shapes: Array) -> float:
+    """The greatest distance between consecutive shapes, from that of the start on."""
     size = length(start)
     states = np.concatenate([start[None] / size, shapes]) if size else shapes
     return float(np.linalg.norm(np.diff(states.reshape(len(states), -1), axis=0), axis=1).max())

@@ -1,0 +1,200 @@
+"""Long steps on more than three axes, against closed forms and dense solutions."""
+
+import logging
+
+import numpy as np
+import pytest
+from scipy.integrate import solve_ivp
+
+import coordflow as cf
+from coordflow.problems import get
+from coordflow.solvers.stiff import reach
+
+slow = pytest.mark.slow
+
+
+def gaussian_moments(matrix, diffusion, mean, covariance, t_end, push=lambda t: 0.0):
+    """The mean and covariance under the drift ``matrix(t) x + push(t)``."""
+    d = len(mean)
+
+    def slope(t, state):
+        a, c = matrix(t), state[d:].reshape(d, d)
+        return np.r_[a @ state[:d] + push(t), (a @ c + c @ a.T + 2 * diffusion).ravel()]
+
+    end = solve_ivp(slope, (0, t_end), np.r_[mean, covariance.ravel()], rtol=1e-11, atol=1e-13).y
+    return end[:d, -1], end[d:, -1].reshape(d, d)
+
+
+def assert_moments(state, mean, covariance, within):
+    widths = np.sqrt(covariance.diagonal())
+    assert np.abs((state.mean() - mean) / widths).max() < within
+    assert np.abs((state.covariance() - covariance) / np.outer(widths, widths)).max() < within
+
+
+def product_start(means, variances, shape):
+    text = " + ".join(
+        f"(x{i + 1} - {m})**2/{2 * v}" for i, (m, v) in enumerate(zip(means, variances))
+    )
+    return cf.FTTField.from_expression(f"exp(-({text}))", cf.Grid([(-6, 6)] * len(means), shape))
+
+
+def test_couplings_that_no_mean_field_shows():
+    # Every axis starts at rest in its own mean field, and the partners are not neighbours.
+    matrix = -np.eye(5)
+    matrix[0, 3], matrix[4, 1] = 0.7, -0.5
+    u0 = product_start(np.zeros(5), np.full(5, 0.5), (31, 33, 29, 35, 37))
+    solver = cf.FixedFrameSolver(cf.FokkerPlanck(matrix, 0.5), tol=1e-3)
+    solution = solver.solve(u0, 1.0)
+    exact = gaussian_moments(lambda t: matrix, np.eye(5) / 2, np.zeros(5), np.eye(5) / 2, 1.0)
+    assert abs(exact[1][0, 3]) > 0.1
+    assert_moments(solution.final, *exact, 3e-3)
+
+
+def test_a_coupling_and_a_force_that_vary_in_time():
+    drift = ["-x1 + sin(3*t)*x2/2", "-x2/2 + cos(t)", "-x3 - t*x2/3", "-2*x4 + x3/4"]
+    mean, variances = np.array([0.5, -0.3, 0.2, 0.0]), np.array([0.3, 0.5, 0.4, 0.6])
+
+    def matrix(t):
+        result = np.diag([-1, -0.5, -1, -2])
+        result[0, 1], result[2, 1], result[3, 2] = np.sin(3 * t) / 2, -t / 3, 0.25
+        return result
+
+    start = mean, np.diag(variances)
+    exact = gaussian_moments(matrix, np.eye(4) * 0.4, *start, 1.0, lambda t: [0, np.cos(t), 0, 0])
+    pde, u0 = cf.FokkerPlanck(drift, 0.4), product_start(mean, variances, (41, 37, 39, 35))
+    assert_moments(cf.FixedFrameSolver(pde, tol=1e-3).solve(u0, 1.0).final, *exact, 1e-3)
+    assert_moments(cf.solve(pde, u0, 1.0, 1e-4).final, *exact, 1e-4)
+
+
+@pytest.mark.parametrize("factor", ["1", "cos(2*t)"])
+def test_a_source_fills_an_empty_torus(factor):
+    grid = cf.Grid([(0, 2 * np.pi)] * 4, (9, 11, 13, 7), periodic=True)
+    pde = cf.PDE(f"0.1*laplace(u) + {factor}*(sin(x1 + 2*x4) + cos(x2)*sin(3*x3))")
+    final = cf.solve(pde, cf.FTTField.from_expression("0", grid), 1.0, 1e-5).final
+    x, turn = np.random.default_rng(0).uniform(0, 6, (50, 4)), 0 if factor == "1" else 2j
+    first, second = (((np.exp(turn) - np.exp(-k)) / (k + turn)).real for k in (0.5, 1.0))
+    exact = first * np.sin(x[:, 0] + 2 * x[:, 3]) + second * np.cos(x[:, 1]) * np.sin(3 * x[:, 2])
+    np.testing.assert_allclose(final(x), exact, atol=2e-5)
+
+
+def test_rotors_against_a_dense_exponential():
+    shape = (13, 15, 11, 13)
+    x = np.meshgrid(*(np.arange(n) * 2 * np.pi / n for n in shape), indexing="ij")
+    waves = np.meshgrid(*(1j * np.fft.fftfreq(n, 1 / n) for n in shape), indexing="ij")
+    drift = [
+        1 + np.sin(x[1] - x[0]) / 2,
+        np.sin(x[2] - x[1]) / 3,
+        -0.5 + np.sin(x[0] - x[2]) / 4,
+        np.sin(x[2] - x[3]) / 2,
+    ]
+
+    def slope(_, flat):
+        u = flat.reshape(shape)
+        modes = [0.4 * k * np.fft.fftn(u) - np.fft.fftn(f * u) for k, f in zip(waves, drift)]
+        return np.fft.ifftn(sum(k * m for k, m in zip(waves, modes))).real.ravel()
+
+    start = np.exp(np.cos(x[0]) + np.sin(x[1]) / 2 - np.cos(x[3]) / 2)
+    exact = solve_ivp(slope, (0, 0.7), start.ravel(), rtol=1e-6).y[:, -1]
+    grid = cf.Grid([(0, 2 * np.pi)] * 4, 24, periodic=True)
+    u0 = cf.FTTField.from_expression("exp(cos(x1) + sin(x2)/2 - cos(x4)/2)", grid)
+    texts = ["1 + sin(x2 - x1)/2", "sin(x3 - x2)/3", "-0.5 + sin(x1 - x3)/4", "sin(x3 - x4)/2"]
+    solution = cf.solve(cf.FokkerPlanck(texts, 0.4), u0, 0.7, 1e-3)
+    values = solution.final(np.column_stack([axis.ravel() for axis in x]))
+    error = np.linalg.norm(values - exact) / np.linalg.norm(exact)
+    assert error < 1e-3
+    assert error / 5 < solution.error_estimate < 5 * error
+
+
+def test_a_quadratic_drift_in_a_frame_that_follows_it():
+    # x1 and x2 stay Gaussian and drive the others, whose means then obey linear equations.
+    drift = ["-x1 + 6", "-x2/2 + x1", "-x3 + x1*x2/4", "-x4 + x2**2/8 + x3", "-x5 - x4 + x1"]
+    start, variances, t_end = np.array([-3.0, 2.0, 0.0, 1.0, -1.0]), np.full(5, 0.04), 0.5
+
+    def slope(_, s):
+        m1, m2, m3, m4, m5, c11, c12, c22 = s
+        means = 6 - m1, m1 - m2 / 2, (m1 * m2 + c12) / 4 - m3, (m2**2 + c22) / 8 + m3 - m4
+        return [*means, m1 - m4 - m5, 0.2 - 2 * c11, c11 - 1.5 * c12, 0.2 + 2 * c12 - c22]
+
+    exact = solve_ivp(slope, (0, t_end), [*start, 0.04, 0, 0.04], rtol=1e-11, atol=1e-13).y[:, -1]
+    u0 = cf.RidgeTensor.gaussian(start, variances)
+    solution = cf.solve(cf.FokkerPlanck(drift, 0.1), u0, t_end, 1e-4)
+    np.testing.assert_allclose(solution.final.mean(), exact[:5], atol=2e-5)
+    np.testing.assert_allclose(
+        solution.final.covariance()[[0, 0, 1], [0, 1, 1]], exact[5:], atol=1e-5
+    )
+    assert abs(solution.final.gamma[1, 0]) > 0.01
+
+
+def test_a_narrow_start_keeps_the_axes_of_a_cubic_chain():
+    drift = ["-x1**3 + x2/4", "-x2**3 + x3/4", "-x3**3 + x4/4", "-x4 - x4**3"]
+    u0 = cf.RidgeTensor.gaussian([0.3, -0.2, 0.1, 0.5], 1e-5)
+    solution = cf.solve(cf.FokkerPlanck(drift, 0.3), u0, 0.3, 1e-3)
+    gamma = solution.final.gamma
+    np.testing.assert_allclose(gamma, np.diag(gamma.diagonal()), atol=1e-12)
+    alone = cf.RidgeTensor.gaussian([0.5], 1e-5)
+    alone = cf.solve(cf.FokkerPlanck(["-x1 - x1**3"], 0.3), alone, 0.3, 1e-6).final
+    assert solution.final.mean()[3] == pytest.approx(alone.mean()[0], abs=3e-4)
+    assert solution.final.covariance()[3, 3] == pytest.approx(alone.covariance()[0, 0], rel=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("name", "d", "tol", "within"),
+    [
+        ("well-chain", 8, 3e-3, 5e-4),
+        ("lorenz-96", 6, 1e-2, 5e-4),
+        ("oscillators", 4, 3e-3, 5e-4),
+        pytest.param("well-chain", 32, 1e-2, 2e-3, marks=slow),
+        pytest.param("lorenz-96", 10, 1e-2, 1e-3, marks=slow),
+        pytest.param("oscillators", 6, 1e-3, 3e-4, marks=slow),
+    ],
+)
+def test_the_catalogue(name, d, tol, within):
+    problem = get(name, d=d)
+    solution = cf.solve(problem.pde, problem.initial(), problem.t_end, tol)
+    moments = solution.final.mean(), solution.final.covariance()
+    for key, moment in problem.observables.items():
+        assert moment.expectation(*moments) == pytest.approx(problem.figures[key], abs=within)
+    assert solution.final.mass() == pytest.approx(1, abs=tol / 100)
+    assert np.abs(solution.history.mass_drift).max() < 2 * tol
+
+
+def test_a_wide_part_keeps_its_mass():
+    # The wide part has half of the mass, and a thousandth of the norm.
+    d, matrix = 8, -0.2 * np.eye(8) + 0.1 * np.eye(8, k=1)
+    parts = [(np.zeros(d), 0.05 * np.eye(d)), (np.full(d, 0.5), 1.5 * np.eye(d))]
+    u0 = cf.RidgeTensor.gaussian_mixture([0.5, 0.5], *zip(*parts))
+    final = cf.solve(cf.FokkerPlanck(matrix, 0.02), u0, 0.3, 1e-2).final
+    ends = [gaussian_moments(lambda t: matrix, 0.02 * np.eye(d), *part, 0.3) for part in parts]
+    mean = (ends[0][0] + ends[1][0]) / 2
+    covariance = sum(c + np.outer(m - mean, m - mean) for m, c in ends) / 2
+    assert_moments(final, mean, covariance, 0.1)
+
+
+def test_a_cap_on_the_rank_finishes_and_reports_its_cost():
+    problem = get("lorenz-96", d=6)
+    with pytest.warns(cf.AccuracyWarning, match="max_rank"):
+        solution = cf.solve(problem.pde, problem.initial(), problem.t_end, 1e-5, max_rank=4)
+    assert solution.history.stored_ranks.max() == 4
+    assert 1e-2 < solution.error_estimate < 0.5
+    assert solution.final.mean()[0] == pytest.approx(1.19137, abs=1e-2)
+
+
+def test_a_rank_that_is_out_of_reach_says_so_early(monkeypatch):
+    monkeypatch.setattr(reach, "_AFFORDABLE", 1e9)
+    problem = get("lorenz-96", d=6)
+
+    def stop_once_warned(u, t):
+        if caught:
+            raise StopIteration
+
+    with pytest.warns(cf.AccuracyWarning, match="heading for about .* tol = 1e-0") as caught:
+        solution = cf.solve(problem.pde, problem.initial(), 1.0, 1e-3, trackers=stop_once_warned)
+    assert solution.times[-1] < 0.3
+
+
+def test_a_step_that_lasts_long_speaks_up(monkeypatch, caplog):
+    monkeypatch.setattr(reach, "_SILENCE", 0.0)
+    problem = get("well-chain", d=4)
+    with caplog.at_level(logging.WARNING, "coordflow"):
+        cf.solve(problem.pde, problem.initial(), 0.05, 1e-2)
+    assert "the step from t = 0 has taken" in caplog.text
