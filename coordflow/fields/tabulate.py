@@ -31,6 +31,8 @@ from coordflow.kernels.terms import Applied, Train, diagonal
 # In one and two dimensions, sampling this many nodes is cheap and cannot miss anything.
 _EXHAUSTIVE = 2**22
 _EXACT_TOL = 1e-14
+# An axis that moves an argument by less than this share of what another does is a frame's roundoff.
+_NEGLIGIBLE = 1e-13
 _WAVES = ("sin", "cos", "sinh", "cosh")
 
 
@@ -179,6 +181,8 @@ class Tabulator:
             rows = self.gamma[ex.variables(node, self.grid.ndim)]
         else:
             rows = cleaned_product(ex.arguments(node, self.grid.ndim), self.gamma)
+            reach = np.abs(rows) * [axis.length for axis in self.grid.axes]
+            rows = reach > _NEGLIGIBLE * reach.max(axis=1, keepdims=True)
         return np.flatnonzero(rows.any(axis=0)).tolist()
 
     def _on_axes(self, node: Node, axes: list[int]) -> Cores:

@@ -173,7 +173,7 @@ class Expansion:
         products = list(itertools.product(*([(k, *kind) for kind in kinds] for k in axes)))
         columns = [math.prod(v - v[0] for v in map(self._wave, waves)) for waves in products]
         matrix = np.column_stack([matrix, *columns])
-        found = np.linalg.lstsq(matrix, term, rcond=None)[0]
+        found = np.asarray(np.linalg.lstsq(matrix, term, rcond=None)[0], np.float64)
         good = (np.abs(matrix @ found - term) <= noise).all(axis=0)
         if good.any():
             self._take_powers(axes, exponents, components[good], found[: len(exponents), good])

@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from coordflow.fields import expressions as ex
 from coordflow.fields.expressions import Node
 from coordflow.galerkin.structure.fitting import MOST_VARIABLES
-from coordflow.galerkin.structure.ridges import completed
+from coordflow.galerkin.structure.ridges import complement, completed
 from coordflow.galerkin.terms import Term, Terms
 from coordflow.kernels.linalg import Array
 from coordflow.kernels.sparsity import cleaned_product
@@ -62,7 +62,7 @@ def _completions(terms: Terms, rows: Array) -> Iterator[Array]:
     if 2 * count == d:
         yield np.vstack([rows, rows @ slope])
     if pushed:
-        yield np.vstack([rows, np.linalg.svd(np.array(list(pushed.values())))[2][count:]])
+        yield np.vstack([rows, complement(np.array(list(pushed.values())), count)])
     yield completed(rows)
 
 
@@ -117,19 +117,23 @@ class Footprint:
         reads = {w: cleaned_product(ex.arguments(w, d), frame.gamma).any(axis=0) for w in weights}
         directions = {v for term in terms.linear for v in term.directions}
         moves = {v: cleaned_product(frame.inverse.gamma, np.array(v)) != 0 for v in directions}
-        #: ``(terms, d)``: the axes of the coefficient, and those of the whole term.
-        self.reads = np.array([reads[t.weight] for t in terms.linear], bool).reshape(-1, d)
-        self.spans = self.reads.copy()
-        for span, term in zip(self.spans, terms.linear, strict=True):
-            for direction in term.directions:
-                span |= moves[direction]
-        self.curved = np.array([ex.affine(t.weight, d) is None for t in terms.linear], bool)
+        # Terms with the same curved coefficient share their states in a train.
+        spans: dict[Any, Flags] = {}
+        for term in terms.linear:
+            key = term.weight if ex.affine(term.weight, d) is None else term
+            own = [spans.get(key, reads[term.weight]), *(moves[v] for v in term.directions)]
+            spans[key] = np.any(own, axis=0)
+        #: For each affine term and each curved coefficient: its axes, and which of the two it is.
+        self.spans = np.array(list(spans.values()), bool).reshape(-1, d)
+        self.curved = np.array([isinstance(key, Node) for key in spans], bool)
+        #: The axes on which each curved coefficient depends.
+        self.reads = np.array([reads[key] for key in spans if key in weights], bool).reshape(-1, d)
         self._opaque = any(ex.reads_all(weight) for weight in weights)
 
     @property
     def few(self) -> bool:
         """Whether each curved coefficient involves few axes, and none is a whole black box."""
-        counts = self.reads[self.curved].sum(axis=1)
+        counts = self.reads.sum(axis=1)
         return not self._opaque and counts.max(initial=0) <= MOST_VARIABLES
 
     def rank(self, order: NDArray[np.intp] | None = None) -> float:
@@ -144,11 +148,11 @@ class Footprint:
         # Affine terms need at most a position and a derivative for each axis on the shorter side.
         bound = 2 * np.minimum(np.arange(1, d), np.arange(d - 1, 0, -1))
         straight = np.minimum(cut(self.spans[~self.curved]), bound)
-        inside = (_CUT_COEFFICIENT - 1) * cut(self.reads[self.curved])
+        inside = (_CUT_COEFFICIENT - 1) * cut(self.reads)
         return float(np.mean(2 + straight + cut(self.spans[self.curved]) + inside))
 
-    def orders(self) -> list[NDArray[np.intp]]:
-        """Orders in which coupled axes lie near each other: by breadth first, and by the slowest
+    def best_order(self) -> NDArray[np.intp]:
+        """An order in which coupled axes lie near each other: by breadth first, or by the slowest
         mode of the graph of the couplings.
         """
         spans = self.spans / np.sqrt(self.spans.sum(axis=1, keepdims=True).clip(1))
@@ -156,4 +160,13 @@ class Footprint:
         sparse = scipy.sparse.csr_array(graph)
         breadth = scipy.sparse.csgraph.reverse_cuthill_mckee(sparse, symmetric_mode=True)
         mode = np.linalg.eigh(np.diag(graph.sum(axis=1)) - graph)[1][:, 1]
-        return [breadth.astype(np.intp), np.argsort(mode, kind="stable")]
+        return min([breadth.astype(np.intp), np.argsort(mode, kind="stable")], key=self.rank)
+
+
+def simplified(terms: Terms, ndim: int) -> Terms:
+    """The terms along their own axes, if they have any that lower the operator's rank."""
+    if (own := own_axes(terms, ndim)) is None:
+        return terms
+    there = Footprint(turned := along(terms, own), own)
+    lower = there.rank(there.best_order()) < Footprint(terms, Frame.identity(ndim)).rank()
+    return turned if lower else terms

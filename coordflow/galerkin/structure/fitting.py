@@ -25,6 +25,8 @@ Call = tuple[UserFunction, float | None]
 
 #: A term has at most this many variables.
 MOST_VARIABLES = 4
+# On fewer axes a function is sampled at every node, which misses nothing and costs no more.
+_FEWEST_AXES = 3
 # A fit is made at this many points of each kind, which is about three for each unknown of a term.
 _DESIGN = 32
 # A fit that fails is made again, with so many of its worst points, and so often.
@@ -131,9 +133,8 @@ class _Slot:
         found = next((e for e in self._expansions(function, points) if e.complete), None)
         if found is None:
             return None
-        # A table over all the axes, or all but one of two, is no cheaper than the function's own.
-        widest = max((len(axes) for axes, row in found.boxes.items() if row.any()), default=0)
-        if widest and (widest == self.ndim or self.ndim < FEW_AXES):
+        # A table over all the axes is no cheaper than the function's own.
+        if any(len(axes) == self.ndim and row.any() for axes, row in found.boxes.items()):
             return None
         return trees(found, self.coordinates, self.periodic, call[0].name)
 
@@ -178,7 +179,7 @@ class Fits:
 
     def wanted(self, terms: Terms) -> list[tuple[Call, _Slot]]:
         """The functions that are still worth a fit. A source is none: it may lie far away."""
-        if self._grid.ndim == 1:
+        if self._grid.ndim < _FEWEST_AXES:
             return []
         sources, result = calls_in(list(terms.sources)), []
         for place, call in enumerate(calls_in([term.weight for term in terms.linear])):

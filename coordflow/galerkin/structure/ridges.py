@@ -40,9 +40,16 @@ def _changes(function: BlackBox, places: Array, axes: Array, step: float) -> tup
     return slopes - slopes.mean(axis=0), float(np.linalg.norm(slopes))
 
 
+def complement(rows: Array, rank: int) -> Array:
+    """Orthonormal rows that are orthogonal to these, and that depend only on their span."""
+    null = np.linalg.svd(rows)[2][rank:]
+    chosen = np.linalg.qr(null @ np.random.default_rng(0).normal(size=null.shape[::-1]))
+    return np.sign(chosen.R.diagonal())[:, None] * (chosen.Q.T @ null)
+
+
 def completed(rows: Array) -> Array:
-    """The rows, and below them orthonormal ones that are orthogonal to them."""
-    return np.vstack([rows, np.linalg.svd(rows)[2][len(rows) :]])
+    """The rows, and below them their `complement`."""
+    return np.vstack([rows, complement(rows, len(rows))])
 
 
 def _unit_rows(rows: Array) -> Array:

@@ -92,7 +92,7 @@ class _Writer:
         expansion, d = self.expansion, len(self.plain)
         reads: Flags = np.zeros((len(expansion.active[0,]), d), bool)
         for axes, flags in expansion.active.items():
-            reads[np.ix_(np.flatnonzero(flags), axes)] = True
+            reads[:, axes] |= flags[:, None]
         calls: list[Restricted] = []
         for axes, factors in expansion.boxes.items():
             free = np.isin(np.arange(d), axes)

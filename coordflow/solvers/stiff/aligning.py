@@ -49,10 +49,10 @@ def _best_axes(terms: Terms, frame: Frame) -> tuple[Frame, float, int] | None:
     # Of equal orders, the one nearest to the start's is the cheapest to reach.
     gamma = gamma[:, _nearest(frame.inverse.gamma @ gamma)]
     there = Footprint(terms, Frame.of(gamma))
-    order = min(there.orders(), key=there.rank)
+    order = there.best_order()
     if not there.rank(order) < _WORTHWHILE * there.rank():
         order = np.arange(d)
-    if not (there.few and (there.rank(order) < _WORTHWHILE * now.rank() or not now.few)):
+    if not (there.few and there.rank(order) < _WORTHWHILE * now.rank()):
         return None
     ratio = max(now.rank() / there.rank(order), 1.0) ** (1 / 3)
     return Frame.of(gamma[:, order], frame.shift), ratio, _USUAL_RANK if now.few else _RANK_ACROSS

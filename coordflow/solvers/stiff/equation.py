@@ -28,6 +28,7 @@ from coordflow.solvers import schedule
 from coordflow.solvers.engine import Settings
 from coordflow.solvers.schedule import Sampled, Schedule, Span
 from coordflow.solvers.state import RunState
+from coordflow.solvers.stiff import passage
 
 # Signals are read at this many points under the solution, and as many anywhere in the box.
 _PROBES = 6
@@ -41,12 +42,17 @@ _DIFFERENCE = 0.05
 # at no fewer points on an axis than this, in one, two and more dimensions.
 _FEWEST_POINTS = (512, 128, 64)
 # A fit to a function is checked at this many fresh points at each step. In a new box it is at about
-# as many as a table of the function would take, in two, three and more dimensions.
-_CHECKED, _CHECKED_ANEW = 512, (16384, 8192, 2048)
+# as many as a table of the function would take, in three and in more dimensions.
+_CHECKED, _CHECKED_ANEW = 512, (8192, 2048)
+# A moving frame's way is taken for so many straight legs, whose boxes overlap with its own.
+_LEGS = 16
+# What a step overlooks between its stages may be this many times the error of a coefficient, which
+# makes it about the step's own.
+_OVERLOOKED = 30
 
 
-class Misfit(NotFiniteError):
-    """A step would go where a fit to a function does not hold. The next attempt has a new one."""
+class Unforeseen(NotFiniteError):
+    """A step would meet what its terms do not show. A shorter one may pass, with new fits."""
 
 
 def points_under(field: FTTField, frame: Frame, count: int, temper: float = 1.0) -> Array:
@@ -78,9 +84,11 @@ class RunEquation:
         #: The fits that hold on that sample, and the terms that were last made of any.
         self._held: dict[tuple[Call, ...], dict[Call, list[Node]]] = {}
         self._structured: tuple[Terms, dict[Call, list[Node]], Terms] | None = None
-        #: The terms as given, and their fits, at the times of the attempt that is under way.
-        self._attempted: list[tuple[Terms, dict[Call, list[Node]]]] = []
+        #: The nodes of the attempt that is under way, and its terms as given with their fits.
+        self._attempt: tuple[list[float], list[tuple[Terms, dict[Call, list[Node]]]]] | None = None
         self._bases: list[Basis] = []
+        #: Whether the bases were made for polynomial coefficients only.
+        self._polynomial = False
         self._tables: dict[Frame, Tables] = {}
         self._built: list[Discretised] = []
         #: When the equation changes, from the run's start to its end.
@@ -125,7 +133,7 @@ class RunEquation:
 
     def _drawn(self, path: Sequence[Frame], few: bool) -> samples.Sample:
         field = self.state.field
-        count = _CHECKED if few else _CHECKED_ANEW[min(field.ndim, 4) - 2]
+        count = _CHECKED if few else _CHECKED_ANEW[field.ndim > FEW_AXES]
         return samples.draw(field, path, count, [self.state.steps, len(path)])
 
     def terms(self, time: float) -> Terms:
@@ -135,24 +143,31 @@ class RunEquation:
         if self._structured is None or self._structured[:2] != (given, fits):
             terms = reweighted(given, lambda node: substituted(node, fits)) if fits else given
             mixes = d > FEW_AXES and not any(self.state.field.grid.periodic)
-            own = axes.own_axes(terms, d) if mixes and not quadratic.fits(terms, d) else None
-            self._structured = given, fits, terms if own is None else axes.along(terms, own)
+            if mixes and not quadratic.fits(terms, d):
+                terms = axes.simplified(terms, d)
+            self._structured = given, fits, terms
         return self._structured[2]
 
-    def _require_fits(self, stages: Sequence[Stage]) -> None:
-        """Raise `Misfit` unless the attempt's fits hold on its grid, all along the frame's path."""
-        attempted, self._attempted = self._attempted, []
-        path = list(dict.fromkeys(stage.frame for stage in stages))
-        if not any(fits for _, fits in attempted):
+    def _require_foreseen(self, stages: Sequence[Stage], tol: float) -> None:
+        """Raise `Unforeseen` unless the stages show the equation all along the frame's way, and
+        the attempt's fits hold there and on its grid.
+        """
+        if self._attempt is None:
             return
-        assert self._sample is not None
-        if self._sample[0][1:] == (self.state.field.grid, *path):
+        (nodes, attempted), self._attempt = self._attempt, None
+        field, path = self.state.field, [stages[0].frame]
+        if any(stage.frame != path[0] for stage in stages):
+            given = self._given if self.schedule.signals else attempted[0][0]
+            if passage.overlooked(stages, nodes, field, given) > _OVERLOOKED * tol:
+                raise Unforeseen("a coefficient has detail between the stages of the step")
+            path = passage.way(stages, nodes, _LEGS)
+        if self._sample is None or not any(fits for _, fits in attempted):
             return
-        sample = self._drawn(path, few=False)
-        checked = [(given, self._fits.trees(given, sample)) for given, _ in attempted]
-        if checked != attempted:
-            self._held = {}
-            raise Misfit("a coefficient changes its form along the step")
+        if self._sample[0][1:] != (field.grid, *path):
+            sample = self._drawn(path, few=False)
+            if [(each, self._fits.trees(each, sample)) for each, _ in attempted] != attempted:
+                self._held = {}
+                raise Unforeseen("a coefficient changes its form along the step")
 
     def over(self, span: Span) -> list[Terms]:
         """The terms at each of a step's nodes, or once if they stand still.
@@ -160,7 +175,7 @@ class RunEquation:
         The schedule has seen what mixes x and t only at its own points, which that may have left.
         """
         times = span.nodes if self.schedule.signals else span.nodes[:1]
-        self._attempted = [(given, self._fitted(given)) for given in map(self._given, times)]
+        self._attempt = span.nodes, [(each, self._fitted(each)) for each in map(self._given, times)]
         if not self.schedule.signals:
             return [self.terms(span.nodes[0])]
         every, state = [self.terms(time) for time in span.nodes], self.state
@@ -194,22 +209,24 @@ class RunEquation:
         sampled = [Sampled(signal, times) for signal in formulas]
         return Schedule(sampled + [Sampled(signal, even) for signal in code], slack)
 
-    def _points(self, terms: Terms, k: int, axis: Axis) -> int:
+    def _points(self, k: int, axis: Axis) -> int:
         """The fewest nodes of the quadrature on an axis."""
         d = self.state.field.ndim
-        if all(affine_powers(weight, d) for weight in terms.weights):
+        if self._polynomial:
             return 0
         given = self.state.box.given_band.get(k, 0.0) * axis.length / np.pi
         return max(_FEWEST_POINTS[min(d, 3) - 1], int(min(given, 4 * axis.size)))
 
     def discretised(self, stages: Sequence[Stage], grid: Grid, tol: float) -> list[Discretised]:
         """The stages on a grid of trial axes, with coefficients to a relative error of `tol`: all
-        in one if there are few axes, else each alone. After `over`, it may raise `Misfit`.
+        in one if there are few axes, else each alone. After `over`, it may raise `Unforeseen`.
         """
-        self._require_fits(stages)
-        if tuple(basis.axis for basis in self._bases) != grid.axes:
-            terms, self._tables = stages[-1].terms, {}
-            self._bases = [Basis(a, self._points(terms, k, a)) for k, a in enumerate(grid.axes)]
+        self._require_foreseen(stages, tol)
+        weights = {weight for stage in stages for weight in stage.terms.weights}
+        polynomial = all(affine_powers(weight, grid.ndim) for weight in weights)
+        if tuple(basis.axis for basis in self._bases) != grid.axes or self._polynomial > polynomial:
+            self._polynomial, self._tables = polynomial, {}
+            self._bases = [Basis(axis, self._points(k, axis)) for k, axis in enumerate(grid.axes)]
         frames = {stage.frame for stage in stages}
         self._tables = {f: t for f, t in self._tables.items() if f in frames and t.serves(tol)}
         if [s for each in self._built for s in each.stages] != list(stages) or not self._tables:
