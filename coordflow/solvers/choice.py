@@ -27,7 +27,7 @@ from coordflow.solvers.stiff.motion import Closure
 _LEFT = 0.5
 # The slope is needed only this roughly to tell.
 _ROUGHLY = 1e-3
-# Up to this many axes, long steps are faster where affine transport moves only the frame.
+# Up to this many axes, long steps are faster where a diffusing Gaussian moves only the frame.
 _AFFINE_AXES = 8
 # Long steps move the frame in physical coordinates, whose roundoff grows with the square of the
 # aspect of a slanted solution. Explicit steps lose only its first power.
@@ -89,7 +89,7 @@ def starts_long(engine: ExplicitEngine, terms: Terms, steered: bool) -> bool:
         pace = Closure(field, state.frame).pace(terms)
         affine = pace.bending <= tol * max(pace.change, 1 / (state.t_end - state.t_start))
     if affine:
-        still = _is_transport(terms) or max(schmidt_of(field).ranks(tol)) == 1
+        still = not _is_transport(terms) and max(schmidt_of(field).ranks(tol)) == 1
         return d <= MOST_AXES or (still and d <= _AFFINE_AXES)
     if _is_transport(terms) and _steering_explains(engine):
         return False
