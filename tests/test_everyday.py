@@ -55,7 +55,12 @@ def test_the_reference_of_a_heat_equation_with_a_distant_source(own_cache):
 
 def result(final=RELAXED, t_end=1.0, said=()):
     return SimpleNamespace(
-        final=final, times=[0, t_end], history=[0, 1], warnings=said, stop_reason="stopped"
+        final=final,
+        times=[0, t_end],
+        history=[0, 1],
+        warnings=said,
+        stop_reason="stopped",
+        error_estimate=1e-4,
     )
 
 
@@ -111,3 +116,4 @@ def test_a_sample_is_solved_with_the_default_settings(seed):
     case = draw(seed)
     verdict = judge(case)
     assert verdict.outcome == Outcome.OK, f"{verdict}\n{case.describe()}"
+    assert verdict.error_over_tol < 10 * verdict.estimate_over_tol < 30

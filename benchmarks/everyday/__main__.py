@@ -67,6 +67,12 @@ def _summary(verdicts: dict[int, Verdict]) -> str:
             lines.append(
                 f"ok runs, {field.replace('_', ' ')}: median {middle:.3g}, most {most:.4g}"
             )
+        ratios = [verdict.estimate_over_tol / verdict.error_over_tol for verdict in good]
+        least, low, middle, high = np.percentile(ratios, [0, 10, 50, 90])
+        lines.append(
+            f"ok runs, estimate over error: median {middle:.3g}, least {least:.2g}, "
+            f"{low:.2g} to {high:.2g} for four in five"
+        )
     return "\n".join(lines)
 
 

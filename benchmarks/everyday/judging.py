@@ -36,6 +36,8 @@ class Verdict:
     steps: int = 0
     #: The warnings, or why the run failed.
     message: str = ""
+    #: The solution's own estimate of its error over ``tol``.
+    estimate_over_tol: float = math.nan
 
 
 def judge(case: Case, seconds: float | None = SECONDS) -> Verdict:
@@ -56,9 +58,11 @@ def judge(case: Case, seconds: float | None = SECONDS) -> Verdict:
         message = f"{solution.stop_reason} at t = {solution.times[-1]:g}"
         return Verdict(Outcome.FAILED, taken, steps=steps, message=message)
     ratio = exact.error(solution.final) / case.tol
+    estimate = solution.error_estimate / case.tol
     if said := [*(str(warning.message) for warning in caught or ()), *solution.warnings]:
-        return Verdict(Outcome.WARNED, taken, ratio, steps, " ".join(dict.fromkeys(said)))
-    return Verdict(Outcome.OK if ratio <= ALLOWED else Outcome.SILENTLY_WRONG, taken, ratio, steps)
+        return Verdict(Outcome.WARNED, taken, ratio, steps, " ".join(dict.fromkeys(said)), estimate)
+    outcome = Outcome.OK if ratio <= ALLOWED else Outcome.SILENTLY_WRONG
+    return Verdict(outcome, taken, ratio, steps, "", estimate)
 
 
 def passes(verdicts: Sequence[Verdict]) -> bool:

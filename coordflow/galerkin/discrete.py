@@ -12,7 +12,7 @@ import numpy as np
 from coordflow.fields import expressions as ex
 from coordflow.fields.expressions import Node
 from coordflow.fields.grid import Grid, weigh
-from coordflow.galerkin import quadratic
+from coordflow.galerkin import quadratic, waves
 from coordflow.galerkin.basis import ABSENT, Basis
 from coordflow.galerkin.nonlinear import Pointwise
 from coordflow.galerkin.operator import Letters, Word, assemble
@@ -27,6 +27,8 @@ from coordflow.ridge.frame import Frame
 #: Up to this many axes make a single local problem, whose operator serves all stages. Beyond, a
 #: step is a sweep, and each stage is discretised alone.
 FEW_AXES = 3
+# A rounded operator is kept until the tolerance has tightened by this factor.
+_SLACK = 1.5
 # Pairs of points on opposite faces at which the velocity across a seam is compared.
 _FACE_POINTS = 48
 
@@ -160,7 +162,8 @@ def _merged(factors: dict[tuple[Term, Tables], Array]) -> list[tuple[tuple[Term,
 class Discretised:
     """The equation at the times of `stages`. A single stage stands for all times.
 
-    `tables` holds the coefficients of each frame, and is filled as they are needed.
+    `tables` holds the coefficients of each frame, and is filled as they are needed. For
+    `stretch`, see `waves.letters`.
     """
 
     def __init__(
@@ -169,8 +172,9 @@ class Discretised:
         bases: Sequence[Basis],
         tol: float,
         tables: dict[Frame, Tables],
+        stretch: float = 1.0,
     ) -> None:
-        self.stages, self.bases, self.tol = stages, bases, tol
+        self.stages, self.bases, self.tol, self.stretch = stages, bases, tol, stretch
         for stage in stages:
             if stage.frame not in tables:
                 tables[stage.frame] = Tables(bases, stage.frame, tol)
@@ -187,11 +191,23 @@ class Discretised:
         linear = all(rest == ex.ZERO for rest in rests)
         self.nonlinear = None if linear else Pointwise(rests, grid, stages[0].frame)
 
+    def serves(self, tol: float, stretch: float) -> bool:
+        """Whether an operator that was rounded for the solution's sake still suits it."""
+        return not self._local or (
+            self.tol <= _SLACK * tol and stretch <= _SLACK**0.5 * self.stretch
+        )
+
     def _letters(self) -> list[Letters]:
         (terms, frame), d = self.stages[0], len(self.bases)
-        alone = d > FEW_AXES and not any(basis.axis.periodic for basis in self.bases)
-        if alone and quadratic.pays(terms, frame):
+        self._local = d > FEW_AXES and not any(basis.axis.periodic for basis in self.bases)
+        if self._local and quadratic.pays(terms, frame):
             return quadratic.letters(terms, frame, self.bases, self.tol)
+        parts = waves.split(terms, d) if self._local else None
+        if parts and parts.spread_out(frame):
+            found = waves.letters(parts, frame, self.bases, self.tol, self.stretch)
+            if found is not None:
+                return found
+        self._local = False
         words = self._words()
         exact = all(table.exact for table in self._tables)
         return assemble(words, self.bases, len(self.stages), 0.0 if exact else self.tol / 10)
@@ -204,7 +220,7 @@ class Discretised:
                 factors[term, tables][i] = factor
         words = []
         for (term, tables), row in _merged(factors):
-            directions = np.reshape(term.directions, (-1, d)) @ tables.frame.inverse.gamma.T
+            directions = tables.directions(term.directions)
             words.append(Word(row, directions, len(term.outer), tables(term.weight)))
         gains = np.array([*map(_seam_gains, self.stages, self._tables)])
         # A gain that varied from stage to stage would count as an error of the step.

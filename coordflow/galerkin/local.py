@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Sequence
 from functools import cached_property, partial
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 import scipy
@@ -92,7 +92,7 @@ class LocalOperator:
             matrix = self._matrices[stages if self.stages > 1 else 0]
             return lambda c: (matrix @ c[..., None])[..., 0]
         first, third = (x[stages if len(x) > 1 else 0] for x in (self._first, self._third))
-        kind = np.float32 if single else np.float64
+        kind: Any = np.float32 if single else np.float64
         first, second, third = (x.astype(kind, copy=False) for x in (first, self._second, third))
 
         def product(c: Array) -> Array:

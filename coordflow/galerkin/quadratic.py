@@ -22,8 +22,8 @@ from coordflow.kernels.linalg import Array
 from coordflow.kernels.rounding import round_cores
 from coordflow.ridge.frame import Frame
 
-# The letters are 1, y, y², ∂, ∂y, ∂y² and ∂², at three times the power of ∂ plus that of y, and then
-# the loss at the seam.
+# The letters are 1, y, y², ∂, ∂y, ∂y² and ∂², at three times the power of ∂ plus that of y, and
+# then the loss at the seam.
 _SEAM = 7
 # A sum of many independent offsets within a box seldom exceeds this many times their largest
 # values, added in squares.
@@ -39,7 +39,7 @@ class Form(NamedTuple):
     rate: float
 
 
-def _factors(term: Term, ndim: int) -> list[Array] | None:
+def factors(term: Term, ndim: int) -> list[Array] | None:
     """The affine factors of the term's coefficient, if the term fits a `Form`."""
     if term.weight == ex.ONE:
         return [] if len(term.directions) <= 2 else None
@@ -51,7 +51,7 @@ def _factors(term: Term, ndim: int) -> list[Array] | None:
 
 def fits(terms: Terms, ndim: int) -> bool:
     """Whether the linear terms are a `Form`."""
-    return all(_factors(term, ndim) is not None for term in terms.linear)
+    return all(factors(term, ndim) is not None for term in terms.linear)
 
 
 def pays(terms: Terms, frame: Frame) -> bool:
@@ -62,14 +62,15 @@ def pays(terms: Terms, frame: Frame) -> bool:
     halves = np.repeat(np.eye(2), [d // 2, d - d // 2], axis=0)
     slopes, values = np.abs(frame.inverse.gamma).T @ halves, np.abs(frame.gamma) @ halves
     for term in terms.linear:
-        if (rows := _factors(term, d)) is None:
+        if (rows := factors(term, d)) is None:
             return False
         reach = sum((np.abs(direction) @ slopes for direction in term.directions), np.zeros(2))
         spanning += bool(sum((np.abs(row[:-1]) @ values for row in rows), reach).all())
     return spanning >= d
 
 
-def _form(terms: Terms, frame: Frame) -> Form:
+def form_of(terms: Terms, frame: Frame) -> Form:
+    """Terms that fit, in the frame's coordinates."""
     d, inverse = len(frame.gamma), frame.inverse.gamma
     lift, rate = np.vstack([frame.matrix, np.eye(d + 1)[d]]), 0.0
     groups: dict[int, list[list[Array]]] = {0: [], 1: [], 2: []}
@@ -78,7 +79,7 @@ def _form(terms: Terms, frame: Frame) -> Form:
             rate += factor
             continue
         first, *others = (inverse @ direction for direction in term.directions)
-        rows = [row @ lift for row in _factors(term, d) or ()]
+        rows = [row @ lift for row in factors(term, d) or ()]
         parts = others or rows or [lift[d]]
         groups[0 if others else len(parts)].append([factor * first, *parts])
     second, linear, curved = ([np.array(c) for c in zip(*groups[i], strict=True)] for i in range(3))
@@ -105,12 +106,14 @@ def _symmetric(form: Form) -> tuple[Array, Array, Array | None]:
     return first, (second + second.T) / 2, third
 
 
-def _cores(form: Form, losses: Array) -> Cores:
-    """The train. A bond's states are: nothing taken so far, one symbol taken on the left, one
-    symbol still to be taken on the right, and all taken.
+def cores_of(form: Form, halves: Array) -> Cores:
+    """The train, in a box of these half widths.
+
+    A bond's states are: nothing taken so far, one symbol taken on the left, one symbol still to be
+    taken on the right, and all taken.
     """
-    (first, second, third), d = _symmetric(form), len(losses)
-    switch, cores = d // 2, []
+    (first, second, third), d = _symmetric(form), len(halves)
+    switch, cores, losses = d // 2, [], _losses(form, halves)
 
     def counts(bond: int) -> tuple[int, int]:
         """How many symbols before axis `bond`, and from it on, have a state."""
@@ -163,21 +166,35 @@ def _losses(form: Form, halves: Array) -> Array:
     return 2 * halves * np.maximum(slopes, 0.0)
 
 
+class Box:
+    """The box of open `bases`, with its middle as the origin. Its unit is about the solution's
+    width, so that all letters act on that with a like strength.
+    """
+
+    def __init__(self, frame: Frame, bases: Sequence[Basis]) -> None:
+        sizes = [(b.axis.middle, b.axis.length / 2, b.axis.bandwidth) for b in bases]
+        middles, halves, bands = np.array(sizes).T
+        self.bases, self.units = bases, np.sqrt(halves / bands)
+        self.frame, self.halves = (
+            frame @ Frame.of(np.diag(self.units), middles),
+            halves / self.units,
+        )
+
+    def letters(self, cores: Cores, alphabets: Sequence[Array]) -> list[Letters]:
+        """A train over each axis's functions, the same under ∂, then ∂² and the seam's loss."""
+        result = []
+        for basis, core, unit, own in zip(self.bases, cores, self.units, alphabets, strict=True):
+            spike = np.zeros((1, basis.fine.size))
+            spike[0, [0, -1]] = basis.seam * unit / 2 / basis.fine.weights[0]
+            functions = {(0, 0): own, (1, 0): unit * own, (1, 1): np.full_like(spike, unit**2)}
+            result.append(Letters(functions | {(SPREAD, 0): spike}, core))
+        return result
+
+
 def letters(terms: Terms, frame: Frame, bases: Sequence[Basis], tol: float) -> list[Letters]:
     """The operator of terms that fit, on open axes, to a relative error of `tol`."""
-    sizes = [(b.axis.middle, b.axis.length / 2, b.axis.bandwidth) for b in bases]
-    middles, halves, bands = np.array(sizes).T
-    # In this unit, about the solution's width, all letters act on it with a like strength.
-    widths = np.sqrt(halves / bands)
-    form = _form(terms, frame @ Frame.of(np.diag(widths), middles))
-    cores = _cores(form, _losses(form, halves / widths))
-    if form.curved is not None:
-        cores = round_cores(cores, tol).cores
-    result = []
-    for basis, core, half, width in zip(bases, cores, halves, widths, strict=True):
-        powers = np.vander(basis.position * (half / width), 3, increasing=True).T
-        spike = np.zeros((1, basis.fine.size))
-        spike[0, [0, -1]] = basis.seam * width / 2 / basis.fine.weights[0]
-        functions = {(0, 0): powers, (1, 0): width * powers, (1, 1): width**2 * powers[:1]}
-        result.append(Letters(functions | {(SPREAD, 0): spike}, core))
-    return result
+    box = Box(frame, bases)
+    form = form_of(terms, box.frame)
+    cores = cores_of(form, box.halves)
+    powers = [np.vander(b.position * h, 3, increasing=True).T for b, h in zip(bases, box.halves)]
+    return box.letters(cores if form.curved is None else round_cores(cores, tol).cores, powers)

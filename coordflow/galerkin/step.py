@@ -208,7 +208,7 @@ class Step:
             unpadded(cores, self.ndim),
             math.hypot(*errors),
             in_time / size,
-            stride_of(local.start, shapes),
+            stride_of(local.start, shapes) if solving else 0.0,
             whole,
             middles,
             ends,

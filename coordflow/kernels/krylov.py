@@ -16,6 +16,8 @@ Product = Callable[[Array], Array]
 # A cycle is tested for convergence at these sizes, and restarts after the last. Beyond it,
 # orthogonalisation costs more than a longer cycle gains.
 _POLYNOMIAL_SIZES = (6, 18, 40)
+# Beyond this many unknowns, a test costs less than the products that it may save.
+_LARGE, _CLOSER_SIZES = 4000, (6, 10, 14, 19, 25, 32, 40)
 _RATIONAL_SIZES = (4, 8, 13, 19, 26, 34, 44, 56, 70)
 # The pole of the rational method, as a share of the span. Convergence is flat around this value.
 _SHIFT = 1 / 20
@@ -118,10 +120,11 @@ def polynomial_flow(
     """
     states: list[Array] = []
     now, reach, state = 0.0, 1.0, start
+    sizes = _CLOSER_SIZES if len(start) > _LARGE else _POLYNOMIAL_SIZES
     while now < 1:
-        space = Arnoldi(product, product(state) + source, _POLYNOMIAL_SIZES[-1])
+        space = Arnoldi(product, product(state) + source, sizes[-1])
         ahead = stops[len(states) :]
-        for size in _POLYNOMIAL_SIZES if reach > 1 - now or not now else _POLYNOMIAL_SIZES[-1:]:
+        for size in sizes if reach > 1 - now or not now else sizes[-1:]:
             space.extend(size)
             known = space.size + 1
             matrix, push = span * space.matrix[:known, :known], np.eye(known)[0] * span

@@ -16,6 +16,8 @@ Indices = NDArray[np.intp]
 
 # Above this many entries the blocked, level-3 QR beats the classical one on tall matrices.
 _BLOCKED_QR = 20_000
+# A Gram matrix is quicker to decompose, and shows singular values down to this share of the norm.
+_SQUARED = 1e-6
 
 
 @lru_cache(maxsize=512)
@@ -99,6 +101,20 @@ def chop(values: Array, allowed: float, max_rank: int | None = None) -> int:
     tails = np.cumsum(np.square(values[::-1] / top))
     rank = max(1, len(values) - int(np.searchsorted(tails, (allowed / top) ** 2, side="right")))
     return rank if max_rank is None else min(rank, max_rank)
+
+
+def leading(columns: Array, allowed: float, most: int | None = None) -> tuple[Array, float]:
+    """The directions that hold the columns to within `allowed`, and the size of what is left."""
+    if allowed > _SQUARED * length(columns):
+        wide = len(columns) <= columns.shape[1]
+        squares, vectors = np.linalg.eigh(columns @ columns.T if wide else columns.T @ columns)
+        values = np.sqrt(squares[::-1].clip(0))
+        rank = chop(values, allowed, most)
+        vectors = vectors[:, : -rank - 1 : -1]
+        return (vectors.copy() if wide else qr(columns @ vectors)[0]), length(values[rank:])
+    vectors, values = left_singular(columns)
+    rank = chop(values, max(allowed, 1e-15 * values[0]), most)
+    return vectors[:, :rank], length(values[rank:])
 
 
 def maxvol(basis: Array) -> tuple[Indices, Array]:

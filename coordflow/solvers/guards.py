@@ -93,7 +93,10 @@ class Guard:
                 else "much of the mass lies where the L² norm does not look. Tighten tol, and "
                 "solve the parts of a mixture one by one."
             )
-            message = f"means, covariances and marginals may be off by {state.stiff.harm:.0e} of their scale: {cause}"
+            message = (
+                f"means, covariances and marginals may be off by {state.stiff.harm:.0e} of their "
+                f"scale: {cause}"
+            )
             self.warn(state, "statistics", message)
 
     def check_strain(self, state: RunState, field: FTTField) -> None:

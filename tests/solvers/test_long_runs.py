@@ -9,6 +9,7 @@ from scipy.integrate import solve_ivp
 from scipy.linalg import expm, solve_continuous_lyapunov
 
 import coordflow as cf
+from coordflow.problems import get
 
 G, FP, TOL = cf.RidgeTensor.gaussian, cf.FokkerPlanck, 1e-6
 slow = pytest.mark.slow
@@ -261,3 +262,15 @@ def test_a_stopped_run_resumes_from_its_file(pde, u0, tmp_path):
     np.testing.assert_allclose(resumed.history.time, whole.history.time, rtol=1e-6)
     for u, expected in zip(resumed.states, whole.states):
         assert error(u, x, expected(x)) < 1e-8
+
+
+@pytest.mark.parametrize("name", ["E3", "E5", "kramers", "ou-3d", "pendulum"])
+def test_the_error_estimate_is_near_the_true_error(name):
+    problem = get(name)
+    solution = cf.solve(problem.pde, problem.initial(1e-5), problem.t_end, 1e-3)
+    assert problem.l2_error(solution.final) / 10 < solution.error_estimate < 1e-3
+
+
+def test_fixed_steps_have_no_error_estimate():
+    pde, u0 = cf.FokkerPlanck(["-x1"], 0.5), cf.RidgeTensor.gaussian([1.0], 0.5)
+    assert np.isnan(cf.solve(pde, u0, 0.02, dt=0.01).error_estimate)

@@ -198,3 +198,34 @@ def test_a_step_that_lasts_long_speaks_up(monkeypatch, caplog):
     with caplog.at_level(logging.WARNING, "coordflow"):
         cf.solve(problem.pde, problem.initial(), 0.05, 1e-2)
     assert "the step from t = 0 has taken" in caplog.text
+
+
+def test_an_axis_that_passes_a_bump_beside_idle_ones():
+    drift = ["6 - 3*exp(-4*(x1 - 9)**2)", "-x2", "-x3", "-x4"]
+    whole, alone = (
+        cf.solve(cf.FokkerPlanck(drift[:d], 0.05), cf.RidgeTensor.gaussian([0] * d, 0.05), 2.5, tol)
+        for d, tol in ((4, 1e-3), (1, 1e-6))
+    )
+    variance = alone.final.covariance()[0, 0]
+    assert whole.final.covariance()[0, 0] == pytest.approx(variance, rel=1e-2)
+
+
+def test_ridges_in_a_frame_that_mixes_the_axes():
+    # The second moments of z = (x1 - x2/2, x2, ...) obey linear equations, but for those of z1.
+    d, drift = 4, ["-tanh(x1 - x2/2) - x2/2", "-x2", "-x3 + x2", "-x4/2 - x3"]
+    mix = np.eye(d)
+    mix[0, 1] = 0.5
+    covariance = 0.03 * 0.8 ** abs(np.subtract.outer(range(d), range(d)))
+    mean, noise = np.array([0.6, 0.4, -0.3, 0.2]), np.diag([0.05, 0.04, 0.06, 0.03])
+    u0 = cf.RidgeTensor.gaussian(mix @ mean, mix @ covariance @ mix.T)
+    final = cf.solve(cf.FokkerPlanck(drift, mix @ noise @ mix.T), u0, 0.6, 1e-3).final
+    back = np.linalg.inv(mix)
+    means, spreads = back @ final.mean(), back @ final.covariance() @ back.T
+    start = cf.RidgeTensor.gaussian(mean[:1], covariance[:1, :1])
+    alone = cf.solve(cf.FokkerPlanck(["-tanh(x1)"], 0.05), start, 0.6, 1e-7).final
+    assert means[0] == pytest.approx(alone.mean()[0], abs=2e-4)
+    assert spreads[0, 0] == pytest.approx(alone.covariance()[0, 0], rel=3e-3)
+    matrix = np.array([[-1, 0, 0], [1, -1, 0], [0, -1, -0.5]])
+    exact = gaussian_moments(lambda t: matrix, noise[1:, 1:], mean[1:], covariance[1:, 1:], 0.6)
+    np.testing.assert_allclose(means[1:], exact[0], atol=2e-4)
+    np.testing.assert_allclose(spreads[1:, 1:], exact[1], atol=2e-4)

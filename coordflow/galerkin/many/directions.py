@@ -12,10 +12,8 @@ import scipy
 from coordflow.galerkin.many.parts import Side, Site
 from coordflow.galerkin.residual import random_signs
 from coordflow.kernels.cores import times_left
-from coordflow.kernels.linalg import Array, chop, left_singular, length, narrowed, qr, unfolded
+from coordflow.kernels.linalg import Array, leading, length, narrowed, qr, unfolded
 
-# Squares of singular values are true down to about the square of this share of the largest.
-_SQUARED = 1e-6
 # Below this share of its source, what a projection leaves is roundoff.
 _ROUNDOFF = 1e-13
 # The slope along an axis is seen through this many random products.
@@ -28,20 +26,6 @@ _NEW_FUNCTIONS, _FUNCTION_SHARE = 4, 1 / 3
 _GAIN_PER_FUNCTION = 4
 # A bond gains at most this many directions of the slope, and this share of those that it has.
 _NEW, _SHARE = 3, 0.2
-
-
-def leading(columns: Array, allowed: float, most: int | None = None) -> tuple[Array, float]:
-    """The directions that hold the columns to within `allowed`, and the size of what is left."""
-    if allowed > _SQUARED * length(columns):
-        wide = len(columns) <= columns.shape[1]
-        squares, vectors = np.linalg.eigh(columns @ columns.T if wide else columns.T @ columns)
-        values = np.sqrt(squares[::-1].clip(0))
-        rank = chop(values, allowed, most)
-        vectors = vectors[:, : -rank - 1 : -1]
-        return (vectors.copy() if wide else qr(columns @ vectors)[0]), length(values[rank:])
-    vectors, values = left_singular(columns)
-    rank = chop(values, max(allowed, _ROUNDOFF / 100 * values[0]), most)
-    return vectors[:, :rank], length(values[rank:])
 
 
 def _extended(basis: Array, columns: Array, allowed: float, most: int) -> tuple[Array, float]:
@@ -88,8 +72,8 @@ class Place(NamedTuple):
             self.rng, _PROBES, 1, b
         )
         part = (left.reshape(-1, a) @ state.reshape(a, -1)).reshape(_PROBES, -1, b)
-        part = (part @ right.transpose(0, 2, 1)).reshape(_PROBES, len(core), m, -1)
-        return np.tensordot(core, part, ((0, 2), (1, 3))).transpose(0, 2, 1) / _PROBES**0.5
+        both = (part @ right.transpose(0, 2, 1)).reshape(_PROBES, len(core), m, -1)
+        return np.tensordot(core, both, ((0, 2), (1, 3))).transpose(0, 2, 1) / _PROBES**0.5
 
     def _damping(self) -> Callable[[Array], Array]:
         """An implicit Euler step of the axis's mean field."""

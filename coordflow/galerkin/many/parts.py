@@ -31,7 +31,7 @@ class Site:
         self.axes, self.start, self.pushes = axes, start, pushes
         self.operators = [axis.core for axis in axes]
         #: This axis's core of the basis that the last sweep left, ``(a, m, b)``.
-        self.basis = np.empty(0)
+        self.basis: Array = np.empty(0)
         self.use(vectors)
 
     @property
@@ -62,7 +62,7 @@ class Site:
         return self._middles[stage]
 
     def effects(self, stage: int, state: Array) -> Array:
-        """What the letters do to a state: a column of their means, and a root of their covariance."""
+        """What the letters do to a state: their means in a column, and a root of the covariance."""
         root = self.vectors @ narrowed(unfolded(state, 1)) / (length(state) or 1.0)
         images = (self.axes[stage].matrices @ root).reshape(-1, root.size)
         means = images @ root.ravel()
@@ -117,7 +117,7 @@ class Side(NamedTuple):
 
 
 class Stagewise:
-    """The local operator of each stage, with products in `single` precision if that is asked for."""
+    """The local operator of each stage, with products in `single` precision on request."""
 
     def __init__(self, left: Side, site: Site, right: Side, single: bool) -> None:
         pairs = enumerate(zip(left.operators, right.operators, strict=True))

@@ -16,12 +16,12 @@ import numpy as np
 from coordflow.errors import require_memory
 from coordflow.galerkin.discrete import Discretised
 from coordflow.galerkin.local import LocalEquation, Path
-from coordflow.galerkin.many.directions import Place, leading
+from coordflow.galerkin.many.directions import Place
 from coordflow.galerkin.many.parts import Push, Side, Site, Stagewise
 from coordflow.galerkin.step import PESSIMISM, Round, stride_of
 from coordflow.kernels import cores as train
 from coordflow.kernels.cores import Cores
-from coordflow.kernels.linalg import Array, length, narrowed, unfolded
+from coordflow.kernels.linalg import Array, leading, length, narrowed, unfolded
 from coordflow.kernels.radau import Tableau
 from coordflow.kernels.rounding import Schmidt, schmidt
 
@@ -35,6 +35,9 @@ _NOISE = 0.3
 _LEAST_RATIO = 0.1
 # The bases hold the solution at these shares of a step. Tails may travel far between fewer.
 _STOPS = tuple(j / 8 for j in range(1, 9))
+# An axis may lack further functions while its newest ones weigh over this share of a site's error.
+# It is then enriched again, up to so many times in one sweep.
+_NEW_WEIGHT, _VISITS = 1.0, 4
 # Under a cap on the rank, a bond holds this many times as many directions, for the step's path.
 _PATH = 2
 # A local solve holds about this many cores at once.
@@ -46,11 +49,11 @@ _SINGLE = 2e-7
 class Conditions(NamedTuple):
     """What a run asks of its steps."""
 
-    max_rank: int | None = None
+    max_rank: int | None
     #: Whether the run restores the solution's mass, so that only the shape has to converge.
-    rescaled: bool = False
+    rescaled: bool
     #: This is told the size of the basis at every bond that is passed.
-    pulse: Callable[[int], None] = lambda size: None
+    pulse: Callable[[int], None]
 
 
 class _Seen(NamedTuple):
@@ -92,9 +95,9 @@ class TrainStep:
         span: float,
         allowed: float,
         method: Tableau | None,
-        seed: int = 0,
-        rough: bool = False,
-        conditions: Conditions = Conditions(),
+        seed: int,
+        rough: bool,
+        conditions: Conditions,
     ) -> None:
         self.stages, self.span, self.method, self.rough = stages, span, method, rough
         self.rng, self.conditions = np.random.default_rng(seed), conditions
@@ -140,9 +143,6 @@ class TrainStep:
         self.sides.reverse()
         self.mirrored, self.states = not self.mirrored, states.transpose(0, 3, 2, 1)
 
-    def _place(self, left: Side, site: Site, right: Side, states: Array) -> Place:
-        return Place(left, site, right, self.span, length(states[-1]) or 1.0, self.rng)
-
     def _local(self, place: Place, operator: Stagewise) -> LocalEquation:
         left, site, right = place[:3]
         start, pushes = left.joined(site)
@@ -183,23 +183,41 @@ class TrainStep:
         )
         return kept.T @ path.states, kept.T @ shapes, seen
 
-    def _arrive(self, i: int, left: Side, states: Array) -> tuple[Place, Array, float]:
-        """Carry the states to site i, and give its axis the functions that they call for.
-
-        Also returns the error that the axis would have left without them.
-        """
+    def _arrive(self, i: int, left: Side, states: Array) -> tuple[Place, Array]:
+        """Carry the states to site i."""
         site, right, self.sides[i] = self.sites[i], self.sides[i], left
         if i:
             moved = states @ site.basis.reshape(len(site.basis), -1)
             states = moved.reshape(*states.shape[:2], *site.basis.shape[1:])
-        place = self._place(left, site, right, states)
+        return Place(left, site, right, self.span, length(states[-1]) or 1.0, self.rng), states
+
+    def _enriched(self, place: Place, states: Array) -> tuple[Array, float]:
+        """Give the axis the functions that the states call for. Returns the states in those, and
+        the error that the axis would have left without them.
+        """
         vectors, error = place.functions(_shapes(states), _FUNCTIONS * self.unit)
-        if extra := vectors.shape[1] - states.shape[2]:
-            site.use(vectors)
-            states = np.concatenate(
-                [states, np.zeros((*states.shape[:2], extra, states.shape[3]))], 2
-            )
-        return place, states, error
+        (count, a, m, b), size = states.shape, vectors.shape[1]
+        if size > m:
+            place.site.use(vectors)
+            states = np.concatenate([states, np.zeros((count, a, size - m, b))], axis=2)
+        return states, error
+
+    def _visit(
+        self, place: Place, states: Array, thorough: bool
+    ) -> tuple[Array, Path, float] | None:
+        """Enrich the axis and solve; if `thorough`, until the solution hardly uses what is new.
+
+        Returns the projected start, its path, and the weight of the last new functions if too high.
+        """
+        visits = _VISITS if thorough else 1
+        while True:
+            known, states = states.shape[2], self._enriched(place, states)[0]
+            if (solved := self._solve(place, states)) is None:
+                return None
+            (start, path), visits = solved, visits - 1
+            states, new = path.states, length(path.states[-1, :, known:]) / place.size
+            if (enough := new <= _NEW_WEIGHT * self.unit) or not visits:
+                return start, path, 0.0 if enough else new
 
     def _leave(
         self, place: Place, states: Array, shapes: Array
@@ -214,7 +232,7 @@ class TrainStep:
             site.basis = states[-1]
             self._turn(states)
             return place.left, states, 0.0, 0.0
-        columns = np.hstack(shapes.reshape(count, a * m, b)) / count**0.5
+        columns = unfolded(shapes.reshape(count, a * m, b), 1) / count**0.5
         cap = self.conditions.max_rank
         basis, lost = leading(columns, _BOND * self.unit, cap and _PATH * cap)
         basis, slight = place.bond(basis, _shapes(states), _BOND * self.unit)
@@ -229,7 +247,8 @@ class TrainStep:
         """
         left, states, rate = Side.outermost(self.sites[0]), self.states, 0.0
         for i in range(len(self.sites)):
-            place, states, lacking = self._arrive(i, left, states)
+            place, states = self._arrive(i, left, states)
+            states, lacking = self._enriched(place, states)
             shape, operator = _shapes(states)[0], Stagewise(*place[:3], single=False)
             product, noise = operator.at(operator.stages - 1), self.rng.normal(size=shape.size)
             self._stiffness = max(self._stiffness, length(product(noise)) / length(noise))
@@ -240,26 +259,38 @@ class TrainStep:
             left, states = self._leave(place, states, shapes)[:2]
         return rate
 
-    def _sweep(self) -> Round | None:
+    def _sweep(self, thorough: bool) -> Round | None:
         """Solve at each site in turn. `sides` lie ahead of them, and become those behind."""
         left, states, mirrored = Side.outermost(self.sites[0]), self.states, self.mirrored
         seen, errors, capped, changes = [], [], [], []
         for i in range(len(self.sites)):
-            place, states, _ = self._arrive(i, left, states)
-            if (solved := self._solve(place, states)) is None:
+            place, guess = self._arrive(i, left, states)
+            if (visited := self._visit(place, guess, thorough)) is None:
                 return None
-            changes.append(length(solved[1].states[-1] - states[-1]) / place.size)
-            states, shapes, found = self._settle(place, *solved)
+            start, path, lacking = visited
+            change = path.states[-1].copy()
+            change[:, : guess.shape[2]] -= guess[-1]
+            changes.append(length(change) / place.size)
+            states, shapes, found = self._settle(place, start, path)
             left, states, lost, slight = self._leave(place, states, shapes)
             seen.append(found)
-            errors += [found.lost, lost, slight]
+            errors += [found.lost, lost, slight, lacking]
             capped.append(lost * (lost > _BOND * self.unit))
         cores = [train.times_mode(site.vectors, site.basis) for site in self.sites]
         cores[0] = cores[0] * self.scale
         cores, seen = (cores, seen[::-1]) if mirrored else (train.mirror(cores), seen)
-        _, times, strides, *columns = map(list, zip(*seen, strict=True))
-        levels = _NOISE * max(self.unit, *capped, *changes[1:]), math.hypot(*capped)
-        return Round(cores, math.hypot(*errors), max(times), max(strides), *columns, *levels)
+        return Round(
+            cores,
+            math.hypot(*errors),
+            max(each.time_error for each in seen),
+            max(each.stride for each in seen),
+            [each.spread for each in seen],
+            [each.middle for each in seen],
+            [each.end for each in seen],
+            [each.slope for each in seen],
+            _NOISE * max(self.unit, *capped, *changes[1:]),
+            math.hypot(*capped),
+        )
 
     def created(self, found: Round, k: int) -> tuple[Array, Array]:
         """The wavenumbers above the band of axis k, and the squared relative slope in each."""
@@ -278,7 +309,7 @@ class TrainStep:
         """Ever better solutions. It ends if a local problem fails, as when the step is too long."""
         self.rate()
         before, last = None, 0.0
-        while (found := self._sweep()) is not None:
+        while (found := self._sweep(thorough=before is not None)) is not None:
             gap, error = found.stride, math.inf
             if before is not None:
                 gap = self._gap(found.cores, before.cores)

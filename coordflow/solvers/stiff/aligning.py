@@ -11,7 +11,7 @@ import numpy as np
 from coordflow.errors import CoordflowError
 from coordflow.fields import FTTField
 from coordflow.fields.access import cores_of, schmidt_of
-from coordflow.galerkin import quadratic
+from coordflow.galerkin import quadratic, waves
 from coordflow.galerkin.structure.axes import Footprint, own_axes
 from coordflow.galerkin.terms import Terms
 from coordflow.kernels.linalg import Array, length
@@ -34,7 +34,7 @@ _ON_THE_WAY = 2
 
 def is_cheap(terms: Terms, frame: Frame, periodic: bool) -> bool:
     """Whether the operator has a low rank in this frame. Some axis may be `periodic`."""
-    fits = not periodic and quadratic.fits(terms, len(frame.gamma))
+    fits = not periodic and waves.split(terms, len(frame.gamma)) is not None
     return fits or Footprint(terms, frame).few
 
 

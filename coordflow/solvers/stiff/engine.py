@@ -31,6 +31,7 @@ from coordflow.solvers.stiff.housing import Housing
 from coordflow.solvers.stiff.outlook import Outlook, grown, look_out
 from coordflow.solvers.stiff.reach import Reach
 from coordflow.solvers.stiff.room import Levels
+from coordflow.solvers.stiff.shearing import needs_shear
 from coordflow.solvers.stiff.statistics import harm, tightens
 
 # Rounding, and the error of a coefficient, take these shares of what a step is allowed.
@@ -160,11 +161,11 @@ class StiffEngine(Engine):
         plain = not terms.sources and terms.nonlinear == ex.ZERO and not self.housing.limited
         if not (plain and self._may_turn()):
             return None
-        # In many dimensions, only a drift of low degree keeps a low rank in a frame that shears.
-        shears = field.ndim <= FEW_AXES or quadratic.fits(terms, field.ndim)
+        d, tol = field.ndim, self.settings.tol
+        needed = d > FEW_AXES and needs_shear(terms, state, tol)
+        shears = d <= FEW_AXES or needed or quadratic.fits(terms, d)
         closure = motion.Closure(field, state.frame, shears)
-        pace = closure.pace(terms)
-        pays = motion.pays(pace, field.ndim, state.t_end - state.t_start, self.settings.tol)
+        pays = motion.pays(closure.pace(terms), d, state.t_end - state.t_start, tol, needed)
         return closure if pays else None
 
     def _stages(

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -21,9 +22,10 @@ from coordflow.galerkin.structure import axes, samples
 from coordflow.galerkin.structure.fitting import Call, Fits, substituted
 from coordflow.galerkin.tables import Tables, affine_powers
 from coordflow.galerkin.terms import Terms, reweighted, split
+from coordflow.galerkin.waves import DEVIATIONS
 from coordflow.kernels.linalg import Array
 from coordflow.ridge.frame import Frame
-from coordflow.ridge.statistics import likely_nodes
+from coordflow.ridge.statistics import likely_nodes, moments
 from coordflow.solvers import schedule
 from coordflow.solvers.engine import Settings
 from coordflow.solvers.schedule import Sampled, Schedule, Span
@@ -66,6 +68,17 @@ def points_within(grid: Grid, frame: Frame, count: int) -> Array:
     """Physical points anywhere in the box. The draw never varies."""
     lower, upper = np.array(grid.bounds).T
     return wrap(frame(np.random.default_rng(0).uniform(lower, upper, (count, grid.ndim))), grid)
+
+
+def _stretch(field: FTTField) -> float:
+    """How many times as far as its box suggests the field reaches in any direction, or 1."""
+    try:
+        mean, covariance = moments(field)
+    except ValueError:
+        return math.sqrt(field.ndim)
+    middle, spread = np.array([(a.middle, a.length / 2 / DEVIATIONS) for a in field.grid.axes]).T
+    second = (covariance + np.outer(mean - middle, mean - middle)) / np.outer(spread, spread)
+    return math.sqrt(np.clip(np.linalg.eigvalsh(second)[-1], 1.0, field.ndim * DEVIATIONS**2))
 
 
 def _kinds(terms: Terms) -> tuple[bool, bool, int]:
@@ -229,7 +242,9 @@ class RunEquation:
             self._bases = [Basis(axis, self._points(k, axis)) for k, axis in enumerate(grid.axes)]
         frames = {stage.frame for stage in stages}
         self._tables = {f: t for f, t in self._tables.items() if f in frames and t.serves(tol)}
-        if [s for each in self._built for s in each.stages] != list(stages) or not self._tables:
+        stretch = _stretch(self.state.field) if grid.ndim > FEW_AXES else 1.0
+        same = [s for each in self._built for s in each.stages] == list(stages) and self._tables
+        if not (same and all(each.serves(tol, stretch) for each in self._built)):
             groups = [stages] if grid.ndim <= FEW_AXES else [[stage] for stage in stages]
-            self._built = [Discretised(group, self._bases, tol, self._tables) for group in groups]
+            self._built = [Discretised(g, self._bases, tol, self._tables, stretch) for g in groups]
         return self._built

@@ -26,8 +26,8 @@ from coordflow.kernels.radau import Complex, Tableau
 from coordflow.ridge.frame import Frame
 
 # A moving frame needs an operator for every stage, so it must take over this many times the change
-# that it leaves.
-_GAIN = 10
+# that it leaves; or the second many, where the ranks would soar without it.
+_GAIN, _NEEDED_GAIN = 10, 1
 # In few dimensions a step in a fixed frame is cheap, so the frame moves only to keep a Gaussian at
 # rank 1, or to spare the box a journey of this many widths.
 _FAR, _FEW = 30, 3
@@ -71,9 +71,11 @@ class Closure:
         self.unit, self.frame = Frame.of(np.diag(self.widths), self.centre), frame
         self.base = frame @ self.unit
 
-    def _fit(self, terms: Terms, place: Array) -> tuple[Array, Array, float]:
+    def fit(
+        self, terms: Terms, place: Array, units: Array | float = 1.0
+    ) -> tuple[Array, Array, float]:
         """In standard units, around the Gaussian that the map `place` gives: the velocity's affine
-        part ``[J, b]``, the mean diffusion, and the size of what these leave.
+        part ``[J, b]``, the mean diffusion, and the size of what these leave, over `units`.
         """
         points, inverse = self.cloud @ place[:, :-1].T + place[:, -1], self.base.inverse.gamma
         at = Coefficients(terms, self.base(points))
@@ -82,14 +84,14 @@ class Closure:
         usual = diffusion.mean(axis=0)
         if not self.shears:
             slope, usual = np.diag(slope.diagonal()), np.diag(usual.diagonal())
-        rest = length(velocity - mean - self.cloud @ slope.T) / len(points) ** 0.5
+        rest = length((velocity - mean - self.cloud @ slope.T) / units) / len(points) ** 0.5
         rest += length(diffusion - usual) / len(diffusion) ** 0.5
         slope = np.asarray(np.linalg.solve(place[:, :-1].T, slope.T), float).T
         affine = np.column_stack([slope, mean - slope @ place[:, -1]])
         return affine, usual, rest
 
     def pace(self, terms: Terms) -> Pace:
-        affine, diffusion, bending = self._fit(terms, np.eye(*self.base.matrix.shape))
+        affine, diffusion, bending = self.fit(terms, np.eye(*self.base.matrix.shape))
         if not np.isfinite(bending):
             return Pace(0.0, 0.0, np.inf, 0.0)
         slope, speed = affine[:, :-1], length(affine[:, -1])
@@ -106,7 +108,7 @@ class Closure:
         for count in range(_FITS):
             same = not count and all(each is terms[0] for each in terms)
             fits = (
-                [self._fit(terms[0], start)] * len(terms) if same else map(self._fit, terms, places)
+                [self.fit(terms[0], start)] * len(terms) if same else map(self.fit, terms, places)
             )
             affine, diffusion, bending = map(np.array, zip(*fits, strict=True))
             if not np.isfinite(bending).all():
@@ -143,7 +145,10 @@ class Closure:
         wholes = [self.base @ Frame(place.copy()) for place in places]
         frames = [self.frame, *(whole @ self.unit.inverse for whole in wholes[1:])]
         return [
-            Stage(_carried(at, Frame(rate.copy()) @ whole.inverse, None if self.shears else frame), frame)
+            Stage(
+                _carried(at, Frame(rate.copy()) @ whole.inverse, None if self.shears else frame),
+                frame,
+            )
             for at, rate, whole, frame in zip(terms, rates, wholes, frames, strict=True)
         ]
 
@@ -183,10 +188,12 @@ def _carried(terms: Terms, velocity: Frame, kept: Frame | None) -> Terms:
     return terms._replace(linear=linear)
 
 
-def pays(pace: Pace, ndim: int, span: float, tol: float) -> bool:
-    """Whether the frame should move, in a run of length `span`."""
+def pays(pace: Pace, ndim: int, span: float, tol: float, needed: bool = False) -> bool:
+    """Whether the frame should move, in a run of length `span`, given whether the ranks have
+    `needed` that.
+    """
     horizon = 1 / max(1 / span, pace.decay, pace.bending)
-    if not pace.change > _GAIN * pace.bending:
+    if not pace.change > (_NEEDED_GAIN if needed else _GAIN) * pace.bending:
         return False
     if ndim > _FEW or (ndim > 1 and pace.bending * horizon < tol):
         return pace.change * horizon > _WORTH * tol

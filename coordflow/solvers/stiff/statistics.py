@@ -21,8 +21,8 @@ from coordflow.solvers.state import RunState
 
 # A function is no density if a marginal falls below zero by this share of its peak.
 _NEGATIVE = 0.1
-# What harms the statistics by over the first of these times tol is done again, more strictly, but by
-# no more than the second factor.
+# What harms the statistics by over the first of these times tol is done again, more strictly, but
+# by no more than the second factor.
 _MOST_HARM, _STRICTEST = 1.5, 1e4
 
 
@@ -63,11 +63,11 @@ class Summary(NamedTuple):
 
 
 def harm(solved: FTTField, kept: FTTField, mass: float, crossings: float) -> float:
-    """By how much a step's truncations change the statistics of a density, or 0 for other functions.
+    """By how much truncation changes the statistics of a density, or 0 for other functions.
 
-    `kept` is the `solved` field after rounding, and should have this `mass`, unless that is 0. What is missing lay
-    where the L² norm does not look, so it counts in full, unless diffusion has made up for it in
-    several `crossings` of the solution.
+    `kept` is the `solved` field after rounding, and should have this `mass`, unless that is 0. What
+    is missing lay where the L² norm does not look, so it counts in full, unless diffusion has made
+    up for it in several `crossings` of the solution.
     """
     if (whole := Summary.of(solved)) is None or (rounded := Summary.of(kept)) is None:
         return 0.0

@@ -1,0 +1,85 @@
+"""Whether a frame of many axes may shear with the flow, going by the whole cost of a step.
+
+Shearing takes the solution's correlations out of its ranks, but makes every term of the operator
+span all the axes. That is cheap for a drift of low degree, dearer for ridges, and hopeless else.
+"""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+import scipy
+
+from coordflow.galerkin import quadratic, waves
+from coordflow.galerkin.terms import Terms
+from coordflow.kernels.linalg import Array, length
+from coordflow.solvers.state import RunState
+from coordflow.solvers.stiff.motion import Closure
+
+# Up to this rank, correlations cost less than the operator of a sheared frame does.
+_BEARABLE = 30
+# A rank is counted at this share of tol, as a step holds it.
+_HELD = 0.1
+# Shearing helps only if the axes act on each other this many times as strongly as the flow bends.
+_COUPLING = 1.5
+# The coefficients must be smooth over this many times the foreseen widths.
+_ROOM = 1.5
+# The present slope of the flow is trusted for this many of its own times.
+_HORIZON = 2.0
+
+
+def _exceeds(covariance: Array, level: float, most: int) -> bool:
+    """Whether a Gaussian has a rank above `most` across the middle of its axes, at this level.
+
+    Each canonical correlation gives a geometric series, and their products are its singular values.
+    """
+    precision, half = np.linalg.inv(covariance), len(covariance) // 2
+    first, second = (np.linalg.cholesky(precision[s, s]) for s in (np.s_[:half], np.s_[half:]))
+    between = np.linalg.solve(first, np.linalg.solve(second, precision[half:, :half]).T)
+    values = np.ones(1)
+    for rho in np.linalg.svd(between, compute_uv=False).clip(0, 1):
+        series = (rho / (1 + math.sqrt(1 - rho**2))) ** np.arange(most + 1)
+        values = np.sort(np.outer(values, series), axis=None)[: -most - 2 : -1]
+    return bool(values[most] > level)
+
+
+def _foreseen(closure: Closure, terms: Terms, span: float) -> Array | None:
+    """The covariance, in the closure's standard units, that the present flow leads to."""
+    d = len(closure.centre)
+    affine, diffusion, bending = closure.fit(terms, np.eye(d, d + 1))
+    if not np.isfinite(bending):
+        return None
+    slope = affine[:, :-1]
+    span /= max(1.0, span * length(slope) / math.sqrt(d) / _HORIZON)
+    whole = scipy.linalg.expm(span * np.block([[-slope, 2 * diffusion], [0 * slope, slope.T]]))
+    flow = whole[d:, d:].T
+    return flow @ flow.T + flow @ whole[:d, d:]
+
+
+def needs_shear(terms: Terms, state: RunState, tol: float) -> bool:
+    """Whether the frame should shear, even where little else moves. Axes are given up only at the
+    start, while the solution has not yet taken its shape from them.
+    """
+    field, frame, d = state.field, state.frame, state.field.ndim
+    if (parts := waves.split(terms, d)) is None:
+        return False
+    if parts.spread_out(frame) or (not parts.ridges and quadratic.pays(terms, frame)):
+        return True
+    if state.steps:
+        return False
+    closure = Closure(field, frame)
+    if (covariance := _foreseen(closure, terms, state.t_end - state.time)) is None:
+        return False
+    try:
+        if not _exceeds(covariance, _HELD * tol / math.sqrt(d), _BEARABLE):
+            return False
+    except np.linalg.LinAlgError:
+        return False
+    widths = np.sqrt(covariance.diagonal())
+    affine, _, bending = closure.fit(terms, np.eye(d, d + 1) * widths[:, None], widths)
+    slope = affine[:, :-1] * widths / widths[:, None]
+    # Axes that only turn into each other stay independent.
+    strain = np.triu(slope + slope.T, 1)
+    smooth = waves.of(parts, closure.base, _ROOM * widths, _HELD**2 * tol) is not None
+    return smooth and length(strain) > _COUPLING * bending
