@@ -10,6 +10,7 @@ import numpy as np
 
 from coordflow.fields import expressions as ex
 from coordflow.fields.access import schmidt_of
+from coordflow.galerkin import quadratic
 from coordflow.galerkin.nonlinear import MOST_AXES
 from coordflow.galerkin.terms import Terms
 from coordflow.reduction.generators import Motion
@@ -60,6 +61,18 @@ def diffuses(terms: Terms) -> bool:
     return terms.nonlinear == ex.ZERO and not terms.sources and not _is_transport(terms)
 
 
+def has_parts(terms: Terms, state: RunState, tol: float) -> bool:
+    """Whether an affine drift on many axes carries a solution of several parts, such as a mixture.
+
+    Long steps would follow the whole's covariance. Steering follows a part's, and keeps the rank.
+    """
+    field, d = state.field, state.field.ndim
+    if d <= MOST_AXES or any(field.grid.periodic) or max(schmidt_of(field).ranks(tol)) == 1:
+        return False
+    rows = [quadratic.factors(term, d) for term in terms.linear]
+    return all(row is not None and len(row) < 2 for row in rows)
+
+
 def too_thin(state: RunState) -> bool:
     """Whether the frame is drawn out so far that only explicit steps may move it."""
     return condition(state.frame.gamma) > _THINNEST
@@ -83,7 +96,7 @@ def starts_long(engine: ExplicitEngine, terms: Terms, steered: bool) -> bool:
     # In many dimensions, a frame that mixes the axes gives most operators a high rank.
     cheap = d <= MOST_AXES or is_cheap(terms, state.frame, any(field.grid.periodic))
     if cheap and diffuses(terms):
-        return True
+        return bool(state.pinned) or not has_parts(terms, state, tol)
     affine = False
     if not (state.pinned or any(field.grid.periodic) or terms.nonlinear != ex.ZERO):
         pace = Closure(field, state.frame).pace(terms)

@@ -153,6 +153,8 @@ def prepare_long(engine: ExplicitEngine, u: RidgeTensor) -> bool:
     equation = choice.recorded(engine.settings, state)
     if equation is None or not choice.diffuses(terms := equation.fullest):
         return False
+    if choice.has_parts(terms, state, tol):
+        return False
     if not all(term.directions for term in terms.linear):
         engine.gauge()
     truncation, periodic = _truncation(engine), any(u.grid.periodic)

@@ -72,7 +72,8 @@ def test_the_memory_keeps_its_names_and_drops_unknown_ones(unfinished, tmp_path,
     cf.save(tmp_path / "b.h5", loaded)
     with h5py.File(tmp_path / "b.h5") as file:
         memory = hdf5.get_map(file["run"], "memory", "f")
-    np.testing.assert_equal(memory, MEMORY | {"stiff_active": 0, "stiff_grown": 0})
+    later = dict.fromkeys(["stiff_active", "stiff_grown", "stiff_harm", "rounded"], 0)
+    np.testing.assert_equal(memory, MEMORY | later | {"stiff_strictness": 1})
 
 
 def test_names_missing_from_the_memory_get_their_defaults(unfinished, tmp_path):
