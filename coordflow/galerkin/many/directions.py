@@ -25,7 +25,7 @@ _NEW_FUNCTIONS, _FUNCTION_SHARE = 4, 1 / 3
 # One more function lowers the error by about this factor.
 _GAIN_PER_FUNCTION = 4
 # A bond gains at most this many directions of the slope, and this share of those that it has.
-_NEW, _SHARE = 3, 0.2
+_NEW, _SHARE = 3, 0.1
 
 
 def _extended(basis: Array, columns: Array, allowed: float, most: int) -> tuple[Array, float]:

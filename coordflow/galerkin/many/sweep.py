@@ -27,7 +27,7 @@ from coordflow.kernels.rounding import Schmidt, schmidt
 
 # What a bond, the functions of an axis and a local solve may each lose, as shares of one site's
 # part of the allowed error. More functions cost less than more directions of a bond.
-_BOND, _FUNCTIONS, _SOLVE = 0.5, 0.1, 0.1
+_BOND, _FUNCTIONS, _SOLVE = 0.3, 0.05, 0.1
 # The tails of an axis are in doubt below this share of the same, and of the most that a solve has
 # changed the last one's result.
 _NOISE = 0.3

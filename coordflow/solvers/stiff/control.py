@@ -45,7 +45,7 @@ _HIGH_ORDER = 1e-5
 _MOST_STRIDE = 0.9
 # The bases and the box hold a step's whole path, at a cost that rises steeply with the dimension.
 # So beyond two axes, steps aim at a shorter stride.
-_AIMED_STRIDE, _LONG_TRAIN_STRIDE = 0.35, 0.25
+_AIMED_STRIDE = 0.35
 # The first step, and the first after a jump, would change the solution so much at its first rate.
 _FIRST_CHANGE = 1.0
 # A step is at most this many times the last, so that its first state is no further than that was
@@ -80,7 +80,7 @@ class Control:
     def __init__(self, tol: float, state: RunState) -> None:
         self.tol, self.state = tol, state
         d = state.field.ndim
-        self._stride = _MOST_STRIDE if d < 3 else _AIMED_STRIDE if d == 3 else _LONG_TRAIN_STRIDE
+        self._stride = _MOST_STRIDE if d < 3 else _AIMED_STRIDE
         self._most = _MOST_FACTOR if d <= FEW_AXES else _LONG_TRAIN_FACTOR
         # In a long train each stage has an operator of its own, so there are two fewer.
         self.method: Tableau = tableau((7 if tol <= _HIGH_ORDER else 5) - 2 * (d > FEW_AXES))
