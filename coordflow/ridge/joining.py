@@ -7,7 +7,6 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from coordflow.fields import expressions as ex
-from coordflow.fields.checks import DEFAULT_TOL
 from coordflow.fields.functions import UserFunction
 from coordflow.kernels.linalg import Array
 from coordflow.ridge import box, mapping
@@ -18,6 +17,8 @@ if TYPE_CHECKING:
 
 #: The accuracy with which an operand is brought into another's frame, outside a solver.
 JOINING_TOL = 1e-10
+# An operand has to fit its own grid only to this tolerance, as a solver's result does at any tol.
+_FITTING = 1e-5
 
 
 class TensorValues:
@@ -63,11 +64,12 @@ def _joined(host: RidgeTensor, guest: RidgeTensor) -> tuple[Form, Form]:
     space.forced |= bool(form.pieces)
     if space.matches(form.space) or not form.pieces:
         return own, form._replace(space=space)
-    moved = guest._decaying()._in_frame(space.frame, space.tol if space.stepping else JOINING_TOL)
+    tol, step = space.tol if space.stepping else JOINING_TOL, form.space.frame.towards(space.frame)
+    moved = mapping.checked_apply(guest._decaying().field, step, max(tol, _FITTING), tol, "shear")
     if not space.stepping and not box.holds(moved, space.grid, JOINING_TOL):
         field, grid = host._decaying().field, box.union(space.grid, moved.grid)
         changed = [k for k, axis in enumerate(grid.axes) if axis != space.grid.axes[k]]
-        mapping.require_contained(field, changed, DEFAULT_TOL)
+        mapping.require_contained(field, changed, _FITTING)
         space = Space(grid, space.frame)
         own = Form.of(space, field._resampled(grid)._cores)._replace(coefficient=own.coefficient)
     brought = Form.of(space, moved.resample(space.grid)._cores)
