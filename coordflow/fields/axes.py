@@ -19,6 +19,10 @@ from coordflow.kernels.terms import Action, act
 # Beyond this size the FFT beats a matrix product.
 _MATRIX_SIZE = 320
 
+#: What stands at an axis's lower and upper face: "reflecting", "absorbing" or None.
+Walls = tuple[str | None, str | None]
+OPEN: Walls = (None, None)
+
 
 class Axis(ABC):
     """A spectral discretisation of one coordinate. Functions are zero beyond a non-periodic one."""
@@ -27,6 +31,7 @@ class Axis(ABC):
     lower: float
     upper: float
     periodic: bool
+    walls: Walls = OPEN
 
     @property
     @abstractmethod
@@ -71,6 +76,11 @@ class Axis(ABC):
     def length(self) -> float:
         """The width of the box."""
         return self.upper - self.lower
+
+    @property
+    def walled(self) -> bool:
+        """Whether a face has a wall."""
+        return self.walls != OPEN
 
     @property
     def middle(self) -> float:

@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from coordflow.fields import checks
-from coordflow.fields.axes import Axis, FourierAxis
+from coordflow.fields.axes import OPEN, Axis, FourierAxis, Walls
+from coordflow.fields.walls import WalledAxis, checked_walls
 from coordflow.kernels import backends
 from coordflow.kernels.cores import Cores
 from coordflow.kernels.linalg import Array, Indices
@@ -24,25 +25,53 @@ def _per_axis(value: Any, ndim: int, name: str) -> list[Any]:
     return list(value)
 
 
+def _index(axis: Any, ndim: int, names: Sequence[str] | None) -> int:
+    if not isinstance(axis, str):
+        return checks.axis_index(axis, ndim)
+    plain = [f"x{k + 1}" for k in range(ndim)]
+    for known in (list(names or ()), plain):
+        if axis in known:
+            return known.index(axis)
+    raise ValueError(f"no axis is named {axis!r}: the axes are {', '.join(names or plain)}")
+
+
 class Grid:
     """One axis a dimension.
 
     Each entry of `bounds` is ``(lower, upper)`` for a Fourier axis, or a ready axis object.
     `shape` and `periodic` are one value, or one an axis, and describe the Fourier axes.
+
+    `walls` is ``"reflecting"`` or ``"absorbing"`` for every face, or maps an axis to one of those
+    or to a pair for its lower and upper face, in which None leaves a side open. `names` name the
+    axes, beside ``x1 ... xd``. Grids that differ only in their names are equal.
     """
+
+    _names: tuple[str, ...] | None = None
 
     def __init__(
         self,
         bounds: Sequence[Sequence[float] | Axis],
         shape: int | Sequence[int] | None = None,
         periodic: bool | Sequence[bool] = False,
+        *,
+        names: Sequence[str] | None = None,
+        walls: str | Mapping[Any, Any] | None = None,
     ) -> None:
         if isinstance(bounds, str) or not hasattr(bounds, "__len__") or not len(bounds):
             raise ValueError(f"bounds must list (lower, upper) for each axis, got {bounds!r}")
         sizes = _per_axis(shape, len(bounds), "shape")
         wraps = _per_axis(periodic, len(bounds), "periodic")
+        self._names = None if names is None else tuple(names)
+        pairs = checked_walls(walls, len(bounds), lambda key: _index(key, len(bounds), self._names))
         axes: list[Axis] = []
-        for entry, size, wrap in zip(bounds, sizes, wraps, strict=True):
+        for k, (entry, size, wrap, pair) in enumerate(zip(bounds, sizes, wraps, pairs)):
+            given = isinstance(entry, Axis)
+            if pair != OPEN and (entry.walls != pair if isinstance(entry, Axis) else wrap):
+                kind = "given as an object" if given else "periodic"
+                raise ValueError(
+                    f"axis {k} is {kind}, so it cannot take walls: list only the other axes, "
+                    "as in walls={0: 'reflecting'}"
+                )
             if isinstance(entry, Axis):
                 axes.append(entry)
                 continue
@@ -53,7 +82,11 @@ class Grid:
                 )
             if size is None:
                 raise ValueError("shape is missing: give the number of points on each axis")
-            axes.append(FourierAxis(entry[0], entry[1], size, wrap))
+            axes.append(
+                FourierAxis(entry[0], entry[1], size, wrap)
+                if pair == OPEN
+                else WalledAxis(entry[0], entry[1], size, pair)
+            )
         self._axes = tuple(axes)
 
     @classmethod
@@ -88,6 +121,16 @@ class Grid:
         """Whether each axis is periodic."""
         return tuple(axis.periodic for axis in self._axes)
 
+    @property
+    def walls(self) -> tuple[Walls, ...]:
+        """What stands at each axis's lower and upper face: a kind of wall, or None."""
+        return tuple(axis.walls for axis in self._axes)
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """The axes' names: those given, or ``x1 ... xd``."""
+        return self._names or tuple(f"x{k + 1}" for k in range(self.ndim))
+
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Grid) and self._axes == other._axes
 
@@ -107,6 +150,28 @@ def require_grid(grid: Any) -> Grid:
     if not isinstance(grid, Grid):
         raise TypeError(f"grid must be a cf.Grid, got {type(grid).__name__}")
     return grid
+
+
+def given_names(grid: Grid) -> tuple[str, ...] | None:
+    """The names that the user gave the axes, if any."""
+    return grid._names
+
+
+def named(grid: Grid, names: Sequence[str] | None) -> Grid:
+    """The grid with these names, which are not checked. `Grid.of` gives none."""
+    result = Grid.of(grid.axes)
+    result._names = tuple(names) if names else None
+    return result
+
+
+def axis_number(grid: Grid, axis: Any) -> int:
+    """The place of an axis that is given by its number or its name."""
+    return _index(axis, grid.ndim, grid._names)
+
+
+def walled_axes(grid: Grid) -> list[int]:
+    """The axes that have a wall."""
+    return [k for k, axis in enumerate(grid.axes) if axis.walled]
 
 
 def require_same(first: Grid, second: Grid) -> None:
@@ -179,7 +244,9 @@ def evaluate(cores: Sequence[Array], grid: Grid, points: Any) -> Array:
         for axis, core in zip(grid.axes, cores, strict=True)
     ]
     boxed = [
-        (k, a) for k, a in enumerate(grid.axes) if isinstance(a, FourierAxis) and not a.periodic
+        (k, a)
+        for k, a in enumerate(grid.axes)
+        if isinstance(a, FourierAxis | WalledAxis) and not a.periodic
     ]
     inside = np.ones(len(flat), bool)
     for k, bounded in boxed:

@@ -38,11 +38,17 @@ class Profile:
 
     @property
     def face(self) -> float:
-        """The function's size at the faces over its size at the peak; 0 on a periodic axis."""
+        """The function's size at the open faces over its size at the peak."""
+        sizes = zip(self.faces, self.axis.walls, strict=True)
+        return max((size for size, wall in sizes if wall is None), default=0.0)
+
+    @property
+    def faces(self) -> tuple[float, float]:
+        """The same at the lower and the upper face, wall or not; 0 on a periodic axis."""
         density = self.nodes / self.axis.weights
         if self.axis.periodic or not density.any():
-            return 0.0
-        return math.sqrt(max(density[0], density[-1]) / density.max())
+            return 0.0, 0.0
+        return math.sqrt(density[0] / density.max()), math.sqrt(density[-1] / density.max())
 
     @property
     def tail(self) -> float:
@@ -52,20 +58,27 @@ class Profile:
         return math.sqrt(modes[-top:].sum()) if len(modes) > 2 else 0.0
 
     def support(self, level: float) -> tuple[float, float]:
-        """The interval beyond each end of which less than `level` of the norm lies."""
+        """The interval beyond each end of which less than `level` of the norm lies. It reaches
+        to any wall.
+        """
         axis = self.axis
         if axis.periodic or not self.nodes.any():
             return axis.lower, axis.upper
         first = np.searchsorted(np.cumsum(self.nodes), level**2, side="right")
         last = axis.size - 1 - np.searchsorted(np.cumsum(self.nodes[::-1]), level**2, side="right")
         half = axis.weights[[first, last]] / 2
-        return float(axis.nodes[first] - half[0]), float(axis.nodes[last] + half[1])
+        return (
+            axis.lower if axis.walls[0] else float(axis.nodes[first] - half[0]),
+            axis.upper if axis.walls[1] else float(axis.nodes[last] + half[1]),
+        )
 
     def band(self, level: float) -> float:
         """The wavenumber above which less than `level` of the norm lies."""
-        if not isinstance(self.axis, FourierAxis):
+        if not (isinstance(self.axis, FourierAxis) or self.axis.walled):
             return self.axis.bandwidth
         dropped = int(np.searchsorted(np.cumsum(self.modes[::-1]), level**2, side="right"))
+        if self.axis.walled:
+            return self.axis.bandwidth * max(len(self.modes) - dropped, 1) / len(self.modes)
         return (max(len(self.modes) - dropped, 1) - 0.5) * 2 * math.pi / self.axis.length
 
     def loss(self, other: Axis) -> float:
@@ -81,7 +94,8 @@ class Profile:
             waves = np.arange(len(self.modes)) * 2 * math.pi / axis.length
             energy += self.modes[waves > other.bandwidth * (1 + 1e-9)].sum()
         elif other.bandwidth < axis.bandwidth:
-            energy += self.modes[int(axis.size * (other.bandwidth / axis.bandwidth) ** 2) :].sum()
+            share = (other.bandwidth / axis.bandwidth) ** (1 if axis.walled else 2)
+            energy += self.modes[int(axis.size * share + 1e-9) :].sum()
         return math.sqrt(energy)
 
     def moments(self) -> tuple[float, float]:

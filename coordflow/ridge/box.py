@@ -50,20 +50,20 @@ def fitted_axis(profile: Profile, level: float, margin: float = 1.0, noisy: bool
 
 
 def fit(field: FTTField, level: float, margin: float = 1.0, keep: Collection[int] = ()) -> FTTField:
-    """The field on fitted Fourier axes. The axes in `keep` stay as they are."""
+    """The field on fitted Fourier axes. The axes in `keep`, and those with walls, stay."""
     if field._schmidt.norm == 0:
         return field
     axes = [
-        p.axis if k in keep else fitted_axis(p, level, margin)
+        p.axis if k in keep or p.axis.walled else fitted_axis(p, level, margin)
         for k, p in enumerate(field._profiles)
     ]
     return field._resampled(Grid.of(axes))
 
 
 def open_axes(field: FTTField, tol: float) -> list[int]:
-    """The non-periodic axes at whose faces the function plainly does not vanish."""
+    """The axes with walls, and those at whose open faces the function plainly does not vanish."""
     threshold = min(max(1e-3, 10 * tol), 3e-2)
-    return [k for k, profile in enumerate(field._profiles) if profile.face > threshold]
+    return [k for k, p in enumerate(field._profiles) if p.face > threshold or p.axis.walled]
 
 
 def holds(field: FTTField, grid: Grid, level: float) -> bool:
