@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from coordflow.errors import warn_accuracy
-from coordflow.fields import checks, construction, pointwise
+from coordflow.fields import checks, construction, pointwise, resampling
 from coordflow.fields import expressions as ex
 from coordflow.fields import grid as grids
 from coordflow.fields.axes import resample_core
@@ -21,6 +21,7 @@ from coordflow.fields.functions import UserFunction
 from coordflow.fields.grid import Grid
 from coordflow.fields.parser import parse, require_axes
 from coordflow.fields.pointwise import ARITHMETIC_TOL
+from coordflow.fields.resampling import axis_label
 from coordflow.fields.resolution import Profile, profiles, unit_schmidt, weighted_schmidt
 from coordflow.fields.tabulate import Tabulator
 from coordflow.kernels import backends, ttpy_bridge
@@ -205,13 +206,16 @@ class FTTField(Displayed):
             if self.ndim < 30
             else profiles(unit_schmidt(self._cores, self._grid), self._grid)
         )
-        return [k for k, profile in enumerate(own) if profile.face > 1e-3 and profile.tail > 1e-6]
+        return [
+            k for k, p in enumerate(own) if p.face > 1e-3 and p.tail > 1e-6 and not p.axis.walled
+        ]
 
     def _warn_if_cut_off(self, axes: Sequence[int], action: str) -> None:
         if ringing := [k for k in axes if k in self._cut_off]:
             warn_accuracy(
-                f"the field does not vanish at the faces of axis {ringing[0]}, so {action} rings. "
-                "Widen the box, or use coefficient() for a function that does not decay."
+                f"the field does not vanish at the faces of {axis_label(self._grid, ringing[0])}, "
+                f"so {action} rings. Widen the box, or use coefficient() for a function that does "
+                "not decay."
             )
 
     def _warn_if_between(self, coordinates: Mapping[int, Array]) -> None:
@@ -350,18 +354,22 @@ class FTTField(Displayed):
         """The same function on another grid, with a warning if that grid cannot hold it."""
         if grids.require_grid(grid).ndim != self.ndim:
             raise ValueError(f"the field has {self.ndim} axes, and the grid {grid.ndim}")
+        grid = resampling.named_like(grid, self._grid)
         for k, (profile, new) in enumerate(zip(self._profiles, grid.axes, strict=True)):
-            if (loss := profile.loss(new)) > 10 * DEFAULT_TOL:
+            if (loss := resampling.loss(self._schmidt, k, profile, new)) > 10 * DEFAULT_TOL:
+                # Beyond a wall the field jumps to zero, which no number of points resolves.
+                cure = "End it at the field's walls" if profile.axis.walled else "Widen it"
                 warn_accuracy(
-                    f"axis {k} of the new grid cuts off or does not resolve {loss:.1e} of the "
-                    "field. Widen it or add points."
+                    f"{axis_label(grid, k)} of the new grid cuts off or does not resolve "
+                    f"{loss:.1e} of the field. {cure} or add points."
                 )
         self._warn_if_between({k: axis.nodes for k, axis in enumerate(grid.axes)})
         return self._resampled(grid)
 
     def _resampled(self, grid: Grid) -> FTTField:
         pairs = zip(self._cores, self._grid.axes, grid.axes, strict=True)
-        return FTTField._of([resample_core(*pair) for pair in pairs], grid)
+        cores = [resample_core(*pair) for pair in pairs]
+        return FTTField._of(cores, resampling.named_like(grid, self._grid))
 
     def __getstate__(self) -> dict[str, Any]:
         # A lambda cannot be pickled, and the cores alone define the field.

@@ -24,7 +24,8 @@ def rank_cost(u: FTTField | RidgeTensor) -> float:
 def rank_gradient(u: FTTField | RidgeTensor) -> Array:
     """D, for which S changes by ``ε * sum(D * B)`` under ``u.transform(expm(ε * B))``.
 
-    Its diagonal is zero, as scaling an axis changes no rank. So is the column of a periodic axis.
+    Its diagonal is zero, as scaling an axis changes no rank. So is the column of a periodic axis,
+    and the row and column of one with walls.
     """
     ridge = as_ridge(u)
     return field_gradient(ridge.field) * ridge._frame.volume**0.5

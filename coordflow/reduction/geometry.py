@@ -16,6 +16,7 @@ from numpy.typing import NDArray
 
 from coordflow.fields import FTTField
 from coordflow.fields.axes import Axis
+from coordflow.fields.grid import walled_axes
 from coordflow.kernels.cores import mirror
 from coordflow.kernels.linalg import Array
 from coordflow.kernels.terms import Sum, act
@@ -27,7 +28,8 @@ def movable(field: FTTField, pinned: Collection[int] = ()) -> Mask:
     """Which entries of a ``(d, d + 1)`` generator may be non-zero."""
     mask = np.ones((field.ndim, field.ndim + 1), bool)
     mask[:, np.flatnonzero(field.grid.periodic)] = False
-    mask[list(pinned)] = mask[:, list(pinned)] = False
+    fixed = [*pinned, *walled_axes(field.grid)]
+    mask[fixed] = mask[:, fixed] = False
     return mask
 
 

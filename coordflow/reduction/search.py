@@ -9,6 +9,7 @@ import numpy as np
 
 from coordflow.errors import CoordflowError
 from coordflow.fields import FTTField
+from coordflow.fields.grid import walled_axes
 from coordflow.kernels.linalg import Array
 from coordflow.reduction.base import ReductionStep, distance
 from coordflow.reduction.cost import SmoothCost, rank_cost
@@ -37,8 +38,11 @@ def from_source(u: RidgeTensor, frame: Frame, like: FTTField, tol: float) -> FTT
 
     None if there is no formula, or if beyond the user's box it is not the function that u holds.
     """
-    if u._source is None or box.open_axes(u.field, tol) or like._schmidt.norm == 0:
+    walled = walled_axes(u.grid)
+    if u._source is None or box.open_axes(u.field, tol) != walled or like._schmidt.norm == 0:
         return None
+    if np.count_nonzero(u._frame.towards(frame).gamma[:, walled]) > len(walled):
+        return None  # A new shear asks for points between the walls, which this would not add.
     level = max(tol, 1e-4)
     # Tails fall like a Gaussian's or more slowly, so this is the least that the grid must grow.
     margin = 1.05 * math.sqrt(math.log(max(tol, 1e-14)) / math.log(level))
@@ -59,7 +63,7 @@ def from_source(u: RidgeTensor, frame: Frame, like: FTTField, tol: float) -> FTT
 
 
 class Search:
-    """One reduction of `u`, whose `pinned` axes stay as they are."""
+    """One reduction of `u`, whose `pinned` axes, and those with walls, stay as they are."""
 
     def __init__(self, u: RidgeTensor, pinned: list[int], tol: float, max_iter: int) -> None:
         self.u, self.pinned, self.tol, self.budget = u, pinned, tol, max_iter

@@ -9,6 +9,7 @@ import scipy
 
 from coordflow.errors import warn_accuracy
 from coordflow.fields import FTTField
+from coordflow.fields.resampling import axis_label
 from coordflow.kernels import cores as train
 from coordflow.kernels.linalg import Array
 from coordflow.reduction.geometry import Geometry
@@ -18,12 +19,12 @@ from coordflow.ridge.statistics import likely_nodes, square_covariance
 
 
 def pinned_axes(field: FTTField, tol: float) -> list[int]:
-    """The axes that must not move because the function does not vanish on them, with a warning."""
+    """The axes that must not move: those with walls, and with a warning those that are cut off."""
     pinned = box.open_axes(field, tol)
-    if pinned:
+    if cut := [k for k in pinned if not field.grid.axes[k].walled]:
         warn_accuracy(
-            f"the function does not vanish at the faces of axis {pinned[0]} (it is "
-            f"{field._profiles[pinned[0]].face:.1e} of its peak there), so that axis stays fixed. "
+            f"the function does not vanish at the faces of {axis_label(field.grid, cut[0])} (it is "
+            f"{field._profiles[cut[0]].face:.1e} of its peak there), so that axis stays fixed. "
             "Widen the box, or declare the axis periodic."
         )
     return pinned

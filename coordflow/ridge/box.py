@@ -8,12 +8,13 @@ from collections.abc import Collection
 import numpy as np
 
 from coordflow.errors import CoordflowError, limits
-from coordflow.fields import FTTField
+from coordflow.fields import FTTField, resampling
 from coordflow.fields.axes import Axis, FourierAxis
 from coordflow.fields.expressions import Node
-from coordflow.fields.grid import Grid, combine
+from coordflow.fields.grid import Grid, combine, walled_axes
 from coordflow.fields.resolution import Profile
 from coordflow.fields.tabulate import Tabulator
+from coordflow.fields.walls import WalledAxis
 from coordflow.kernels.linalg import Array
 from coordflow.kernels.terms import Train
 from coordflow.ridge.frame import Frame
@@ -31,6 +32,17 @@ def axis_for(lower: float, upper: float, band: float, periodic: bool = False) ->
     return FourierAxis(lower, upper, max(size, 8), periodic)
 
 
+def walled_for(lower: float, upper: float, band: float, like: Axis) -> WalledAxis:
+    """The axis on this interval, with the walls of `like`, whose bandwidth is at least `band`."""
+    size = math.ceil((upper - lower) * band / 2 - 1e-6)
+    if size > max(4 * limits.axis_points, like.size):
+        raise CoordflowError(
+            f"this needs {size} points on an axis with walls. Choose a frame in which that axis "
+            "shears the others less, or raise cf.limits.axis_points."
+        )
+    return WalledAxis(lower, upper, max(size, 4), like.walls)
+
+
 def extent(profile: Profile, level: float, noisy: bool = True) -> tuple[float, float, float]:
     """The interval and the bandwidth that hold all but `level` of the norm.
 
@@ -41,7 +53,12 @@ def extent(profile: Profile, level: float, noisy: bool = True) -> tuple[float, f
 
 
 def fitted_axis(profile: Profile, level: float, margin: float = 1.0, noisy: bool = True) -> Axis:
-    """The axis that holds the profile with `margin` times the room, in space and in frequency."""
+    """The axis that holds the profile with `margin` times the room, in space and in frequency.
+
+    An axis with walls stays as it is.
+    """
+    if profile.axis.walled:
+        return profile.axis
     lower, upper, band = extent(profile, level, noisy)
     if profile.axis.periodic:
         return axis_for(lower, upper, band * margin, periodic=True)
@@ -54,39 +71,52 @@ def fit(field: FTTField, level: float, margin: float = 1.0, keep: Collection[int
     if field._schmidt.norm == 0:
         return field
     axes = [
-        p.axis if k in keep or p.axis.walled else fitted_axis(p, level, margin)
+        p.axis if k in keep else fitted_axis(p, level, margin)
         for k, p in enumerate(field._profiles)
     ]
     return field._resampled(Grid.of(axes))
 
 
-def open_axes(field: FTTField, tol: float) -> list[int]:
-    """The axes with walls, and those at whose open faces the function plainly does not vanish."""
+def cut_axes(field: FTTField, tol: float) -> list[int]:
+    """The axes at whose open faces the function plainly does not vanish."""
     threshold = min(max(1e-3, 10 * tol), 3e-2)
-    return [k for k, p in enumerate(field._profiles) if p.face > threshold or p.axis.walled]
+    return [k for k, p in enumerate(field._profiles) if p.face > threshold]
+
+
+def open_axes(field: FTTField, tol: float) -> list[int]:
+    """The axes that cannot be refitted or turned: those with walls, and the `cut_axes`."""
+    return sorted({*cut_axes(field, tol), *walled_axes(field.grid)})
 
 
 def holds(field: FTTField, grid: Grid, level: float) -> bool:
     """Whether resampling on `grid` loses less than `level` on every axis."""
-    return all(p.loss(axis) <= level for p, axis in zip(field._profiles, grid.axes, strict=True))
+    pairs = enumerate(zip(field._profiles, grid.axes, strict=True))
+    return all(resampling.loss(field._schmidt, k, p, axis) <= level for k, (p, axis) in pairs)
 
 
 def union(first: Grid, second: Grid) -> Grid:
-    """A grid that holds whatever either of two grids does."""
-    axes = []
+    """A grid that holds whatever either of two grids does. Its walls are those of the first."""
+    axes: list[Axis] = []
     for a, b in zip(first.axes, second.axes, strict=True):
         bounds, band = (min(a.lower, b.lower), max(a.upper, b.upper)), max(a.bandwidth, b.bandwidth)
-        axes.append(a if a == b else axis_for(*bounds, band, a.periodic))
-    return Grid.of(axes)
+        if a.walled:
+            lower, upper = np.where(np.equal(a.walls, None), bounds, (a.lower, a.upper))
+            axes.append(walled_for(lower, upper, band, a))
+        else:
+            axes.append(a if a == b else axis_for(*bounds, band, a.periodic))
+    return resampling.named_like(Grid.of(axes), first)
 
 
 def refined(grid: Grid, factor: float) -> Grid:
-    """Fourier axes on the same boxes, with `factor` times the bandwidth."""
+    """Fourier or walled axes on the same boxes, with `factor` times the bandwidth."""
     axes: list[Axis] = []
     for axis in grid.axes:
+        if axis.walled:
+            axes.append(walled_for(axis.lower, axis.upper, factor * axis.bandwidth, axis))
+            continue
         size = math.ceil(factor * axis.length * axis.bandwidth / math.pi - 1e-6)
         axes.append(FourierAxis(axis.lower, axis.upper, size, axis.periodic))
-    return Grid.of(axes)
+    return resampling.named_like(Grid.of(axes), grid)
 
 
 def bounding_grid(field: FTTField, step: Frame, level: float) -> Grid:
@@ -114,6 +144,7 @@ def tabulate_fitted(
     """``node(frame(y))`` to `tol`, on `grid` widened and refined until it holds the function.
 
     None if no grid within the limits does, as for a function that does not decay or is not smooth.
+    Axes with walls stay as they are.
     """
     while max(grid.shape) <= limits.axis_points:
         table = Tabulator(
@@ -126,8 +157,8 @@ def tabulate_fitted(
             spare = axis.length / 5 if profile.face > level else 0.0
             band = axis.bandwidth * (1.4 if profile.tail > max(level, profile.face / 10) else 1.0)
             grown = axis_for(axis.lower - spare, axis.upper + spare, band, axis.periodic)
-            axes.append(grown if spare or band > axis.bandwidth else axis)
+            axes.append(grown if (spare or band > axis.bandwidth) and not axis.walled else axis)
         if tuple(axes) == grid.axes:
             return field
-        grid = Grid.of(axes)
+        grid = resampling.named_like(Grid.of(axes), grid)
     return None

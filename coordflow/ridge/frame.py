@@ -8,10 +8,13 @@ from typing import Any
 import numpy as np
 
 from coordflow.fields import checks
-from coordflow.fields.grid import Grid
+from coordflow.fields.grid import Grid, walled_axes
+from coordflow.fields.resampling import axis_label
 from coordflow.kernels.linalg import Array
 
 _SINGULAR = 1e13
+# An entry that must be zero may be this large, as after a product of matrices.
+_ROUNDOFF = 1e-12
 
 
 def condition(matrix: Array) -> float:
@@ -28,17 +31,27 @@ def condition(matrix: Array) -> float:
 
 
 def checked_map(matrix: Any, grid: Grid, name: str) -> Array:
-    """An invertible matrix that keeps the grid's periodic axes periodic."""
+    """An invertible matrix that keeps the grid's periodic axes periodic, and its walls faces."""
     array = checks.shaped(matrix, (grid.ndim, grid.ndim), name)
     if condition(array) > _SINGULAR:
         raise ValueError(f"{name} is singular, or too nearly so to serve as a change of frame")
     for k in np.flatnonzero(grid.periodic):
-        if np.abs(array[:, k] - np.eye(grid.ndim)[k]).max() > 1e-12:
+        if np.abs(array[:, k] - np.eye(grid.ndim)[k]).max() > _ROUNDOFF:
             raise ValueError(
-                f"axis {k} is periodic, so column {k} of {name} must be the unit vector: "
-                "other axes may shear a periodic axis, but it cannot be rotated or scaled"
+                f"{axis_label(grid, k)} is periodic, so column {k} of {name} must be the unit "
+                "vector: other axes may shear a periodic axis, but it cannot be rotated or scaled"
             )
-    return np.where(grid.periodic, np.eye(grid.ndim), array)
+    array = np.where(grid.periodic, np.eye(grid.ndim), array)
+    for k in walled_axes(grid):
+        others = np.arange(grid.ndim) != k
+        if array[k, k] <= 0 or (np.abs(array[k, others]) > _ROUNDOFF * array[k, k]).any():
+            raise ValueError(
+                f"{axis_label(grid, k)} has a wall, so row {k} of {name} must be a positive "
+                "multiple of the unit vector, or the wall would leave its face of the box: the "
+                "axis may be scaled and may shear the others, but cannot be turned or reflected"
+            )
+        array[k, others] = 0.0
+    return array
 
 
 class Frame:
@@ -59,6 +72,11 @@ class Frame:
     @cached_property
     def inverse(self) -> Frame:
         inverse = np.asarray(np.linalg.inv(self.gamma), np.float64)
+        # An axis that is only scaled, as a wall's is, stays so exactly.
+        rows = np.flatnonzero(np.count_nonzero(self.gamma, axis=1) == 1)
+        columns = np.abs(self.gamma[rows]).argmax(axis=1)
+        inverse[columns] = 0.0
+        inverse[columns, rows] = 1 / self.gamma[rows, columns]
         return Frame.of(inverse, -inverse @ self.shift)
 
     @cached_property
@@ -100,4 +118,6 @@ class Frame:
         step = expm(square)[:-1]
         still = ~generator.any(axis=0)
         step[:, still] = np.eye(*step.shape)[:, still]
+        resting = ~generator.any(axis=1)
+        step[resting] = np.eye(*step.shape)[resting]
         return self @ Frame(step)

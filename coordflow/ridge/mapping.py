@@ -8,7 +8,8 @@ from coordflow.errors import CoordflowError, warn_accuracy
 from coordflow.fields import FourierAxis, FTTField
 from coordflow.fields.expressions import Node
 from coordflow.fields.functions import UserFunction
-from coordflow.fields.grid import Grid, evaluate, is_uniform
+from coordflow.fields.grid import Grid, evaluate, is_uniform, walled_axes
+from coordflow.fields.resampling import axis_label, named_like
 from coordflow.fields.tabulate import Tabulator, wrap
 from coordflow.kernels.linalg import Array
 from coordflow.kernels.peaks import points_at
@@ -26,7 +27,7 @@ def _apply_cross(field: FTTField, step: Frame, tol: float) -> FTTField:
     def values(points: Array) -> Array:
         return evaluate(field._cores, field.grid, points)
 
-    grid = box.bounding_grid(field, step, tol / 10)
+    grid = named_like(box.bounding_grid(field, step, tol / 10), field.grid)
     seen = points_at([axis.nodes for axis in field.grid.axes], likely_nodes(field, 12, 0.3)[0])
     anchors = wrap(step.inverse(seen), grid)
     # Cross approximation holds the largest error to its tolerance, and the mean one far lower.
@@ -49,10 +50,14 @@ def mixed_axes(gamma: Array) -> list[int]:
 
 
 def require_contained(field: FTTField, axes: list[int], tol: float) -> None:
-    """Refuse or warn if the grid does not hold the function along axes that are to be mixed."""
-    for k in set(axes) & set(box.open_axes(field, tol)):
+    """Refuse or warn if the grid does not hold the function along axes that are to be mixed.
+
+    An axis with walls only shears the others, which is exact whatever the function does on it.
+    """
+    axes = [k for k in axes if not field.grid.axes[k].walled]
+    for k in set(axes) & set(box.cut_axes(field, tol)):
         raise CoordflowError(
-            f"the function does not vanish at the faces of axis {k} (it is "
+            f"the function does not vanish at the faces of {axis_label(field.grid, k)} (it is "
             f"{field._profiles[k].face:.1e} of its peak there), so that axis cannot be mixed with "
             "others. Widen the box, or declare the axis periodic."
         )
@@ -65,14 +70,20 @@ def strain(field: FTTField, axes: list[int], threshold: float) -> str:
     tail, j = max(((field._profiles[k].tail, k) for k in axes), default=(0.0, 0))
     # Each fault leaks into the other measure, but more weakly than into its own.
     if face > max(threshold, tail):
+        label = axis_label(field.grid, k)
+        if field.grid.axes[k].walled:
+            return (
+                f"the function is {face:.1e} of its peak at the open face of {label}, where it "
+                "should vanish. Widen the box on that side, or put a wall there."
+            )
         return (
-            f"the function is {face:.1e} of its peak at the faces of axis {k}, where it should "
+            f"the function is {face:.1e} of its peak at the faces of {label}, where it should "
             "vanish. Widen the box on that axis, or declare it periodic."
         )
     if tail > threshold:
         return (
-            f"axis {j} does not resolve the function: {tail:.1e} of it lies in the highest modes. "
-            "Use more points on that axis."
+            f"{axis_label(field.grid, j)} does not resolve the function: {tail:.1e} of it lies in "
+            "the highest modes. Use more points on that axis."
         )
     return ""
 
@@ -107,7 +118,9 @@ def checked_apply(field: FTTField, step: Frame, tol: float, share: float, method
 def carry(field: FTTField, step: Frame, grid: Grid, tol: float) -> FTTField:
     """``field(step(y))`` on a given grid. A map near the identity takes one step of the flow."""
     change = step.matrix - np.eye(*step.matrix.shape)
-    if grid != field.grid or stiffness(grid, change) > 1.5 or np.abs(change[:, :-1]).max() > 0.05:
+    # The flow has no condition to put at a wall that moves.
+    exact = grid != field.grid or change[walled_axes(grid)].any()
+    if exact or stiffness(grid, change) > 1.5 or np.abs(change[:, :-1]).max() > 0.05:
         return apply_map(field, step, tol)._resampled(grid)
     square = np.vstack([change, np.zeros(field.ndim + 1)])
     logarithm = -sum(np.linalg.matrix_power(-square, j) / j for j in range(1, 14))

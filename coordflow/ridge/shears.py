@@ -3,7 +3,8 @@
 One old coordinate at a time is exchanged for a new one, as in Gauss-Jordan elimination. That is a
 shear of its axis by every other, so the axis travels through the train by swaps and is sheared by
 each neighbour that it passes. A shear is exact for band-limited functions, and the two axes are
-refitted after each, so the work follows the function and not the worst case.
+refitted after each, so the work follows the function and not the worst case. An axis with walls is
+never sheared, but gains the points that it needs to shear others.
 """
 
 from __future__ import annotations
@@ -16,6 +17,7 @@ from coordflow.errors import limits, rank_limit_error, require_memory
 from coordflow.fields import FTTField
 from coordflow.fields.axes import Axis, FourierAxis, resample_core
 from coordflow.fields.grid import Grid, weigh
+from coordflow.fields.resampling import named_like
 from coordflow.fields.resolution import Profile
 from coordflow.kernels.cores import mirror, times_left
 from coordflow.kernels.linalg import Array, qr
@@ -26,8 +28,22 @@ from coordflow.ridge.statistics import square_covariance
 
 
 def _moved(core: Array, old: Axis, new: Axis) -> Array:
-    """Resample a weighted core on uniform axes."""
+    """Resample a weighted core."""
+    if old.walled:
+        roots = np.sqrt(old.weights)[:, None]
+        return resample_core(core / roots, old, new) * np.sqrt(new.weights)[:, None]
     return resample_core(core, old, new) * math.sqrt(new.weights[0] / old.weights[0])
+
+
+def _finer(axis: Axis, wave: float, level: float) -> Axis:
+    """The axis that holds its own functions times any wave up to this wavenumber, to `level`."""
+    if not axis.walled:
+        band = axis.bandwidth + wave - 1.5 * math.pi / axis.length
+        return box.axis_for(axis.lower, axis.upper, band)
+    # A wave's Legendre series ends only beyond its phase, over the width of Airy's function.
+    phase = wave * axis.length / 2
+    degree = phase + (1.5 * math.log(1 / level)) ** (2 / 3) * (phase / 2) ** (1 / 3)
+    return box.walled_for(axis.lower, axis.upper, axis.bandwidth + 2 * degree / axis.length, axis)
 
 
 class _Chain:
@@ -36,7 +52,7 @@ class _Chain:
     def __init__(self, field: FTTField, level: float, keep: set[int], cap: int) -> None:
         self.cores = list(field._schmidt.right)
         self.labels = list(range(field.ndim))
-        self.axes = list(field.grid.axes)
+        self.axes, self.given = list(field.grid.axes), field.shape
         self.centre, self.level, self.keep = 0, level, keep
         self.gain, self.cap = 1.0, cap
 
@@ -65,8 +81,7 @@ class _Chain:
             require_memory(r * n * other.size * s, "swapping two axes")
             pair = first.reshape(r * n, bond) @ second.reshape(bond, -1)
             return pair.reshape(r, n, -1, s).swapaxes(1, 2)
-        band = other.bandwidth + abs(slope) * own.bandwidth
-        finer = box.axis_for(other.lower, other.upper, band - 1.5 * math.pi / other.length)
+        finer = _finer(other, abs(slope) * own.bandwidth, self.level)
         second, self.axes[j] = _moved(second, other, finer), finer
         offsets = slope * finer.nodes
         if not own.periodic:
@@ -85,7 +100,11 @@ class _Chain:
 
     def _refit(self, label: int, core: Array) -> Array:
         old = self.axes[label]
-        new = old if label in self.keep else box.fitted_axis(Profile(old, core), self.level)
+        if old.walled:
+            band = max(Profile(old, core).band(self.level), 2 * self.given[label] / old.length)
+            new: Axis = box.walled_for(old.lower, old.upper, band, old)
+        else:
+            new = old if label in self.keep else box.fitted_axis(Profile(old, core), self.level)
         if new.size >= old.size:
             return core
         self.axes[label] = new
@@ -189,7 +208,9 @@ def apply_shears(field: FTTField, step: Frame, tol: float, cap: int | None = Non
         np.sqrt(np.diag(covariance)),
         np.sqrt((rows[:, :d] @ covariance * rows[:, :d]).sum(1)),
     )
-    available, order = np.equal.outer(periodic, periodic), [0] * d
+    # Periodic axes are exchanged among themselves, and one with walls only for itself.
+    kinds = np.where([axis.walled for axis in field.grid.axes], 2 + np.arange(d), periodic)
+    available, order = np.equal.outer(kinds, kinds), [0] * d
     for _ in range(d):
         m, i = _pivot(np.abs(rows[:, :d]) * old / new[:, None] * available)
         row, order[m], available[m], available[:, i] = rows[m].copy(), i, False, False
@@ -202,6 +223,6 @@ def apply_shears(field: FTTField, step: Frame, tol: float, cap: int | None = Non
         rows -= np.outer(column, row)
         rows[:, i] = column
     chain.arrange(order)
-    grid = Grid.of([chain.axes[label] for label in order])
+    grid = named_like(Grid.of([chain.axes[label] for label in order]), field.grid)
     chain.cores[chain.centre] = chain.cores[chain.centre] * chain.gain
     return FTTField._of([np.ascontiguousarray(c) for c in weigh(chain.cores, grid, -0.5)], grid)

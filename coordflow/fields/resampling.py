@@ -1,0 +1,52 @@
+"""What a change of grid loses of a field, and what it keeps of the axes' names."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from coordflow.fields.axes import Axis, resample_core
+from coordflow.fields.grid import Grid, given_names, named
+from coordflow.fields.resolution import Profile
+from coordflow.kernels.linalg import length
+from coordflow.kernels.rounding import Schmidt
+
+
+def loss(form: Schmidt, k: int, profile: Profile, new: Axis) -> float:
+    """The share of the norm that is lost when axis k of a weighted Schmidt form becomes `new`."""
+    old = profile.axis
+    if old == new or not (old.walled or new.walled):
+        return profile.loss(new)
+    # Polynomials on two intervals share no modes, so this goes there and back.
+    roots, centre = np.sqrt(old.weights)[:, None], form.centre(k)
+    back = resample_core(resample_core(centre / roots, old, new), new, old)
+    return length(back * roots - centre) / (length(centre) or 1.0)
+
+
+def named_like(grid: Grid, model: Grid) -> Grid:
+    """`grid`, with the names of `model` unless it has its own."""
+    names = given_names(model)
+    return named(grid, names) if names and not given_names(grid) else grid
+
+
+def named_part(axes: Sequence[Axis], model: Grid, kept: Sequence[int]) -> Grid:
+    """The grid of these axes, which stand for the `kept` ones of `model`."""
+    names = given_names(model)
+    return named(Grid.of(axes), names and [names[k] for k in kept])
+
+
+def require_same_names(first: Grid, second: Grid) -> None:
+    """Refuse to pair axes that the user has named differently."""
+    mine, theirs = given_names(first), given_names(second)
+    if mine and theirs and mine != theirs:
+        raise ValueError(
+            f"the axes have different names: {', '.join(mine)} and {', '.join(theirs)}. "
+            "Axes are paired by their place, so give both grids the same names, or one none."
+        )
+
+
+def axis_label(grid: Grid, k: int) -> str:
+    """How a message refers to an axis: by its name if it has one."""
+    names = given_names(grid)
+    return f"axis {names[k]!r}" if names else f"axis {k}"
