@@ -8,7 +8,7 @@ from typing import Any
 
 from coordflow.cli.suggestions import unknown
 from coordflow.fields import checks
-from coordflow.fields.parser import parse
+from coordflow.fields.parser import parse, require_names
 
 Parameters = Mapping[str, float]
 Reader = Callable[[Any, Parameters], Any]
@@ -27,6 +27,7 @@ def number(value: Any, parameters: Parameters) -> float:
     """A number, or a constant expression such as ``"2*pi"``."""
     if isinstance(value, str):
         node = parse(value, parameters)
+        require_names(node)
         if node.op != "const":
             raise ValueError(f"{value!r} must be a constant, without x or t")
         return node.args[0]

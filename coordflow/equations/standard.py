@@ -17,8 +17,8 @@ Parameters = Mapping[str, float] | None
 class Equation(ABC):
     """``u_t = rhs(u, t)``.
 
-    Coefficients are numbers, expressions in ``x1 ... xd``, ``t`` and named `parameters`, or
-    functions ``f(x)`` or ``f(x, t)`` of ``(m, d)`` points.
+    Coefficients are numbers, expressions in ``x1 ... xd`` or the axes' names, ``t`` and named
+    `parameters`, or functions ``f(x)`` or ``f(x, t)`` of ``(m, d)`` points.
     """
 
     #: Whether the integral of u is constant. Solvers then keep it so, and report the drift.

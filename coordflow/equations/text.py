@@ -8,12 +8,12 @@ from functools import reduce
 from coordflow.equations.standard import Equation, Parameters
 from coordflow.fields import expressions as ex
 from coordflow.fields.expressions import Node
-from coordflow.fields.parser import parse, require_axes
+from coordflow.fields.parser import bind, parse
 from coordflow.ridge.tensor import RidgeTensor
 
 
 class PDE(Equation):
-    """``u_t =`` an expression in ``u``, ``x1 ... xd`` and ``t``.
+    """``u_t =`` an expression in ``u``, ``x1 ... xd`` or the axes' names, and ``t``.
 
     ``laplace(f)`` is the Laplacian, and ``diff(f, x1, x2, ...)`` a partial derivative.
     """
@@ -23,7 +23,7 @@ class PDE(Equation):
         self.text = text
 
     def rhs(self, u: RidgeTensor, t: float) -> RidgeTensor:
-        return _value(require_axes(self._node, u.ndim), u, t)
+        return _value(bind(self._node, u.grid), u, t)
 
     def __repr__(self) -> str:
         return f"PDE({self.text!r})"

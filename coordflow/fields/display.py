@@ -8,11 +8,23 @@ import math
 from collections.abc import Sequence
 from typing import Any
 
+from coordflow.fields.grid import Grid, given_names, walled_axes
+
 
 def brief(values: Sequence[Any], spec: str = "") -> str:
     """A tuple, with the middle of a long one left out."""
     items = [format(value, spec) for value in values]
     return "(" + ", ".join(items if len(items) <= 9 else [*items[:5], "...", *items[-3:]]) + ")"
+
+
+def grid_facts(grid: Grid) -> dict[str, str]:
+    """The names and the walls of a grid, where it has any."""
+    walls = [
+        f"{grid.names[k]}: {'/'.join(word or 'open' for word in grid.walls[k])}"
+        for k in walled_axes(grid)
+    ]
+    facts = {"names": given_names(grid), "walls": walls}
+    return {name: brief(values) for name, values in facts.items() if values}
 
 
 class Displayed:

@@ -18,6 +18,7 @@ class Node(NamedTuple):
     ``user(function, component, time)``, ``slope(node, direction, step)``; and in an equation
     ``u()``, ``diff(node, axis)`` and ``laplace(node)``; and in a recorded right-hand side ``u()``,
     ``along(node, direction)``, which is a derivative, and ``map(function, node)``.
+    Until a parsed tree is bound to a grid, an axis may be ``name(text)``, and text in a ``diff``.
 
     The function of a ``user`` node may have `reads`: for each component, the ``x`` or ``linear``
     nodes that it depends on.

@@ -9,6 +9,7 @@ import numpy as np
 
 from coordflow.fields import checks
 from coordflow.fields.axes import OPEN, Axis, FourierAxis, Walls
+from coordflow.fields.names import checked_names, numbered
 from coordflow.fields.walls import WalledAxis, checked_walls
 from coordflow.kernels import backends
 from coordflow.kernels.cores import Cores
@@ -28,8 +29,8 @@ def _per_axis(value: Any, ndim: int, name: str) -> list[Any]:
 def _index(axis: Any, ndim: int, names: Sequence[str] | None) -> int:
     if not isinstance(axis, str):
         return checks.axis_index(axis, ndim)
-    plain = [f"x{k + 1}" for k in range(ndim)]
-    for known in (list(names or ()), plain):
+    plain = numbered(ndim)
+    for known in (names or (), plain):
         if axis in known:
             return known.index(axis)
     raise ValueError(f"no axis is named {axis!r}: the axes are {', '.join(names or plain)}")
@@ -61,7 +62,8 @@ class Grid:
             raise ValueError(f"bounds must list (lower, upper) for each axis, got {bounds!r}")
         sizes = _per_axis(shape, len(bounds), "shape")
         wraps = _per_axis(periodic, len(bounds), "periodic")
-        self._names = None if names is None else tuple(names)
+        if names is not None:
+            self._names = checked_names(names, len(bounds))
         pairs = checked_walls(walls, len(bounds), lambda key: _index(key, len(bounds), self._names))
         axes: list[Axis] = []
         for k, (entry, size, wrap, pair) in enumerate(zip(bounds, sizes, wraps, pairs)):
@@ -129,7 +131,7 @@ class Grid:
     @property
     def names(self) -> tuple[str, ...]:
         """The axes' names: those given, or ``x1 ... xd``."""
-        return self._names or tuple(f"x{k + 1}" for k in range(self.ndim))
+        return self._names or numbered(self.ndim)
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Grid) and self._axes == other._axes
@@ -138,11 +140,15 @@ class Grid:
         return hash(self._axes)
 
     def __repr__(self) -> str:
-        if not is_uniform(self):
-            return f"Grid({list(self._axes)})"
+        names = f", names={list(self._names)}" if self._names else ""
+        if not all(isinstance(axis, FourierAxis | WalledAxis) for axis in self._axes):
+            return f"Grid({list(self._axes)}{names})"
+        labels = self._names or range(self.ndim)
+        pairs = {label: pair for label, pair in zip(labels, self.walls) if pair != OPEN}
+        walls = f", walls={pairs}" if pairs else ""
         bounds = ", ".join(f"({lower:.12g}, {upper:.12g})" for lower, upper in self.bounds)
         periodic = f", periodic={self.periodic}" if any(self.periodic) else ""
-        return f"Grid([{bounds}], shape={self.shape}{periodic})"
+        return f"Grid([{bounds}], shape={self.shape}{periodic}{names}{walls})"
 
 
 def require_grid(grid: Any) -> Grid:
@@ -160,13 +166,23 @@ def given_names(grid: Grid) -> tuple[str, ...] | None:
 def named(grid: Grid, names: Sequence[str] | None) -> Grid:
     """The grid with these names, which are not checked. `Grid.of` gives none."""
     result = Grid.of(grid.axes)
-    result._names = tuple(names) if names else None
+    if names:
+        result._names = tuple(names)
     return result
 
 
 def axis_number(grid: Grid, axis: Any) -> int:
     """The place of an axis that is given by its number or its name."""
     return _index(axis, grid.ndim, grid._names)
+
+
+def axis_numbers(grid: Grid, axes: Any) -> list[int]:
+    """The places of one axis or of several distinct ones, each a number or a name."""
+    given = [axes] if isinstance(axes, str) or checks.is_scalar(axes) else list(axes)
+    places = [axis_number(grid, axis) for axis in given]
+    if not places or len(set(places)) != len(places):
+        raise ValueError(f"expected at least one axis and no repeats, got {axes!r}")
+    return places
 
 
 def walled_axes(grid: Grid) -> list[int]:

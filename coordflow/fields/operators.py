@@ -16,10 +16,10 @@ from coordflow.fields import grid as grids
 from coordflow.fields.checks import DEFAULT_TOL
 from coordflow.fields.construction import checked_cores
 from coordflow.fields.differential import Differential, on_axis
-from coordflow.fields.display import brief
+from coordflow.fields.display import brief, grid_facts
 from coordflow.fields.field import FTTField
 from coordflow.fields.grid import Grid
-from coordflow.fields.parser import scalar_node
+from coordflow.fields.parser import bind, scalar_node
 from coordflow.fields.pointwise import ARITHMETIC_TOL
 from coordflow.kernels import cores as train
 from coordflow.kernels import ttpy_bridge
@@ -77,9 +77,9 @@ class TTOperator:
         return cls._single(grid, on_axis(grids.require_grid(grid).ndim, 0, None))
 
     @classmethod
-    def derivative(cls, grid: Grid, axis: int, order: int = 1) -> TTOperator:
-        """The derivative along one axis."""
-        k = checks.axis_index(axis, grids.require_grid(grid).ndim)
+    def derivative(cls, grid: Grid, axis: int | str, order: int = 1) -> TTOperator:
+        """The derivative along one axis, given by its number or its name."""
+        k = grids.axis_number(grids.require_grid(grid), axis)
         action = grid.axes[k].derivative_action(checks.count(order, "order"))
         return cls._single(grid, on_axis(grid.ndim, k, action), [k])
 
@@ -89,9 +89,8 @@ class TTOperator:
     ) -> TTOperator:
         """Multiplication by a field, or by a number, expression or function on `grid`."""
         if not isinstance(factor, FTTField):
-            factor = FTTField._from_node(
-                scalar_node(factor), grids.require_grid(grid), tol, None, 0
-            )
+            on = grids.require_grid(grid)
+            factor = FTTField._from_node(bind(scalar_node(factor), on), on, tol, None, 0)
         grids.require_same(factor.grid, grid or factor.grid)
         return cls._single(factor.grid, diagonal(factor._cores))
 
@@ -218,4 +217,6 @@ class TTOperator:
         return self + -other if isinstance(other, TTOperator) else NotImplemented
 
     def __repr__(self) -> str:
-        return f"<TTOperator shape={brief(self._grid.shape)}, ranks={brief(self.ranks)}>"
+        facts = {"shape": brief(self._grid.shape), "ranks": brief(self.ranks)}
+        facts |= grid_facts(self._grid)
+        return f"<TTOperator {', '.join(f'{name}={value}' for name, value in facts.items())}>"

@@ -3,9 +3,8 @@
 from __future__ import annotations
 
 import difflib
-import math
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from functools import lru_cache
 from typing import Any, NoReturn
 
@@ -14,10 +13,11 @@ from coordflow.fields import checks
 from coordflow.fields import expressions as ex
 from coordflow.fields.expressions import Node
 from coordflow.fields.functions import UserFunction
+from coordflow.fields.grid import Grid, given_names
+from coordflow.fields.names import ALIASES, CONSTANTS, NUMBERED, OPERATORS, RESERVED, objection
 
 _TOKEN = re.compile(r"(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?|[^\W\d]\w*|\*\*|\S")
 _NUMBER = re.compile(r"\.?[0-9]")
-_AXIS = re.compile(r"x([1-9][0-9]{0,5})")
 # What word processors and PDF files put in place of the ASCII characters.
 _PASTED = str.maketrans(
     {
@@ -28,9 +28,30 @@ _PASTED = str.maketrans(
 )  # fmt: skip
 _RAISED = "\u207b\u2070\u00b9\u00b2\u00b3\u2074\u2075\u2076\u2077\u2078\u2079"
 _LOWERED = str.maketrans(_RAISED, "-0123456789")
-_CONSTANTS = {"pi": math.pi, "e": math.e}
-_ALIASES = {"arcsin": "asin", "arccos": "acos", "arctan": "atan", "ln": "log"}
-_OPERATORS = ("laplace", "diff")
+
+
+class _Unbound(Node):
+    """The root of a tree whose text has names that only a grid can settle.
+
+    It keeps what the folding of constants loses, for `bind` to check.
+    """
+
+    text: str
+    #: The words that only axes can be, the parameters in use, and all other words that would do.
+    free: tuple[str, ...]
+    parameters: tuple[str, ...]
+    known: tuple[str, ...]
+
+
+def _fail(text: str, problem: str) -> NoReturn:
+    shown = text if len(text) < 80 else text[:77] + "..."
+    raise ValueError(f"in the expression {shown!r}: {problem}")
+
+
+def _unknown(name: str, known: Sequence[str]) -> str:
+    near = difflib.get_close_matches(name[:50], known, 1, 0.5)
+    hint = f"Did you mean {near[0]!r}? " if near else ""
+    return f"unknown name {name[:30]!r}. {hint}Allowed: {', '.join(known)}, x2, ..."
 
 
 class _Parser:
@@ -38,14 +59,16 @@ class _Parser:
 
     def __init__(self, text: str, parameters: Mapping[str, float], equation: bool) -> None:
         self.text, self.equation = text, equation
-        self.names = {**_CONSTANTS, **parameters}
+        self.names = {**CONSTANTS, **parameters}
+        self.functions = [*ex.FUNCTIONS, *(OPERATORS if equation else ())]
+        self.known = (*self.names, "t", *(["u"] if equation else []), *self.functions, "x1")
+        self.free: list[str] = []
         plain = re.sub(f"[{_RAISED}]+", lambda run: f"**({run[0].translate(_LOWERED)})", text)
         self.tokens = [*_TOKEN.findall(plain.translate(_PASTED)), ""]
         self.position = self.depth = 0
 
     def fail(self, problem: str) -> NoReturn:
-        shown = self.text if len(self.text) < 80 else self.text[:77] + "..."
-        raise ValueError(f"in the expression {shown!r}: {problem}")
+        _fail(self.text, problem)
 
     def accept(self, *options: str) -> str:
         token = self.tokens[self.position]
@@ -107,26 +130,26 @@ class _Parser:
             return self.build(ex.const, float(token))
         if token in self.names:
             return ex.const(self.names[token])
-        if match := _AXIS.fullmatch(token):
+        if match := NUMBERED.fullmatch(token):
             return Node("x", (int(match[1]) - 1,))
         if token == "t" or (token == "u" and self.equation):
             return Node(token)
-        return self.call(_ALIASES.get(token, token))
+        if self.tokens[self.position] != "(" and not objection(token):
+            self.free.append(token)
+            return Node("name", (token,))
+        return self.call(ALIASES.get(token, token))
 
     def call(self, name: str) -> Node:
-        functions = [*ex.FUNCTIONS, *(_OPERATORS if self.equation else ())]
-        if name not in functions:
-            known = [*self.names, "x1", "t", *(["u"] if self.equation else []), *functions]
-            near = difflib.get_close_matches(name[:50], known, 1, 0.5)
-            hint = f"Did you mean {near[0]!r}? " if near else ""
-            self.fail(f"unknown name {name[:30]!r}. {hint}Allowed: {', '.join(known)}, x2, ...")
+        if name not in self.functions:
+            product = "" if objection(name) else f" If it is an axis, write {name[:30]}*(...)."
+            self.fail(_unknown(name, self.known) + product)
         self.expect("(")
         node = self.sum()
         if name == "diff":
             self.expect(",")
             while True:
                 axis = self.atom()
-                if axis.op != "x":
+                if axis.op not in ("x", "name"):
                     self.fail("diff takes axes after its operand, as in diff(u, x1, x2)")
                 node = Node("diff", (node, axis.args[0]))
                 if sum(part.op == "diff" for part in ex.walk(node)) > limits.expression_depth:
@@ -146,12 +169,11 @@ def named_parameters(parameters: Mapping[str, float] | None) -> dict[str, float]
     if parameters is not None and not isinstance(parameters, Mapping):
         raise TypeError(f"parameters must map names to numbers, got {parameters!r}")
     for name in parameters or {}:
-        reserved = name in (*ex.FUNCTIONS, *_ALIASES, *_OPERATORS, "t", "u", "pi")
         if (
             not isinstance(name, str)
             or not name.isidentifier()
-            or reserved
-            or _AXIS.fullmatch(name)
+            or name in RESERVED
+            or NUMBERED.fullmatch(name)
         ):
             raise ValueError(f"{name!r} cannot name a parameter: it is reserved or not a name")
     return {k: checks.real_number(v, f"the parameter {k}") for k, v in (parameters or {}).items()}
@@ -169,11 +191,19 @@ def _parse(
         parser.fail(f"it is nested deeper than Python allows, although the limit is {depth}")
     if parser.tokens[parser.position]:
         parser.unexpected("an operator (write 2*x1, not 2x1)")
-    return node
+    used = tuple(name for name, _ in parameters if name in parser.tokens)
+    if not (parser.free or used):
+        return node
+    root = _Unbound(*node)
+    root.text, root.free, root.parameters, root.known = text, tuple(parser.free), used, parser.known
+    return root
 
 
 def parse(text: str, parameters: Mapping[str, float] | None = None, equation: bool = False) -> Node:
-    """The tree of `text`. In an `equation`, ``u``, ``diff`` and ``laplace`` exist too."""
+    """The tree of `text`. In an `equation`, ``u``, ``diff`` and ``laplace`` exist too.
+
+    A word that could name an axis becomes a ``name`` node, which `bind` resolves or refuses.
+    """
     if not isinstance(text, str):
         raise TypeError(f"an expression must be text, got {type(text).__name__}")
     if len(text) > limits.expression_length:
@@ -186,15 +216,42 @@ def parse(text: str, parameters: Mapping[str, float] | None = None, equation: bo
     )
 
 
+def require_names(node: Node, names: Sequence[str] = ()) -> None:
+    """Refuse a parsed text that has unknown words beside `names`, or uses one as a parameter."""
+    if not isinstance(node, _Unbound):
+        return
+    for name in node.free:
+        if name not in names:
+            _fail(node.text, _unknown(name, (*names, *node.known)))
+    for name in node.parameters:
+        if name in names:
+            _fail(node.text, f"{name!r} is both a parameter and an axis: rename one of them")
+
+
 @lru_cache(maxsize=4096)
-def require_axes(node: Node, ndim: int) -> Node:
-    """`node`, if it names no axis beyond the first `ndim`."""
-    for part in ex.walk(node):
-        if part.op in ("x", "diff") and part.args[-1] >= ndim:
-            raise ValueError(
-                f"the expression uses x{part.args[-1] + 1}, but the axes are x1 to x{ndim}"
-            )
-    return node
+def _numbered(node: Node, ndim: int, names: tuple[str, ...]) -> Node:
+    op, args = node
+    if op in ("name", "x", "diff"):
+        axis = args[-1]
+        if isinstance(axis, str):
+            if axis not in names:
+                raise ValueError(f"in an expression: {_unknown(axis, (*names, 'x1'))}")
+            axis = names.index(axis)
+        if axis >= ndim:
+            raise ValueError(f"the expression uses x{axis + 1}, but the axes are x1 to x{ndim}")
+        op, args = "x" if op == "name" else op, (*args[:-1], axis)
+    return Node(op, tuple(_numbered(a, ndim, names) if isinstance(a, Node) else a for a in args))
+
+
+def require_axes(node: Node, ndim: int, names: Sequence[str] | None = None) -> Node:
+    """`node` with its axes numbered, if it has none but the first `ndim`, which have `names`."""
+    require_names(node, names or ())
+    return _numbered(node, ndim, tuple(names or ()))
+
+
+def bind(node: Node, grid: Grid) -> Node:
+    """`node` with its axes numbered, if it has none but those of `grid`. Use what it returns."""
+    return require_axes(node, grid.ndim, given_names(grid))
 
 
 def scalar_node(value: Any, parameters: Mapping[str, float] | None = None) -> Node:

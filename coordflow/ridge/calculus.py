@@ -9,7 +9,8 @@ import numpy as np
 
 from coordflow.fields import FTTField, checks, pointwise
 from coordflow.fields import expressions as ex
-from coordflow.fields.parser import require_axes, scalar_node
+from coordflow.fields.grid import axis_number
+from coordflow.fields.parser import bind, scalar_node
 from coordflow.kernels.linalg import Array
 from coordflow.kernels.threads import single_thread
 from coordflow.ridge.doubts import new_detail
@@ -138,21 +139,21 @@ class Calculus:
         Inside a solver, `t` defaults to the current time.
         """
         space = self._form.space
-        node = require_axes(scalar_node(f, parameters), space.grid.ndim)
+        node = bind(scalar_node(f, parameters), space.grid)
         if ex.uses(node, "t"):
             node = space.bound(node, t)
         return self._like(Form(space, node))
 
-    def coordinate(self, axis: int) -> Self:
-        """The physical coordinate along `axis`, as a coefficient."""
+    def coordinate(self, axis: int | str) -> Self:
+        """The physical coordinate along `axis`, a number or a name, as a coefficient."""
         space = self._form.space
-        return self._like(Form(space, ex.Node("x", (checks.axis_index(axis, space.grid.ndim),))))
+        return self._like(Form(space, ex.Node("x", (axis_number(space.grid, axis),))))
 
-    def diff(self, axis: int, order: int = 1) -> Self:
-        """The derivative along a physical axis."""
-        d = self._form.space.grid.ndim
-        direction = np.zeros(d)
-        direction[checks.axis_index(axis, d)] = 1.0
+    def diff(self, axis: int | str, order: int = 1) -> Self:
+        """The derivative along a physical axis, given by its number or its name."""
+        grid = self._form.space.grid
+        direction = np.zeros(grid.ndim)
+        direction[axis_number(grid, axis)] = 1.0
         result = self
         for _ in range(checks.count(order, "order")):
             form = result._form
@@ -173,7 +174,7 @@ class Calculus:
 
     def _components(self, value: Any, name: str, t: float | None) -> list[Self]:
         field = value if isinstance(value, VectorField) else VectorField(value, name)
-        return [self.coefficient(node, t) for node in field.nodes(self._form.space.grid.ndim)]
+        return [self.coefficient(node, t) for node in field.nodes(self._form.space.grid)]
 
     def advection(self, velocity: Any, t: float | None = None) -> Self:
         """``velocity·∇u``, for a list of coefficients, a matrix (``A @ x``) or a function."""
@@ -190,7 +191,7 @@ class Calculus:
         space = self._form.space
         field = matrix if isinstance(matrix, DiffusionField) else DiffusionField(matrix)
         middle = space.frame(np.array([axis.middle for axis in space.grid.axes]))
-        constant, varying = field.parts(middle, space.time if t is None else t)
+        constant, varying = field.parts(space.grid, middle, space.time if t is None else t)
         parts = [(self.coefficient(node, t) * self).diff(i).diff(j) for i, j, node in varying]
         for k in np.flatnonzero(constant.any(axis=1)):
             parts.append(self._like(self._form.derivative(constant[k])).diff(int(k)))

@@ -11,7 +11,8 @@ from coordflow.fields import checks
 from coordflow.fields import expressions as ex
 from coordflow.fields.expressions import Node
 from coordflow.fields.functions import UserFunction
-from coordflow.fields.parser import require_axes, scalar_node
+from coordflow.fields.grid import Grid, given_names
+from coordflow.fields.parser import bind, require_names, scalar_node
 from coordflow.kernels.linalg import Array
 
 
@@ -44,15 +45,16 @@ class VectorField:
         else:
             self._nodes = [scalar_node(entry, parameters) for entry in value]
 
-    def nodes(self, ndim: int) -> list[Node]:
-        """The components in `ndim` dimensions."""
+    def nodes(self, grid: Grid) -> list[Node]:
+        """The components along the axes of `grid`."""
+        ndim = grid.ndim
         if self._function is not None and len(self._nodes) != ndim:
             self._nodes = _components(self._function, (ndim,))
         if len(self._nodes) != ndim:
             raise ValueError(
                 f"{self.name} has {len(self._nodes)} components, but there are {ndim} axes"
             )
-        return [require_axes(node, ndim) for node in self._nodes]
+        return [bind(node, grid) for node in self._nodes]
 
 
 class DiffusionField:
@@ -90,14 +92,19 @@ class DiffusionField:
             f"a diffusion function must return shape (m,), (m, {d}) or (m, {d}, {d})"
         ) from failure
 
-    def parts(self, point: Array, time: float | None) -> tuple[Array, list[tuple[int, int, Node]]]:
-        """The constant matrix, and the entries (i, j, value) that vary."""
+    def parts(
+        self, grid: Grid, point: Array, time: float | None
+    ) -> tuple[Array, list[tuple[int, int, Node]]]:
+        """The constant matrix, and the entries (i, j, value) that vary. `point` is in the box."""
         if len(point) not in self._split:
             if self._function is not None:
                 self._entries = self._probe(point, time)
             self._split[len(point)] = self._parts(len(point))
         constant, varying = self._split[len(point)]
-        return constant, [(i, j, require_axes(node, len(point))) for i, j, node in varying]
+        for row in [self._entries] if isinstance(self._entries, Node) else self._entries:
+            for node in [row] if isinstance(row, Node) else row:
+                require_names(node, given_names(grid) or ())
+        return constant, [(i, j, bind(node, grid)) for i, j, node in varying]
 
     def _parts(self, d: int) -> tuple[Array, list[tuple[int, int, Node]]]:
         rows = [self._entries] * d if isinstance(self._entries, Node) else self._entries
