@@ -4,14 +4,17 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, Self
 
+from coordflow.equations.noise import Noise
 from coordflow.fields import checks
 from coordflow.fields.parser import scalar_node
 from coordflow.ridge.tensor import RidgeTensor
 from coordflow.ridge.vectors import DiffusionField, VectorField
 
 Parameters = Mapping[str, float] | None
+
+CALCULI = ("ito", "stratonovich")
 
 
 class Equation(ABC):
@@ -51,13 +54,31 @@ class FokkerPlanck(Equation):
     """
 
     conserves_mass = True
+    _noise: Noise | None = None
 
     def __init__(self, drift: Any, diffusion: Any, *, parameters: Parameters = None) -> None:
         self._drift = VectorField(drift, "drift", parameters)
         self._diffusion = DiffusionField(diffusion, parameters)
 
+    @classmethod
+    def from_sde(
+        cls, drift: Any, noise: Any, calculus: str = "ito", *, parameters: Parameters = None
+    ) -> Self:
+        """The equation for the density of ``dx = drift dt + noise dW``.
+
+        `noise` is one coefficient, a diagonal or a d by m matrix of them, or a function that
+        returns any of these. `calculus` is ``"ito"`` or ``"stratonovich"``.
+        """
+        word = checks.one_of(calculus, CALCULI, "calculus")
+        equation = cls(drift, 0.0, parameters=parameters)
+        equation._noise = Noise(noise, word == "stratonovich", parameters)
+        return equation
+
     def rhs(self, u: RidgeTensor, t: float) -> RidgeTensor:
-        return u.diffusion(self._diffusion, t) - u.divergence(self._drift, t)
+        if self._noise is None:
+            return u.diffusion(self._diffusion, t) - u.divergence(self._drift, t)
+        drift, diffusion = self._noise.coefficients(self._drift.nodes(u.grid), u, t)
+        return u.diffusion(diffusion, t) - u.divergence(drift, t)
 
 
 class AllenCahn(Equation):

@@ -305,6 +305,8 @@ def derivative(node: Node, direction: Array, step: float) -> Node:
         return mul(node, derivative(mul(args[1], call("log", args[0])), direction, step))
     if op == "call":
         return mul(_outer_derivative(*args), derivative(args[1], direction, step))
+    if op == "t":
+        return ZERO
     if op == "user" and not (arguments(node, len(direction)) @ direction).any():
         return ZERO
     return Node("slope", (node, tuple(direction.tolist()), step))

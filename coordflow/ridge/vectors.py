@@ -16,13 +16,15 @@ from coordflow.fields.parser import bind, require_names, scalar_node
 from coordflow.kernels.linalg import Array
 
 
-def _is_list(value: Any) -> bool:
+def is_list(value: Any) -> bool:
+    """Whether `value` lists coefficients, and is not one itself."""
     return isinstance(value, list | tuple | np.ndarray) and not (
         isinstance(value, Node) or checks.is_scalar(value)
     )
 
 
-def _components(function: Any, shape: tuple[int, ...]) -> list[Node]:
+def components(function: Any, shape: tuple[int, ...]) -> list[Node]:
+    """The entries, in C order, of a function whose value at each point has this `shape`."""
     wrapped = UserFunction(function, shape)
     return [Node("user", (wrapped, i, None)) for i in range(int(np.prod(shape)))]
 
@@ -37,9 +39,9 @@ class VectorField:
         self._nodes: list[Node] = []
         if callable(value):
             self._function = value
-        elif not _is_list(value):
+        elif not is_list(value):
             self._nodes = [scalar_node(value, parameters)]
-        elif len(value) and all(_is_list(row) for row in value):
+        elif len(value) and all(is_list(row) for row in value):
             matrix = checks.shaped(value, (len(value), len(value)), f"{name}, as a matrix,")
             self._nodes = [ex.linear(row) for row in matrix]
         else:
@@ -49,7 +51,7 @@ class VectorField:
         """The components along the axes of `grid`."""
         ndim = grid.ndim
         if self._function is not None and len(self._nodes) != ndim:
-            self._nodes = _components(self._function, (ndim,))
+            self._nodes = components(self._function, (ndim,))
         if len(self._nodes) != ndim:
             raise ValueError(
                 f"{self.name} has {len(self._nodes)} components, but there are {ndim} axes"
@@ -63,10 +65,10 @@ class DiffusionField:
     def __init__(self, value: Any, parameters: Mapping[str, float] | None = None) -> None:
         self._function = value if callable(value) else None
         self._entries: Any = None
-        if _is_list(value):
+        if is_list(value):
             self._entries = [
                 [scalar_node(e, parameters) for e in row]
-                if _is_list(row)
+                if is_list(row)
                 else scalar_node(row, parameters)
                 for row in value
             ]
@@ -74,13 +76,13 @@ class DiffusionField:
             self._entries = scalar_node(value, parameters)
         self._split: dict[int, tuple[Array, list[tuple[int, int, Node]]]] = {}
         if self._function is None:
-            self._parts(len(self._entries) if _is_list(value) else 1)
+            self._parts(len(self._entries) if is_list(value) else 1)
 
     def _probe(self, point: Array, time: float | None) -> Any:
         """Find out whether the function gives a number, a diagonal or a matrix."""
         d, points = len(point), np.tile(point, (len(point) + 1, 1))
         for shape in ((), (d,), (d, d)):
-            nodes = _components(self._function, shape)
+            nodes = components(self._function, shape)
             try:
                 nodes[0].args[0](points, time, finite=False)
             except ValueError as error:
