@@ -10,7 +10,7 @@ import numpy as np
 from coordflow.fields import checks
 from coordflow.fields.axes import OPEN, Axis, FourierAxis, Walls
 from coordflow.fields.names import checked_names, numbered
-from coordflow.fields.walls import WalledAxis, checked_walls
+from coordflow.fields.walls import ABSORBING, SIDES, WalledAxis, checked_walls
 from coordflow.kernels import backends
 from coordflow.kernels.cores import Cores
 from coordflow.kernels.linalg import Array, Indices
@@ -188,6 +188,16 @@ def axis_numbers(grid: Grid, axes: Any) -> list[int]:
 def walled_axes(grid: Grid) -> list[int]:
     """The axes that have a wall."""
     return [k for k, axis in enumerate(grid.axes) if axis.walled]
+
+
+def absorbing_faces(grid: Grid) -> dict[tuple[int, int], tuple[str, str]]:
+    """For each absorbing face, its place in ``absorbed``, and the names of its axis and side."""
+    return {
+        (k, side): (grid.names[k], SIDES[side])
+        for k, pair in enumerate(grid.walls)
+        for side, word in enumerate(pair)
+        if word == ABSORBING
+    }
 
 
 def require_same(first: Grid, second: Grid) -> None:

@@ -11,6 +11,7 @@ from matplotlib.cm import ScalarMappable
 from matplotlib.colors import Normalize
 from matplotlib.ticker import MaxNLocator
 
+from coordflow.fields.grid import absorbing_faces
 from coordflow.history import History
 from coordflow.plotting.subjects import Subject, states, target
 from coordflow.reduction import Reduction
@@ -18,6 +19,8 @@ from coordflow.solvers import Solution
 
 # More bonds than this do not fit a legend.
 _NAMED_BONDS = 5
+# Of more faces than this, those that absorb the most are drawn.
+_NAMED_FACES = 6
 _MEASURES = {
     "error": "error of the step",
     "discarded": "discarded by truncation",
@@ -109,6 +112,27 @@ def cost(obj: Subject, ax: Axes | None, label: str | None = None, **style: Any) 
         ax.legend()
     ax.xaxis.set_major_locator(_whole_numbers())
     ax.set(xlabel="iterate", ylabel="cost $S$")
+    return ax
+
+
+def absorbed(obj: Subject, ax: Axes | None, label: str | None = None, **style: Any) -> Axes:
+    """The mass that has left through each absorbing face, at every step."""
+    history = _history(obj, "absorbed", Solution)
+    faces = absorbing_faces(states(obj)[-1].grid)
+    if not faces:
+        raise ValueError("this solution has no absorbing wall, so no mass is absorbed")
+    masses = history.absorbed
+    curves = {", ".join(words): masses[:, k, side] for (k, side), words in faces.items()}
+    if len(curves) > _NAMED_FACES:
+        curves = dict(sorted(curves.items(), key=lambda item: -item[1][-1])[:_NAMED_FACES])
+    ax = target(ax)
+    for part, values in curves.items():
+        ax.plot(history.time, values, label=_named(label, part, len(faces) == 1), **style)
+    if len(faces) > 1:
+        total = {"color": "0.15", "linestyle": ":", **style}
+        ax.plot(history.time, masses.sum(axis=(1, 2)), label=_named(label, "all", False), **total)
+    ax.legend(fontsize="small")
+    ax.set(xlabel="$t$", ylabel="absorbed mass")
     return ax
 
 

@@ -8,6 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from coordflow.fields import checks
+from coordflow.fields.grid import absorbing_faces
 from coordflow.plotting import charts
 from coordflow.plotting.pictures import Picture, picture
 from coordflow.plotting.subjects import Subject, require_subject, states
@@ -19,6 +20,7 @@ _CHARTS: dict[str, Any] = {
     "ranks": charts.ranks,
     "cost": charts.cost,
     "accuracy": charts.accuracy,
+    "absorbed": charts.absorbed,
 }
 
 
@@ -28,9 +30,11 @@ def plot(obj: Subject, kind: str | None = None, *, ax: Axes | None = None, **opt
     ``obj.plot(...)`` calls this. Without `ax`, it makes a new pyplot figure.
 
     `kind` is ``"marginal"`` (the default), ``"slice"``, ``"singular_values"``, ``"ranks"``,
-    ``"cost"`` (of a reduction) or ``"accuracy"`` (of a solution). Marginals and slices take:
+    ``"cost"`` (of a reduction), or ``"accuracy"`` or ``"absorbed"`` (of a solution). Marginals and
+    slices take:
 
-    :param axes: the one or two axes to show. The default is the first two that are not in `at`.
+    :param axes: the one or two axes to show, by number or name. The default is the first two that
+        are not in `at`.
     :param at: where a slice holds the other axes, as ``{axis: position}``. Giving it implies
         ``"slice"``. An axis that it leaves out is held near the function's peak.
     :param coordinates: ``"physical"``, or ``"frame"`` for the stored field on its own grid.
@@ -66,7 +70,7 @@ def overview(obj: Subject, **options: Any) -> Figure:
     u = states(obj)[-1]
     kinds = ["singular_values"] if u.ndim > 1 else []
     if isinstance(obj, Solution):
-        kinds = ["ranks", "accuracy"]
+        kinds = ["absorbed"] * bool(absorbing_faces(u.grid)) + ["ranks", "accuracy"]
     elif isinstance(obj, Reduction) and len(obj.history):
         kinds.append("ranks")
     # In more dimensions the box's corners cast their shadow far beyond the function.

@@ -2,17 +2,21 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.patches import Polygon
+from matplotlib.collections import LineCollection
+from matplotlib.patches import Polygon, Rectangle
 from numpy.typing import ArrayLike
 
 from coordflow.fields import checks
+from coordflow.fields.grid import given_names
+from coordflow.fields.names import NUMBERED
+from coordflow.fields.walls import ABSORBING, REFLECTING
 from coordflow.kernels.linalg import Array
-from coordflow.plotting.sections import Section, outline, reach
+from coordflow.plotting.sections import Section, Selection, outline, reach, walls
 from coordflow.plotting.subjects import Subject, states, target
 from coordflow.ridge import RidgeTensor
 from coordflow.solvers import Solution
@@ -20,6 +24,10 @@ from coordflow.solvers import Solution
 _BOX_COLOUR = "tab:orange"
 # More earlier boxes than this hide the solution.
 _MOST_BOXES = 8
+_WALL_STYLES: dict[str, dict[str, Any]] = {
+    REFLECTING: {"color": "0.15", "linestyle": "-"},
+    ABSORBING: {"color": "tab:red", "linestyle": (0, (3, 1.5))},
+}
 
 
 class Picture:
@@ -30,8 +38,8 @@ class Picture:
         obj: Subject,
         kind: str | None,
         *,
-        axes: int | Sequence[int] | None = None,
-        at: Mapping[int, float] | None = None,
+        axes: Selection | None = None,
+        at: Mapping[Any, float] | None = None,
         coordinates: str = "physical",
         time: float | None = None,
         box: bool = False,
@@ -49,11 +57,12 @@ class Picture:
         self.colorbar, self.style = colorbar, style
         saved = states(obj, time)
         self.time = obj.times[len(saved) - 1] if isinstance(obj, Solution) else None
-        self.letter = "x"
+        self.letter, self.names = "x", given_names(saved[-1].grid)
         if checks.one_of(coordinates, ("physical", "frame"), "coordinates") == "frame":
             self.letter, saved = "y", [RidgeTensor(saved[-1].field)]
         self.ndim = saved[-1].ndim
         self.section = Section.of(saved[-1], self.kind, axes, at or {})
+        self.walls = [wall for wall in walls(saved[-1]) if wall.axis in self.section.axes]
         picks = np.linspace(0, len(saved) - 1, min(len(saved), _MOST_BOXES)).round().astype(int)
         self.boxes = [saved[i] for i in picks] if box else []
         self.window = self._fitted_window() if window is None else self._checked_window(window)
@@ -88,6 +97,8 @@ class Picture:
         return name if whole or self.kind == "slice" else f"marginal of {name}"
 
     def _name(self, axis: int) -> str:
+        if self.names and self.letter == "x" and not NUMBERED.fullmatch(self.names[axis]):
+            return self.names[axis]
         return f"${self.letter}_{{{axis + 1}}}$"
 
     def _title(self) -> str:
@@ -107,6 +118,26 @@ class Picture:
         else:
             self._draw_image(ax, lines, values)
         ax.set(xlabel=self._name(self.section.axes[0]), title=self._title())
+        self._draw_walls(ax)
+
+    def _draw_walls(self, ax: Axes) -> None:
+        """Collections, so that the lines of `ax` stay the curves, and its limits theirs."""
+        for wall in self.walls:
+            k = self.section.axes.index(wall.axis)
+            slack = 1e-9 * np.ptp(self.window[k])
+            if not self.window[k, 0] - slack <= wall.place <= self.window[k, 1] + slack:
+                continue
+            ends = np.array([[wall.place, 0.0], [wall.place, 1.0]])
+            mark = LineCollection(
+                [ends[:, ::-1] if k else ends],
+                transform=ax.get_yaxis_transform() if k else ax.get_xaxis_transform(),
+                linewidth=3,
+                zorder=3,
+                clip_on=False,
+                gid=f"{wall.kind} wall",
+                **_WALL_STYLES[wall.kind],
+            )
+            ax.add_collection(mark, autolim=False)
 
     def _draw_curve(self, ax: Axes, line: Array, values: Array) -> None:
         ax.plot(line, values, **self.style)
@@ -118,6 +149,10 @@ class Picture:
     def _draw_image(self, ax: Axes, lines: list[Array], values: Array) -> None:
         style = {"rasterized": True, **colour_scale(values.min(), values.max(), self.style)}
         mesh = ax.pcolormesh(*lines, values.T, **{"shading": "nearest", **style})
+        if self.walls:
+            # The cells around the points on a wall would reach beyond it by half their width.
+            low, high = np.array([line[[0, -1]] for line in lines]).T
+            mesh.set_clip_path(Rectangle(tuple(low), *(high - low), transform=ax.transData))
         if self.colorbar:
             # An inset keeps the bar as tall as the image, whatever the aspect.
             bar = ax.inset_axes((1.03, 0.0, 0.045, 1.0))

@@ -5,14 +5,17 @@ from __future__ import annotations
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from coordflow.fields import checks
-from coordflow.fields.grid import node_points
+from coordflow.fields.grid import axis_numbers, given_names, node_points, walled_axes
 from coordflow.kernels import cores as train
 from coordflow.kernels.linalg import Array
 from coordflow.ridge import RidgeTensor, box
+
+Selection = int | str | Sequence[int | str]
 
 # Below this share of its peak, a function cannot be told from zero in a picture.
 _VISIBLE = 1e-3
@@ -31,6 +34,34 @@ def _peak(u: RidgeTensor) -> Array:
     return u._frame(np.array(point))
 
 
+class Wall(NamedTuple):
+    """A wall at the lower (0) or upper (1) `side` of a physical axis."""
+
+    axis: int
+    side: int
+    place: float
+    kind: str
+
+
+def walls(u: RidgeTensor) -> list[Wall]:
+    """The walls of `u`, in physical coordinates."""
+    ends = reach(u)
+    return [
+        Wall(k, side, float(ends[k, side]), kind)
+        for k, pair in enumerate(u.grid.walls)
+        for side, kind in enumerate(pair)
+        if kind
+    ]
+
+
+def _between(ends: Array, own: Sequence[Wall]) -> Array:
+    """The part of an interval that lies within the walls of its axis, or all of it if none does."""
+    inside = np.array(ends)
+    for wall in own:
+        inside[wall.side] = (max, min)[wall.side](inside[wall.side], wall.place)
+    return inside if inside[0] < inside[1] else ends
+
+
 @dataclass(frozen=True)
 class Section:
     """A function of the one or two `axes` that a picture shows."""
@@ -45,18 +76,19 @@ class Section:
 
     @classmethod
     def of(
-        cls, u: RidgeTensor, kind: str, axes: int | Sequence[int] | None, at: Mapping[int, float]
+        cls, u: RidgeTensor, kind: str, axes: Selection | None, at: Mapping[Any, float]
     ) -> Section:
         """The ``"marginal"`` or the ``"slice"`` of `u` along `axes`."""
-        held = dict(zip(checks.axis_indices(list(at), u.ndim), at.values())) if at else {}
+        held = dict(zip(axis_numbers(u.grid, list(at)), at.values())) if at else {}
         free = [k for k in range(u.ndim) if k not in held]
         if not free:
             raise ValueError("at holds every axis, so nothing is left to draw")
-        shown = free[:2] if axes is None else checks.axis_indices(axes, u.ndim)
+        shown = free[:2] if axes is None else axis_numbers(u.grid, axes)
         if len(shown) > 2:
             raise ValueError(f"a picture shows one or two axes, not {len(shown)}")
         if both := sorted(set(shown) & set(held)):
-            raise ValueError(f"axis {both[0]} is in both axes and at: draw it or hold it")
+            name = given_names(u.grid) and u.grid.names[both[0]]
+            raise ValueError(f"axis {name or both[0]} is in both axes and at: draw it or hold it")
         if len(shown) == u.ndim:
             return cls(u, shown, shown)
         if kind == "marginal":
@@ -83,12 +115,18 @@ class Section:
         spare = 0.08 * np.ptp(points, axis=0) + cell
         ends = np.column_stack([points.min(axis=0) - spare, points.max(axis=0) + spare])
         ends = np.clip(ends, *np.hsplit(reach(u), 2))
+        for wall in walls(u):
+            # A wall that is no farther away than the function is wide belongs in the picture.
+            if abs(wall.place - ends[wall.axis, wall.side]) <= np.ptp(ends[wall.axis]):
+                ends[wall.axis, wall.side] = wall.place
         return np.where(np.array(grid.periodic)[:, None], bounds, ends)[self.order]
 
     def _points(self, k: int, ends: Array, resolution: int | None) -> Array:
         u = self.function
         (sources,) = np.nonzero(u.gamma[k])
-        if len(sources) == 1 and sources[0] in box.open_axes(u.field, 0.0):
+        if k in walled_axes(u.grid):
+            ends = _between(ends, [wall for wall in walls(u) if wall.axis == k])
+        elif len(sources) == 1 and sources[0] in box.open_axes(u.field, 0.0):
             # A function that does not vanish at the faces rings between the nodes.
             nodes = np.sort(u.gamma[k, sources[0]] * u.grid.axes[sources[0]].nodes + u.shift[k])
             inside = nodes[(ends[0] <= nodes) & (nodes <= ends[1])]

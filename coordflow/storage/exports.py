@@ -1,16 +1,20 @@
-"""Histories, moments and marginals as NumPy and CSV files."""
+"""Histories, moments, marginals and absorbed mass as NumPy and CSV files."""
 
 from __future__ import annotations
 
 import csv
 import math
+import zipfile
 from collections.abc import Sequence
+from functools import reduce
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from coordflow.fields import checks
+from coordflow.fields.grid import absorbing_faces, axis_numbers, given_names, walled_axes
+from coordflow.fields.walls import SIDES
 from coordflow.reduction import Reduction
 from coordflow.ridge.tensor import RidgeTensor, as_ridge
 from coordflow.solvers import Solution
@@ -18,8 +22,9 @@ from coordflow.storage.atomic import PathLike, as_path, replacing
 from coordflow.storage.files import Saveable, kind_of
 
 Table = dict[str, NDArray[Any]]
+Axes = int | str | Sequence[int | str]
 
-TABLES = ("history", "moments", "marginal")
+TABLES = ("history", "moments", "marginal", "absorbed")
 
 
 def state_of(obj: Saveable, time: float | None = None) -> RidgeTensor:
@@ -47,24 +52,56 @@ def _moments(obj: Saveable, time: float | None) -> Table:
     table["mass"] = np.array([u.mass() for u in states])
     table["mean"] = np.array([u.mean() for u in states])
     table["covariance"] = np.array([u.covariance() for u in states])
+    if isinstance(obj, Solution) and absorbing_faces(obj.final.grid):
+        table["absorbed"] = _absorbed(obj, time)["absorbed"]
     return table
 
 
-def _marginal(u: RidgeTensor, axes: int | Sequence[int], flat: bool) -> Table:
-    kept = checks.axis_indices(axes, u.ndim)
+def _absorbed(obj: Saveable, time: float | None) -> Table:
+    if not isinstance(obj, Solution):
+        raise ValueError(f"a {kind_of(obj)} has no absorbed mass: only a solution has")
+    wanted = None if time is None else state_of(obj, time)
+    rows = [i for i, u in enumerate(obj.states) if wanted is None or u is wanted]
+    return {"time": obj.times[rows], "absorbed": obj.absorbed[rows]}
+
+
+def _marginal(u: RidgeTensor, axes: Axes, flat: bool) -> Table:
+    kept = axis_numbers(u.grid, axes)
     marginal = u.marginal(kept)
     values, nodes = marginal.to_dense(), [axis.nodes for axis in marginal.grid.axes]
     if flat:
         values, nodes = values.ravel(), [x.ravel() for x in np.meshgrid(*nodes, indexing="ij")]
-    return {**{f"x{k + 1}": x for k, x in zip(kept, nodes, strict=True)}, "u": values}
+    table = {**{u.grid.names[k]: x for k, x in zip(kept, nodes, strict=True)}, "u": values}
+    if walled_axes(marginal.grid):
+        # The nodes are uneven, so a sum of the values alone is no integral.
+        weights = reduce(np.multiply.outer, [axis.weights for axis in marginal.grid.axes])
+        name = "weight"
+        while name in table:
+            name += "_"
+        table[name] = weights.reshape(values.shape)
+    return table
 
 
-def _write_csv(path: PathLike, table: Table) -> None:
-    """One column a number. Axes are named as in expressions, and the d + 1 bonds count from 0."""
+def _column(name: str, index: tuple[int, ...], axes: Sequence[str]) -> str:
+    """The heading of one entry. Axes go by their names, and the d + 1 bonds count from 0."""
+    if name == "absorbed" and index:
+        return f"absorbed_{axes[index[0]]}_{SIDES[index[1]]}"
+    return "_".join([name, *(str(i) if name.endswith("ranks") else axes[i] for i in index)])
+
+
+def _write_npz(path: PathLike, table: Table) -> None:
+    """As ``np.savez``, whose own arguments would hide an axis named ``file``."""
+    with zipfile.ZipFile(path, "w") as archive:
+        for name, values in table.items():
+            with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
+                np.save(member, values, allow_pickle=False)
+
+
+def _write_csv(path: PathLike, table: Table, axes: Sequence[str]) -> None:
+    """One column a number."""
     header, blocks = [], []
     for name, values in table.items():
-        label = (lambda i: f"_{i}") if name.endswith("ranks") else (lambda i: f"_x{i + 1}")
-        header += [name + "".join(map(label, index)) for index in np.ndindex(values.shape[1:])]
+        header += [_column(name, index, axes) for index in np.ndindex(values.shape[1:])]
         block = values.reshape(len(values), math.prod(values.shape[1:]))
         blocks.append(block.astype(int) if block.dtype.kind == "b" else block)
     with open(path, "w", newline="", encoding="utf-8") as file:
@@ -78,13 +115,14 @@ def export(
     obj: Saveable,
     what: str,
     *,
-    axes: int | Sequence[int] | None = None,
+    axes: Axes | None = None,
     time: float | None = None,
 ) -> None:
-    """Write the ``"history"``, the ``"moments"`` or a ``"marginal"`` to a .csv or an .npz file.
+    """Write the ``"history"``, ``"moments"``, ``"marginal"`` or ``"absorbed"`` to .csv or .npz.
 
-    A marginal keeps `axes`. `time` picks a saved state; by default moments cover all of them, and
-    a marginal is of the last. An existing file is replaced only once the new one is complete.
+    A marginal keeps `axes`, by number or name. `time` picks a saved state; by default a marginal is
+    of the last, and moments and absorbed mass cover all. An existing file is replaced only once
+    the new one is complete.
     """
     suffix = as_path(path).suffix.lower()
     kind_of(obj)
@@ -96,11 +134,15 @@ def export(
         table = _marginal(state_of(obj, time), axes, flat=suffix == ".csv")
     elif axes is not None or (what == "history" and time is not None):
         raise ValueError(f"the {what} cannot be exported by {'time' if axes is None else 'axes'}")
+    elif what == "history":
+        table = _history(obj)
     else:
-        table = _history(obj) if what == "history" else _moments(obj, time)
+        table = (_moments if what == "moments" else _absorbed)(obj, time)
+    grid = state_of(obj).grid
     with replacing(path) as temporary:
         if suffix == ".csv":
-            _write_csv(temporary, table)
+            _write_csv(temporary, table, grid.names)
+        elif given_names(grid) and what != "marginal":
+            _write_npz(temporary, table | {"names": np.array(grid.names)})
         else:
-            with open(temporary, "wb") as file:
-                np.savez(file, **table)  # type: ignore[arg-type]
+            _write_npz(temporary, table)

@@ -19,7 +19,7 @@ from coordflow.storage.hdf5 import Entry
 
 Saveable = FTTField | RidgeTensor | Reduction | Solution
 
-VERSION = 1
+VERSION = 2
 _SIGNATURE = b"\x89HDF\r\n\x1a\n"
 # From this many bytes on, HDF5 itself notices that a file is shorter than it should be.
 _SUPERBLOCK = 48

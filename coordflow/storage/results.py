@@ -39,12 +39,16 @@ def _read_history(group: Entry, record: Any, ndim: int) -> History[Any]:
     holder = hdf5.member(group, "history")
     length, columns = hdf5.attribute(holder, "length", int), {}
     shapes = {"ranks": (ndim + 1,), "shape": (ndim,), "gamma": (ndim, ndim), "shift": (ndim,)}
+    shapes["absorbed"] = (ndim, 2)
     for name in hdf5.attribute(holder, "columns", str).split():
         shape = (length, *shapes[name]) if name in shapes else None
         column = hdf5.array(holder, name, shape, "biufSO", finite=False)
         hdf5.require(len(column) == length, holder, f"has {len(column)} of {length} {name} entries")
         columns[name] = _entries(column)
     hdf5.require(columns or not length, holder, "has no columns")
+    if "absorbed" not in columns:
+        # Version 1 has no walls, so nothing has left through one.
+        columns["absorbed"] = _entries(np.zeros((length, ndim, 2)))
     filled = [
         columns.get(name, [record._field_defaults.get(name, math.nan)] * length)
         for name in record._fields

@@ -6,7 +6,9 @@ import numpy as np
 
 from coordflow.fields import Axis, FourierAxis, FTTField, Grid, HermiteAxis
 from coordflow.fields import expressions as ex
+from coordflow.fields.grid import given_names, walled_axes
 from coordflow.fields.parser import parse, require_axes
+from coordflow.fields.walls import SIDES, WalledAxis
 from coordflow.ridge.frame import Frame
 from coordflow.ridge.tensor import RidgeTensor, Source
 from coordflow.storage import hdf5
@@ -28,9 +30,15 @@ def _write_axis(core: Entry, axis: Axis) -> None:
         hdf5.put_attributes(
             core, axis="hermite", size=axis.size, center=axis.center, scale=axis.scale
         )
+    elif type(axis) is WalledAxis:
+        walls = {f"{side}_wall": word or "open" for side, word in zip(SIDES, axis.walls)}
+        hdf5.put_attributes(
+            core, axis="legendre", size=axis.size, lower=axis.lower, upper=axis.upper, **walls
+        )
     else:
         raise TypeError(
-            f"a file holds Fourier and Hermite axes, not a {type(axis).__name__}: resample first"
+            f"a file holds Fourier, Hermite and walled axes, not a {type(axis).__name__}: "
+            "resample first"
         )
 
 
@@ -38,8 +46,12 @@ def _read_axis(core: Entry) -> Axis:
     kind, size = hdf5.attribute(core, "axis", str), hdf5.attribute(core, "size", int)
     if kind == "hermite":
         return HermiteAxis(size, *(hdf5.attribute(core, n, float) for n in ("center", "scale")))
-    hdf5.require(kind == "fourier", core, f"has the unknown axis {kind!r}")
+    hdf5.require(kind in ("fourier", "legendre"), core, f"has the unknown axis {kind!r}")
     lower, upper = (hdf5.attribute(core, name, float) for name in ("lower", "upper"))
+    if kind == "legendre":
+        words = [hdf5.attribute(core, f"{side}_wall", str) for side in SIDES]
+        first, second = (None if word == "open" else word for word in words)
+        return WalledAxis(lower, upper, size, (first, second))
     return FourierAxis(lower, upper, size, bool(hdf5.attribute(core, "periodic", int)))
 
 
@@ -56,6 +68,8 @@ def write_field(group: Entry, field: FTTField) -> None:
         if not np.isfinite(core).all():
             raise ValueError(f"core {k} holds NaN or inf, so the field cannot be saved")
         _write_axis(hdf5.put_array(cores, str(k), core), axis)
+    if names := given_names(field.grid):
+        hdf5.put_array(group, "names", np.array(names, dtype=str))
     # Reducers sample a known formula afresh, so without it a loaded field would reduce less well.
     if field._source is not None and (text := formula(field._source[0])):
         hdf5.put_attributes(group, formula=text, formula_tol=field._source[1])
@@ -63,9 +77,10 @@ def write_field(group: Entry, field: FTTField) -> None:
 
 def read_field(group: Entry) -> FTTField:
     holder = hdf5.member(group, "cores")
-    names = [str(k) for k in range(hdf5.count(holder))]
-    grid = Grid([_read_axis(hdf5.member(holder, name)) for name in names])
-    field = FTTField([hdf5.array(holder, name, (None,) * 3) for name in names], grid)
+    keys = [str(k) for k in range(hdf5.count(holder))]
+    names = hdf5.texts(group, "names") if "names" in group else None
+    grid = Grid([_read_axis(hdf5.member(holder, key)) for key in keys], names=names)
+    field = FTTField([hdf5.array(holder, key, (None,) * 3) for key in keys], grid)
     if "formula" in group.attrs:
         node = _read_formula(group, "formula", grid.ndim)
         field._source = node, hdf5.attribute(group, "formula_tol", float)
@@ -84,6 +99,9 @@ def read_frame(group: Entry, grid: Grid) -> Frame:
     hdf5.require(np.linalg.slogdet(gamma)[0] != 0, group, "has a singular gamma")
     upright = np.allclose(gamma[:, wraps], np.eye(d)[:, wraps], rtol=0, atol=1e-6)
     hdf5.require(upright, group, "has a gamma that turns or scales a periodic axis")
+    for k in walled_axes(grid):
+        straight = np.abs(np.delete(gamma[k], k)).sum() < 1e-6 * gamma[k, k]
+        hdf5.require(straight, group, "has a gamma that tilts or mirrors a wall")
     return Frame.of(gamma, hdf5.array(group, "shift", (d,)))
 
 
