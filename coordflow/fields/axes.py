@@ -83,6 +83,11 @@ class Axis(ABC):
         return self.walls != OPEN
 
     @property
+    def closed(self) -> bool:
+        """Whether the box is all of the axis: a period, or an interval between walls."""
+        return self.periodic or all(self.walls)
+
+    @property
     def middle(self) -> float:
         """The centre of the box."""
         return (self.upper + self.lower) / 2

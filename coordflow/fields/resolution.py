@@ -98,6 +98,11 @@ class Profile:
             energy += self.modes[int(axis.size * share + 1e-9) :].sum()
         return math.sqrt(energy)
 
+    def steepness(self) -> float:
+        """The norm of the derivative along the axis, over that of the function."""
+        roots = np.sqrt(self.axis.weights)[:, None]
+        return length(roots * self.axis.derivative(self._values / roots))
+
     def moments(self) -> tuple[float, float]:
         """The mean and standard deviation of the squared function along the axis."""
         mean = float(self.nodes @ self.axis.nodes)

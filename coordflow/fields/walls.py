@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
 from typing import Any
@@ -46,6 +46,17 @@ def checked_walls(walls: Any, ndim: int, index: Callable[[Any], int]) -> list[Wa
     if len(pairs) < len(walls):
         raise ValueError(f"walls names an axis twice: {list(walls)}")
     return [pairs.get(k, OPEN) for k in range(ndim)]
+
+
+def folded(points: Array, axes: Sequence[Axis]) -> Array:
+    """Mirror ``(..., d)`` points that lie beyond a wall back into the box, in place."""
+    for k, axis in enumerate(axes):
+        if axis.walled:
+            x = points[..., k]
+            beyond = (x < axis.lower) & bool(axis.walls[0]) | (x > axis.upper) & bool(axis.walls[1])
+            mirrored = axis.upper - np.abs((x - axis.lower) % (2 * axis.length) - axis.length)
+            points[..., k] = np.where(beyond, mirrored, x)
+    return points
 
 
 def _polynomials(points: Array, count: int) -> Array:
@@ -133,6 +144,18 @@ class WalledAxis(Axis):
     def resized(self, size: int) -> WalledAxis:
         """The same interval and walls, with `size` nodes."""
         return WalledAxis(self.lower, self.upper, size, self.walls)
+
+    def weak_derivative(self) -> Array:
+        """The derivative of a flux that is taken to be zero at both faces. It conserves mass."""
+        return -self.derivative_matrix().T * self.weights / self.weights[:, None]
+
+    def holding(self, held: tuple[bool, bool]) -> tuple[Array, Array]:
+        """The L² projection on the functions that vanish at the `held` faces, and ``(2, n)`` weights
+        that give the mass which it takes away at each face.
+        """
+        ends, masses = self.at_faces()[list(held)], np.zeros((2, self.size))
+        masses[list(held)] = np.linalg.solve(ends / self.weights @ ends.T, ends)
+        return np.eye(self.size) - (ends / self.weights).T @ masses[list(held)], masses
 
     def at_faces(self) -> Array:
         """``(2, n)``: takes values at the nodes to those at the lower and the upper face."""

@@ -2,6 +2,7 @@
 
 A function's coordinates are its values at the axis's nodes times the roots of their weights, so the
 basis is orthonormal. A Fourier basis holds the constant, so every divergence conserves mass.
+So does a polynomial one, until it is projected on the functions that vanish at an absorbing wall.
 """
 
 from __future__ import annotations
@@ -12,11 +13,17 @@ from functools import cached_property, lru_cache
 import numpy as np
 
 from coordflow.fields.axes import Axis, FourierAxis, HermiteAxis
+from coordflow.fields.walls import WalledAxis
 from coordflow.kernels.linalg import Array
 
 #: In place of the order of an outer derivative: test with functions of zero mean, so that what a
 #: term takes away is spread evenly over the axis.
 SPREAD = -1
+#: In place of the order 1 at a wall: the other kind of derivative. An inner one then drops the flux
+#: at the faces, and an outer one keeps it.
+ADJOINT = -2
+#: In place of the outer order 0, for a loss at a face, which is no potential.
+AT_FACE = -3
 
 _HERMITE_POINTS = 600
 
@@ -28,6 +35,11 @@ def _fourier_values(size: int, points: int, order: int, offset: float) -> Array:
     return np.fft.irfft(modes * (1j * waves) ** order, points, axis=0) * math.sqrt(points / size)
 
 
+def derivatives(order: int) -> int:
+    """How many derivatives an order, or what stands in its place, takes."""
+    return 1 if order == ADJOINT else max(order, 0)
+
+
 def trial_axis(axis: Axis) -> Axis:
     """The axis without a Nyquist mode, which has no derivative and which diffusion cannot damp."""
     if isinstance(axis, FourierAxis) and axis.size % 2 == 0:
@@ -36,19 +48,38 @@ def trial_axis(axis: Axis) -> Axis:
 
 
 class Basis:
-    """The basis of a `trial_axis`, with a quadrature of at least `points` nodes."""
+    """The basis of a `trial_axis`, with a quadrature of at least `points` nodes.
 
-    def __init__(self, axis: Axis, points: int = 0) -> None:
-        self.axis, self.size = axis, axis.size
+    Its functions vanish at the faces that are `held`.
+    """
+
+    def __init__(
+        self, axis: Axis, points: int = 0, held: tuple[bool, bool] = (False, False)
+    ) -> None:
+        self.axis, self.size, self.held = axis, axis.size, held
         self.roots = np.sqrt(axis.weights)
         #: The unit vector whose product with a function is proportional to its integral.
         self.constant = self.roots / np.linalg.norm(self.roots)
+        #: The projection on the functions that vanish where they have to, if there is such a face.
+        self.inside: Array | None = None
+        #: Their products with a function are its integral, and what `inside` takes at each face.
+        self.probes = np.vstack([self.roots, np.zeros((2, axis.size))])
+        if isinstance(axis, WalledAxis) and any(held):
+            projection, masses = axis.holding(held)
+            self.inside = self.roots[:, None] * projection / self.roots
+            self.probes[1:] = masses / self.roots
+            # No mass is conserved here, so the smoothest function stands in for the constant.
+            gaps = np.abs(axis.nodes[:, None] - np.array([axis.lower, axis.upper])[list(held)])
+            smooth = self.roots * gaps.prod(axis=1)
+            self.constant = smooth / np.linalg.norm(smooth)
         #: Whether the box's two faces are glued together, though the coefficients differ there.
         self.seam = isinstance(axis, FourierAxis) and not axis.periodic
         self._values: dict[int, Array] = {}
         self.fine: Axis = axis
         if isinstance(axis, HermiteAxis):
             self.fine = HermiteAxis(min(2 * axis.size, _HERMITE_POINTS), axis.center, axis.scale)
+        elif isinstance(axis, WalledAxis):
+            self.fine = axis.resized(16 * math.ceil(max(2 * axis.size, points) / 16))
         elif isinstance(axis, FourierAxis) and axis.size > 1:
             count = 16 * math.ceil(max(2 * axis.size, points) / 16)
             shift = self.seam * axis.length / count / 2
@@ -58,7 +89,9 @@ class Basis:
         """That derivative of the basis at the quadrature's nodes, times their weights' roots."""
         if order not in self._values:
             axis, fine = self.axis, self.fine
-            if order == SPREAD:
+            if isinstance(axis, WalledAxis):
+                table = self._sampled @ self._held(self._chain(order))
+            elif order == SPREAD:
                 table = self.values(0) - np.outer(self.values(0) @ self.constant, self.constant)
             elif isinstance(axis, FourierAxis):
                 table = _fourier_values(axis.size, fine.size, order, self.seam / 2)
@@ -72,7 +105,42 @@ class Basis:
 
     def tests(self, order: int) -> Array:
         """The functions that test an outer derivative, after integration by parts."""
+        if self.axis.walled:
+            return self._sampled @ self._held(self._testing(order))
         return -self.values(order) if order > 0 and order % 2 else self.values(order)
+
+    def probed(self, order: int) -> Array:
+        """As `tests`, for the three `probes`, which need not vanish anywhere: ``(3, nodes)``."""
+        if self.axis.walled:
+            return self.probes @ self._testing(order).T @ self._sampled.T
+        return self.probes @ self.tests(order).T
+
+    @cached_property
+    def _sampled(self) -> Array:
+        table = self.axis.interpolation_matrix(self.fine.nodes) / self.roots
+        return np.sqrt(self.fine.weights)[:, None] * table
+
+    def _held(self, matrix: Array) -> Array:
+        return matrix if self.inside is None else matrix @ self.inside
+
+    def _chain(self, order: int) -> Array:
+        """A derivative between walls. Every second one drops the flux at the faces, so each
+        Laplacian in a higher order meets the walls' condition.
+        """
+        if order in (0, AT_FACE):
+            return np.eye(self.size)
+        if order == SPREAD:
+            return np.eye(self.size) - np.outer(self.roots, self.roots) / self.axis.length
+        first = self.roots[:, None] * self.axis.derivative_matrix() / self.roots
+        if order in (1, ADJOINT):
+            return first if order == 1 else -first.T
+        second = -first.T @ first
+        return second if order == 2 else self._held(self._chain(order - 2)) @ second
+
+    def _testing(self, order: int) -> Array:
+        if derivatives(order) % 2:
+            return -self._chain(order)
+        return self._held(self._chain(order).T).T if order > 0 else self._chain(order)
 
     @cached_property
     def position(self) -> Array:

@@ -12,8 +12,9 @@ import numpy as np
 from coordflow.fields import expressions as ex
 from coordflow.fields.expressions import Node
 from coordflow.fields.grid import Grid, weigh
-from coordflow.galerkin import quadratic, waves
-from coordflow.galerkin.basis import ABSENT, Basis
+from coordflow.galerkin import leaks, quadratic, waves
+from coordflow.galerkin.basis import ABSENT, SPREAD, Basis
+from coordflow.galerkin.faces import Face
 from coordflow.galerkin.nonlinear import Pointwise
 from coordflow.galerkin.operator import Letters, Word, assemble
 from coordflow.galerkin.tables import Piece, Tables
@@ -132,7 +133,7 @@ def _seam_words(gains: Array, bases: Sequence[Basis]) -> list[Word]:
             spike = np.zeros((basis.fine.size, 1))
             spike[[0, -1]] = 0.5 / basis.fine.weights[0]
             table = {k: Piece(np.ones((1, 1, 1)), spike)}
-            words.append(Word(-gains[:, k], np.zeros((0, len(bases))), 0, table, spread=True))
+            words.append(Word(-gains[:, k], np.zeros((0, len(bases))), 0, table, (k, SPREAD)))
     return words
 
 
@@ -149,13 +150,14 @@ def _merged(factors: dict[tuple[Term, Tables], Array]) -> list[tuple[tuple[Term,
             continue
         size = row[np.abs(row).argmax()]
         shape = (row / size).round(14).tobytes()
-        key = term.weight, tables, len(term.outer), term.directions[1:], shape
+        key = term.weight, tables, len(term.outer), term.directions[1:], term.bare, shape
         total = groups.setdefault(key, (term, tables, row / size, np.zeros(tables.grid.ndim)))[3]
         total += size * np.array(term.directions[0])
     for term, tables, row, total in groups.values():
         directions, cut = (tuple(total.tolist()), *term.directions[1:]), len(term.outer)
         if total.any():
-            result.append(((Term(directions[:cut], term.weight, directions[cut:]), tables), row))
+            merged = term._replace(outer=directions[:cut], inner=directions[cut:])
+            result.append(((merged, tables), row))
     return result
 
 
@@ -179,8 +181,12 @@ class Discretised:
             if stage.frame not in tables:
                 tables[stage.frame] = Tables(bases, stage.frame, tol)
         self._tables = [tables[stage.frame] for stage in stages]
-        self.conserving = all(stage.terms.conserving for stage in stages)
-        axes = [AxisOperator(*pair) for pair in zip(bases, self._letters(), strict=True)]
+        self._losses = list(leaks.face_words(stages, self._tables, bases))
+        #: Whether mass leaves through a wall, and whether the mass is constant.
+        self.absorbing = any(any(b.held) for b in bases) or any(face for face, _ in self._losses)
+        self.conserving = all(stage.terms.conserving for stage in stages) and not self.absorbing
+        self.letters = self._letters()
+        axes = [AxisOperator(*pair) for pair in zip(bases, self.letters, strict=True)]
         if len(axes) == 1:
             axes = [AxisOperator.passing(len(stages)), axes[0], AxisOperator.passing(1)]
         elif len(axes) == 2:
@@ -189,7 +195,14 @@ class Discretised:
         rests = [stage.terms.nonlinear for stage in stages]
         grid = Grid.of([basis.axis for basis in bases])
         linear = all(rest == ex.ZERO for rest in rests)
-        self.nonlinear = None if linear else Pointwise(rests, grid, stages[0].frame)
+        held = tuple(basis.held for basis in bases)
+        self.nonlinear = None if linear else Pointwise(rests, grid, stages[0].frame, held)
+
+    @cached_property
+    def outflows(self) -> list[tuple[Face, list[Letters]]]:
+        """The parts of the operator that let the flow out through a face."""
+        count = len(self.stages)
+        return [(f, assemble([word], self.bases, count, 0.0)) for f, word in self._losses if f]
 
     def serves(self, tol: float, stretch: float) -> bool:
         """Whether an operator that was rounded for the solution's sake still suits it."""
@@ -199,7 +212,7 @@ class Discretised:
 
     def _letters(self) -> list[Letters]:
         (terms, frame), d = self.stages[0], len(self.bases)
-        self._local = d > FEW_AXES and not any(basis.axis.periodic for basis in self.bases)
+        self._local = d > FEW_AXES and not any(b.axis.periodic or b.axis.walled for b in self.bases)
         if self._local and quadratic.pays(terms, frame):
             return quadratic.letters(terms, frame, self.bases, self.tol)
         parts = waves.split(terms, d) if self._local else None
@@ -221,14 +234,17 @@ class Discretised:
         words = []
         for (term, tables), row in _merged(factors):
             directions = tables.directions(term.directions)
-            words.append(Word(row, directions, len(term.outer), tables(term.weight)))
+            words.append(
+                Word(row, directions, len(term.outer), tables(term.weight), None, term.bare)
+            )
         gains = np.array([*map(_seam_gains, self.stages, self._tables)])
         # A gain that varied from stage to stage would count as an error of the step.
         words += _seam_words(np.tile(gains.max(axis=0), (count, 1)), self.bases)
+        words += [word for _, word in self._losses]
         return words or [Word(np.zeros(count), np.zeros((0, d)), 0, {})]
 
     @cached_property
-    def _fine_source(self) -> Cores | None:
+    def fine_source(self) -> Cores | None:
         """The source at the quadrature's nodes, with their weights' roots, after a core that counts
         the stages.
         """
@@ -247,15 +263,15 @@ class Discretised:
     @cached_property
     def source(self) -> Cores | None:
         """The source as a right-orthonormal train whose first bond counts the stages."""
-        if self._fine_source is None:
+        if self.fine_source is None:
             return None
-        head, *fine = self._fine_source
+        head, *fine = self.fine_source
         tested = map(train.times_mode, (basis.values(0).T for basis in self.bases), fine)
         head, first, *rest = round_cores([head, *tested], self.tol / 2).cores
         return padded([train.times_left(head[0], first), *rest])
 
     def source_beyond(self, k: int) -> Array:
         """The source's mean square in each mode above the band of axis k."""
-        assert self._fine_source is not None
-        centre = schmidt(self._fine_source).centre(k + 1).transpose(1, 0, 2)
+        assert self.fine_source is not None
+        centre = schmidt(self.fine_source).centre(k + 1).transpose(1, 0, 2)
         return self.bases[k].beyond({0: centre.reshape(len(centre), -1)})[1] / len(self.stages)

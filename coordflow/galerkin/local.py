@@ -10,6 +10,7 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 import scipy
 
+from coordflow.errors import NotFiniteError
 from coordflow.galerkin.nonlinear import Pointwise, along
 from coordflow.kernels import krylov, radau
 from coordflow.kernels.linalg import Array, length
@@ -164,23 +165,66 @@ class LocalEquation(NamedTuple):
 
     def flow(self, span: float, atol: float, stops: Sequence[float] = STOPS) -> Path | None:
         """The states at `stops`, for a linear equation that does not change in time."""
-        operator, start = self.operator, self.start.ravel()
-        source, size = 0.0 if self.source is None else self.source[0], operator.size
+        operator, source = self.operator, 0.0 if self.source is None else self.source[0]
+        flowing = operator.at(0), operator.dense, self.start.ravel(), source
+        states = self._flowed(*flowing, span, stops, atol)
+        return None if states is None else Path(states.reshape(-1, *operator.shape), 0.0)
+
+    def mean(self, span: float, atol: float) -> Array | None:
+        """The mean over time of the states of `flow`.
+
+        Their integral solves the same equation from zero, with the start as a source. The source's
+        own integral grows with the time, which is one more unknown.
+        """
+        operator, plain = self.operator, self.operator.at(0)
+        push = np.zeros(operator.size) if self.source is None else self.source[0]
+        clock = span * length(push)
+        push = push / (clock or 1.0)
+
+        def product(vector: Array) -> Array:
+            return np.append(plain(vector[:-1]) + vector[-1] * push, 0.0)
+
+        def dense() -> Array:
+            return np.pad(np.column_stack([operator.dense(), push]), ((0, 1), (0, 0)))
+
+        source = np.append(self.start.ravel(), clock) / span
+        states = self._flowed(product, dense, 0 * source, source, span, (1.0,), atol)
+        return None if states is None else states[-1, :-1].reshape(operator.shape)
+
+    def _flowed(
+        self,
+        product: Callable[[Array], Array],
+        dense: Callable[[], Array],
+        start: Array,
+        source: Array | float,
+        span: float,
+        stops: Sequence[float],
+        atol: float,
+    ) -> Array | None:
+        operator, size = self.operator, self.operator.size
         # A factorisation runs at the speed of a matrix product, and its solves well below it.
         direct = size**3 / 3 + 400 * size**2 + 40 * _OVERHEAD
         cycles = direct / (40 * (operator.cost + 400 * size + _OVERHEAD))
-        polynomial = partial(
-            krylov.polynomial_flow, operator.at(0), start, source, span, stops, atol
-        )
+        polynomial = partial(krylov.polynomial_flow, product, start, source, span, stops, atol)
         if size > _LARGEST_FACTORISED:
             states = polynomial(math.inf)
         else:
             states = polynomial(cycles) if cycles > 2 and size > max(operator.shape) else None
             if states is None:
-                states = krylov.rational_flow(operator.dense(), start, source, span, stops, atol)
+                states = krylov.rational_flow(dense(), start, source, span, stops, atol)
             if states is None:
                 states = polynomial(_PATIENCE * cycles)
-        return None if states is None else Path(states.reshape(-1, *operator.shape), 0.0)
+        return states
+
+    def passed(
+        self, method: Tableau | None, path: Path, span: float, atol: float
+    ) -> list[tuple[int, float, Array]]:
+        """Stages, weights and states that integrate a term of the equation over the step."""
+        if method is not None:
+            return [*zip(range(1, len(path.states) + 1), span * method.matrix[-1], path.states)]
+        if (mean := self.mean(span, atol)) is None:
+            raise NotFiniteError("the step is too long to be averaged")
+        return [(0, span, mean)]
 
     def collocated(
         self, method: Tableau, span: float, atol: float, guess: Array | None

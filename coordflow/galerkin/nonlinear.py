@@ -15,6 +15,8 @@ from coordflow.fields.expressions import Node
 from coordflow.fields.functions import require_finite
 from coordflow.fields.grid import Grid, node_points
 from coordflow.fields.tabulate import wrap
+from coordflow.fields.walls import WalledAxis
+from coordflow.galerkin.faces import Held, is_weak
 from coordflow.kernels.cores import Cores, to_dense
 from coordflow.kernels.linalg import Array
 from coordflow.ridge.frame import Frame
@@ -37,10 +39,15 @@ def along(matrix: Array, values: Array, k: int) -> Array:
 class Pointwise:
     """One tree for each stage of a step, on one grid in one frame."""
 
-    def __init__(self, nodes: Sequence[Node], grid: Grid, frame: Frame) -> None:
+    def __init__(self, nodes: Sequence[Node], grid: Grid, frame: Frame, held: Held = ()) -> None:
         require_memory(_COPIES * int(np.prod(grid.shape)), "a nonlinear term on this grid")
         self.nodes, self.grid, self.frame = nodes, grid, frame
         self._coefficients: dict[Node, Array] = {}
+        self._projections = {
+            k: axis.holding(pair)[0]
+            for k, (axis, pair) in enumerate(zip(grid.axes, held))
+            if isinstance(axis, WalledAxis) and any(pair)
+        }
 
     @cached_property
     def _points(self) -> Array:
@@ -48,8 +55,16 @@ class Pointwise:
 
     def __call__(self, values: Array, stage: int) -> Array:
         """The terms for a batch of states, ``(batch, *shape)``."""
+        result = self.unheld(values, stage)
+        for k, projection in self._projections.items():
+            result = along(projection, result, k + 1)
+        return result
+
+    def unheld(self, values: Array, stage: int) -> Array:
+        """The same, with what they would add at absorbing walls."""
         node = self.nodes[min(stage, len(self.nodes) - 1)]
-        return np.broadcast_to(self._evaluate(node, {Node("u"): values}), values.shape)
+        outermost = any(axis.walled for axis in self.grid.axes)
+        return np.broadcast_to(self._evaluate(node, {Node("u"): values}, outermost), values.shape)
 
     def beyond(self, field: Cores, k: int, waves: int) -> Array:
         """The squared norm of the last stage's terms in the first modes above the band of axis k.
@@ -72,20 +87,30 @@ class Pointwise:
             self._coefficients[node] = checked.reshape(self.grid.shape)
         return self._coefficients[node]
 
-    def _evaluate(self, node: Node, memo: dict[Node, Array]) -> Any:
+    def _derivative(self, node: Node, k: int, outermost: bool) -> Array:
+        axis = self.grid.axes[k]
+        if isinstance(axis, WalledAxis) and is_weak(node, k, outermost):
+            return axis.weak_derivative()
+        return axis.derivative_matrix()
+
+    def _evaluate(self, node: Node, memo: dict[Node, Array], outermost: bool) -> Any:
+        """`outermost` says that there are walls, and only sums and coefficients around the node."""
         op, args = node
         if op == "const":
             return args[0]
-        if node in memo:
+        if node in memo and (op == "u" or not outermost):
             return memo[node]
         if not ex.uses(node, "u"):
             return self._coefficient(node)
-        parts = [self._evaluate(arg, memo) for arg in args if isinstance(arg, Node)]
+        still = outermost and (
+            op == "add" or (op == "mul" and sum(ex.uses(arg, "u") for arg in args) == 1)
+        )
+        parts = [self._evaluate(arg, memo, still) for arg in args if isinstance(arg, Node)]
         value: Any
         if op == "along":
             slopes = self.frame.inverse.gamma @ args[1]
             value = sum(
-                along(slopes[k] * self.grid.axes[k].derivative_matrix(), parts[0], k + 1)
+                along(slopes[k] * self._derivative(node, k, outermost), parts[0], k + 1)
                 for k in np.flatnonzero(slopes).tolist()
             )
         elif op == "pow":
@@ -97,5 +122,6 @@ class Pointwise:
             value = np.reshape(args[0](parts[0].ravel()), parts[0].shape)
         else:
             value = reduce(np.add if op == "add" else np.multiply, parts)
-        memo[node] = value
+        if not outermost:
+            memo[node] = value
         return value

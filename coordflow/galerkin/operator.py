@@ -14,7 +14,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from coordflow.galerkin.basis import SPREAD, Basis
+from coordflow.fields.axes import Axis
+from coordflow.galerkin.basis import ADJOINT, Basis, derivatives
 from coordflow.galerkin.tables import ONE, Piece, Table
 from coordflow.kernels.linalg import Array, chop, left_singular, length, svd
 from coordflow.kernels.rounding import round_cores
@@ -34,8 +35,10 @@ class Word(NamedTuple):
     directions: Array
     outer: int
     table: Table
-    #: Whether this is a loss at the faces of the table's axis, which is spread over that axis.
-    spread: bool = False
+    #: For a loss at the faces of an axis: that axis, and what stands in for its outer order.
+    loss: tuple[int, int] | None = None
+    #: As in `Term`.
+    bare: bool = False
 
 
 class Letters(NamedTuple):
@@ -90,8 +93,15 @@ def _alphabet(basis: Basis, pieces: list[Piece]) -> tuple[Array, dict[int, Array
     return functions * count**0.5, {key: functions.T @ b / count**0.5 for key, b in blocks.items()}
 
 
+def _at_wall(orders: Orders, flux: bool) -> Orders:
+    """A lone derivative across a wall drops the flux only if what it acts on is the term's `flux`."""
+    if orders == (1, 0) and not flux:
+        return ADJOINT, 0
+    return (0, ADJOINT) if orders == (0, 1) and flux else orders
+
+
 def _rows(
-    word: Word, k: int, bounds: tuple[int, int], carry: Array, unit: float, places: dict[int, Array]
+    word: Word, k: int, bounds: tuple[int, int], carry: Array, axis: Axis, places: dict[int, Array]
 ) -> dict[Orders, Array]:
     """The word from axis k on, for each pair of orders: ``(states, r, f, R')``.
 
@@ -100,7 +110,7 @@ def _rows(
     core, functions = word.table.get(k, ONE)
     weighted = places[id(functions)][:, : core.shape[1]] @ core
     ahead = weighted[None] @ carry[:, None]
-    slopes, result = (word.directions[:, k] * unit).tolist(), {}
+    slopes, result = (word.directions[:, k] * axis.bandwidth).tolist(), {}
     for orders, members, before, after in _moves(len(slopes), word.outer):
         factor = 1.0
         for i in members:
@@ -108,7 +118,10 @@ def _rows(
         if k == bounds[0]:
             before, after = before[:1], after[:1]
         if factor and (k < bounds[1] or after[-1] == len(carry) - 1):
-            orders = (SPREAD, 0) if word.spread else orders
+            if word.loss is not None and word.loss[0] == k:
+                orders = word.loss[1], 0
+            elif axis.walled:
+                orders = _at_wall(orders, 0 in members and not word.bare)
             if orders not in result:
                 result[orders] = np.zeros((1 if k == bounds[0] else len(carry), *ahead.shape[1:]))
             result[orders][before] += factor * ahead[after]
@@ -141,7 +154,9 @@ def _letters(parts: dict[Orders, Array], basis: Basis, functions: Array) -> Lett
             mixing, values = left_singular(part.transpose(1, 0, 2).reshape(part.shape[1], -1))
             mixing = mixing[:, : chop(values, floor)].T
             kept[outer, inner] = (
-                mixing @ functions.T / basis.axis.bandwidth ** (max(outer, 0) + inner)
+                mixing
+                @ functions.T
+                / basis.axis.bandwidth ** (derivatives(outer) + derivatives(inner))
             )
             cores.append(mixing @ part)
     return Letters(kept, np.concatenate(cores, axis=1))
@@ -169,7 +184,7 @@ def assemble(
             if k == bounds[i][1]:
                 carries[i] = np.zeros((2 ** len(words[i].directions), 1, len(identity)))
                 carries[i][-1] = identity
-            rows[i] = _rows(words[i], k, bounds[i], carries.pop(i), basis.axis.bandwidth, places)
+            rows[i] = _rows(words[i], k, bounds[i], carries.pop(i), basis.axis, places)
         orders = sorted({(0, 0), *itertools.chain(*rows.values())})
         shape = len(orders), len(one), len(identity)
         head, blocks = np.zeros((1 + times, *shape)), {}

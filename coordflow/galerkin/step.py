@@ -7,13 +7,13 @@ splitting error. Every basis holds the constant function, so a divergence conser
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from coordflow.fields.grid import weigh
-from coordflow.galerkin import residual
+from coordflow.galerkin import leaks, residual
 from coordflow.galerkin.discrete import Discretised, padded, places, unpadded
 from coordflow.galerkin.local import LocalEquation, LocalOperator, LocalRest, Path
 from coordflow.galerkin.residual import Image, Leg
@@ -55,6 +55,8 @@ class Round(NamedTuple):
     ends: list[Array]
     #: For each axis, the slope in the step's states, over their norm.
     slopes: list[Any]
+    #: Computes the mass that leaves through each face during the step, ``(d, 2)``.
+    absorbed: Callable[[], Array]
     #: The share of the norm below which the spreads are in doubt.
     noise: float = 0.0
     #: The part of the error that a cap on the rank forces.
@@ -201,11 +203,19 @@ class Step:
             [factor.vectors @ narrowed(unfolded(chosen, k)) for k, factor in own if solving]
             for chosen in (shapes, shapes[(count - 1) // 2][None], shapes[-1:])
         )
-        core = train.times_mode(site.factor.vectors, path.states[-1]) * self.scale
-        cores = [first.factor.vectors[None], core, last.factor.vectors.T[:, :, None]]
+        outer, middle, other = (factor.vectors for factor in self.factors)
+
+        def cores(state: Array) -> Cores:
+            core = train.times_mode(middle, state) * self.scale
+            return unpadded([outer[None], core, other.T[:, :, None]], self.ndim)
+
+        def absorbed() -> Array:
+            passed = local.passed(self.method, path, self.span, self.inner)
+            return np.sum([w * leaks.rates(self.equation, s, cores(c)) for s, w, c in passed], 0)
+
         in_time = (path.slow_error if self.rough else path.error) / PESSIMISM + _INNER * self.inner
         return Round(
-            unpadded(cores, self.ndim),
+            cores(path.states[-1]),
             math.hypot(*errors),
             in_time / size,
             stride_of(local.start, shapes) if solving else 0.0,
@@ -213,6 +223,7 @@ class Step:
             middles,
             ends,
             [slopes[factor] for _, factor in own],
+            absorbed,
         )
 
     def rate(self) -> float:

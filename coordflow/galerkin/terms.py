@@ -20,6 +20,9 @@ class Term(NamedTuple):
     outer: tuple[Direction, ...] = ()
     weight: Node = ex.ONE
     inner: tuple[Direction, ...] = ()
+    #: What the outermost derivative acts on is a flux, which a wall stops. That is not so for a
+    #: `bare` term, which the product rule has left over.
+    bare: bool = False
 
     @property
     def directions(self) -> tuple[Direction, ...]:
@@ -61,13 +64,13 @@ def summands(node: Node, factor: float = 1.0) -> Iterator[tuple[float, Node]]:
 def _weighted(term: Term, weight: Node, step: float) -> Iterator[Term]:
     """The term times a coefficient, which goes inside its outer derivatives."""
     if term.weight.op == "const" or not term.outer:
-        yield Term((), ex.mul(weight, term.weight), term.directions)
+        yield Term((), ex.mul(weight, term.weight), term.directions, term.bare)
         return
     first, rest = term.outer[0], term._replace(outer=term.outer[1:])
     for part in _weighted(rest, weight, step):
-        yield part._replace(outer=(first, *part.outer))
+        yield part._replace(outer=(first, *part.outer), bare=term.bare)
     slope = ex.derivative(weight, np.array(first), step)
-    yield from _weighted(rest, ex.mul(ex.MINUS_ONE, slope), step)
+    yield from _weighted(rest._replace(bare=True), ex.mul(ex.MINUS_ONE, slope), step)
 
 
 def _split(node: Node, step: float) -> tuple[list[Term], Node, Node]:
@@ -82,7 +85,7 @@ def _split(node: Node, step: float) -> tuple[list[Term], Node, Node]:
     if op == "along":
         terms, source, rest = _split(args[0], step)
         return (
-            [term._replace(outer=(args[1], *term.outer)) for term in terms],
+            [term._replace(outer=(args[1], *term.outer), bare=False) for term in terms],
             ex.derivative(source, np.array(args[1]), step),
             rest if rest == ex.ZERO else Node(op, (rest, args[1])),
         )
@@ -105,7 +108,7 @@ def _gathered(terms: Iterable[tuple[Term, float]]) -> dict[Term, float]:
         for factor, weight in summands(term.weight, outside):
             # Derivatives commute with a constant; shared out evenly, they give a symmetric form.
             cut = (len(term.directions) + 1) // 2 if weight == ex.ONE else len(term.outer)
-            linear[Term(term.directions[:cut], weight, term.directions[cut:])] += factor
+            linear[Term(term.directions[:cut], weight, term.directions[cut:], term.bare)] += factor
     return {term: factor for term, factor in linear.items() if factor}
 
 

@@ -2,7 +2,10 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
 from coordflow.fields import FTTField
+from coordflow.fields.grid import named
 from coordflow.ridge.frame import Frame
 from coordflow.ridge.tensor import RidgeTensor, Source
 
@@ -20,3 +23,8 @@ def source_of(u: RidgeTensor) -> Source | None:
 def ridge_of(field: FTTField, frame: Frame) -> RidgeTensor:
     """The ridge tensor of a field in a frame."""
     return RidgeTensor._of(field, frame)
+
+
+def name_axes(u: RidgeTensor, names: Sequence[str]) -> None:
+    """Give names to the axes of a tensor that a solver has made, and of all that come from it."""
+    u._form.space.grid = named(u.grid, names)

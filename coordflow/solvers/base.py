@@ -12,13 +12,14 @@ from coordflow.equations import PDE, Advection, AllenCahn, Equation, FokkerPlanc
 from coordflow.fields import FTTField, checks
 from coordflow.fields.access import resampled
 from coordflow.fields.checks import DEFAULT_TOL
+from coordflow.fields.grid import given_names, walled_axes
 from coordflow.galerkin.discrete import FEW_AXES
 from coordflow.kernels.threads import single_thread
 from coordflow.reduction import RankReducer
-from coordflow.ridge.access import frame_of
+from coordflow.ridge.access import frame_of, name_axes
 from coordflow.ridge.mapping import apply_map
 from coordflow.ridge.tensor import RidgeTensor, as_ridge
-from coordflow.solvers import choice
+from coordflow.solvers import choice, walls
 from coordflow.solvers.engine import FINEST, Engine, Settings
 from coordflow.solvers.explicit.engine import ExplicitEngine
 from coordflow.solvers.explicit.stepping import Plan
@@ -116,7 +117,7 @@ class CoordinateAdaptiveSolver:
         state = RunState(start, u.field, frame_of(u), start, end, _save_times(save_at, start, end))
         watchers = _trackers(trackers, progress)
         with single_thread:
-            run = Run(self._settings(), state, self._engine, self._adapt)
+            run = Run(self._settings(given_names(u.grid)), state, self._engine, self._adapt)
             self._begin(run, u)
             return run.complete(watchers)
 
@@ -145,13 +146,15 @@ class CoordinateAdaptiveSolver:
         _save_times(None, state.time, end)
         state.t_end, state.pending = end, [t for t in times if t > state.time]
         with single_thread:
-            run = Run(self._settings(), state, self._engine, self._adapt, solution)
+            settings = self._settings(given_names(solution.final.grid))
+            run = Run(settings, state, self._engine, self._adapt, solution)
             if unprepared:
                 self._begin(run, run.u)
             return run.complete(_trackers(trackers, progress))
 
     def _begin(self, run: Run, u: RidgeTensor) -> None:
         if run.state.t_end > run.state.time:
+            u = self._between_walls(run, u) if walled_axes(u.grid) else u
             run.state.box.note_given(u.grid, run.state.frame)
             free = self._chooses_steps() and self._fits_box()
 
@@ -167,15 +170,29 @@ class CoordinateAdaptiveSolver:
                 engine.gauge()
                 self._prepare(engine, u)
 
-    def _settings(self) -> Settings:
+    def _between_walls(self, run: Run, u: RidgeTensor) -> RidgeTensor:
+        """The start in a frame that keeps the walls, once it and the equation suit them."""
+        state = run.state
+        state.field, state.frame = walls.upright(u.field, state.frame, self.tol / 100)
+        walls.require_decay(state.field, run.guard.names)
+        if (equation := choice.recorded(run.settings, state)) is not None:
+            walls.require_even(equation.fullest, state.field, run.guard.names)
+        return u if state.field is u.field else run.u
+
+    def _settings(self, names: tuple[str, ...] | None = None) -> Settings:
+        def with_names(u: RidgeTensor, t: float) -> RidgeTensor:
+            name_axes(u, names or ())
+            return self.rhs(u, t)
+
         inherited = type(self).rhs is CoordinateAdaptiveSolver.rhs
         conserving = self.conserves_mass or (
             inherited and getattr(self.pde, "conserves_mass", False)
         )
         watch = self._watches_rhs()
         own = not (inherited and getattr(type(self.pde), "rhs", None) in _BUILT_IN)
+        rhs = with_names if names else self.rhs
         return Settings(
-            self.rhs, self.scheme, self.tol, self.dt, self.max_rank, conserving, watch, own
+            rhs, self.scheme, self.tol, self.dt, self.max_rank, conserving, watch, own, names
         )
 
     def _engine(self, settings: Settings, state: RunState, guard: Guard) -> Engine:

@@ -10,6 +10,7 @@ import numpy as np
 
 from coordflow.fields import expressions as ex
 from coordflow.fields.access import schmidt_of
+from coordflow.fields.grid import walled_axes
 from coordflow.galerkin import quadratic
 from coordflow.galerkin.nonlinear import MOST_AXES
 from coordflow.galerkin.terms import Terms
@@ -92,6 +93,8 @@ def starts_long(engine: ExplicitEngine, terms: Terms, steered: bool) -> bool:
     if not _can_take(terms, d) or (steered and too_thin(state)):
         return False
     if not (steered and d > 1 and schmidt_of(field).norm) or terms.sources:
+        return True
+    if walled_axes(field.grid):
         return True
     # In many dimensions, a frame that mixes the axes gives most operators a high rank.
     cheap = d <= MOST_AXES or is_cheap(terms, state.frame, any(field.grid.periodic))

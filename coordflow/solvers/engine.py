@@ -5,6 +5,7 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from typing import TYPE_CHECKING, NamedTuple
 
+from coordflow.kernels.linalg import Array
 from coordflow.ridge.tensor import RightHandSide
 from coordflow.solvers.schemes import AdamsBashforth, RungeKutta
 from coordflow.solvers.state import RunState
@@ -28,6 +29,8 @@ class Settings(NamedTuple):
     watch_rhs: bool
     #: Whether `rhs` is the user's code, which may compute with the time in ways that do not show.
     own_rhs: bool = True
+    #: The names that the user has given the axes, if any.
+    names: tuple[str, ...] | None = None
 
 
 class Taken(NamedTuple):
@@ -44,6 +47,8 @@ class Taken(NamedTuple):
     rhs_ranks: tuple[int, ...] | None = None
     #: Whether the step changed so little that the record may carry its costly measures over.
     slight: bool = False
+    #: ``(d, 2)``: the mass that has left through each face, if there is an absorbing wall.
+    absorbed: Array | None = None
 
 
 class Engine(ABC):

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -56,6 +57,8 @@ class Guard:
 
     def __init__(self, tol: float, dt: float | None, conserving: bool, warnings: list[str]) -> None:
         self.tol, self.dt, self.conserving, self.warnings = tol, dt, conserving, warnings
+        #: The physical axes' names. The run sets them.
+        self.names: Sequence[str] = ()
         self.threshold = (
             max(_DOUBT * tol, _LEAST_DOUBT)
             if dt is None
@@ -99,12 +102,21 @@ class Guard:
             )
             self.warn(state, "statistics", message)
 
+    def faded(self, state: RunState) -> float:
+        """The factor by which the solution has shrunk, if a flow carries it out through a wall.
+
+        Its errors stay behind, so they are measured against what it was.
+        """
+        norm = schmidt_of(state.field).norm * state.frame.volume**0.5
+        return max(state.walls.largest_norm / (norm or 1.0), 1.0)
+
     def check_strain(self, state: RunState, field: FTTField) -> None:
         """Warn if the field reaches the faces or the highest modes of its grid."""
         axes, message = list(range(field.ndim)), ""
         if state.stiff.active and state.box.follows:
             # Long steps size the other axes themselves, and say when they run out of points.
-            axes, face = state.pinned, max(profile.face for profile in profiles_of(field))
+            axes = [k for k in state.pinned if not field.grid.axes[k].walled]
+            face = max(profile.face for profile in profiles_of(field)) / self.faded(state)
             # What a cap on the rank discards shows at the faces too.
             noise = state.box.noise if "statistics" in state.guards.warned else 0.0
             if face > max(self.threshold, state.guards.excess, noise) and len(axes) < field.ndim:
@@ -113,6 +125,8 @@ class Guard:
                     "no further. Loosen tol. If a coefficient vanishes or ends there, change the "
                     "variable, as to its logarithm."
                 )
+        if state.walls.spares(state.time):
+            axes = [k for k in axes if not field.grid.axes[k].walled]
         if problem := strain(field, axes, self.threshold) or message:
             self.warn(state, "face" if "faces" in problem else "tail", problem)
 
@@ -198,6 +212,7 @@ class Guard:
             *measures,
             taken.discarded,
             taken.error,
+            state.walls.absorbed(field.ndim),
         )
 
     def check(

@@ -11,12 +11,15 @@ from functools import cached_property
 import numpy as np
 
 from coordflow.errors import CoordflowError
+from coordflow.fields import FTTField
 from coordflow.fields.access import cores_of, schmidt_of, wrap
+from coordflow.fields.grid import named
 from coordflow.galerkin.discrete import FEW_AXES
 from coordflow.history import History, StopReason
 from coordflow.kernels.linalg import length
 from coordflow.ridge.access import ridge_of
 from coordflow.ridge.tensor import RidgeTensor
+from coordflow.solvers import walls
 from coordflow.solvers.engine import FINEST, Engine, Settings, Taken
 from coordflow.solvers.guards import Guard
 from coordflow.solvers.solution import Solution, SolverStep
@@ -51,6 +54,7 @@ class Run:
         self.settings, self.state, self._adapt = settings, state, adapt
         warnings = list(earlier.warnings if earlier else ())
         self.guard = Guard(settings.tol, settings.dt, settings.conserving, warnings)
+        self.guard.names = named(state.field.grid, settings.names).names
         self.records: list[SolverStep] = list(earlier.history if earlier else ())
         self.saved = (
             list(zip(earlier.times.tolist(), earlier.states, strict=True)) if earlier else []
@@ -74,7 +78,11 @@ class Run:
     @property
     def u(self) -> RidgeTensor:
         """The current state."""
-        return ridge_of(self.state.field, self.state.frame)
+        field, names = self.state.field, self.settings.names
+        return ridge_of(self._named(field) if names else field, self.state.frame)
+
+    def _named(self, field: FTTField) -> FTTField:
+        return wrap(cores_of(field), named(field.grid, self.settings.names))
 
     def _loop(self, trackers: Sequence[Tracker]) -> None:
         if not self.records:
@@ -99,6 +107,8 @@ class Run:
         arrived = state.time + taken.step * (1 + _ARRIVAL) >= state.pending[0]
         state.time = state.pending[0] if arrived else state.time + taken.step
         state.steps += 1
+        if taken.absorbed is not None:
+            walls.book(state, taken.absorbed)
         self.engine.conserve()
         thorough = arrived or not taken.slight or state.steps % _MEASURE_EVERY == 0
         self._record(taken, reduced, thorough)
@@ -149,7 +159,7 @@ class Run:
         form = schmidt_of(state.field)
         cut = [length(values[rank:]) for values, rank in zip(form.values, field.ranks[1:])]
         state.output.rounded = math.hypot(*cut) / (form.norm or 1.0)
-        return ridge_of(wrap(cores_of(field), field.grid), state.frame)
+        return ridge_of(self._named(field), state.frame)
 
     def _save(self) -> None:
         if self.state.pending and self.state.time >= self.state.pending[0]:

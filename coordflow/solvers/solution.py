@@ -8,7 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from coordflow.fields.checks import frozen
 from coordflow.fields.display import Displayed, brief
+from coordflow.fields.walls import ABSORBING
 from coordflow.history import History, StopReason
 from coordflow.kernels.linalg import Array
 from coordflow.ridge.tensor import RidgeTensor
@@ -17,6 +19,7 @@ from coordflow.solvers.state import RunState
 # The error that stays of the share in the highest modes at an earlier time, and of the value at a
 # face. Both are fitted to the true errors of generated problems.
 _EARLIER_TAIL, _FACE = 0.3, 0.1
+_UNKNOWN = frozen(np.zeros((0, 2)))
 
 
 class SolverStep(NamedTuple):
@@ -51,6 +54,8 @@ class SolverStep(NamedTuple):
     discarded: float
     #: The step's estimated relative error, or NaN if ``dt`` is given.
     error: float
+    #: ``(d, 2)``: the mass that has left through each axis's lower and upper face so far.
+    absorbed: Array = _UNKNOWN
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -69,6 +74,15 @@ class Solution(Displayed):
     def final(self) -> RidgeTensor:
         """The last state."""
         return self.states[-1]
+
+    @property
+    def absorbed(self) -> Array:
+        """``(times, d, 2)``: the mass that has left by each saved time, through each axis's lower
+        and upper face. It is zero but at absorbing walls.
+        """
+        if not any(ABSORBING in pair for pair in self.final.grid.walls):
+            return np.zeros((len(self.times), self.final.ndim, 2))
+        return self.history.absorbed[np.searchsorted(self.history.time, self.times)]
 
     @property
     def error_estimate(self) -> float:

@@ -14,7 +14,9 @@ from typing import Self
 import numpy as np
 
 from coordflow.fields import FTTField
+from coordflow.fields.checks import frozen
 from coordflow.fields.grid import Grid
+from coordflow.kernels.linalg import Array
 from coordflow.ridge.frame import Frame
 
 
@@ -107,6 +109,28 @@ class StiffState(Part):
 
 
 @dataclass
+class WallState(Part):
+    """What has happened at the walls."""
+
+    #: The mass that has left through each axis's lower and upper face.
+    absorbed_lower: dict[int, float] = attribute(default_factory=dict)
+    absorbed_upper: dict[int, float] = attribute(default_factory=dict)
+    #: Until this time, the points between walls stay as they are.
+    grace_until: float | None = None
+    #: The largest norm that the solution has had, if a flow carries it out through a wall.
+    largest_norm: float = 0.0
+
+    def absorbed(self, ndim: int) -> Array:
+        """``(d, 2)``: the mass that has left through each face."""
+        sides = self.absorbed_lower, self.absorbed_upper
+        return frozen(np.array([[side.get(k, 0.0) for side in sides] for k in range(ndim)]))
+
+    def spares(self, time: float) -> bool:
+        """Whether the grace lasts until `time`."""
+        return self.grace_until is not None and time <= self.grace_until
+
+
+@dataclass
 class LookState(Part):
     """When to look for aliasing."""
 
@@ -185,6 +209,7 @@ class RunState:
     steering: SteeringState = attribute(default_factory=SteeringState)
     box: BoxState = attribute(default_factory=BoxState)
     stiff: StiffState = attribute(default_factory=StiffState)
+    walls: WallState = attribute(default_factory=WallState)
     looks: LookState = attribute(default_factory=LookState)
     searches: SearchState = attribute(default_factory=SearchState)
     guards: GuardState = attribute(default_factory=GuardState)

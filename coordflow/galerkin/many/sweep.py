@@ -14,6 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from coordflow.errors import require_memory
+from coordflow.galerkin import leaks
 from coordflow.galerkin.discrete import Discretised
 from coordflow.galerkin.local import LocalEquation, Path
 from coordflow.galerkin.many.directions import Place
@@ -100,6 +101,7 @@ class TrainStep:
         conditions: Conditions,
     ) -> None:
         self.stages, self.span, self.method, self.rough = stages, span, method, rough
+        self.equation = stages[-1]
         self.rng, self.conditions = np.random.default_rng(seed), conditions
         #: One site's part of the allowed error.
         self.unit = allowed / math.sqrt(len(start))
@@ -165,6 +167,7 @@ class TrainStep:
         self.work, self._solved = self.work + operator.work, True
         if path is None or not np.isfinite(path.states).all():
             return None
+        self._latest = local, path, atol, place.site.vectors
         return local.start, path
 
     def _settle(self, place: Place, start: Array, path: Path) -> tuple[Array, Array, _Seen]:
@@ -276,11 +279,22 @@ class TrainStep:
             seen.append(found)
             errors += [found.lost, lost, slight, lacking]
             capped.append(lost * (lost > _BOND * self.unit))
-        cores = [train.times_mode(site.vectors, site.basis) for site in self.sites]
-        cores[0] = cores[0] * self.scale
-        cores, seen = (cores, seen[::-1]) if mirrored else (train.mirror(cores), seen)
+        last, *others = [train.times_mode(site.vectors, site.basis) for site in self.sites]
+        seen, (local, path, atol, vectors) = seen[::-1] if mirrored else seen, self._latest
+
+        def cores(core: Array) -> Cores:
+            whole = [core * self.scale, *others]
+            return whole if mirrored else train.mirror(whole)
+
+        def absorbed() -> Array:
+            passed = local.passed(self.method, path, self.span, atol)
+            trains = [cores(train.times_mode(vectors, c).transpose(2, 1, 0)) for *_, c in passed]
+            stages = [self.stages[stage % len(self.stages)] for stage, *_ in passed]
+            rates = [leaks.rates(stage, 0, each) for stage, each in zip(stages, trains)]
+            return np.tensordot([weight for _, weight, _ in passed], rates, 1)
+
         return Round(
-            cores,
+            cores(last),
             math.hypot(*errors),
             max(each.time_error for each in seen),
             max(each.stride for each in seen),
@@ -288,6 +302,7 @@ class TrainStep:
             [each.middle for each in seen],
             [each.end for each in seen],
             [each.slope for each in seen],
+            absorbed,
             _NOISE * max(self.unit, *capped, *changes[1:]),
             math.hypot(*capped),
         )

@@ -11,6 +11,7 @@ from coordflow.fields import FTTField
 from coordflow.fields.access import profiles_of, schmidt_of
 from coordflow.fields.grid import Grid
 from coordflow.fields.tabulate import wrap
+from coordflow.fields.walls import folded
 from coordflow.kernels.linalg import Array
 from coordflow.ridge.frame import Frame
 from coordflow.ridge.statistics import likely_nodes
@@ -71,4 +72,5 @@ def draw(field: FTTField, path: Sequence[Frame], count: int, seed: Sequence[int]
     # axes only, as its tails do.
     stay = rng.random(under.shape) > 1.5 / grid.ndim
     within[-few:] = np.where(stay, under, within[-few:])
-    return Sample(*(wrap(_along(path, part, rng), grid) for part in (under, within, around)))
+    parts = under, within, folded(around, grid.axes)
+    return Sample(*(wrap(_along(path, part, rng), grid) for part in parts))

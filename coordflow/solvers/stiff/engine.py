@@ -8,9 +8,9 @@ from typing import NamedTuple
 from coordflow.errors import NotFiniteError
 from coordflow.fields import expressions as ex
 from coordflow.fields.access import cores_of, profiles_of, resampled, schmidt_of, wrap
-from coordflow.fields.grid import Grid, weigh
+from coordflow.fields.grid import Grid, walled_axes, weigh
 from coordflow.fields.resolution import Profile
-from coordflow.galerkin import quadratic
+from coordflow.galerkin import leaks, quadratic
 from coordflow.galerkin.basis import trial_axis
 from coordflow.galerkin.discrete import FEW_AXES, Stage
 from coordflow.galerkin.many.sweep import Conditions, TrainStep
@@ -18,12 +18,14 @@ from coordflow.galerkin.step import PESSIMISM, Round, Step
 from coordflow.galerkin.terms import Terms
 from coordflow.kernels import cores as train
 from coordflow.kernels.cores import Cores
+from coordflow.kernels.linalg import Array
 from coordflow.kernels.rounding import round_cores
+from coordflow.solvers import walls
 from coordflow.solvers.engine import FINEST, Engine, Taken
 from coordflow.solvers.explicit.engine import ExplicitEngine
 from coordflow.solvers.guards import Guard
 from coordflow.solvers.schedule import Span
-from coordflow.solvers.stiff import control, motion, room
+from coordflow.solvers.stiff import control, layers, motion, room
 from coordflow.solvers.stiff.control import Accuracy, Control
 from coordflow.solvers.stiff.equation import RunEquation
 from coordflow.solvers.stiff.framing import simplest
@@ -57,6 +59,7 @@ class _Result(NamedTuple):
     exact: bool
     #: The operations that a step over many axes took.
     work: float
+    absorbed: Array | None
 
 
 class StiffEngine(Engine):
@@ -70,7 +73,7 @@ class StiffEngine(Engine):
         #: The Gaussian that the frame follows in this step, if any.
         self._following: motion.Closure | None = None
         self._last: _Result | None = None
-        self.reach = Reach(state, guard)
+        self.reach, self._walled = Reach(state, guard), walled_axes(state.field.grid)
 
     def amplification(self) -> float:
         state = self.state
@@ -82,7 +85,7 @@ class StiffEngine(Engine):
         state, schedule = self.state, self.equation.schedule
         terms = self.equation.terms(state.time + schedule.slack)
         self._following = self._closure(terms)
-        if not state.step and self._may_turn() and self._following is None:
+        if not (state.step or self._walled) and self._may_turn() and self._following is None:
             tol = _ROUNDING * self.control.accuracy(0.0, look_out(terms, state)).allowed
             state.field, state.frame = simplest(
                 terms, state.field, state.frame, self.settings.tol, tol
@@ -101,13 +104,22 @@ class StiffEngine(Engine):
         """Choose a step and a grid with no last step to go by."""
         state = self.state
         allowed, levels = self.control.accuracy(0.0, outlook)
-        step = self._step([Stage(terms, state.frame)], state.t_end - state.time, allowed)[0]
-        state.step = self.control.first_step(step.rate())
+        if self._walled:
+            state.step = self.control.first_step(layers.pace(state.field, outlook))
+        else:
+            step = self._step([Stage(terms, state.frame)], state.t_end - state.time, allowed)[0]
+            state.step = self.control.first_step(step.rate())
         if schmidt_of(state.field).norm:
             needs = [room.needed(profile, levels) for profile in profiles_of(state.field)]
             # The start has no detail beyond its own grid, however full that is.
             bands = [axis.bandwidth for axis in state.field.grid.axes]
             self.regrid(self.housing.fitted(terms, [*map(room.padded, needs)], bands))
+        exact = terms.nonlinear == ex.ZERO and not self.equation.schedule.signals
+        if self._walled and not (exact and self._following is None):
+            # An exact step leaps over the first instants. Others have to follow them.
+            grace = layers.GRACE * min(state.step, state.pending[0] - state.time)
+            state.walls.grace_until = state.time + grace
+            self.regrid(layers.resolving(state.field, outlook.diffusion, grace, levels.top))
 
     def conserve(self) -> None:
         if self.state.field.ndim > FEW_AXES:
@@ -143,7 +155,7 @@ class StiffEngine(Engine):
         parts = self.equation.discretised(stages, grid, _COEFFICIENTS * allowed)
         exact = len(stages) == 1 and parts[0].nonlinear is None
         method = None if exact else self.control.method
-        cores = weigh(cores_of(field), grid)
+        cores = leaks.inside(weigh(cores_of(field), grid), parts[0].bases)
         state = self.state
         rough = not state.steps or self.equation.schedule.jumps_at(state.time)
         if grid.ndim > FEW_AXES:
@@ -153,7 +165,9 @@ class StiffEngine(Engine):
 
     def _may_turn(self) -> bool:
         state = self.state
-        free = self.may_move and not state.pinned and not any(state.field.grid.periodic)
+        if not (self.may_move and len(self._walled) < state.field.ndim):
+            return False
+        free = set(state.pinned) <= set(self._walled) and not any(state.field.grid.periodic)
         return free and schmidt_of(state.field).norm > 0
 
     def _closure(self, terms: Terms) -> motion.Closure | None:
@@ -162,10 +176,11 @@ class StiffEngine(Engine):
         if not (plain and self._may_turn()):
             return None
         d, tol = field.ndim, self.settings.tol
-        needed = d > FEW_AXES and needs_shear(terms, state, tol)
+        needed = d > FEW_AXES and not self._walled and needs_shear(terms, state, tol)
         shears = d <= FEW_AXES or needed or quadratic.fits(terms, d)
         closure = motion.Closure(field, state.frame, shears)
-        pays = motion.pays(closure.pace(terms), d, state.t_end - state.t_start, tol, needed)
+        span = state.t_end - state.t_start
+        pays = motion.pays(closure.pace(terms), d - len(self._walled), span, tol, needed)
         return closure if pays else None
 
     def _stages(
@@ -206,8 +221,11 @@ class StiffEngine(Engine):
             if self.control.too_long(found, allowed):
                 self.control.reject(span, found, allowed, exact)
                 return None
-            seen = Levels(*(max(level, found.noise) for level in levels))
-            needed = self.housing.after(found, grid, terms, seen)
+            if self._walled:
+                profiles = [Profile(a, spread[None]) for a, spread in zip(grid.axes, found.spreads)]
+                walls.check_piling(terms, profiles, self.state, self.guard)
+            seen = Levels(*(max(level * self._faded(step, found), found.noise) for level in levels))
+            needed = self.housing.after(found, grid, terms, seen, self.state.time + span)
             if needed == grid and found.space_error <= allowed:
                 needed = self.housing.sharpened(step, found, grid, levels.top, span, outlook)
             if needed != grid:
@@ -215,12 +233,29 @@ class StiffEngine(Engine):
                 self.regrid(Grid.of([own if new == old else new for own, new, old in triples]))
                 return None
             if found.space_error <= allowed:
-                effort = allowed, count, exact, work
+                effort = allowed, count, exact, work, self._absorbed(step, found, grid)
                 return _Result(found, grid, stages[-1], terms, span, accuracy, *effort)
             if count == control.MOST_ROUNDS:
                 break
         self.control.reject(span, None, allowed, exact)
         return None
+
+    def _faded(self, step: Step | TrainStep, found: Round) -> float:
+        """As `Guard.faded`, at the end of a round."""
+        if not step.equation.outflows:
+            return 1.0
+        state, root = self.state, self.state.frame.volume**0.5
+        largest = max(state.walls.largest_norm, schmidt_of(state.field).norm * root)
+        state.walls.largest_norm = largest
+        return max(largest / (train.norm(found.cores) * root or 1.0), 1.0)
+
+    def _absorbed(self, step: Step | TrainStep, found: Round, grid: Grid) -> Array | None:
+        """What leaves through each face, with what the start had on the walls."""
+        if not step.equation.absorbing:
+            return None
+        start = weigh(cores_of(resampled(self.state.field, grid)), grid)
+        at_once = leaks.on_walls(start, step.equation.bases)
+        return (at_once + found.absorbed()) * self.state.frame.volume
 
     def _harm(self, result: _Result, kept: Cores, outlook: Outlook) -> float:
         """What a step over many axes does to the statistics."""
@@ -229,6 +264,9 @@ class StiffEngine(Engine):
             return 0.0
         solved, rounded = (wrap(weigh(cores, grid, -0.5), grid) for cores in (found.cores, kept))
         mass = self.state.field.integrate() if result.terms.conserving else 0.0
+        if mass and result.absorbed is not None:
+            left, gone = solved.integrate(), result.absorbed.sum() / self.state.frame.volume
+            mass *= left / (left + gone or 1.0)
         return harm(solved, rounded, mass, max(1.0, outlook.leaking * result.span))
 
     def _take(self, result: _Result, outlook: Outlook) -> Taken | None:
@@ -253,4 +291,4 @@ class StiffEngine(Engine):
         self.guard.check_statistics(state, capped=not free)
         if cap is None:
             self.reach.foresee(result.span, result.work, rounding)
-        return Taken(result.span, error, lost, 0.0)
+        return Taken(result.span, error, lost, 0.0, absorbed=result.absorbed)

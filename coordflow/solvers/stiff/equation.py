@@ -12,9 +12,9 @@ from coordflow.fields import FTTField
 from coordflow.fields import expressions as ex
 from coordflow.fields.axes import Axis
 from coordflow.fields.expressions import Node
-from coordflow.fields.grid import Grid
+from coordflow.fields.grid import Grid, walled_axes
 from coordflow.fields.tabulate import wrap
-from coordflow.galerkin import quadratic
+from coordflow.galerkin import faces, quadratic
 from coordflow.galerkin.basis import Basis
 from coordflow.galerkin.discrete import FEW_AXES, Discretised, Stage
 from coordflow.galerkin.recording import record
@@ -155,7 +155,8 @@ class RunEquation:
         fits = self._fitted(given)
         if self._structured is None or self._structured[:2] != (given, fits):
             terms = reweighted(given, lambda node: substituted(node, fits)) if fits else given
-            mixes = d > FEW_AXES and not any(self.state.field.grid.periodic)
+            grid = self.state.field.grid
+            mixes = d > FEW_AXES and not (any(grid.periodic) or walled_axes(grid))
             if mixes and not quadratic.fits(terms, d):
                 terms = axes.simplified(terms, d)
             self._structured = given, fits, terms
@@ -237,9 +238,11 @@ class RunEquation:
         self._require_foreseen(stages, tol)
         weights = {weight for stage in stages for weight in stage.terms.weights}
         polynomial = all(affine_powers(weight, grid.ndim) for weight in weights)
-        if tuple(basis.axis for basis in self._bases) != grid.axes or self._polynomial > polynomial:
+        held = faces.held_at_zero([stage.terms for stage in stages], grid, stages[0].frame)
+        wanted = list(zip(grid.axes, held, strict=True))
+        if [(b.axis, b.held) for b in self._bases] != wanted or self._polynomial > polynomial:
             self._polynomial, self._tables = polynomial, {}
-            self._bases = [Basis(axis, self._points(k, axis)) for k, axis in enumerate(grid.axes)]
+            self._bases = [Basis(a, self._points(k, a), at) for k, (a, at) in enumerate(wanted)]
         frames = {stage.frame for stage in stages}
         self._tables = {f: t for f, t in self._tables.items() if f in frames and t.serves(tol)}
         stretch = _stretch(self.state.field) if grid.ndim > FEW_AXES else 1.0

@@ -60,23 +60,28 @@ class Housing:
         return demand
 
     def _least(self, k: int, demand: Demand) -> Extent:
-        if self.state.field.grid.axes[k].periodic:
-            return Extent(np.inf, -np.inf, demand.band[k])
-        return Extent(demand.lower[k], demand.upper[k], demand.band[k])
+        return Extent(demand.lower[k], demand.upper[k], demand.band[k]).on(
+            self.state.field.grid.axes[k]
+        )
 
     def _confined(self, terms: Terms, k: int, extent: Extent) -> Extent:
         """The extent, cut back to where the equation is defined."""
         state, grid = self.state, self.state.field.grid
-        if grid.axes[k].periodic or not may_have_limits(terms) or not schmidt_of(state.field).norm:
+        axis, extent = grid.axes[k], extent.on(grid.axes[k])
+        if axis.closed or not may_have_limits(terms) or not schmidt_of(state.field).norm:
             return extent
         inside = state.frame.inverse(points_under(state.field, state.frame, _LINES))
-        lower, upper = (survey.limit(terms, grid, state.frame, inside, k, f) for f in extent[:2])
+        lower, upper = (
+            face if wall else survey.limit(terms, grid, state.frame, inside, k, face)
+            for face, wall in zip(extent[:2], axis.walls, strict=True)
+        )
         self.limited |= (lower, upper) != extent[:2]
         return Extent(lower, upper, extent.band)
 
     def _free(self) -> list[int]:
         state = self.state
-        return [k for k in range(state.field.ndim) if k not in state.pinned and state.box.follows]
+        axes = enumerate(state.field.grid.axes) if state.box.follows else ()
+        return [k for k, axis in axes if k not in state.pinned or axis.walled]
 
     def before(self, stages: Sequence[Terms], checked: bool) -> Grid:
         """The grid for a step. Unless its limits are `checked` already, they are now."""
@@ -97,23 +102,29 @@ class Housing:
         if axis.size <= most:
             return axis
         remedy = "If the solution is sound, loosen tol or raise cf.limits.axis_points."
+        if old.walled and purpose == _DETAIL:
+            purpose = "for the finest detail, as in a thin layer or a singularity at a wall"
+        label = f"the axis {self.guard.names[k]}" if old.walled else f"axis {k} of the frame"
         problem = (
-            f"axis {k} of the frame needs {axis.size} points {purpose}, over the limit of "
-            f"{limits.axis_points}"
+            f"{label} needs {axis.size} points {purpose}, over the limit of {limits.axis_points}"
         )
         if old.size < most and Extent.of(axis)[:2] == Extent.of(old)[:2]:
-            return Extent(old.lower, old.upper, most * np.pi / old.length).axis(old)
+            return Extent(old.lower, old.upper, old.bandwidth * most / old.size).axis(old)
         if share > _TOLERABLE:
             raise CoordflowError(f"at t = {state.time:.6g} {problem}. {remedy}")
         if share > self.guard.tol:
             self.guard.warn(state, "points", f"{problem}, which costs about {share:.0e}. {remedy}")
         return old
 
-    def after(self, found: Round, grid: Grid, terms: Terms, levels: Levels) -> Grid:
-        """The grid that a step on `grid` needed. If that is another, it must be taken again."""
+    def after(self, found: Round, grid: Grid, terms: Terms, levels: Levels, end: float) -> Grid:
+        """The grid that a step on `grid` to the time `end` needed. If that is another, it must be
+        taken again.
+        """
         axes = list(grid.axes)
         profiles = {k: Profile(axes[k], found.spreads[k][None]) for k in self._free()}
         crowdings = {k: Crowding.of(profile) for k, profile in profiles.items()}
+        if self.state.walls.spares(end):
+            crowdings |= {k: crowdings[k]._replace(top=0.0) for k in crowdings if axes[k].walled}
         if not any(crowding.overflows(levels) for crowding in crowdings.values()):
             return grid
         for k, crowding in crowdings.items():
@@ -190,11 +201,13 @@ class Housing:
         """
         axes, demand = list(self.state.field.grid.axes), self._demand([terms])
         for k in self._free():
+            if axes[k].walled and self.state.walls.spares(self.state.time):
+                continue
             need = needs[k]
             least, own = self._least(k, demand), Extent.of(axes[k])
             wanted, most = room.padded(need), bands[k] if bands else np.inf
             wanted, need = (e._replace(band=min(e.band, most)) for e in (wanted, need))
-            wanted = wanted.covering(least)
+            wanted = wanted.covering(least).on(axes[k])
             if room.fitted(axes[k], wanted, need) != axes[k]:
                 wanted = self._confined(terms, k, wanted)
                 tight = Extent(

@@ -17,6 +17,7 @@ from coordflow.fields import FTTField
 from coordflow.fields import expressions as ex
 from coordflow.fields.access import profiles_of
 from coordflow.fields.expressions import Node
+from coordflow.fields.walls import folded
 from coordflow.galerkin.coefficients import Coefficients
 from coordflow.galerkin.discrete import Stage
 from coordflow.galerkin.terms import Term, Terms
@@ -58,7 +59,7 @@ class Pace(NamedTuple):
 
 class Closure:
     """The Gaussian with the centre and the widths of a field. Unless it `shears`, it keeps the
-    directions of the frame's axes.
+    directions of the frame's axes. Axes with walls stay as they are.
     """
 
     def __init__(self, field: FTTField, frame: Frame, shears: bool = True) -> None:
@@ -67,6 +68,11 @@ class Closure:
         self.error = 0.0
         self.centre, spreads = np.array([p.moments() for p in profiles_of(field)]).T
         self.widths, self.cloud = 2**0.5 * spreads, _cloud(field.ndim)
+        self.free = np.array([not axis.walled for axis in field.grid.axes])
+        if not self.free.all():
+            places = folded(self.centre + self.widths * self.cloud, field.grid.axes)
+            self.cloud = np.where(self.free, self.cloud, places)
+            self.centre, self.widths = self.centre * self.free, np.where(self.free, self.widths, 1)
         #: `unit` takes the standard Gaussian to this one, and `base` on to physical coordinates.
         self.unit, self.frame = Frame.of(np.diag(self.widths), self.centre), frame
         self.base = frame @ self.unit
@@ -79,8 +85,9 @@ class Closure:
         """
         points, inverse = self.cloud @ place[:, :-1].T + place[:, -1], self.base.inverse.gamma
         at = Coefficients(terms, self.base(points))
+        inverse = inverse * self.free[:, None]
         velocity, diffusion = at.velocity() @ inverse.T, inverse @ at.diffusion() @ inverse.T
-        slope, mean = velocity.T @ self.cloud / len(points), velocity.mean(axis=0)
+        slope, mean = velocity.T @ self.cloud * self.free / len(points), velocity.mean(axis=0)
         usual = diffusion.mean(axis=0)
         if not self.shears:
             slope, usual = np.diag(slope.diagonal()), np.diag(usual.diagonal())
@@ -95,7 +102,8 @@ class Closure:
         if not np.isfinite(bending):
             return Pace(0.0, 0.0, np.inf, 0.0)
         slope, speed = affine[:, :-1], length(affine[:, -1])
-        strain, decay = (slope + slope.T) / 2, max(-np.linalg.eigvals(slope).real.max(), 0.0)
+        rates = np.linalg.eigvals(slope[self.free][:, self.free])
+        strain, decay = (slope + slope.T) / 2, max(-rates.real.max(), 0.0)
         return Pace(speed + length(strain + diffusion), speed + length(strain), bending, decay)
 
     def _path(

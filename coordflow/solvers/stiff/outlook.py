@@ -11,6 +11,7 @@ from coordflow.fields import FTTField
 from coordflow.fields import expressions as ex
 from coordflow.fields.access import cores_of, profiles_of, schmidt_of
 from coordflow.fields.tabulate import wrap
+from coordflow.fields.walls import folded
 from coordflow.galerkin.coefficients import Coefficients
 from coordflow.galerkin.terms import Terms
 from coordflow.kernels.cores import entries
@@ -87,8 +88,9 @@ def _tail_growth(terms: Terms, field: FTTField, frame: Frame, diffusion: Array) 
         return Growth()
     own = max(float(rates[:_OWN].mean()), 0.0) if linear else 0.0
     rate = max(float(rates[tails].max()) - own, 0.0)
-    if not (rate and all(field.grid.periodic) and diffusion.all()):
-        endless = not (linear or all(field.grid.periodic))
+    closed = all(axis.closed for axis in field.grid.axes)
+    if not (rate and closed and diffusion.all()):
+        endless = not (linear or closed)
         return Growth(rate, certain=endless * max(float(rates[tails].min()), 0.0))
     # Fronts close in from both sides, each at the speed of Fisher's.
     crossings = [axis.length for axis in field.grid.axes] / (4 * np.sqrt(rate * diffusion))
@@ -122,7 +124,9 @@ def _memory(terms: Terms, field: FTTField, frame: Frame) -> float:
     d, (lower, upper) = field.ndim, np.array(field.grid.bounds).T
     shares = np.random.default_rng(0).uniform(-0.5, 1.5, (max(_AROUND // d, _POINTS), 1, d))
     nudges = _NUDGE * (upper - lower) * np.eye(d + 1, d)
-    points = frame((lower + shares * (upper - lower) + nudges).reshape(-1, d))
+    points = frame(
+        (folded(lower + shares * (upper - lower), field.grid.axes) + nudges).reshape(-1, d)
+    )
     speeds = Coefficients(terms, wrap(points, field.grid)).velocity() @ frame.inverse.gamma.T
     speeds = speeds.reshape(-1, d + 1, d)
     slopes = (speeds[:, :-1] - speeds[:, -1:]) / nudges.diagonal()[:, None]

@@ -9,6 +9,7 @@ import numpy as np
 
 from coordflow.fields.axes import Axis, FourierAxis
 from coordflow.fields.resolution import Profile
+from coordflow.fields.walls import WalledAxis
 from coordflow.kernels.linalg import Array
 
 # The share of an axis next to each face, and of its modes at the top, that has to stay empty.
@@ -59,9 +60,22 @@ class Extent(NamedTuple):
         waves = (self.upper - self.lower) * self.band / (2 * math.pi)
         return max(2 * math.ceil(waves - 0.5 - 1e-9) + 1, _FEWEST_POINTS)
 
-    def axis(self, like: Axis) -> FourierAxis:
-        """The axis with this extent. A periodic one keeps its period."""
-        own = self._replace(lower=like.lower, upper=like.upper) if like.periodic else self
+    def on(self, axis: Axis) -> Extent:
+        """The extent with the axis's period or walls."""
+        fixed = [axis.periodic or wall for wall in axis.walls]
+        return Extent(
+            axis.lower if fixed[0] else self.lower,
+            axis.upper if fixed[1] else self.upper,
+            self.band,
+        )
+
+    def axis(self, like: Axis) -> Axis:
+        """The axis with this extent, and with the period or the walls of another."""
+        own = self.on(like)
+        if like.walled:
+            # A polynomial keeps its degree on a shorter interval.
+            size = math.ceil(max(own.upper - own.lower, like.length) * own.band / 2 - 1e-9)
+            return WalledAxis(own.lower, own.upper, max(size, _FEWEST_POINTS), like.walls)
         return FourierAxis(own.lower, own.upper, own.points, like.periodic)
 
 
@@ -81,7 +95,12 @@ class Crowding(NamedTuple):
 
     @classmethod
     def of(cls, profile: Profile) -> Crowding:
-        n, modes = profile.axis.size, profile.modes
+        axis, n, modes = profile.axis, profile.axis.size, profile.modes
+        if axis.walled:
+            near = np.abs(axis.nodes - np.array([[axis.lower], [axis.upper]])) < _FACE * axis.length
+            low, high = (0.0 if w else zone @ profile.nodes for w, zone in zip(axis.walls, near))
+            # A symmetric function has every other mode only.
+            return cls(low**0.5, high**0.5, modes[-max(2, round(_TOP * n)) :].sum() ** 0.5)
         cells = 0 if profile.axis.periodic else max(round(_FACE * n), 1)
         top = modes[-max(1 + profile.axis.periodic, round(_TOP * len(modes))) :]
         # The first node lies on both faces.
@@ -139,7 +158,7 @@ def needed(profile: Profile, levels: Levels) -> Extent:
     """The extent outside which the solution is below the levels."""
     axis = profile.axis
     if not isinstance(axis, FourierAxis):
-        return Extent(*profile.support(levels.face), axis.bandwidth)
+        return Extent(*profile.support(levels.face), profile.band(min(levels)))
     down, up = (_reach(profile.nodes[::way], levels.face) for way in (-1, 1))
     cell, modes = axis.length / axis.size, _reach(profile.modes, min(levels))
     lower, upper = axis.upper - (down + 0.5) * cell, axis.lower + (up - 0.5) * cell
@@ -163,7 +182,11 @@ def foreseen(before: Profile, now: Profile, levels: Levels, ratio: float) -> Ext
 
 
 def wavenumber(profile: Profile) -> float:
-    """The root mean square wavenumber along a Fourier axis."""
+    """The root mean square wavenumber along a Fourier axis. Between walls, none is below that of
+    the longest wave.
+    """
+    if profile.axis.walled:
+        return max(profile.steepness(), math.pi / 2 / profile.axis.length)
     modes = profile.modes
     return 2 * math.pi / profile.axis.length * math.sqrt(modes @ np.arange(len(modes)) ** 2)
 
@@ -179,7 +202,8 @@ def padded(extent: Extent) -> Extent:
 def fitted(axis: Axis, wanted: Extent, tight: Extent) -> Axis:
     """The axis if it holds `tight` and is not much larger than `wanted`, else one for that."""
     own, new = Extent.of(axis), wanted.axis(axis)
-    if axis.periodic:
-        tight = own._replace(band=tight.band)
-    fits = isinstance(axis, FourierAxis) and own.holds(tight) and axis.size <= _ROOMY * new.size
-    return axis if fits else new
+    if axis.walled:
+        roomy = axis.size > _ROOMY * new.size or axis.length > _ROOMY * new.length
+    else:
+        roomy = axis.size > _ROOMY * new.size or not isinstance(axis, FourierAxis)
+    return axis if own.holds(tight.on(axis)) and not roomy else new

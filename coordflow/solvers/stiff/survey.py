@@ -9,7 +9,7 @@ import numpy as np
 
 from coordflow.fields import expressions as ex
 from coordflow.fields.expressions import Node
-from coordflow.fields.grid import Grid
+from coordflow.fields.grid import Grid, walled_axes
 from coordflow.fields.tabulate import wrap
 from coordflow.galerkin.coefficients import Coefficients
 from coordflow.galerkin.terms import Terms
@@ -68,7 +68,9 @@ def _named_places(node: Node, near: Array) -> Iterator[Array]:
             yield near - np.linalg.lstsq(matrix[:, :-1], matrix @ [*near, 1.0], rcond=None)[0]
 
 
-def _peak(size: Callable[[Array], Array], point: Array, units: Array) -> tuple[Array, Array, float]:
+def _peak(
+    size: Callable[[Array], Array], point: Array, units: Array, walled: list[int]
+) -> tuple[Array, Array, float]:
     """The peak that a point climbs to, its widths and its height. Where it does not fall off along
     an axis, the width is infinite.
     """
@@ -79,7 +81,8 @@ def _peak(size: Callable[[Array], Array], point: Array, units: Array) -> tuple[A
             line[1:, k] += unit * _DISTANCES.ravel()
             values = size(line)
             sides, height, widths[k] = values[1:].reshape(2, -1), values[0], np.inf
-            if sides[:, -8:].max() < _FALLEN * values.max():
+            ends = sides[:, -8:].max(axis=1)
+            if (ends.min() if k in walled else ends.max()) < _FALLEN * values.max():
                 point[k], height = line[values.argmax(), k], values.max()
                 beyond = np.abs(line[:, k] - point[k])[values < _FALLEN * height]
                 widths[k] = beyond.min()
@@ -90,9 +93,11 @@ def locate(source: Node, grid: Grid, frame: Frame, faint: float) -> Demand:
     """The peaks of a source, but for those below the share `faint` of the highest."""
     d, (lower, upper) = grid.ndim, np.array(grid.bounds).T
     middle, units = (lower + upper) / 2, (upper - lower) / 2
+    walls = np.where(np.array(grid.walls, bool), grid.bounds, [-np.inf, np.inf]).T
 
     def size(points: Array) -> Array:
-        where = Coefficients(Terms({}, {}, ex.ZERO), wrap(frame(points), grid))
+        # Beyond a wall, the source is taken to stay as it is there.
+        where = Coefficients(Terms({}, {}, ex.ZERO), wrap(frame(points.clip(*walls)), grid))
         return np.nan_to_num(np.abs(where.values(source)), posinf=0.0)
 
     starts = [frame.inverse(place) for place in _named_places(source, frame(middle))]
@@ -102,7 +107,8 @@ def locate(source: Node, grid: Grid, frame: Frame, faint: float) -> Demand:
         for inner, points in zip([0, *_SEARCHED], clouds):
             ring = points[np.abs((points - middle) / units).max(axis=1) >= inner]
             starts += [ring[size(ring).argmax()]] if len(ring) else []
-    peaks = [_peak(size, start, units) for start in np.unique(starts, axis=0)]
+    inside = np.unique(starts, axis=0).clip(*walls)
+    peaks = [_peak(size, start, units, walled_axes(grid)) for start in inside]
     demand, highest = Demand.nothing(d), max(height for _, _, height in peaks)
     for point, widths, height in peaks:
         if height > faint * highest:

@@ -1,0 +1,122 @@
+"""The words that act at the faces of axes with walls, and the mass that leaves through them."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from coordflow.fields.grid import Grid, weigh
+from coordflow.fields.walls import ABSORBING, WalledAxis
+from coordflow.galerkin import faces
+from coordflow.galerkin.basis import AT_FACE, SPREAD, Basis
+from coordflow.galerkin.faces import Face
+from coordflow.galerkin.operator import Letters, Word
+from coordflow.galerkin.tables import ONE, Piece, Table, Tables
+from coordflow.kernels import cores as train
+from coordflow.kernels.cores import Cores
+from coordflow.kernels.linalg import Array
+
+if TYPE_CHECKING:
+    from coordflow.galerkin.discrete import Discretised, Stage
+
+
+def _at_face(table: Table, basis: Basis, face: Face) -> Table:
+    """A coefficient that is constant along the face's axis, times the delta function there."""
+    assert isinstance(basis.fine, WalledAxis)
+    delta = basis.fine.at_faces()[face.side] / basis.fine.weights
+    core, functions = table.get(face.k, ONE)
+    value = core[:, 0] if functions is None else functions[0] @ core
+    return table | {face.k: Piece(value[:, None], delta[:, None])}
+
+
+def face_words(
+    stages: Sequence[Stage], tables: Sequence[Tables], bases: Sequence[Basis]
+) -> Iterator[tuple[Face | None, Word]]:
+    """The losses where the flow runs into a face and no diffusion turns it back.
+
+    Through an absorbing wall they leave, and come with their face. Elsewhere the solution has to
+    vanish, and what noise would pile up is spread over the axis.
+    """
+    grid, count = Grid.of([basis.axis for basis in bases]), len(stages)
+    none, every = np.zeros((0, grid.ndim)), [stage.terms for stage in stages]
+    for face, wall in faces.faces(grid):
+        if wall and faces.diffusing(face, every, grid, stages[0].frame):
+            continue
+        speeds = [face.fastest(terms, grid, frame) for terms, frame in stages]
+        if wall == ABSORBING:
+            for i in np.flatnonzero(speeds).tolist():
+                table = _at_face(tables[i](face.outflow_node(every[i])), bases[face.k], face)
+                yield face, Word(-np.eye(count)[i], none, 0, table, (face.k, AT_FACE))
+        elif any(speeds):
+            table = _at_face({}, bases[face.k], face)
+            yield None, Word(np.full(count, -max(speeds)), none, 0, table, (face.k, SPREAD))
+
+
+def tested(matrices: Sequence[Array], bases: Sequence[Basis]) -> Array:
+    """``(d, 2)``: a train's products with the `Basis.probes` of each face, and 1 on other axes.
+
+    For each axis, `matrices` hold the products with that axis's three probes: ``(3, r, r')``.
+    """
+    behind, result = [np.ones(1)], np.zeros((len(bases), 2))
+    for matrix in matrices[:0:-1]:
+        behind.append(matrix[0] @ behind[-1])
+    before = np.ones(1)
+    for k, (matrix, after) in enumerate(zip(matrices, behind[::-1], strict=True)):
+        result[k], before = before @ matrix[1:] @ after, before @ matrix[0]
+    return result
+
+
+def on_walls(cores: Sequence[Array], bases: Sequence[Basis]) -> Array:
+    """``(d, 2)``: the mass that weighted cores lose when they are held at zero at the walls."""
+    pairs = zip(cores, bases, strict=True)
+    return tested([np.tensordot(basis.probes, core, (1, 1)) for core, basis in pairs], bases)
+
+
+def inside(cores: Sequence[Array], bases: Sequence[Basis]) -> Cores:
+    """The nearest function that vanishes at the walls which hold it at zero."""
+    pairs = zip(cores, bases, strict=True)
+    return [c if b.inside is None else train.times_mode(b.inside, c) for c, b in pairs]
+
+
+def _applied(
+    letters: Sequence[Letters], stage: int, cores: Cores, bases: Sequence[Basis]
+) -> list[Array]:
+    """The operator times the cores, ready for `tested`."""
+    result = []
+    for k, (axis, core, basis) in enumerate(zip(letters, cores, bases, strict=True)):
+        rows = [
+            (basis.probed(outer)[:, None] * functions) @ basis.values(inner)
+            for (outer, inner), functions, _ in axis.groups()
+        ]
+        products = np.tensordot(np.concatenate(rows, axis=1), core, (2, 1))
+        own = axis.core if k else axis.core[[stage]]
+        whole = np.tensordot(products, own, (1, 1)).transpose(0, 1, 3, 2, 4)
+        result.append(whole.reshape(3, len(core) * len(own), -1))
+    return result
+
+
+def rates(equation: Discretised, stage: int, cores: Cores) -> Array:
+    """``(d, 2)``: how fast the mass of weighted cores leaves through each face.
+
+    At a wall that holds the solution at zero, this is what the equation would add there. So it
+    balances the change of the mass exactly, and is more accurate than the slope at the wall.
+    """
+    bases, stage = equation.bases, stage % len(equation.stages)
+    result = tested(_applied(equation.letters, stage, cores, bases), bases)
+    if (source := equation.fine_source) is not None:
+        head, first, *rest = source
+        pairs = zip([train.times_left(head[:, stage], first), *rest], bases, strict=True)
+        result += tested([np.tensordot(b.probed(0), core, (1, 1)) for core, b in pairs], bases)
+    if (terms := equation.nonlinear) is not None:
+        values = terms.unheld(train.to_dense(weigh(cores, terms.grid, -0.5))[None], stage)[0]
+        for k, side in np.argwhere([basis.held for basis in bases]).tolist():
+            part = values
+            for j, basis in enumerate(bases):
+                part = np.tensordot(basis.probes[(1 + side) * (j == k)] * basis.roots, part, 1)
+            result[k, side] += part
+    for face, letters in equation.outflows:
+        matrices = [matrix[0] for matrix in _applied(letters, stage, cores, bases)]
+        result[face.k, face.side] -= np.linalg.multi_dot([np.ones((1, 1)), *matrices]).item()
+    return result

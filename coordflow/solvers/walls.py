@@ -1,0 +1,98 @@
+"""What a run has to see to if its grid has walls, whatever steps it takes."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from coordflow.errors import CoordflowError
+from coordflow.fields import FTTField
+from coordflow.fields.access import cores_of, profiles_of, wrap
+from coordflow.fields.grid import walled_axes, weigh
+from coordflow.fields.resolution import Profile
+from coordflow.fields.walls import REFLECTING, SIDES
+from coordflow.galerkin import faces, leaks
+from coordflow.galerkin.basis import Basis
+from coordflow.galerkin.faces import Held
+from coordflow.galerkin.terms import Terms
+from coordflow.kernels.linalg import Array
+from coordflow.ridge.frame import Frame
+from coordflow.ridge.mapping import apply_map
+from coordflow.solvers.guards import Guard
+from coordflow.solvers.state import RunState
+
+# Above this share of its peak, a function plainly does not vanish at a face.
+_PLAIN = 1e-2
+
+
+def upright(field: FTTField, frame: Frame, tol: float) -> tuple[FTTField, Frame]:
+    """The function in a frame whose walled axes are the physical ones, and shear no others."""
+    walled, matrix = walled_axes(field.grid), np.array(frame.matrix)
+    unit = np.eye(*matrix.shape)
+    matrix[walled], matrix[:, walled] = unit[walled], unit[:, walled]
+    if (other := Frame(matrix)) == frame:
+        return field, frame
+    return apply_map(field, frame.towards(other), tol), other
+
+
+def require_decay(field: FTTField, names: Sequence[str]) -> None:
+    """Refuse a start that the open end of a half-line cuts off."""
+    for k in walled_axes(field.grid):
+        if (profile := profiles_of(field)[k]).face > _PLAIN:
+            raise ValueError(
+                f"the start is {profile.face:.1e} of its peak at the open end of {names[k]}, where "
+                "it has to vanish. Widen the box on that side, or put a wall there."
+            )
+
+
+def require_even(terms: Terms, field: FTTField, names: Sequence[str]) -> None:
+    """Refuse an equation that needs other conditions than walls give."""
+    for k in walled_axes(field.grid):
+        if order := faces.odd_order(terms, k):
+            raise ValueError(
+                f"the equation has a derivative of order {order} along {names[k]}, for which walls "
+                "are not the right conditions. Make that axis open or periodic."
+            )
+
+
+def held(field: FTTField, at: Held) -> tuple[FTTField, Array]:
+    """The nearest field that vanishes at these faces, and the mass that it lacks at each."""
+    grid = field.grid
+    bases = [Basis(axis, held=pair) for axis, pair in zip(grid.axes, at, strict=True)]
+    cores = weigh(cores_of(field), grid)
+    return wrap(weigh(leaks.inside(cores, bases), grid, -0.5), grid), leaks.on_walls(cores, bases)
+
+
+def check_piling(terms: Terms, profiles: Sequence[Profile], state: RunState, guard: Guard) -> None:
+    """Warn or raise if the flow carries the solution into a wall that nothing turns it back from."""
+    grid, frame = state.field.grid, state.frame
+    for face, wall in faces.faces(grid):
+        size = profiles[face.k].faces[face.side] if wall == REFLECTING else 0.0
+        if size < guard.threshold or faces.diffusing(face, [terms], grid, frame):
+            continue
+        if face.fastest(terms, grid, frame):
+            message = (
+                f"the flow runs into the {SIDES[face.side]} wall of {guard.names[face.k]}, which "
+                "reflects, and nothing diffuses across it, so the mass piles up on the wall. Make "
+                "that wall absorbing, or add diffusion along that axis."
+            )
+            if size > _PLAIN:
+                raise CoordflowError(f"at t = {state.time:.6g} {message}")
+            guard.warn(state, "piling", message)
+
+
+def book(state: RunState, absorbed: Array) -> None:
+    """Count what a step has let out. If the run keeps the mass, that and the rest add up to it.
+
+    Both are scaled alike, so each keeps its relative accuracy however small it is.
+    """
+    if before := state.guards.mass:
+        left = state.field.integrate() * state.frame.volume
+        factor = before / (left + absorbed.sum() or before)
+        if 0 < factor < math.inf:
+            absorbed, state.guards.mass = absorbed * factor, left * factor
+    for k, side in np.argwhere(absorbed).tolist():
+        totals = (state.walls.absorbed_lower, state.walls.absorbed_upper)[side]
+        totals[k] = totals.get(k, 0.0) + float(absorbed[k, side])
