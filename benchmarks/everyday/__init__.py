@@ -4,16 +4,18 @@
 
     case = draw(7)
     print(case.describe(), judge(case))
+    print(judge(draw(7, "walls")))
 """
 
 from benchmarks.everyday.case import Case
 from benchmarks.everyday.families import FAMILIES
-from benchmarks.everyday.generator import candidate, draw
+from benchmarks.everyday.generator import SERIES, candidate, draw, reference_for
 from benchmarks.everyday.judging import Outcome, Verdict, judge
 from benchmarks.everyday.reference import Reference, reference
 
 __all__ = [
     "FAMILIES",
+    "SERIES",
     "Case",
     "Outcome",
     "Reference",
@@ -22,4 +24,5 @@ __all__ = [
     "draw",
     "judge",
     "reference",
+    "reference_for",
 ]

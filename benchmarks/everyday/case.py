@@ -10,8 +10,8 @@ import numpy as np
 
 import coordflow as cf
 from benchmarks.everyday.formulas import columns, evaluate, grouped, mentions, tidy, total
-from benchmarks.everyday.starts import Start
-from coordflow.problems.arrays import Array
+from benchmarks.everyday.starts import Profile, Start
+from coordflow.problems.arrays import Array, Bounds
 
 
 @dataclass(frozen=True)
@@ -132,6 +132,8 @@ class Case:
     start: Start
     t_end: float
     tol: float
+    #: Times before `t_end` at which the absorbed mass is judged too.
+    save_at: tuple[float, ...] = ()
     seed: int = 0
     family: str = ""
     #: Which of the family's models this is.
@@ -145,6 +147,12 @@ class Case:
     #: The centre of each source.
     sources: tuple[tuple[float, ...], ...] = ()
     front_speed: float = 0.0
+    #: With walls, a first guess at a box that holds the solution.
+    extent: Bounds = ()
+
+    @property
+    def has_walls(self) -> bool:
+        return isinstance(self.start, Profile) and bool(self.start.walls)
 
     @property
     def ndim(self) -> int:
@@ -161,4 +169,5 @@ class Case:
     def describe(self) -> str:
         """The call. It runs as it is, unless it has functions: their bodies are shorthand."""
         parts = (part.describe(self.as_functions) for part in (self.law, self.start))
-        return f"cf.solve({', '.join(parts)}, {self.t_end!r}, tol={self.tol:g})"
+        saved = f", save_at={list(self.save_at)}" * bool(self.save_at)
+        return f"cf.solve({', '.join(parts)}, {self.t_end!r}, tol={self.tol:g}{saved})"

@@ -10,9 +10,10 @@ from enum import StrEnum
 import coordflow as cf
 from benchmarks.deadline import TimeUp, deadline
 from benchmarks.everyday.case import Case
-from benchmarks.everyday.reference import reference
+from benchmarks.everyday.generator import reference_for
 
-#: A result is right if its relative L² error is at most this many times ``tol``.
+#: A result is right if its relative L² error, and that of the mass that its walls have absorbed,
+#: are at most this many times ``tol``.
 ALLOWED = 10
 #: The share of the cases that must be ok.
 REQUIRED = 0.99
@@ -38,16 +39,18 @@ class Verdict:
     message: str = ""
     #: The solution's own estimate of its error over ``tol``.
     estimate_over_tol: float = math.nan
+    #: The largest error of ``solution.absorbed``, relative to the mass, over ``tol``.
+    absorbed_over_tol: float = 0.0
 
 
 def judge(case: Case, seconds: float | None = SECONDS) -> Verdict:
     """Building the equation and the start is part of the run. Any warning counts as one."""
-    exact = reference(case)
+    exact, saved = reference_for(case), {"save_at": case.save_at} if case.save_at else {}
     began = time.perf_counter()
     with warnings.catch_warnings(record=True, action="always") as caught:
         try:
             with deadline(seconds):
-                solution = cf.solve(case.pde, case.initial(), case.t_end, tol=case.tol)
+                solution = cf.solve(case.pde, case.initial(), case.t_end, tol=case.tol, **saved)
         except TimeUp:
             return Verdict(Outcome.TIMED_OUT, time.perf_counter() - began)
         except Exception as error:
@@ -59,10 +62,13 @@ def judge(case: Case, seconds: float | None = SECONDS) -> Verdict:
         return Verdict(Outcome.FAILED, taken, steps=steps, message=message)
     ratio = exact.error(solution.final) / case.tol
     estimate = solution.error_estimate / case.tol
+    left = exact.absorbed_error(solution.absorbed) / case.tol if case.has_walls else 0.0
     if said := [*(str(warning.message) for warning in caught or ()), *solution.warnings]:
-        return Verdict(Outcome.WARNED, taken, ratio, steps, " ".join(dict.fromkeys(said)), estimate)
-    outcome = Outcome.OK if ratio <= ALLOWED else Outcome.SILENTLY_WRONG
-    return Verdict(outcome, taken, ratio, steps, "", estimate)
+        return Verdict(
+            Outcome.WARNED, taken, ratio, steps, " ".join(dict.fromkeys(said)), estimate, left
+        )
+    outcome = Outcome.OK if ratio <= ALLOWED and left <= ALLOWED else Outcome.SILENTLY_WRONG
+    return Verdict(outcome, taken, ratio, steps, "", estimate, left)
 
 
 def passes(verdicts: Sequence[Verdict]) -> bool:

@@ -42,6 +42,10 @@ class Reference:
     plan: Plan
     disagreement: float
 
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.box.shape
+
     def error(self, state: Function) -> float:
         """The relative L² error of a function of (m, d) points."""
         points, exact = self.box.points(), self.values.ravel()

@@ -15,6 +15,9 @@ from coordflow.problems.arrays import Array, Bounds
 _START_TOL = 1e-10
 _PROFILE_POINTS = 48
 
+#: For each axis, what stands at its lower and its upper face.
+Walls = tuple[tuple[str | None, str | None], ...]
+
 
 @dataclass(frozen=True, eq=False)
 class Gaussians:
@@ -58,11 +61,15 @@ class Gaussians:
 
 @dataclass(frozen=True)
 class Profile:
-    """A formula on a grid. Periodic axes are ``[0, 2π)``; along the others it is a Gaussian."""
+    """A formula on a grid. Periodic axes are ``[0, 2π)``; at an open side it has vanished."""
 
     text: str
     bounds: Bounds
     periodic: tuple[bool, ...]
+    #: Empty if there is no wall.
+    walls: Walls = ()
+    #: The points on each axis, if they are not the usual number.
+    shape: tuple[int, ...] = ()
 
     def values(self, axes: Sequence[Array]) -> Array:
         shape = np.broadcast_shapes(*(x.shape for x in axes))
@@ -78,7 +85,8 @@ class Profile:
         return np.diff(self.bounds).ravel() / 15
 
     def build(self, as_function: bool) -> cf.FTTField:
-        grid = cf.Grid(list(self.bounds), _PROFILE_POINTS, self.periodic)
+        shape = self.shape or _PROFILE_POINTS
+        grid = cf.Grid(list(self.bounds), shape, self.periodic, walls=self._walls() or None)
         if as_function:
             return cf.FTTField.from_function(
                 lambda x: columns([self.text], x)[:, 0], grid, _START_TOL
@@ -86,10 +94,14 @@ class Profile:
         return cf.FTTField.from_expression(self.text, grid, _START_TOL)
 
     def describe(self, as_function: bool) -> str:
-        grid = f"cf.Grid({list(self.bounds)}, {_PROFILE_POINTS}, {self.periodic})"
+        shape, walls = self.shape or _PROFILE_POINTS, f", walls={self._walls()}" * bool(self.walls)
+        grid = f"cf.Grid({list(self.bounds)}, {shape}, {self.periodic}{walls})"
         if as_function:
             return f"cf.FTTField.from_function(lambda x: {self.text}, {grid}, {_START_TOL})"
         return f"cf.FTTField.from_expression({self.text!r}, {grid}, {_START_TOL})"
+
+    def _walls(self) -> dict[int, tuple[str | None, str | None]]:
+        return {k: pair for k, pair in enumerate(self.walls) if any(pair)}
 
 
 Start = Gaussians | Profile

@@ -1,0 +1,1 @@
+"""The series of everyday problems that have walls, and their references by spectral elements."""
