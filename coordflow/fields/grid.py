@@ -9,7 +9,7 @@ import numpy as np
 
 from coordflow.fields import checks
 from coordflow.fields.axes import OPEN, Axis, FourierAxis, Walls
-from coordflow.fields.names import checked_names, numbered
+from coordflow.fields.names import NUMBERED, checked_names, numbered
 from coordflow.fields.walls import ABSORBING, SIDES, WalledAxis, checked_walls
 from coordflow.kernels import backends
 from coordflow.kernels.cores import Cores
@@ -164,10 +164,15 @@ def given_names(grid: Grid) -> tuple[str, ...] | None:
 
 
 def named(grid: Grid, names: Sequence[str] | None) -> Grid:
-    """The grid with these names, which are not checked. `Grid.of` gives none."""
+    """The grid with these names, which are not checked. `Grid.of` gives none.
+
+    A name such as ``x3`` is only a place, so it is counted anew when axes are dropped or moved.
+    """
     result = Grid.of(grid.axes)
     if names:
-        result._names = tuple(names)
+        result._names = tuple(
+            f"x{k + 1}" if NUMBERED.fullmatch(name) else name for k, name in enumerate(names)
+        )
     return result
 
 
