@@ -125,7 +125,8 @@ def absorbed(obj: Subject, ax: Axes | None, label: str | None = None, **style: A
     curves = {", ".join(words): masses[:, k, side] for (k, side), words in faces.items()}
     if len(curves) > _NAMED_FACES:
         curves = dict(sorted(curves.items(), key=lambda item: -item[1][-1])[:_NAMED_FACES])
-    ax = target(ax)
+    # Long steps are few, and the line between two of them is no result.
+    ax, style = target(ax), {"marker": ".", **style}
     for part, values in curves.items():
         ax.plot(history.time, values, label=_named(label, part, len(faces) == 1), **style)
     if len(faces) > 1:
