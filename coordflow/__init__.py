@@ -29,6 +29,7 @@ from coordflow.solvers import (
     Tracker,
     solve,
 )
+from coordflow.steady import decay_modes, decay_rates, mean_exit_time, stationary
 from coordflow.storage import Checkpoint, export, load, read_metadata, save
 from coordflow.sweeps import Case, sweep
 
@@ -68,14 +69,18 @@ __all__ = [
     "ThresholdSolver",
     "Tracker",
     "backend",
+    "decay_modes",
+    "decay_rates",
     "export",
     "limits",
     "load",
+    "mean_exit_time",
     "rank_cost",
     "rank_gradient",
     "read_metadata",
     "reduce_rank",
     "save",
     "solve",
+    "stationary",
     "sweep",
 ]

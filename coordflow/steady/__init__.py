@@ -1,0 +1,14 @@
+"""Direct solves of a linear equation that stands still: where it settles, and how fast."""
+
+from coordflow.steady.density import SteadyState, stationary
+from coordflow.steady.exits import mean_exit_time
+from coordflow.steady.spectrum import DecayModes, decay_modes, decay_rates
+
+__all__ = [
+    "DecayModes",
+    "SteadyState",
+    "decay_modes",
+    "decay_rates",
+    "mean_exit_time",
+    "stationary",
+]

@@ -1,0 +1,166 @@
+"""The frame, the first grid and the first guess of a direct solve."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+import scipy
+
+from coordflow.fields.access import profiles_of, schmidt_of
+from coordflow.fields.axes import Axis, FourierAxis
+from coordflow.fields.grid import Grid
+from coordflow.galerkin import quadratic, waves
+from coordflow.galerkin.discrete import FEW_AXES
+from coordflow.galerkin.structure.axes import Footprint, own_axes
+from coordflow.galerkin.terms import Terms
+from coordflow.kernels.cores import Cores
+from coordflow.kernels.linalg import Array, length
+from coordflow.ridge.frame import Frame
+from coordflow.solvers.stiff import survey as sources
+from coordflow.solvers.stiff.room import Extent
+from coordflow.steady import sizing
+from coordflow.steady.problem import Problem
+from coordflow.steady.scouting import Survey
+from coordflow.steady.system import field_of
+
+# The first box reaches this many widths beyond the paths, with this many radians to a width.
+_MARGIN, _BAND = 2.0, 7.0
+# A few axes are mixed if the correlations leave a direction less than this share of its variance.
+_THIN = 0.1
+# Another order of the axes must bring the operator's rank below this share.
+_WORTHWHILE = 0.8
+# An operator of more than this rank couples too many axes for the solution's rank to stay low.
+_CROWDED = 8
+# The start counts as far as this share of its norm.
+_START_LEVEL = 1e-4
+
+
+class Outset(NamedTuple):
+    """A first guess of rank one, as weighted cores, and the equation's usual rate."""
+
+    frame: Frame
+    grid: Grid
+    cores: Cores
+    rate: float
+
+
+def _is_affine(terms: Terms, ndim: int) -> bool:
+    rows = [quadratic.factors(term, ndim) for term in terms.linear]
+    return all(row is not None and len(row) < 2 for row in rows)
+
+
+def _gaussian(found: Survey, free: list[int]) -> tuple[Array, Array] | None:
+    """The mean and a root of the covariance that the nearest affine drift gives these axes."""
+    block = np.ix_(free, free)
+    slope, mean = found.drift[:, :-1], found.cloud.mean(axis=0)
+    if not np.linalg.eigvals(slope[block]).real.max() < 0:
+        return None
+    centre = mean[free] - np.linalg.solve(slope[block], (found.drift @ [*mean, 1.0])[free])
+    covariance = scipy.linalg.solve_continuous_lyapunov(slope[block], -2 * found.diffusion[block])
+    try:
+        return centre, np.linalg.cholesky(covariance)
+    except np.linalg.LinAlgError:
+        return None
+
+
+def _embedded(gamma: Array, shift: Array, free: list[int], ndim: int) -> Frame:
+    matrix = np.eye(ndim, ndim + 1)
+    matrix[np.ix_(free, [*free, ndim])] = np.column_stack([gamma, shift])
+    return Frame(matrix)
+
+
+def _frame(terms: Terms, found: Survey, free: list[int]) -> tuple[Frame, Array]:
+    """The frame, in which only the `free` axes mix, and the cloud at its best."""
+    cloud, d = found.cloud, found.cloud.shape[1]
+    if not free or found.collapsed:
+        return Frame.identity(d), cloud
+    mean, root = (
+        cloud[:, free].mean(axis=0),
+        np.linalg.cholesky(np.atleast_2d(np.cov(cloud[:, free].T))),
+    )
+    if _is_affine(terms, d) and (gaussian := _gaussian(found, free)) is not None:
+        cloud, (centre, exact) = cloud.copy(), gaussian
+        cloud[:, free] = centre + np.linalg.solve(root, (cloud[:, free] - mean).T).T @ exact.T
+        exact = exact * (np.abs(exact) > 1e-12 * np.linalg.norm(exact, axis=1, keepdims=True))
+        return _embedded(exact, centre, free, d), cloud
+    frame = (own_axes(terms, d) if len(free) == d else None) or Frame.identity(d)
+    if d <= FEW_AXES:
+        unit = root / np.linalg.norm(root, axis=1, keepdims=True)
+        thin = np.linalg.svd(unit, compute_uv=False)[-1] ** 2 < _THIN
+        return _embedded(root, mean, free, d) if thin and frame.is_identity else frame, cloud
+    if len(free) < d:
+        return frame, cloud
+    there = Footprint(terms, frame)
+    if there.rank(order := there.best_order()) < _WORTHWHILE * there.rank():
+        frame = Frame.of(frame.gamma[:, order])
+    crowded = min(there.rank(order), there.rank()) > _CROWDED or not there.few
+    if crowded and not found.sticky and waves.split(terms, d) is not None:
+        frame = Frame.of((_gaussian(found, free) or (mean, root))[1], mean)
+    return frame, cloud
+
+
+def _physical(axis: Axis, frame: Frame, k: int) -> Axis:
+    return axis.mapped(frame.gamma[k, k], frame.shift[k]) if axis.walled else axis
+
+
+def _bumps(axis: Axis, places: Array, width: float) -> Array:
+    gaps = axis.nodes[:, None] - places
+    if axis.periodic:
+        gaps = (gaps + axis.length / 2) % axis.length - axis.length / 2
+    values = np.exp(-((gaps / max(width / 2, 2 / axis.bandwidth)) ** 2) / 2).sum(axis=1)
+    values = (values + 1e-300) * np.sqrt(axis.weights)
+    return (values / length(values))[None, :, None]
+
+
+def _laid_out(
+    problem: Problem, found: Survey, frame: Frame, cloud: Array, least: list[Extent] | None
+) -> Outset:
+    """A grid and a guess that cover the cloud, and the `least` extents if there are any."""
+    places, inverse, axes = frame.inverse(cloud), frame.inverse.gamma, []
+    spreads = places.std(axis=0)
+    wells = np.sqrt(
+        np.abs([(inverse @ well @ inverse.T).diagonal() for well in found.wells] or [spreads**2])
+    )
+    # A well with a flat bottom or without noise of its own is misjudged by its slope.
+    wells = np.where(wells > 1e-6 * spreads, np.minimum(wells, spreads), spreads)
+    for k, like in enumerate(problem.grid.axes):
+        like = like if frame == problem.frame else _physical(like, problem.frame, k)
+        spare, narrowest = _MARGIN * wells[:, k].max(), wells[:, k].min() or like.length / like.size
+        extent = Extent(places[:, k].min() - spare, places[:, k].max() + spare, _BAND / narrowest)
+        extent = extent if least is None else extent.covering(least[k])
+        axes.append(sizing.axis_for(extent, like if like.walled or like.periodic else _OPEN))
+    grid = sizing.confined(problem, frame, Grid.of(axes), places)
+    cores = [_bumps(a, places[:, k], wells[:, k].min()) for k, a in enumerate(grid.axes)]
+    spreading = (inverse @ found.diffusion @ inverse.T).diagonal() / spreads.clip(1e-100) ** 2
+    turning = np.abs(np.linalg.eigvals(found.drift[:, :-1]))
+    moving = np.abs(inverse @ (found.drift @ [*cloud.mean(axis=0), 1.0])) / [a.length for a in axes]
+    rates = max(np.median(spreading), np.median(turning)), spreading.max(), moving.max()
+    return Outset(frame, grid, cores, next((float(rate) for rate in rates if rate > 0), 1.0))
+
+
+_OPEN = FourierAxis(0.0, 1.0, 9)
+
+
+def unforced(problem: Problem, found: Survey) -> Outset:
+    """The outset for a stationary density or for modes, which owe nothing to the start."""
+    free = [k for k, axis in enumerate(problem.grid.axes) if not (axis.periodic or axis.walled)]
+    plain = _laid_out(problem, found, Frame.identity(problem.ndim), found.cloud, None)
+    terms = problem.fitted(field_of(plain.cores, plain.grid, np.ones(1)), plain.frame)
+    frame, cloud = _frame(terms, found, free)
+    return plain if frame.is_identity else _laid_out(problem, found, frame, cloud, None)
+
+
+def forced(problem: Problem, found: Survey, by_start: bool) -> Outset:
+    """The outset for an equation with sources, or with the start as one, in the start's frame."""
+    grid, frame, field = problem.grid, problem.frame, problem.start.field
+    least = [Extent(axis.lower, axis.upper, 0.0) for axis in grid.axes]
+    if by_start and schmidt_of(field).norm:
+        least = [Extent(*profile.support(_START_LEVEL), 0.0) for profile in profiles_of(field)]
+    for source in () if by_start else problem.terms.sources:
+        demand = sources.locate(source, grid, frame, problem.tol / 100)
+        least = [one.covering(Extent(*two)) for one, *two in zip(least, *demand, strict=True)]
+    if found.loose or found.collapsed:
+        # The paths live for ever, so they say nothing of a solution that decays on the way.
+        found = found._replace(cloud=problem.under[:, :], wells=[])
+    return _laid_out(problem, found, frame, np.vstack([found.cloud, problem.under]), least)

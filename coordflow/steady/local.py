@@ -1,0 +1,185 @@
+"""The problems of one core between fixed bases: a steady state, or the slowest modes."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+import scipy
+
+from coordflow.galerkin.local import LocalOperator
+from coordflow.kernels.linalg import Array, length, qr
+from coordflow.kernels.radau import Complex
+
+Map = Callable[[Array], Array]
+
+#: Up to this many unknowns, a factorisation is quicker than an iteration.
+FACTORISED = 500
+# An iteration that has cost as much as a factorisation gives way to one, up to this many unknowns.
+_LARGEST_FACTORISED = 4000
+# Up to this many unknowns, all eigenvalues are computed.
+_DIAGONALISED = 120
+# What the interpreter adds to a product, in operations.
+_OVERHEAD = 2e6
+# A solve lowers its residual by this factor at most, since the bases are about to change.
+_GAIN = 1e-3
+# GMRES keeps this many vectors, and Davidson's method so many besides a few for each mode.
+_KRYLOV, _SEARCH = 300, 40
+# Davidson's method takes at most this many steps at one visit.
+_STEPS = 60
+# The mean field is inverted at this share of the equation's usual rate beyond its slowest mode.
+_SHIFT = 0.3
+# Eigenvectors that are more nearly dependent than this would drown a product in roundoff.
+_WORST_CONDITION = 1e7
+
+
+def _eigenbasis(matrix: Array) -> tuple[Complex, Complex, Complex]:
+    values, vectors = np.linalg.eig(matrix)
+    if np.linalg.cond(vectors) > _WORST_CONDITION:
+        values, vectors = np.linalg.eigh((matrix + matrix.T) / 2)
+    return values, vectors, np.linalg.inv(vectors)
+
+
+def mean_field_inverse(operator: LocalOperator, core: Array, rate: float) -> Map:
+    """Invert minus the Kronecker sum of the mean fields, which holds the stiffness. Acts on rows."""
+    (a, m, b), parts = operator.shape, map(_eigenbasis, operator.mean_field(core))
+    values, forth, back = zip(*parts, strict=True)
+    first, second, third = (v.real.max() - v for v in values)
+    gains = 1 / (_SHIFT * rate + first[:, None, None] + second[:, None] + third)
+
+    def turned(rows: Complex, turns: tuple[Complex, ...]) -> Complex:
+        rows = turns[1] @ (turns[0] @ rows.reshape(-1, a, m * b)).reshape(-1, m, b)
+        return (rows.reshape(-1, b) @ turns[2].T).reshape(-1, a, m, b)
+
+    return lambda rows: turned(gains * turned(rows, back), forth).real.reshape(rows.shape)
+
+
+def _factorised_inverse(operator: LocalOperator, shift: float) -> Map:
+    matrix = -operator.dense()
+    matrix.flat[:: len(matrix) + 1] += shift
+    lu, pivots, _ = scipy.linalg.lapack.dgetrf(matrix, overwrite_a=1)
+    # An exact zero only means that the shift is an eigenvalue, which inverse iteration welcomes.
+    lu.flat[np.flatnonzero(lu.diagonal() == 0) * (len(lu) + 1)] = shift
+    return lambda rows: scipy.linalg.lapack.dgetrs(lu, pivots, rows.T)[0].T
+
+
+def _affordable_products(operator: LocalOperator) -> int:
+    """How many products cost as much as a factorisation."""
+    if operator.size > _LARGEST_FACTORISED:
+        return _KRYLOV
+    return min(int(operator.size**3 / 3 / (operator.cost + _OVERHEAD)), _KRYLOV)
+
+
+def _gmres(product: Map, target: Array, atol: float, most: int) -> tuple[Array, bool]:
+    """The solution from at most `most` products, and whether its residual is below `atol`."""
+    if not (size := length(target)) > atol:
+        return np.zeros_like(target), True
+    basis, hessenberg = np.empty((most + 1, len(target))), np.zeros((most + 1, most))
+    # The residual is the size over the norm of the Hessenberg matrix's left null vector.
+    basis[0], null = target / size, np.ones(most + 1)
+    for j in range(1, most + 1):
+        new = product(basis[j - 1])
+        for _ in range(2):
+            parts = basis[:j] @ new
+            new, hessenberg[:j, j - 1] = new - parts @ basis[:j], hessenberg[:j, j - 1] + parts
+        hessenberg[j, j - 1] = rest = length(new) or np.finfo(float).tiny ** 0.5
+        basis[j], null[j] = new / rest, -(null[:j] @ hessenberg[:j, j - 1]) / rest
+        if done := size <= atol * length(null[: j + 1]):
+            break
+    weights = np.linalg.lstsq(hessenberg[: j + 1, :j], size * np.eye(j + 1)[0], rcond=1e-15)[0]
+    return weights @ basis[:j], done
+
+
+def settled(
+    operator: LocalOperator, core: Array, push: Array | None, shift: float, rate: float, atol: float
+) -> Array:
+    """The core after an implicit Euler step of length ``1 / shift``, with the source `push`.
+
+    Without a source this is inverse iteration, and the core keeps its unit norm.
+    """
+    product, state = operator.at(0), core.ravel()
+
+    def across(vector: Array) -> Array:
+        return vector if push is not None else vector - (state @ vector) * state
+
+    slope, done = product(state) + (0.0 if push is None else push.ravel()), False
+    if operator.size > max(FACTORISED, *operator.shape):
+        inverse = mean_field_inverse(operator, core, rate)
+        target = across(inverse(across(slope)))
+        change, done = _gmres(
+            lambda v: across(inverse(across(shift * v - product(v)))),
+            target,
+            max(atol, _GAIN * length(target)),
+            _affordable_products(operator),
+        )
+        new = state + change
+    if not done and operator.size <= max(_LARGEST_FACTORISED, *operator.shape):
+        inverse = _factorised_inverse(operator, shift)
+        new = inverse(state) if push is None else state + inverse(slope)
+    if push is None:
+        new = new / np.copysign(length(new), new @ state)
+    return new.reshape(core.shape)
+
+
+def slowest(matrix: Array, count: int) -> tuple[Complex, Array]:
+    """The rightmost `count` eigenvalues, or one more to complete a pair, and orthonormal columns
+    of which each leading few span the modes of as many.
+    """
+    values, vectors = np.linalg.eig(matrix)
+    order = np.lexsort((-values.imag, np.abs(values.imag), -values.real))
+    count = min(count, len(order))
+    order = order[: count + (values[order[count - 1]].imag > 0)]
+    columns = np.where(values[order].imag < 0, vectors[:, order].imag, vectors[:, order].real)
+    return values[order].astype(complex), qr(columns)[0]
+
+
+def _beyond(basis: Array, rows: Array) -> Array:
+    """Orthonormal rows for what `rows` add to those of `basis`."""
+    for _ in range(2):
+        rows = rows / np.linalg.norm(rows, axis=1, keepdims=True).clip(1e-300)
+        _, values, rows = np.linalg.svd(rows - (rows @ basis.T) @ basis, full_matrices=False)
+        rows = rows[values > 1e-10]
+    return rows
+
+
+def modes(
+    operator: LocalOperator,
+    block: Array,
+    count: int,
+    rate: float,
+    atols: Callable[[Complex], Array],
+    rng: np.random.Generator,
+) -> tuple[Array, Array]:
+    """Orthonormal cores that span the `slowest` modes, and the operator on them.
+
+    This is Davidson's method, from the `block` and from noise, which no symmetry constrains.
+    `atols` gives the error that each core may keep.
+    """
+    size, product = operator.size, operator.at(0)
+    if size <= max(_DIAGONALISED, *operator.shape):
+        rows = slowest(operator.dense(), count)[1].T
+        return rows.reshape(-1, *operator.shape), rows @ product(rows).T
+    inverse = mean_field_inverse(operator, block[0], rate)
+    noise = inverse(inverse(rng.normal(size=(2, size))))
+    basis = _beyond(np.zeros((0, size)), np.vstack([block.reshape(-1, size), noise]))
+    images, goal, last = product(basis), 0.0, np.zeros((0, size))
+    patience = _affordable_products(operator) // count if size <= _LARGEST_FACTORISED else _STEPS
+    for step in range(_STEPS):
+        small = basis @ images.T
+        values, kept = slowest(small, count)
+        rows, matrix = kept.T @ basis, kept.T @ small @ kept
+        if step == patience:
+            inverse = _factorised_inverse(operator, _SHIFT * rate + max(values[0].real, 0.0))
+        new = inverse(kept.T @ images - matrix.T @ rows)
+        errors = np.linalg.norm(new, axis=1) / atols(values)
+        goal = goal or max(1.0, _GAIN * errors.max())
+        if errors.max() <= goal:
+            break
+        if len(basis) > _SEARCH + 4 * count:
+            # The step before is the momentum that a restart would lose.
+            kept = qr(np.hstack([slowest(small, 2 * count + 4)[1], basis @ last.T]))[0]
+            basis, images = kept.T @ basis, kept.T @ images
+        if not len(new := _beyond(basis, new[errors > goal / 2])):
+            break
+        basis, images, last = np.vstack([basis, new]), np.vstack([images, product(new)]), rows
+    return rows.reshape(-1, *operator.shape), matrix

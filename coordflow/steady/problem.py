@@ -1,0 +1,123 @@
+"""A linear equation that stands still, as the direct solves take it from the user."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from coordflow.errors import CoordflowError
+from coordflow.fields import FTTField, checks
+from coordflow.fields import expressions as ex
+from coordflow.fields.access import schmidt_of
+from coordflow.fields.grid import Grid, given_names, named
+from coordflow.fields.walls import ABSORBING
+from coordflow.galerkin.coefficients import Coefficients
+from coordflow.galerkin.discrete import Discretised, Stage
+from coordflow.galerkin.recording import NeedsValues, record
+from coordflow.galerkin.terms import Terms, split
+from coordflow.ridge.access import frame_of
+from coordflow.ridge.frame import Frame
+from coordflow.ridge.tensor import as_ridge
+from coordflow.solvers.engine import FINEST, Settings
+from coordflow.solvers.schemes import as_scheme
+from coordflow.solvers.state import RunState
+from coordflow.solvers.stiff.equation import RunEquation, points_under, points_within
+
+# Code may do anything with the time, so it is looked at over all scales, at no round numbers.
+_TIMES = np.geomspace(1e-3 * np.e, 1e6 * np.pi, 24).tolist()
+# It is compared at this many points under the start, and as many anywhere in its box.
+_COMPARED = 16
+# A black box is differentiated over this share of the start's finest cell.
+_DIFFERENCE = 0.01
+
+
+class Problem:
+    """The checked arguments of a direct solve, which is called `what` in messages."""
+
+    def __init__(self, pde: Any, u0: Any, tol: float, max_rank: int | None, what: str) -> None:
+        if not callable(getattr(pde, "rhs", None)) or isinstance(pde, type):
+            raise TypeError(f"pde must be an equation such as cf.PDE('laplace(u)'), got {pde!r}")
+        self.start, self.what = as_ridge(u0, "u0"), what
+        self.tol, self.max_rank = checks.tolerance(tol, zero=False), checks.rank_cap(max_rank)
+        if self.tol < FINEST:
+            raise ValueError(f"tol = {tol:g} is beyond float64; the least is {FINEST:g}")
+        self.grid, self.frame, self._rhs = self.start.grid, frame_of(self.start), pde.rhs
+        self.ndim, self.names = self.grid.ndim, given_names(self.grid)
+        field = self.start.field
+        #: Physical points under the start, or anywhere in its box if it is zero.
+        self.under = points_within(self.grid, self.frame, 4 * _COMPARED)
+        self._probes = self.under[:_COMPARED]
+        if schmidt_of(field).norm:
+            self.under = points_under(field, self.frame, 4 * _COMPARED)
+        self._probes = np.vstack([self._probes, self.under[:_COMPARED]])
+        #: The terms as the user gave them, which hold everywhere.
+        self.terms = self._checked_terms()
+        self._state = RunState(0.0, field, self.frame, 0.0, 1.0, [1.0])
+        self._state.box.note_given(self.grid, self.frame)
+        self._equation: RunEquation | None = None
+        self.absorbing = [k for k, a in enumerate(self.grid.axes) if ABSORBING in a.walls]
+        #: Whether the mass is kept by the equation's very form.
+        self.conserving = self.terms.conserving and not self.absorbing
+
+    def _checked_terms(self) -> Terms:
+        try:
+            trees = {t: record(self._rhs, self.grid, self.frame, t) for t in [0.0, *_TIMES]}
+        except NeedsValues:
+            raise CoordflowError(self._nonlinear("needs the values of u, as for a mean")) from None
+        waves = np.abs(self.frame.inverse.gamma).T @ [axis.bandwidth for axis in self.grid.axes]
+        step = _DIFFERENCE / waves.max()
+        terms = split(ex.at_time(trees[0.0], 0.0), step)
+        timed = any(part.op == "t" for part in ex.walk(trees[0.0]))
+        if not timed and (len(set(trees.values())) > 1 or ex.uses(trees[0.0], "t")):
+            first, *later = (self._seen(split(ex.at_time(n, t), step)) for t, n in trees.items())
+            timed = not all(np.allclose(first, each, 1e-13, 0, equal_nan=True) for each in later)
+        if timed:
+            raise CoordflowError(
+                f"the equation depends on time, and {self.what} needs one that does not. Put a "
+                "number in place of t, or follow it with cf.solve."
+            )
+        if terms.nonlinear != ex.ZERO:
+            raise CoordflowError(self._nonlinear("is nonlinear in u"))
+        return terms
+
+    def _seen(self, terms: Terms) -> Any:
+        """What the terms amount to at the probes, for a wave of u."""
+        at, wave = Coefficients(terms, self._probes), np.sqrt(np.arange(2.0, self.ndim + 2))
+        total = at.symbol(terms.nonlinear, 0.7, 0.3) + 0j
+        for term, factor in terms.linear.items():
+            slopes = np.prod([1j * (wave @ direction) for direction in term.directions])
+            total = total + factor * slopes * at.values(term.weight)
+        return total + sum(factor * at.values(node) for node, factor in terms.sources.items())
+
+    def _nonlinear(self, fault: str) -> str:
+        return (
+            f"the equation {fault}, and {self.what} needs a linear one. Run cf.solve until the "
+            "solution settles."
+        )
+
+    def axis_name(self, k: int, frame: Frame | None = None) -> str:
+        """The physical axis that axis k of a frame runs along most."""
+        k = k if frame is None else int(np.abs(frame.gamma[:, k]).argmax())
+        return self.names[k] if self.names else f"x{k + 1}"
+
+    def fitted(self, field: FTTField, frame: Frame) -> Terms:
+        """The terms with fits for the user's functions, which hold around this field."""
+        state = self._state
+        if frame != state.frame:
+            state.box.given_band = {}
+        state.field, state.frame, state.steps = field, frame, state.steps + 1
+        if self._equation is None:
+            grid, scheme = named(field.grid, self.names), as_scheme(None, False, True)
+            # The equation is known to stand still, so one recording serves.
+            settings = Settings(self._rhs, scheme, self.tol, None, None, False, False, False)
+            state.field = FTTField(field.cores, grid)
+            self._equation = RunEquation(settings, state)
+        return self._equation.terms(0.0)
+
+    def operator(self, field: FTTField, frame: Frame, tol: float, sources: bool) -> Discretised:
+        """The equation on the field's grid, with coefficients to `tol`."""
+        terms = self.fitted(field, frame)
+        assert self._equation is not None
+        stage = Stage(terms if sources else terms._replace(sources={}), frame)
+        return self._equation.discretised([stage], Grid.of(field.grid.axes), tol)[0]

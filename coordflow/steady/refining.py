@@ -1,0 +1,196 @@
+"""Solve ever more finely, on ever better grids, until two answers agree.
+
+Before each further solve the last result is tilted. So two answers agree only if the solver finds
+its way back, which it cannot where wells are weighed by roundoff or the answer is not unique.
+"""
+
+from __future__ import annotations
+
+import logging
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from coordflow.fields import FTTField
+from coordflow.fields.grid import Grid
+from coordflow.kernels import cores as train
+from coordflow.kernels.cores import Cores
+from coordflow.kernels.linalg import Array
+from coordflow.ridge.frame import Frame
+from coordflow.solvers.stiff.equation import points_under
+from coordflow.steady import sizing
+from coordflow.steady.framing import Outset
+from coordflow.steady.problem import Problem
+from coordflow.steady.sweeps import Goal, Sweeps
+from coordflow.steady.system import System, field_of, profiles, projected
+
+logger = logging.getLogger("coordflow")
+
+#: Two answers may differ by this many times tol. The second is some ten times as accurate.
+AGREEMENT = 5.0
+# The levels of truncation begin here, and fall by at most this factor until they reach this many
+# times tol. From there on they fall by between the last two factors.
+_ROUGH, _STRIDE, _FIRST, _LEAST_FALL, _MOST_FALL = 1e-2, 100.0, 3.0, 10.0, 100.0
+# Below this level the sweeps would fit roundoff.
+_FINEST = 1e-13
+# A tilt changes the answer by about this many times the agreement.
+_TILT = 10.0
+# The search ends after this many solves in a row that have not halved the gap.
+_PATIENCE = 3
+# Sweeps end once the change is below this many times a bond's truncation, or after so many.
+_SETTLED, _MOST_SWEEPS = 5.0, 16
+# Projections of the operator are stable only on a grid that holds the solution to this level. So
+# many single sweeps look for one, and sweeps that still change by the last figure look again.
+_RESOLVED, _TRIALS, _ASTRAY = 1e-4, 3, 0.3
+# A solve changes its grid at most so often. Each change may double an axis.
+_MOST_GRIDS = 12
+# The coefficients are this much more accurate than the level.
+_COEFFICIENTS = 0.1
+# A shift of this share of the usual rate is lost in roundoff.
+_NO_SHIFT = 1e-15
+
+
+class State(NamedTuple):
+    """A block of weighted cores that solves `system`. `matrix` is the operator on its modes."""
+
+    block: Cores
+    matrix: Array
+    system: System
+    frame: Frame
+    rate: float
+    #: What a cap on the rank has taken.
+    capped: float
+
+    @property
+    def grid(self) -> Grid:
+        return self.system.grid
+
+    def field(self, weights: Array | None = None) -> FTTField:
+        """A combination of the functions, by default the first."""
+        first = np.eye(len(self.block[0]))[0]
+        return field_of(self.block, self.grid, first if weights is None else weights)
+
+
+def _tilted(block: Cores, grid: Grid, size: float, rng: np.random.Generator) -> Cores:
+    """The block times a smooth product, which moves each mean by about `size` deviations."""
+    result = []
+    for core, profile in zip(block, profiles(block, grid), strict=True):
+        axis, (mean, spread) = profile.axis, profile.moments()
+        shape = np.tanh((axis.nodes - mean) / max(2 * spread, 4 / axis.bandwidth)) * 2
+        if axis.periodic:
+            shape = np.sin(2 * math.pi * axis.nodes / axis.length + rng.uniform(0, math.pi))
+        result.append(core * np.exp(rng.choice([-size, size]) * shape)[:, None])
+    return result
+
+
+class Refinement:
+    """The search for so many `modes`, or with 0 for a steady state.
+
+    `source` gives a further source on any grid. With modes, the equation's own is left out.
+    """
+
+    def __init__(
+        self,
+        problem: Problem,
+        outset: Outset,
+        modes: int,
+        source: Callable[[Grid], Cores] | None = None,
+    ) -> None:
+        self.problem, self.modes, self.source = problem, modes, source
+        self.frame, self.grid, self.block, self.rate = outset
+        self.rng, self.count = np.random.default_rng(0), 0
+        # The sweeps begin as time steps, which keep the solution positive, and lengthen them.
+        self._change = 1.0
+
+    def _regrid(self, grid: Grid) -> bool:
+        field = field_of(self.block, self.grid, np.eye(len(self.block[0]))[0])
+        if grid != self.grid:
+            inside = self.frame.inverse(points_under(field, self.frame, 8))
+            grid = sizing.confined(self.problem, self.frame, grid, inside)
+        pairs = zip(grid.axes, self.grid.axes, strict=True)
+        if all(a.size == b.size and abs(a.length / b.length - 1) < 1e-6 for a, b in pairs):
+            return False
+        self.block, self.grid = projected(self.block, self.grid, grid), grid
+        return True
+
+    def _swept(self, level: float, most: int = _MOST_SWEEPS) -> State:
+        """Solve on the present grid, unless that turns out to be far too poor."""
+        field = field_of(self.block, self.grid, np.eye(len(self.block[0]))[0])
+        own = not self.modes and self.source is None
+        operator = self.problem.operator(field, self.frame, _COEFFICIENTS * level, own)
+        system = System(operator, self.source and self.source(self.grid), self.block)
+        goal = Goal(self.modes, level, self.rate, self.problem.max_rank)
+        forced, self.count = system.source is not None, self.count + 1
+        sweeps = Sweeps(system.sites(), system.into(self.block), goal, forced, self.count)
+        shift, last, size = math.inf, math.inf, 0
+        for count in range(1, most + 1):
+            shift = min(shift / 4, self._change**2) * (self.grid.ndim > 1)
+            self._change = change = sweeps.sweep(max(shift, _NO_SHIFT) * self.rate)
+            stalled = change > 0.7 * last and sweeps.size <= size and shift < 1e-3
+            if count > 1 and (change < _SETTLED * max(sweeps.unit, sweeps.capped) or stalled):
+                break
+            if count > 2 and change > _ASTRAY:
+                found = profiles(system.back(sweeps.cores()), self.grid)
+                if sizing.relieved(found, _RESOLVED, _RESOLVED) != self.grid:
+                    break
+            last, size = change, max(size, sweeps.size)
+        self.block = system.back(sweeps.cores())
+        logger.debug(
+            "level %.0e: %d sweeps to a change of %.0e, at rank %d on up to %d points",
+            *(level, count, change, max(train.ranks(self.block)), max(self.grid.shape)),
+        )
+        self._change = change
+        return State(self.block, sweeps.matrix, system, self.frame, self.rate, sweeps.capped)
+
+    def solve(self, level: float, ahead: float, grids: int = _MOST_GRIDS) -> State:
+        """Solve to this level, on a grid that holds it. A grid that must grow aims further `ahead`."""
+        for left in reversed(range(grids)):
+            state = self._swept(level)
+            seen = _RESOLVED if self._change > _ASTRAY else max(level, state.capped)
+            wanted = sizing.relieved(profiles(self.block, self.grid), seen, min(ahead, seen))
+            if not (left and self._regrid(wanted)):
+                break
+        return state
+
+    def rough(self) -> State:
+        """A first solution, good enough to tell whether there is any."""
+        level = max(min(_ROUGH, _FIRST * self.problem.tol * _STRIDE**2), _ROUGH / 10)
+        self.level = level
+        for _ in range(_TRIALS):
+            self._swept(level, most=1)
+            wanted = sizing.relieved(profiles(self.block, self.grid), _RESOLVED, _RESOLVED / 10)
+            if not self._regrid(wanted):
+                break
+        return self.solve(level, level / 10)
+
+    def _advance(self, level: float, tilt: float, grids: int) -> State:
+        # What is seen at the last level foretells the room that the next one needs.
+        wanted = sizing.relieved(profiles(self.block, self.grid), self.level / 2, level)
+        if tilt:
+            self.block = _tilted(self.block, self.grid, tilt, self.rng)
+        self._regrid(sizing.nudged(wanted))
+        self.level = level
+        return self.solve(level, level / 3, grids)
+
+    def converge(
+        self, state: State, gap: Callable[[State, State], float], grids: int = _MOST_GRIDS
+    ) -> tuple[State, float]:
+        """From the `rough` state on: the last solution, and its gap to the one before.
+
+        Each solve tries at most so many `grids`.
+        """
+        tol = self.problem.tol
+        while self.level > 1.01 * _FIRST * tol and not state.capped:
+            state = self._advance(max(self.level / _STRIDE, _FIRST * tol), 0.0, grids)
+        fall, best, failures = _LEAST_FALL, math.inf, 0
+        while True:
+            tilt = min(_TILT * AGREEMENT * tol, 0.3)
+            before, state = state, self._advance(max(self.level / fall, _FINEST), tilt, grids)
+            error = gap(before, state)
+            logger.debug("the last two answers differ by %.1e", error)
+            best, failures = (error, 0) if error < best / 2 else (best, failures + 1)
+            if error <= AGREEMENT * tol or failures >= _PATIENCE or state.capped:
+                return state, error
+            fall = min(max(error / tol / AGREEMENT, _LEAST_FALL), _MOST_FALL)

@@ -1,0 +1,139 @@
+"""The slowest rates at which the solutions of a linear equation decay, and their modes."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from coordflow.errors import CoordflowError
+from coordflow.fields import FTTField, checks
+from coordflow.fields.access import cores_of, wrap
+from coordflow.fields.checks import DEFAULT_TOL
+from coordflow.fields.grid import named
+from coordflow.kernels import cores as train
+from coordflow.kernels.linalg import Array
+from coordflow.kernels.radau import Complex
+from coordflow.kernels.threads import single_thread
+from coordflow.ridge.access import ridge_of
+from coordflow.ridge.statistics import extremes
+from coordflow.ridge.tensor import RidgeTensor
+from coordflow.steady import framing, local, scouting, verdicts
+from coordflow.steady.framing import Outset
+from coordflow.steady.problem import Problem
+from coordflow.steady.refining import AGREEMENT, Refinement, State
+from coordflow.steady.scouting import Survey
+
+_NONE = "there are no separate rates of decay"
+
+
+class DecayModes(NamedTuple):
+    """The slowest modes, by rising rate.
+
+    A real mode decays as ``exp(-rate t) mode``. A complex pair takes two places, with the
+    frequencies ω and -ω and the modes a and b: a evolves as ``exp(-rate t) (a cos ωt - b sin ωt)``.
+    """
+
+    rates: Array
+    frequencies: Array
+    modes: list[RidgeTensor]
+
+
+def eigenvalues(state: State) -> Complex:
+    """Those of the state's modes, from the rightmost on."""
+    return local.slowest(state.matrix, len(state.matrix))[0]
+
+
+def has_zero(problem: Problem, state: State) -> bool:
+    """Whether the slowest mode stands still, though the equation's form may not show that."""
+    if problem.conserving or problem.absorbing:
+        return problem.conserving
+    first, second = np.abs(eigenvalues(state)[:2])
+    return bool(first <= AGREEMENT * problem.tol * second)
+
+
+def outset(problem: Problem, found: Survey) -> Outset:
+    """The outset for an equation that loses mass. Its modes may be held by that loss alone."""
+    if found.loose or found.collapsed:
+        return framing.forced(problem, found, by_start=True)
+    return framing.unforced(problem, found)
+
+
+def _solved(problem: Problem, count: int) -> tuple[State, slice]:
+    """The converged modes, and the place of the wanted ones among them."""
+    found = scouting.survey(problem)
+    if problem.conserving:
+        verdicts.require_confined(problem, found, _NONE)
+    start = framing.unforced(problem, found) if problem.conserving else outset(problem, found)
+    search = Refinement(problem, start, count + (not problem.absorbing))
+    verdicts.require_held(problem, state := search.rough(), _NONE)
+
+    def wanted(state: State) -> slice:
+        first = int(has_zero(problem, state))
+        return slice(first, first + count)
+
+    def gap(before: State, now: State) -> float:
+        old, new = (eigenvalues(each).real[wanted(now)] for each in (before, now))
+        return float(np.abs(old / new - 1).max()) if len(old) == len(new) == count else np.inf
+
+    state, error = search.converge(state, gap)
+    verdicts.require_held(problem, state, _NONE)
+    growth = eigenvalues(state)[wanted(state)][0].real
+    if growth > 0 and error < 0.1:
+        raise CoordflowError(f"the equation has a mode that grows, at the rate {growth:.4g}")
+    verdicts.warn_if_unsettled(problem, state, error, "the rates")
+    return state, wanted(state)
+
+
+@single_thread
+def decay_rates(
+    pde: Any,
+    u0: FTTField | RidgeTensor,
+    count: int = 1,
+    tol: float = DEFAULT_TOL,
+    max_rank: int | None = None,
+) -> Array:
+    """The `count` slowest rates of decay above zero, rising, each to a relative error of `tol`.
+
+    They are minus the real parts of the eigenvalues, so a complex pair gives its rate twice. `u0`
+    gives the axes and the walls. A source has no effect on them.
+    """
+    problem = Problem(pde, u0, tol, max_rank, "cf.decay_rates")
+    with np.errstate(all="ignore"):
+        state, wanted = _solved(problem, checks.count(count, "count", 1))
+    return np.abs(eigenvalues(state).real[wanted])
+
+
+def _mode(problem: Problem, state: State, weights: Complex) -> list[RidgeTensor]:
+    """A real mode, or the two parts of a complex one, with a unit norm in all."""
+    parts = [state.field(weights.real), state.field(weights.imag)][: 1 + bool(weights.imag.any())]
+    low, high = extremes(parts[0])
+    size = np.hypot.reduce([part.norm() for part in parts]) * state.frame.volume**0.5
+    grid, factor = named(state.grid, problem.names), (1 if high >= -low else -1) / size
+    rounded = (cores_of(part.round(problem.tol, problem.max_rank)) for part in parts)
+    return [ridge_of(wrap(train.scale(cores, factor), grid), state.frame) for cores in rounded]
+
+
+@single_thread
+def decay_modes(
+    pde: Any,
+    u0: FTTField | RidgeTensor,
+    count: int = 1,
+    tol: float = DEFAULT_TOL,
+    max_rank: int | None = None,
+) -> DecayModes:
+    """`decay_rates` with their frequencies and their modes, which have unit L² norm.
+
+    A complex pair has unit norm together, and is never split: it may make one more than `count`.
+    """
+    problem = Problem(pde, u0, tol, max_rank, "cf.decay_modes")
+    with np.errstate(all="ignore"):
+        state, wanted = _solved(problem, checks.count(count, "count", 1))
+    values, vectors = np.linalg.eig(state.matrix)
+    found: list[complex] = []
+    modes: list[RidgeTensor] = []
+    for i in np.lexsort((np.abs(values.imag), -values.real))[wanted.start :]:
+        if values[i].imag >= 0 and len(found) < count:
+            modes += _mode(problem, state, vectors[:, i] + 0j)
+            found += [values[i], values[i].conjugate()][: len(modes) - len(found)]
+    return DecayModes(np.abs(np.real(found)), np.imag(found) + 0.0, modes)

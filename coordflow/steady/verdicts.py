@@ -1,0 +1,102 @@
+"""Why there is no answer, or why it is in doubt."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from coordflow.errors import CoordflowError, limits, warn_accuracy
+from coordflow.galerkin.coefficients import Coefficients
+from coordflow.ridge.statistics import marginal_values
+from coordflow.steady import scouting, sizing
+from coordflow.steady.problem import Problem
+from coordflow.steady.refining import AGREEMENT, State
+from coordflow.steady.scouting import Survey
+from coordflow.steady.system import profiles
+
+# A solution with more than this share at a face or in the top modes is no solution at all.
+_TOLERABLE = 1e-2
+# Tails that fall off with no higher a power than this cannot be told from those without integral.
+_INTEGRABLE = 1.05
+
+
+def require_confined(problem: Problem, found: Survey, lead: str) -> None:
+    """Raise, after the words `lead`, if the paths show that a density has nowhere to settle."""
+    if (weights := scouting.conserved(problem)) is not None:
+        parts = [(w, problem.axis_name(k)) for k, w in enumerate(weights) if w]
+        total = " + ".join(name if abs(w - 1) < 1e-6 else f"{w:.3g}*{name}" for w, name in parts)
+        raise CoordflowError(
+            f"the stationary density is not unique: neither drift nor diffusion changes {total}, so "
+            "it keeps the distribution that it starts with. Remove that variable, or use cf.solve."
+        )
+    for k, carried in sorted(found.loose.items(), key=lambda pair: not pair[1]):
+        cause = "the drift carries it off" if carried else "no drift holds it, and it spreads"
+        raise CoordflowError(
+            f"{lead}: {cause} without end along {problem.axis_name(k)}. Give that axis walls, or a "
+            "drift that points inward far out."
+        )
+    still = not Coefficients(problem.terms, problem.under).diffusion().any()
+    if found.collapsed:
+        cause = "without diffusion" if still else "the diffusion does not reach every direction, so"
+        raise CoordflowError(
+            f"{lead}: {cause} the mass collapses onto a point or a set of lower dimension. Add "
+            "diffusion there, or remove the variables that come to rest."
+        )
+    transport = all(len(term.directions) < 2 for term in problem.terms.linear)
+    if transport and (problem.ndim > 1 or not problem.grid.periodic[0]):
+        raise CoordflowError(
+            f"{lead}: without diffusion the mass collapses onto the flow's attractors, or stays on "
+            "the orbits where it starts. Add diffusion, or use cf.solve."
+        )
+
+
+def _tail_power(state: State, k: int, side: int) -> float:
+    """The power with which the marginal falls off, halfway to a face."""
+    axis, values = state.grid.axes[k], np.abs(marginal_values(state.field())[k])
+    peak, face = axis.nodes[values.argmax()], (axis.lower, axis.upper)[side]
+    near, far = np.interp(peak + np.array([0.25, 0.5]) * (face - peak), axis.nodes, values)
+    return float(np.log2(near / far))
+
+
+def strain(problem: Problem, state: State) -> tuple[float, str, bool]:
+    """The largest share that the grid fails to hold, its cause, and whether the mass is infinite."""
+    shares = np.array([sizing.crowding(p) for p in profiles(state.block, state.grid)])
+    k, zone = (int(i) for i in np.unravel_index(shares.argmax(), shares.shape))
+    name, share = problem.axis_name(k, state.frame), float(shares.max())
+    remedy = f"{limits.axis_points} points. If it is sound, raise cf.limits.axis_points."
+    if zone == 2:
+        detail = "has a kink, a pole or detail that is too fine"
+        return share, f"along {name} the solution {detail} for {remedy}", False
+    if not sizing.at_limit(state.grid.axes[k]) and sizing.may_have_limits(problem.terms):
+        place = "a place beyond which a coefficient is not defined or the diffusion is negative"
+        return share, f"along {name} the solution reaches {place}. Put a wall there.", False
+    if (power := _tail_power(state, k, zone)) > _INTEGRABLE:
+        tails = f"tails like |{name}|**-{power:.1f}, which are too heavy for {remedy}"
+        return share, f"the solution has {tails} Or give that axis walls.", False
+    tails = f"tails like |{name}|**{-power:.1f}, which are not integrable"
+    return share, f"the solution has {tails}. Give that axis walls, or a stronger drift.", True
+
+
+def require_held(problem: Problem, state: State, lead: str) -> None:
+    """Raise if the grid is far from holding the solution. `lead` says that there is none."""
+    share, cause, endless = strain(problem, state)
+    if share > _TOLERABLE or (endless and share > _TOLERABLE / 10):
+        raise CoordflowError(f"{lead if endless else f'{problem.what} failed'}: {cause}")
+
+
+def warn_if_unsettled(problem: Problem, state: State, error: float, subject: str) -> None:
+    """Warn, with the likely cause, unless the last two answers differ by a tolerable `error`."""
+    if state.capped > problem.tol:
+        error = max(error, state.capped)
+    elif error <= AGREEMENT * problem.tol:
+        return
+    share, cause, _ = strain(problem, state)
+    if state.capped:
+        cap = "max_rank" if problem.max_rank else "cf.limits.rank"
+        cause = f"the rank is capped. Raise {cap}, or loosen tol."
+    elif share < 1e-11 or not (any(map(sizing.at_limit, state.grid.axes)) or share > problem.tol):
+        cause = (
+            "some part of the density relaxes too slowly to be told from roundoff, or not at all, "
+            "as behind a high barrier. Raise the diffusion, or treat each well alone between walls."
+        )
+    size = f"by about {error:.0e}" if error < 0.1 else "altogether"
+    warn_accuracy(f"{subject} may be wrong {size}, against tol = {problem.tol:g}: {cause}")
