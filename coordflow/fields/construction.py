@@ -13,7 +13,8 @@ from coordflow.fields import checks
 from coordflow.fields import expressions as ex
 from coordflow.fields.expressions import Node
 from coordflow.fields.functions import UserFunction, require_finite
-from coordflow.fields.grid import Grid, evaluate
+from coordflow.fields.grid import Grid, evaluate, walled_axes
+from coordflow.fields.resampling import axis_label
 from coordflow.fields.resolution import draw_nodes, profiles, unit_schmidt
 from coordflow.fields.tabulate import Tabulator, is_exhaustive
 from coordflow.kernels import cores as train
@@ -25,6 +26,11 @@ from coordflow.kernels.peaks import points_at, survey
 _ATTEMPTS = 5
 # The error between the nodes, over the peak, beyond which a grid does not describe the function.
 _UNRESOLVED = 1e-2
+# The same beside a wall, where an error holds little mass, and a root of the distance has one.
+_AT_WALLS = 1e-1
+# The share of a cell by which to leave a node. At a half, the commonest alias would agree with the
+# function again. From the outermost node between walls, this ends just short of the face.
+_BETWEEN = 0.382
 
 
 def checked_cores(tensor: Any, grid: Grid, kind: str) -> Cores:
@@ -112,24 +118,33 @@ def tabulate_surely(node: Node, grid: Grid, tol: float, max_rank: int | None, se
 
 
 def warn_if_unresolved(node: Node, cores: Cores, grid: Grid) -> None:
-    """Warn if a periodic or decaying function is far from its interpolant between the nodes."""
+    """Warn if a function is far from its interpolant, on axes where it is not cut off."""
     form, f = unit_schmidt(cores, grid), partial(values_of, node)
-    axes = [k for k, p in enumerate(profiles(form, grid)) if p.face < 1e-3 and p.axis.size > 2]
+    own = enumerate(profiles(form, grid))
+    axes = [k for k, p in own if (p.face < 1e-3 and p.axis.size > 2) or p.axis.walled]
     if not axes or form.norm == 0:
         return
     indices = draw_nodes(form, max(4, min(32, 512 // grid.ndim)), 0.5)[0]
-    points = np.tile(points_at([axis.nodes for axis in grid.axes], indices), (len(axes) + 1, 1, 1))
+    walled = walled_axes(grid)
+    points = points_at([axis.nodes for axis in grid.axes], indices)
+    points = np.tile(points, (1 + len(axes) + len(walled), 1, 1))
     for row, k in enumerate(axes, 1):
-        # Not half a cell, at which the commonest alias would agree with the function again.
-        points[row, :, k] += 0.382 * grid.axes[k].weights[indices[:, k]]
+        points[row, :, k] += _BETWEEN * grid.axes[k].weights[indices[:, k]]
+    for row, k in enumerate(walled, 1 + len(axes)):
+        # A thin layer at a wall may not reach the first node.
+        ends = grid.axes[k].nodes[[0, -1]] + _BETWEEN * grid.axes[k].weights[0] * np.array([-1, 1])
+        points[row, :, k] = np.resize(ends, len(indices))
     try:
         truth = f(points.reshape(-1, grid.ndim)).reshape(len(points), -1)
     except (ValueError, LookupError):
         return  # The function is defined at the nodes only.
     misfit = np.abs(evaluate(cores, grid, points) - truth).max(axis=1)
     misfit /= max(np.abs(truth).max(), 1e-300)
-    if misfit.max() > max(_UNRESOLVED, 10 * misfit[0]):
+    allowed = np.repeat([_UNRESOLVED, _AT_WALLS], [1 + len(axes), len(walled)])
+    row = int(np.argmax(misfit / allowed))
+    if misfit[row] > max(allowed[row], 10 * misfit[0]):
         warn_accuracy(
-            f"axis {axes[int(misfit.argmax()) - 1]} does not resolve the function: between its "
-            f"nodes the error is {misfit.max():.1e} of the peak. Use more points or a smaller box."
+            f"{axis_label(grid, [*axes, *walled][row - 1])} does not resolve the function: "
+            f"{'between its nodes' if row <= len(axes) else 'beside a face'} the error is "
+            f"{misfit[row]:.1e} of the peak. Use more points or a smaller box."
         )

@@ -10,16 +10,16 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from coordflow.errors import warn_accuracy
-from coordflow.fields import checks, construction, pointwise, resampling
+from coordflow.fields import checks, construction, cumulative, pointwise, resampling
 from coordflow.fields import expressions as ex
 from coordflow.fields import grid as grids
 from coordflow.fields.axes import resample_core
 from coordflow.fields.checks import DEFAULT_TOL
-from coordflow.fields.display import Displayed
+from coordflow.fields.display import Displayed, grid_facts
 from coordflow.fields.expressions import Node
 from coordflow.fields.functions import UserFunction
 from coordflow.fields.grid import Grid
-from coordflow.fields.parser import parse, require_axes
+from coordflow.fields.parser import bind, parse
 from coordflow.fields.pointwise import ARITHMETIC_TOL
 from coordflow.fields.resampling import axis_label
 from coordflow.fields.resolution import Profile, profiles, unit_schmidt, weighted_schmidt
@@ -86,7 +86,7 @@ class FTTField(Displayed):
         parameters: Mapping[str, float] | None = None,
         seed: int = 0,
     ) -> FTTField:
-        """Approximate an expression in ``x1 ... xd`` and named `parameters`."""
+        """Approximate an expression in ``x1 ... xd``, the axes' names and `parameters`."""
         return cls._from_node(parse(text, parameters), grid, tol, max_rank, seed, verify=True)
 
     @classmethod
@@ -100,7 +100,7 @@ class FTTField(Displayed):
         seed: int,
         verify: bool = False,
     ) -> FTTField:
-        require_axes(node, grids.require_grid(grid).ndim)
+        node = bind(node, grids.require_grid(grid))
         if ex.uses(node, "t"):
             raise ValueError(
                 "a field is a function of x alone, but this one also takes the time t. "
@@ -142,7 +142,7 @@ class FTTField(Displayed):
         factors = np.ones(len(fields)) if weights is None else weights
         factors = checks.shaped(factors, (len(fields),), "weights")
         terms = [(w, Train(fields[0]._peer(f))) for w, f in zip(factors, fields, strict=True)]
-        grid, cap = fields[0].grid, checks.rank_cap(max_rank)
+        grid, cap = resampling.shared([field.grid for field in fields]), checks.rank_cap(max_rank)
         return cls._of(
             grids.combine(grid, terms, checks.tolerance(tol), cap, seed=seed).cores, grid
         )
@@ -233,7 +233,11 @@ class FTTField(Displayed):
         if not isinstance(other, FTTField):
             raise TypeError(f"expected an FTTField, got {type(other).__name__}")
         grids.require_same(self._grid, other._grid)
+        resampling.require_same_names(self._grid, other._grid)
         return other._cores
+
+    def _beside(self, other: FTTField, cores: Cores) -> FTTField:
+        return FTTField._of(cores, resampling.named_like(self._grid, other._grid))
 
     def _with(self, cores: Cores) -> FTTField:
         return FTTField._of(cores, self._grid)
@@ -254,7 +258,7 @@ class FTTField(Displayed):
             return self._with(train.add([self._cores, cores])) if other else self
         if not isinstance(other, FTTField):
             return NotImplemented
-        return self._with(train.add([self._cores, self._peer(other)]))
+        return self._beside(other, train.add([self._cores, self._peer(other)]))
 
     def __mul__(self, other: FTTField | float) -> FTTField:
         if checks.is_scalar(other):
@@ -291,7 +295,8 @@ class FTTField(Displayed):
     def multiply(self, other: FTTField, tol: float = DEFAULT_TOL) -> FTTField:
         """The product, rounded to `tol` without being formed."""
         tol = checks.tolerance(tol)
-        return self._with(pointwise.multiply(self._grid, self._cores, self._peer(other), tol))
+        cores = pointwise.multiply(self._grid, self._cores, self._peer(other), tol)
+        return self._beside(other, cores)
 
     def apply(self, function: Callable[[Array], Array], tol: float = DEFAULT_TOL) -> FTTField:
         """A function of the values, such as ``numpy.exp``."""
@@ -324,31 +329,35 @@ class FTTField(Displayed):
         """The L² singular values at each of the d - 1 bonds."""
         return [values.copy() for values in self._schmidt.values]
 
-    def diff(self, axis: int, order: int = 1) -> FTTField:
+    def diff(self, axis: int | str, order: int = 1) -> FTTField:
         """The spectral derivative along `axis`."""
-        k, cores = checks.axis_index(axis, self.ndim), list(self._cores)
+        k, cores = grids.axis_number(self._grid, axis), list(self._cores)
         self._warn_if_cut_off([k], "its spectral derivative")
         values = self._grid.axes[k].derivative(cores[k].swapaxes(0, 1), order)
         cores[k] = np.ascontiguousarray(values.swapaxes(0, 1))
         return self._with(cores)
 
-    def marginal(self, axes: int | Sequence[int]) -> FTTField:
-        """Integrate out all but `axes`. The result has them in the order given."""
-        kept = checks.axis_indices(axes, self.ndim)
+    def marginal(self, axes: int | str | Sequence[int | str]) -> FTTField:
+        """Integrate out all but `axes`, by number or name. The result has them in this order."""
+        kept = grids.axis_numbers(self._grid, axes)
         rest = {k: axis.weights for k, axis in enumerate(self._grid.axes) if k not in kept}
         cores = train.permute(train.contract_axes(self._cores, rest), np.argsort(np.argsort(kept)))
-        return FTTField._of(cores, Grid.of([self._grid.axes[k] for k in kept]))
+        return FTTField._of(cores, resampling.part(self._grid, kept))
 
-    def slice(self, fixed: Mapping[int, float]) -> FTTField:
+    def slice(self, fixed: Mapping[Any, float]) -> FTTField:
         """The function of the other axes, with each axis in `fixed` held at its value."""
         rows = {}
-        for k, value in checks.fixed_axes(fixed, self.ndim).items():
+        for k, value in resampling.positions(self._grid, fixed).items():
             self._warn_if_between({k: np.array([value])})
             rows[k] = self._grid.axes[k].interpolation_matrix([value])[0]
         if len(rows) == self.ndim:
             raise ValueError("a slice must leave an axis free; call the field to get one value")
-        free = [axis for k, axis in enumerate(self._grid.axes) if k not in rows]
-        return FTTField._of(train.contract_axes(self._cores, rows), Grid.of(free))
+        free = resampling.part(self._grid, [k for k in range(self.ndim) if k not in rows])
+        return FTTField._of(train.contract_axes(self._cores, rows), free)
+
+    def quantile(self, q: ArrayLike) -> Any:
+        """Where a normalised one-dimensional density has the share `q`, or shares, below it."""
+        return cumulative.quantiles(self._cores, self._grid, q)
 
     def resample(self, grid: Grid) -> FTTField:
         """The same function on another grid, with a warning if that grid cannot hold it."""
@@ -377,7 +386,7 @@ class FTTField(Displayed):
         return {"_grid": self._grid, "_cores": self._cores, "_source": source}
 
     def _facts(self) -> dict[str, str]:
-        return self._size_facts(self.shape, self.ranks, self.nbytes)
+        return {**self._size_facts(self.shape, self.ranks, self.nbytes), **grid_facts(self._grid)}
 
 
 def _is_operand(value: Any) -> bool:

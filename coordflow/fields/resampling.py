@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 
+from coordflow.fields import checks
 from coordflow.fields.axes import Axis, resample_core
-from coordflow.fields.grid import Grid, given_names, named
+from coordflow.fields.grid import Grid, axis_numbers, given_names, named
 from coordflow.fields.resolution import Profile
 from coordflow.kernels.linalg import length
 from coordflow.kernels.rounding import Schmidt
@@ -30,10 +32,26 @@ def named_like(grid: Grid, model: Grid) -> Grid:
     return named(grid, names) if names and not given_names(grid) else grid
 
 
-def named_part(axes: Sequence[Axis], model: Grid, kept: Sequence[int]) -> Grid:
-    """The grid of these axes, which stand for the `kept` ones of `model`."""
-    names = given_names(model)
-    return named(Grid.of(axes), names and [names[k] for k in kept])
+def part(grid: Grid, kept: Sequence[int], axes: Sequence[Axis] | None = None) -> Grid:
+    """The grid of the `kept` axes, or of `axes` that stand for them, with their names."""
+    names = given_names(grid)
+    return named(Grid.of(axes or [grid.axes[k] for k in kept]), names and [names[k] for k in kept])
+
+
+def positions(grid: Grid, fixed: Any) -> dict[int, float]:
+    """The axes of a slice, given by number or name, each with its position."""
+    if isinstance(fixed, Mapping):
+        fixed = dict(zip(axis_numbers(grid, list(fixed)), fixed.values(), strict=True))
+    return checks.fixed_axes(fixed, grid.ndim)
+
+
+def shared(grids: Sequence[Grid]) -> Grid:
+    """The first of equal grids, with the names that any of them has."""
+    result = grids[0]
+    for grid in grids:
+        require_same_names(result, grid)
+        result = named_like(result, grid)
+    return result
 
 
 def require_same_names(first: Grid, second: Grid) -> None:

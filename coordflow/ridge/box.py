@@ -43,6 +43,17 @@ def walled_for(lower: float, upper: float, band: float, like: Axis) -> WalledAxi
     return WalledAxis(lower, upper, max(size, 4), like.walls)
 
 
+def finer(axis: Axis, wave: float, level: float) -> Axis:
+    """The axis that holds its own functions times any wave up to this wavenumber, to `level`."""
+    if not axis.walled:
+        band = axis.bandwidth + wave - 1.5 * math.pi / axis.length
+        return axis_for(axis.lower, axis.upper, band)
+    # A wave's Legendre series ends only beyond its phase, over the width of Airy's function.
+    phase = wave * axis.length / 2
+    degree = phase + (1.5 * math.log(1 / level)) ** (2 / 3) * (phase / 2) ** (1 / 3)
+    return walled_for(axis.lower, axis.upper, axis.bandwidth + 2 * degree / axis.length, axis)
+
+
 def extent(profile: Profile, level: float, noisy: bool = True) -> tuple[float, float, float]:
     """The interval and the bandwidth that hold all but `level` of the norm.
 

@@ -10,6 +10,7 @@ from coordflow.errors import warn_accuracy
 from coordflow.fields import FTTField
 from coordflow.fields import expressions as ex
 from coordflow.fields.grid import evaluate
+from coordflow.fields.resampling import axis_label
 from coordflow.kernels.peaks import points_at
 from coordflow.ridge import box
 from coordflow.ridge.forms import Form
@@ -17,15 +18,15 @@ from coordflow.ridge.statistics import likely_nodes
 
 
 class Aliasing(NamedTuple):
-    """The share of a result that its grid does not resolve, and the worst axis."""
+    """The share of a result that its grid does not resolve, and the worst axis's label."""
 
     share: float = 0.0
-    axis: int = 0
+    axis: str = ""
 
     def warn_above(self, threshold: float) -> None:
         if self.share > threshold:
             warn_accuracy(
-                f"axis {self.axis} of the frame does not resolve this product or function of a "
+                f"{self.axis} of the frame does not resolve this product or function of a "
                 f"tensor: about {self.share:.1e} of it is lost. Call refine() on the operands."
             )
 
@@ -35,8 +36,8 @@ def new_detail(result: FTTField, operands: list[FTTField]) -> Aliasing:
     found = [Aliasing()]
     for k, profile in enumerate(result._profiles):
         before = max(operand._profiles[k].tail for operand in operands)
-        if profile.tail > 10 * before and profile.face < 1e-3:
-            found.append(Aliasing(profile.tail, k))
+        if profile.tail > 10 * before and (profile.face < 1e-3 or profile.axis.walled):
+            found.append(Aliasing(profile.tail, axis_label(result.grid, k)))
     return max(found)
 
 
@@ -48,7 +49,7 @@ def _folded(form: Form, weight: ex.Node, operand: FTTField) -> Aliasing:
     grid, found = operand.grid, [Aliasing()]
     centre = points_at([axis.nodes for axis in grid.axes], likely_nodes(operand, 1)[0])
     for k, axis in enumerate(grid.axes):
-        if operand._profiles[k].face > 1e-3:
+        if operand._profiles[k].face > 1e-3 and not axis.walled:
             continue
         points = np.tile(centre, (2 * axis.size, 1))
         points[:, k] = np.concatenate([axis.nodes, axis.nodes + 0.382 * axis.weights])
@@ -57,7 +58,7 @@ def _folded(form: Form, weight: ex.Node, operand: FTTField) -> Aliasing:
         line = np.nan_to_num(factor) * evaluate(operand._cores, grid, points)
         gap = axis.interpolate(line[: axis.size], points[axis.size :, k]) - line[axis.size :]
         if (share := float(np.abs(gap).max() / max(np.abs(line).max(), 1e-300))) > 1e-2:
-            found.append(Aliasing(share, k))
+            found.append(Aliasing(share, axis_label(grid, k)))
     return max(found)
 
 
@@ -82,16 +83,21 @@ def inspect(form: Form, result: FTTField) -> Aliasing:
 def warn_if_truncated(field: FTTField, tol: float) -> None:
     """Warn that a function which goes on beyond its box is taken to end there."""
     face, k = max((profile.face, k) for k, profile in enumerate(field._profiles))
-    if face > max(10 * tol, 1e-12):
-        warn_accuracy(
-            f"the function is {face:.1e} of its peak at the faces of axis {k}, and counts as zero "
-            "beyond them. Widen the box, or declare the axis periodic."
-        )
+    if face <= max(10 * tol, 1e-12):
+        return
+    label = axis_label(field.grid, k)
+    warn_accuracy(
+        f"the function is {face:.1e} of its peak at the open face of {label}, and counts as zero "
+        "beyond it. Widen the box on that side, or put a wall there."
+        if field.grid.axes[k].walled
+        else f"the function is {face:.1e} of its peak at the faces of {label}, and counts as zero "
+        "beyond them. Widen the box, or declare the axis periodic."
+    )
 
 
 def warn_if_unbounded(form: Form, field: FTTField, what: str) -> None:
     """Warn that `what` covers the box only, if a coefficient goes on beyond it."""
-    if form.coefficient != ex.ZERO and not form.space.stepping and box.open_axes(field, 0.0):
+    if form.coefficient != ex.ZERO and not form.space.stepping and box.cut_axes(field, 0.0):
         warn_accuracy(
             f"this function does not decay, so {what} depends on the frame's box. "
             "Subtract its far value, or use to_field(grid) to choose the box."

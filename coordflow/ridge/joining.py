@@ -6,8 +6,13 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from coordflow.errors import CoordflowError
+from coordflow.fields import FTTField, resampling
 from coordflow.fields import expressions as ex
+from coordflow.fields.access import profiles_of, schmidt_of
 from coordflow.fields.functions import UserFunction
+from coordflow.fields.grid import Grid, given_names
+from coordflow.fields.walls import SIDES
 from coordflow.kernels.linalg import Array
 from coordflow.ridge import box, mapping
 from coordflow.ridge.forms import Form, Space
@@ -19,6 +24,10 @@ if TYPE_CHECKING:
 JOINING_TOL = 1e-10
 # An operand has to fit its own grid only to this tolerance, as a solver's result does at any tol.
 _FITTING = 1e-5
+# Walls that are this close, over the axis's length, are one wall after roundoff in two frames.
+_SAME_WALL = 1e-12
+# On a longer half-line the nodes lie elsewhere, and a function may need up to this many times more.
+_GROWTH = (1.0, 1.3, 1.7, 2.2, 3.0)
 
 
 class TensorValues:
@@ -50,6 +59,50 @@ def beside(first: RidgeTensor, second: RidgeTensor) -> tuple[Form, Form]:
     return _joined(first, second)
 
 
+def _walls(tensor: RidgeTensor, k: int) -> dict[str, float]:
+    """The physical place of each wall of axis k."""
+    axis = tensor.grid.axes[k]
+    places = tensor.gamma[k, k] * np.array([axis.lower, axis.upper]) + tensor.shift[k]
+    faces = zip(SIDES, axis.walls, places.tolist(), strict=True)
+    return {f"{kind} {side} wall": place for side, kind, place in faces if kind}
+
+
+def _require_same_walls(host: RidgeTensor, guest: RidgeTensor) -> None:
+    for k, axis in enumerate(host.grid.axes):
+        mine, theirs = _walls(host, k), _walls(guest, k)
+        slack = _SAME_WALL * (host.gamma[k, k] * axis.length + abs(host.shift[k]))
+        if mine.keys() != theirs.keys() or any(abs(mine[w] - theirs[w]) > slack for w in mine):
+            first, second = (
+                " and ".join(f"its {w} at {x:.12g}" for w, x in walls.items()) or "no wall"
+                for walls in (mine, theirs)
+            )
+            raise ValueError(
+                f"the walls differ: {resampling.axis_label(host.grid, k)} has {first} in one "
+                f"tensor, and {second} in the other. Bring both onto one grid with to_field(grid)."
+            )
+
+
+def _holding_both(first: FTTField, second: FTTField) -> Grid:
+    """A grid for two fields in one frame, whose half-lines may end at different places."""
+    axes = list(box.union(first.grid, second.grid).axes)
+    for k, axis in enumerate(axes):
+        ends = [f for f in (first, second) if f.grid.axes[k].length < (1 - 1e-9) * axis.length]
+        if not (axis.walled and ends):
+            continue
+        if (face := profiles_of(ends[0])[k].face) > 1e-3:
+            raise CoordflowError(
+                f"one function is {face:.1e} of its peak at the open face of "
+                f"{resampling.axis_label(first.grid, k)}, so it cannot be continued to the other's "
+                "longer box. Widen its box on that side."
+            )
+        for growth in _GROWTH:
+            axes[k] = box.walled_for(axis.lower, axis.upper, growth * axis.bandwidth, axis)
+            lost = resampling.loss(schmidt_of(ends[0]), k, profiles_of(ends[0])[k], axes[k])
+            if lost <= max(JOINING_TOL, face):
+                break
+    return resampling.named_like(Grid.of(axes), first.grid)
+
+
 def _joined(host: RidgeTensor, guest: RidgeTensor) -> tuple[Form, Form]:
     """Both forms in the host's frame. A solver's grid is fixed; any other grows to hold both."""
     own, space, form = host._form, host._form.space, guest._form
@@ -59,15 +112,22 @@ def _joined(host: RidgeTensor, guest: RidgeTensor) -> tuple[Form, Form]:
     ]
     if periods[0] != periods[1]:
         raise ValueError(f"the axes or their periods differ: {host.grid!r} and {guest.grid!r}")
+    resampling.require_same_names(host.grid, guest.grid)
     if space.symbolic and form.pieces:
         return own, Form(space, ex.Node("user", (UserFunction(TensorValues(guest)), 0, None)))
+    if form.pieces:
+        _require_same_walls(host, guest)
+    if given_names(guest.grid) and not (given_names(host.grid) or space.stepping):
+        space = Space(resampling.named_like(host.grid, guest.grid), space.frame)
+        own = own._replace(space=space)
     space.forced |= bool(form.pieces)
     if space.matches(form.space) or not form.pieces:
         return own, form._replace(space=space)
     tol, step = space.tol if space.stepping else JOINING_TOL, form.space.frame.towards(space.frame)
     moved = mapping.checked_apply(guest._decaying().field, step, max(tol, _FITTING), tol, "shear")
     if not space.stepping and not box.holds(moved, space.grid, JOINING_TOL):
-        field, grid = host._decaying().field, box.union(space.grid, moved.grid)
+        field = host._decaying().field
+        grid = resampling.named_like(_holding_both(field, moved), space.grid)
         changed = [k for k, axis in enumerate(grid.axes) if axis != space.grid.axes[k]]
         mapping.require_contained(field, changed, _FITTING)
         space = Space(grid, space.frame)

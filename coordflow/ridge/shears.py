@@ -35,17 +35,6 @@ def _moved(core: Array, old: Axis, new: Axis) -> Array:
     return resample_core(core, old, new) * math.sqrt(new.weights[0] / old.weights[0])
 
 
-def _finer(axis: Axis, wave: float, level: float) -> Axis:
-    """The axis that holds its own functions times any wave up to this wavenumber, to `level`."""
-    if not axis.walled:
-        band = axis.bandwidth + wave - 1.5 * math.pi / axis.length
-        return box.axis_for(axis.lower, axis.upper, band)
-    # A wave's Legendre series ends only beyond its phase, over the width of Airy's function.
-    phase = wave * axis.length / 2
-    degree = phase + (1.5 * math.log(1 / level)) ** (2 / 3) * (phase / 2) ** (1 / 3)
-    return box.walled_for(axis.lower, axis.upper, axis.bandwidth + 2 * degree / axis.length, axis)
-
-
 class _Chain:
     """Weighted cores in any order of the axes, orthonormal on both sides of `centre`."""
 
@@ -81,7 +70,7 @@ class _Chain:
             require_memory(r * n * other.size * s, "swapping two axes")
             pair = first.reshape(r * n, bond) @ second.reshape(bond, -1)
             return pair.reshape(r, n, -1, s).swapaxes(1, 2)
-        finer = _finer(other, abs(slope) * own.bandwidth, self.level)
+        finer = box.finer(other, abs(slope) * own.bandwidth, self.level)
         second, self.axes[j] = _moved(second, other, finer), finer
         offsets = slope * finer.nodes
         if not own.periodic:

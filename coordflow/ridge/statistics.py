@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import numpy as np
 
-from coordflow.errors import CoordflowError, warn_accuracy
-from coordflow.fields import FTTField
-from coordflow.fields.axes import Axis
+from coordflow.errors import warn_accuracy
+from coordflow.fields import FTTField, cumulative
+from coordflow.fields.axes import Axis, resample_core
 from coordflow.fields.resolution import draw_nodes
 from coordflow.kernels import cores as train
 from coordflow.kernels.linalg import Array, Indices
@@ -125,42 +125,61 @@ def extremes(field: FTTField) -> tuple[float, float]:
     return float(left.min()), float(left.max())
 
 
+def require_density(field: FTTField) -> float:
+    """How far a density dips below zero, over its peak. Any other function is refused."""
+    mass, (low, high) = require_mass(field), extremes(field)
+    cumulative.require_density(low, high, mass)
+    return max(-low / high, 0.0)
+
+
+class Conditionals:
+    """The map from the unit cube to points of a density, through one axis after the other."""
+
+    def __init__(self, field: FTTField) -> None:
+        self._tables = []
+        right = _right_integrals(field)
+        for k, (core, given) in enumerate(zip(field._cores, field.grid.axes, strict=True)):
+            axis = cumulative.integrable(given)
+            core = resample_core(core, given, axis)
+            edges = cumulative.spaced(axis, _REFINEMENT * axis.size)
+            masses = axis.coefficients((core @ right[k + 1]).T)
+            modes = axis.coefficients(core.transpose(1, 0, 2).reshape(axis.size, -1))
+            self._tables.append((axis, edges, cumulative.primitives(axis, edges) @ masses, modes))
+
+    def __call__(self, shares: Array) -> Array:
+        points = np.empty(shares.shape)
+        for start in range(0, len(points), _CHUNK):
+            block, own = points[start : start + _CHUNK], shares[start : start + _CHUNK]
+            rows = np.ones((len(block), 1))
+            for k, (axis, edges, table, modes) in enumerate(self._tables):
+                block[:, k] = _invert(rows, table, edges, own[:, k])
+                if modes.shape[1] == rows.shape[1]:
+                    # Beyond a bond of rank one, nothing depends on what came before.
+                    rows = np.ones((len(block), 1))
+                    continue
+                slices = (axis.basis(block[:, k]) @ modes).reshape(len(block), rows.shape[1], -1)
+                rows = np.einsum("mr,mrs->ms", rows, slices)
+                rows /= np.maximum(np.abs(rows).max(axis=1, keepdims=True), 1e-300)
+        return points
+
+
 def sample(field: FTTField, count: int, seed: int | np.random.Generator) -> Array:
-    """Points drawn from the field as a density, one axis after the other."""
-    right, rng = _right_integrals(field), np.random.default_rng(seed)
-    low, high = extremes(field)
-    if require_mass(field) < 0 or low < -0.05 * high:
-        raise CoordflowError(
-            f"the function is not a density: it ranges from {low:.3g} to {high:.3g}"
-        )
-    if low < -1e-3 * high:
-        warn_accuracy(f"the density dips to {low / high:.1e} of its peak, which biases the samples")
-    tables = []
-    for k, (core, axis) in enumerate(zip(field._cores, field.grid.axes, strict=True)):
-        edges = np.linspace(axis.lower, axis.upper, _REFINEMENT * axis.size + 1)
-        density = axis.interpolate((core @ right[k + 1]).T, (edges[1:] + edges[:-1]) / 2)
-        cumulative = np.vstack([np.zeros(len(core)), np.cumsum(density, axis=0)])
-        modes = axis.coefficients(core.transpose(1, 0, 2).reshape(axis.size, -1))
-        tables.append((axis, edges, cumulative, modes))
-    points = np.empty((count, field.ndim))
-    for start in range(0, count, _CHUNK):
-        block = points[start : start + _CHUNK]
-        rows = np.ones((len(block), 1))
-        for k, (axis, edges, cumulative, modes) in enumerate(tables):
-            block[:, k] = _invert(rows, cumulative, edges, rng)
-            slices = (axis.basis(block[:, k]) @ modes).reshape(len(block), rows.shape[1], -1)
-            rows = np.einsum("mr,mrs->ms", rows, slices)
-            rows /= np.maximum(np.abs(rows).max(axis=1, keepdims=True), 1e-300)
-    return points
+    """Points drawn from the field as a density."""
+    rng = np.random.default_rng(seed)
+    if (dip := require_density(field)) > 1e-3:
+        warn_accuracy(f"the density dips to {-dip:.1e} of its peak, which biases the samples")
+    return Conditionals(field)(rng.random((count, field.ndim)))
 
 
-def _invert(rows: Array, cumulative: Array, edges: Array, rng: np.random.Generator) -> Array:
-    """Invert each row's distribution function ``cumulative @ row`` by bisection."""
-    total = rows @ cumulative[-1]
-    target, rows = rng.random(len(rows)) * np.abs(total), rows * np.sign(total)[:, None]
+def _invert(rows: Array, table: Array, edges: Array, shares: Array) -> Array:
+    """Invert each row's distribution function ``table @ row`` by bisection."""
+    total = rows @ table[-1]
+    target, rows = shares * np.abs(total), rows * np.sign(total)[:, None]
     low, high = np.zeros(len(rows), np.intp), np.full(len(rows), len(edges) - 1)
-    while (high - low).max() > 1:
+    for _ in range((len(edges) - 2).bit_length()):
         middle = (low + high) // 2
-        below = np.einsum("mr,mr->m", rows, cumulative[middle]) <= target
+        below = np.einsum("mr,mr->m", rows, table[middle]) <= target
         low, high = np.where(below, middle, low), np.where(below, high, middle)
-    return edges[low] + rng.random(len(rows)) * (edges[1] - edges[0])
+    first, last = (np.einsum("mr,mr->m", rows, table[end]) for end in (low, high))
+    within = np.clip((target - first) / np.maximum(last - first, 1e-300), 0.0, 1.0)
+    return edges[low] + within * (edges[high] - edges[low])

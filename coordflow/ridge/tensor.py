@@ -8,7 +8,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from coordflow.fields import FTTField, checks
+from coordflow.fields import FTTField, checks, resampling
 from coordflow.fields import expressions as ex
 from coordflow.fields import grid as grids
 from coordflow.fields.checks import DEFAULT_TOL
@@ -97,11 +97,11 @@ class RidgeTensor(Calculus, Displayed):
     ) -> RidgeTensor:
         """Approximate ``f(points)`` in a frame found from its values. `grid` says where to look.
 
-        The Cartesian tensor train is built only if an axis is periodic, or if `f` is not made of
-        smooth, decaying peaks.
+        The Cartesian tensor train is built only if an axis is periodic or has a wall, or if `f` is
+        not made of smooth, decaying peaks.
         """
         function, tol = UserFunction(f), checks.tolerance(tol, zero=False)
-        fixed = any(grids.require_grid(grid).periodic) or function.timed
+        fixed = any(grids.require_grid(grid).periodic) or grids.walled_axes(grid) or function.timed
         found = (
             None
             if fixed
@@ -109,7 +109,8 @@ class RidgeTensor(Calculus, Displayed):
         )
         if found is not None:
             node = Node("user", (function, 0, None))
-            return cls._of(*found, Source(node, Frame.identity(grid.ndim), tol))
+            own = FTTField._of(found[0]._cores, resampling.named_like(found[0].grid, grid))
+            return cls._of(own, found[1], Source(node, Frame.identity(grid.ndim), tol))
         field = FTTField.from_function(f, grid, tol, seed=seed)
         doubts.warn_if_truncated(field, tol)
         return RidgeTensor(field)
@@ -222,7 +223,8 @@ class RidgeTensor(Calculus, Displayed):
         """The same function in the frame ``gamma @ A``, for any invertible `A`.
 
         `method` is ``"shear"`` (the fastest), ``"flow"`` (the coordinate flow) or ``"cross"``. The
-        grid stays if it still holds the function, and is refitted if not.
+        grid stays if it still holds the function, and is refitted if not. Beside walls every method
+        shears, and a walled axis's row of `A` must be a positive multiple of the unit vector.
         """
         step = Frame.of(checked_map(A, self.grid, "A"))
         method, tol = checks.one_of(method, mapping.METHODS, "method"), checks.tolerance(tol)
@@ -258,7 +260,7 @@ class RidgeTensor(Calculus, Displayed):
         """The function on a grid in physical coordinates, with a warning if that cannot hold it."""
         if grids.require_grid(grid).ndim != self.ndim:
             raise ValueError(f"the tensor has {self.ndim} axes, and the grid {grid.ndim}")
-        tol = checks.tolerance(tol)
+        tol, grid = checks.tolerance(tol), resampling.named_like(grid, self.grid)
         field = self._decaying()._in_frame(Frame.identity(self.ndim), tol / 10).resample(grid)
         if self._form.coefficient != ex.ZERO:
             field = field + FTTField._from_node(self._form.coefficient, grid, tol / 10, None, 0)
@@ -269,7 +271,7 @@ class RidgeTensor(Calculus, Displayed):
         space, coefficient = self._form.space, self._form.coefficient
         if space.symbolic and max_rank is None:
             return self
-        if coefficient != ex.ZERO and not space.stepping and box.open_axes(self.field, 0.0):
+        if coefficient != ex.ZERO and not space.stepping and box.cut_axes(self.field, 0.0):
             # On the grid, what does not decay would end at the faces of the box.
             rest = self._decaying().round(tol, max_rank)
             return rest._like(rest._form._replace(coefficient=coefficient))
@@ -334,18 +336,22 @@ class RidgeTensor(Calculus, Displayed):
         return self._moments()[1]
 
     @single_thread
-    def marginal(self, axes: int | Sequence[int]) -> FTTField:
+    def marginal(self, axes: int | str | Sequence[int | str]) -> FTTField:
         """Integrate out all physical axes but one to three. The result has them in this order."""
-        kept = checks.axis_indices(axes, self.ndim)
+        kept = grids.axis_numbers(self.grid, axes)
         return marginals.marginal(self._whole("a marginal"), self._frame, kept)
 
     @single_thread
-    def slice(self, fixed: Mapping[int, float]) -> FTTField:
+    def slice(self, fixed: Mapping[Any, float]) -> FTTField:
         """The function of the other physical axes, with each axis in `fixed` held at its value."""
-        positions = checks.fixed_axes(fixed, self.ndim)
+        positions = resampling.positions(self.grid, fixed)
         if self._frame.is_identity or len(positions) == self.ndim:
             return self.field.slice(positions)
         return marginals.cut(self.field, self._frame, positions)
+
+    def quantile(self, q: ArrayLike) -> Any:
+        """Where a normalised one-dimensional density has the share `q`, or shares, below it."""
+        return (self.field if self.ndim > 1 else self.marginal(0)).quantile(q)
 
     @single_thread
     def sample(self, m: int, seed: int | np.random.Generator = 0) -> Array:
