@@ -84,6 +84,11 @@ def _unit_derivative(size: int, order: int) -> Array:
     return analysis.T / _rule(size)[1][:, None] @ np.linalg.matrix_power(modal, order) @ analysis
 
 
+@lru_cache(maxsize=64)
+def _at_faces(size: int) -> Array:
+    return checks.frozen(_polynomials(np.array([-1.0, 1.0]), size) @ _rule(size)[2])
+
+
 @dataclass(frozen=True)
 class WalledAxis(Axis):
     """`size` Gauss-Legendre nodes on ``[lower, upper]``, with a wall at one face or both.
@@ -145,13 +150,14 @@ class WalledAxis(Axis):
         """The same interval and walls, with `size` nodes."""
         return WalledAxis(self.lower, self.upper, size, self.walls)
 
-    def weak_derivative(self) -> Array:
-        """The derivative of a flux that is taken to be zero at both faces. It conserves mass."""
-        return -self.derivative_matrix().T * self.weights / self.weights[:, None]
+    def stopping(self) -> Array:
+        """What the derivative of a flux gains if that is taken to be zero at both faces."""
+        lower, upper = self.at_faces()
+        return (np.outer(lower, lower) - np.outer(upper, upper)) / self.weights[:, None]
 
     def holding(self, held: tuple[bool, bool]) -> tuple[Array, Array]:
-        """The L² projection on the functions that vanish at the `held` faces, and ``(2, n)`` weights
-        that give the mass which it takes away at each face.
+        """The L² projection on the functions that vanish at the `held` faces, and ``(2, n)``
+        weights that give the mass which it takes away at each face.
         """
         ends, masses = self.at_faces()[list(held)], np.zeros((2, self.size))
         masses[list(held)] = np.linalg.solve(ends / self.weights @ ends.T, ends)
@@ -159,4 +165,4 @@ class WalledAxis(Axis):
 
     def at_faces(self) -> Array:
         """``(2, n)``: takes values at the nodes to those at the lower and the upper face."""
-        return _polynomials(np.array([-1.0, 1.0]), self.size) @ _rule(self.size)[2]
+        return _at_faces(self.size)

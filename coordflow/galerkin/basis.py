@@ -26,6 +26,9 @@ ADJOINT = -2
 AT_FACE = -3
 
 _HERMITE_POINTS = 600
+# The mean field of one axis may overstate how fast a residual dies out. Between walls the highest
+# modes are thin layers, which truly die out that much faster.
+_MOST_DAMPING, _MOST_DAMPING_AT_WALLS = 30.0, 1e4
 
 
 @lru_cache(maxsize=48)
@@ -74,6 +77,8 @@ class Basis:
             self.constant = smooth / np.linalg.norm(smooth)
         #: Whether the box's two faces are glued together, though the coefficients differ there.
         self.seam = isinstance(axis, FourierAxis) and not axis.periodic
+        #: How far its mean field is trusted to damp a residual.
+        self.most_damping = _MOST_DAMPING_AT_WALLS if axis.walled else _MOST_DAMPING
         self._values: dict[int, Array] = {}
         self.fine: Axis = axis
         if isinstance(axis, HermiteAxis):
@@ -90,7 +95,7 @@ class Basis:
         if order not in self._values:
             axis, fine = self.axis, self.fine
             if isinstance(axis, WalledAxis):
-                table = self._sampled @ self._held(self._chain(order))
+                table = self._held(self._between_walls(order))
             elif order == SPREAD:
                 table = self.values(0) - np.outer(self.values(0) @ self.constant, self.constant)
             elif isinstance(axis, FourierAxis):
@@ -136,6 +141,16 @@ class Basis:
             return first if order == 1 else -first.T
         second = -first.T @ first
         return second if order == 2 else self._held(self._chain(order - 2)) @ second
+
+    def _between_walls(self, order: int) -> Array:
+        """`_chain` at the quadrature's nodes. A last derivative that drops the flux is taken there,
+        so that it meets a coefficient's own value at the wall.
+        """
+        if order != ADJOINT and (order % 2 or not order):
+            return self._sampled @ self._chain(order)
+        roots = np.sqrt(self.fine.weights)
+        weak = -self.fine.derivative_matrix().T * roots / roots[:, None]
+        return weak @ (self._sampled @ self._chain(derivatives(order) - 1))
 
     def _testing(self, order: int) -> Array:
         if derivatives(order) % 2:

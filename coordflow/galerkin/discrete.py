@@ -185,6 +185,7 @@ class Discretised:
         #: Whether mass leaves through a wall, and whether the mass is constant.
         self.absorbing = any(any(b.held) for b in bases) or any(face for face, _ in self._losses)
         self.conserving = all(stage.terms.conserving for stage in stages) and not self.absorbing
+        self.walled = any(basis.axis.walled for basis in bases)
         self.letters = self._letters()
         axes = [AxisOperator(*pair) for pair in zip(bases, self.letters, strict=True)]
         if len(axes) == 1:
@@ -212,7 +213,7 @@ class Discretised:
 
     def _letters(self) -> list[Letters]:
         (terms, frame), d = self.stages[0], len(self.bases)
-        self._local = d > FEW_AXES and not any(b.axis.periodic or b.axis.walled for b in self.bases)
+        self._local = d > FEW_AXES and not (self.walled or any(b.axis.periodic for b in self.bases))
         if self._local and quadratic.pays(terms, frame):
             return quadratic.letters(terms, frame, self.bases, self.tol)
         parts = waves.split(terms, d) if self._local else None

@@ -110,11 +110,9 @@ def _depth(node: Node, k: int) -> int:
     return below + (node.op == "along" and bool(node.args[1][k]))
 
 
-def is_weak(node: Node, k: int, outermost: bool) -> bool:
-    """Whether a derivative drops the flux at the walls of axis k: a second one does, as does the
-    `outermost` of a term.
-    """
-    return outermost or _depth(node, k) % 2 == 0
+def is_second(node: Node, k: int) -> bool:
+    """Whether a derivative is the second, or the fourth, along axis k."""
+    return _depth(node, k) % 2 == 0
 
 
 def faces(grid: Grid) -> Iterator[tuple[Face, str | None]]:

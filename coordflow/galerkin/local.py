@@ -10,7 +10,7 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 import scipy
 
-from coordflow.errors import NotFiniteError
+from coordflow.galerkin import resolvents
 from coordflow.galerkin.nonlinear import Pointwise, along
 from coordflow.kernels import krylov, radau
 from coordflow.kernels.linalg import Array, length
@@ -25,6 +25,9 @@ _LARGEST_FACTORISED = 6000
 _OVERHEAD = 8e5
 # Where the solution travels too far for a factorisation, products may cost this many times as much.
 _PATIENCE = 20
+# Between walls the stiffness grows with the fourth power of the points. Preconditioned solves do
+# not feel it, and cost as much as this many cycles of plain products.
+_PRECONDITIONED_CYCLES = 8
 
 
 class Path(NamedTuple):
@@ -33,6 +36,15 @@ class Path(NamedTuple):
     states: Array
     error: float = 0.0
     slow_error: float = 0.0
+    #: The mean over time, if the step is exact and mass leaves through a wall.
+    mean: Array | None = None
+
+    def quadrature(self, method: Tableau | None, span: float) -> list[tuple[int, float, Array]]:
+        """Stages, weights and states that integrate a term of the equation over the step."""
+        if method is not None:
+            return [*zip(range(1, len(self.states) + 1), span * method.matrix[-1], self.states)]
+        assert self.mean is not None
+        return [(0, span, self.mean)]
 
 
 class Operator(Protocol):
@@ -162,69 +174,37 @@ class LocalEquation(NamedTuple):
     rest: LocalRest | None
     #: The functional that gives the mass, if the equation keeps that.
     invariant: Array | None
+    #: Whether an axis has walls, and whether mass leaves through one.
+    walled: bool = False
+    absorbing: bool = False
 
     def flow(self, span: float, atol: float, stops: Sequence[float] = STOPS) -> Path | None:
         """The states at `stops`, for a linear equation that does not change in time."""
-        operator, source = self.operator, 0.0 if self.source is None else self.source[0]
-        flowing = operator.at(0), operator.dense, self.start.ravel(), source
-        states = self._flowed(*flowing, span, stops, atol)
-        return None if states is None else Path(states.reshape(-1, *operator.shape), 0.0)
-
-    def mean(self, span: float, atol: float) -> Array | None:
-        """The mean over time of the states of `flow`.
-
-        Their integral solves the same equation from zero, with the start as a source. The source's
-        own integral grows with the time, which is one more unknown.
-        """
-        operator, plain = self.operator, self.operator.at(0)
-        push = np.zeros(operator.size) if self.source is None else self.source[0]
-        clock = span * length(push)
-        push = push / (clock or 1.0)
-
-        def product(vector: Array) -> Array:
-            return np.append(plain(vector[:-1]) + vector[-1] * push, 0.0)
-
-        def dense() -> Array:
-            return np.pad(np.column_stack([operator.dense(), push]), ((0, 1), (0, 0)))
-
-        source = np.append(self.start.ravel(), clock) / span
-        states = self._flowed(product, dense, 0 * source, source, span, (1.0,), atol)
-        return None if states is None else states[-1, :-1].reshape(operator.shape)
-
-    def _flowed(
-        self,
-        product: Callable[[Array], Array],
-        dense: Callable[[], Array],
-        start: Array,
-        source: Array | float,
-        span: float,
-        stops: Sequence[float],
-        atol: float,
-    ) -> Array | None:
-        operator, size = self.operator, self.operator.size
+        operator, start, averaged = self.operator, self.start.ravel(), self.absorbing
+        source, size = 0.0 if self.source is None else self.source[0], operator.size
         # A factorisation runs at the speed of a matrix product, and its solves well below it.
         direct = size**3 / 3 + 400 * size**2 + 40 * _OVERHEAD
         cycles = direct / (40 * (operator.cost + 400 * size + _OVERHEAD))
-        polynomial = partial(krylov.polynomial_flow, product, start, source, span, stops, atol)
-        if size > _LARGEST_FACTORISED:
-            states = polynomial(math.inf)
-        else:
-            states = polynomial(cycles) if cycles > 2 and size > max(operator.shape) else None
+        task = start, source, span, stops, atol
+        polynomial = partial(krylov.polynomial_flow, operator.at(0), *task, averaged=averaged)
+        states, several = None, size > max(operator.shape)
+        if self.walled and several and cycles > _PRECONDITIONED_CYCLES:
+            states = polynomial(_PRECONDITIONED_CYCLES)
             if states is None:
-                states = krylov.rational_flow(dense(), start, source, span, stops, atol)
+                roughly = resolvents.Walled(operator.mean_field(self.start)).single
+                states = krylov.preconditioned_flow(operator.at(0), roughly, *task, averaged)
+        if states is None and size > _LARGEST_FACTORISED:
+            states = polynomial(math.inf)
+        elif states is None:
+            states = polynomial(cycles) if cycles > 2 and several else None
+            if states is None:
+                states = krylov.rational_flow(operator.dense(), *task, averaged)
             if states is None:
                 states = polynomial(_PATIENCE * cycles)
-        return states
-
-    def passed(
-        self, method: Tableau | None, path: Path, span: float, atol: float
-    ) -> list[tuple[int, float, Array]]:
-        """Stages, weights and states that integrate a term of the equation over the step."""
-        if method is not None:
-            return [*zip(range(1, len(path.states) + 1), span * method.matrix[-1], path.states)]
-        if (mean := self.mean(span, atol)) is None:
-            raise NotFiniteError("the step is too long to be averaged")
-        return [(0, span, mean)]
+        if states is None:
+            return None
+        states = states.reshape(-1, *operator.shape)
+        return Path(states[: len(stops)], mean=states[-1] if averaged else None)
 
     def collocated(
         self, method: Tableau, span: float, atol: float, guess: Array | None
@@ -272,19 +252,7 @@ class LocalEquation(NamedTuple):
         )
 
     def _separated(self, factors: Complex) -> Callable[[Complex], Complex]:
-        """Invert the symmetric part of the mean field, which holds the stiffness of diffusion."""
-        shape = self.operator.shape
-        rates, turns = np.zeros(shape), {}
-        for k, matrix in enumerate(self.operator.mean_field(self.start)):
-            if len(matrix) > 1:
-                values, turns[k] = np.linalg.eigh((matrix + matrix.T) / 2)
-                rates += (values - values[-1]).reshape(-1, *[1] * (2 - k))
-        gains = 1 / (1 - np.multiply.outer(factors, rates))
-
-        def turned(rows: Complex, back: bool) -> Complex:
-            parts = np.concatenate([rows.real, rows.imag], dtype=float).reshape(-1, *shape)
-            for k, turn in turns.items():
-                parts = along(turn if back else turn.T, parts, k + 1)
-            return parts[: len(rows)] + 1j * parts[len(rows) :]
-
-        return lambda rows: turned(gains * turned(rows, False), True).reshape(rows.shape)
+        matrices = self.operator.mean_field(self.start)
+        if self.walled:
+            return resolvents.Walled(matrices).rows(factors)
+        return resolvents.symmetric(matrices, factors)

@@ -13,10 +13,10 @@ from coordflow.fields import expressions as ex
 from coordflow.fields.axes import FourierAxis, resample_core
 from coordflow.fields.expressions import Node
 from coordflow.fields.functions import require_finite
-from coordflow.fields.grid import Grid, node_points
+from coordflow.fields.grid import Grid, node_points, walled_axes
 from coordflow.fields.tabulate import wrap
 from coordflow.fields.walls import WalledAxis
-from coordflow.galerkin.faces import Held, is_weak
+from coordflow.galerkin.faces import Held, is_second
 from coordflow.kernels.cores import Cores, to_dense
 from coordflow.kernels.linalg import Array
 from coordflow.ridge.frame import Frame
@@ -63,8 +63,11 @@ class Pointwise:
     def unheld(self, values: Array, stage: int) -> Array:
         """The same, with what they would add at absorbing walls."""
         node = self.nodes[min(stage, len(self.nodes) - 1)]
-        outermost = any(axis.walled for axis in self.grid.axes)
-        return np.broadcast_to(self._evaluate(node, {Node("u"): values}, outermost), values.shape)
+        memo = {Node("u"): values}
+        result = self._evaluate(node, memo)
+        for k in walled_axes(self.grid):
+            result = result + self._stopped(node, k, memo, every=True)
+        return np.broadcast_to(result, values.shape)
 
     def beyond(self, field: Cores, k: int, waves: int) -> Array:
         """The squared norm of the last stage's terms in the first modes above the band of axis k.
@@ -87,30 +90,63 @@ class Pointwise:
             self._coefficients[node] = checked.reshape(self.grid.shape)
         return self._coefficients[node]
 
-    def _derivative(self, node: Node, k: int, outermost: bool) -> Array:
-        axis = self.grid.axes[k]
-        if isinstance(axis, WalledAxis) and is_weak(node, k, outermost):
-            return axis.weak_derivative()
-        return axis.derivative_matrix()
+    def _flux(self, node: Node, k: int, memo: dict[Node, Array], every: bool) -> Any:
+        """What the outermost derivatives along axis k act on, times their coefficients.
 
-    def _evaluate(self, node: Node, memo: dict[Node, Array], outermost: bool) -> Any:
-        """`outermost` says that there are walls, and only sums and coefficients around the node."""
+        A first derivative counts only with `every`, and never in a product of terms in u.
+        """
+        op, args = node
+        if not ex.uses(node, "along"):
+            return 0.0
+        if op == "along":
+            counts = args[1][k] and (every or is_second(node, k))
+            return args[1][k] * self._operand(args[0], k, memo) if counts else 0.0
+        if op == "add":
+            return sum(self._flux(arg, k, memo, every) for arg in args)
+        total = 0.0
+        for i, arg in enumerate(args if op == "mul" else ()):
+            others = ex.mul(*args[:i], *args[i + 1 :])
+            flux = self._flux(arg, k, memo, every and not ex.uses(others, "u"))
+            total = total + (flux * self._evaluate(others, memo) if np.ndim(flux) else 0.0)
+        return total
+
+    def _stopped(self, node: Node, k: int, memo: dict[Node, Array], every: bool) -> Any:
+        """What the walls of axis k add to a tree by stopping its `_flux`."""
+        axis = self.grid.axes[k]
+        if not isinstance(axis, WalledAxis) or not np.ndim(
+            flux := self._flux(node, k, memo, every)
+        ):
+            return 0.0
+        return along(axis.stopping(), flux, k + 1)
+
+    def _operand(self, node: Node, k: int, memo: dict[Node, Array]) -> Any:
+        """A tree under a derivative along axis k. A Laplacian there meets the walls' condition."""
+        values = self._evaluate(node, memo)
+        if not np.ndim(stopped := self._stopped(node, k, memo, every=False)):
+            return values
+        projection = self._projections.get(k)
+        return (
+            values + stopped if projection is None else along(projection, values + stopped, k + 1)
+        )
+
+    def _evaluate(self, node: Node, memo: dict[Node, Array]) -> Any:
         op, args = node
         if op == "const":
             return args[0]
-        if node in memo and (op == "u" or not outermost):
+        if node in memo:
             return memo[node]
         if not ex.uses(node, "u"):
             return self._coefficient(node)
-        still = outermost and (
-            op == "add" or (op == "mul" and sum(ex.uses(arg, "u") for arg in args) == 1)
-        )
-        parts = [self._evaluate(arg, memo, still) for arg in args if isinstance(arg, Node)]
+        parts = [self._evaluate(arg, memo) for arg in args if isinstance(arg, Node)]
         value: Any
         if op == "along":
             slopes = self.frame.inverse.gamma @ args[1]
             value = sum(
-                along(slopes[k] * self._derivative(node, k, outermost), parts[0], k + 1)
+                along(
+                    slopes[k] * self.grid.axes[k].derivative_matrix(),
+                    self._operand(args[0], k, memo),
+                    k + 1,
+                )
                 for k in np.flatnonzero(slopes).tolist()
             )
         elif op == "pow":
@@ -122,6 +158,5 @@ class Pointwise:
             value = np.reshape(args[0](parts[0].ravel()), parts[0].shape)
         else:
             value = reduce(np.add if op == "add" else np.multiply, parts)
-        if not outermost:
-            memo[node] = value
+        memo[node] = value
         return value

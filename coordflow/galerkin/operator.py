@@ -94,7 +94,7 @@ def _alphabet(basis: Basis, pieces: list[Piece]) -> tuple[Array, dict[int, Array
 
 
 def _at_wall(orders: Orders, flux: bool) -> Orders:
-    """A lone derivative across a wall drops the flux only if what it acts on is the term's `flux`."""
+    """A lone derivative across a wall drops the flux only if it acts on the term's `flux`."""
     if orders == (1, 0) and not flux:
         return ADJOINT, 0
     return (0, ADJOINT) if orders == (0, 1) and flux else orders

@@ -9,6 +9,7 @@ import scipy
 
 from coordflow.galerkin.discrete import AxisOperator
 from coordflow.kernels.cores import times_left, times_mode
+from coordflow.kernels.krylov import snapshots
 from coordflow.kernels.linalg import Array, chop, left_singular, length, qr
 
 # A factor with this share of an axis's functions saves less than finding the rest costs.
@@ -37,6 +38,8 @@ class Factor:
         self.axis = axis
         #: Directions that the last residual asks for.
         self.wanted: Array | None = None
+        #: Whether that residual still matters.
+        self.lacking = True
         self._damping: tuple[Array, Array] | None = None
         self._use(vectors)
 
@@ -74,8 +77,14 @@ class Factor:
     def damp_by(self, weights: Array, span: float) -> None:
         """Let `damped` apply an implicit Euler step of the letters with these weights."""
         matrix = -span * self.axis.dissipative(weights)
+        self._field = -matrix
         matrix.flat[:: len(matrix) + 1] += 1
         self._damping = scipy.linalg.lapack.dgetrf(matrix, overwrite_a=1)[:2]
+
+    def foresee(self, spread: Array, allowed: float) -> None:
+        """Take in where the mean field of `damp_by` carries these columns during the step."""
+        if not self.whole:
+            self._use(beside(self.vectors, snapshots(self._field, spread), allowed))
 
     def damped(self, columns: Array) -> Array:
         assert self._damping is not None

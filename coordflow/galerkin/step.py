@@ -26,8 +26,6 @@ from coordflow.kernels.rounding import schmidt
 
 # What bases and inner solves may each add, as a share of the step's allowed error.
 _INNER = 0.1
-# The mean field of one axis may overstate how fast a residual dies out. It is trusted this far.
-_MOST_DAMPING = 30.0
 # A round adds at most this many functions to a basis, and one for every two that it has.
 _NEW = 6
 # A round lowers the error by about the first factor, and one more function by at most the second.
@@ -120,6 +118,10 @@ class Step:
             factors.append(Factor(axis, vectors))
         if not all(factor.whole for factor in factors):
             self._set_damping(factors, spreads)
+        if self.equation.walled:
+            # Layers at a wall pass through many shapes, which residuals would find one by one.
+            for factor, spread in zip(factors, spreads, strict=True):
+                factor.foresee(spread, self.inner)
         return factors
 
     def _set_damping(self, factors: Sequence[Factor], spreads: Sequence[Array]) -> None:
@@ -149,7 +151,8 @@ class Step:
             rest = LocalRest(self.equation.nonlinear, vectors, roots, self.scale)
         invariant = np.outer(constant, right.constant).ravel() if self.equation.conserving else None
         core = (start @ right.start.T).reshape(operator.shape)
-        return LocalEquation(operator, core, pushes, rest, invariant)
+        walls = self.equation.walled, self.equation.absorbing
+        return LocalEquation(operator, core, pushes, rest, invariant, *walls)
 
     def _solve(self, local: LocalEquation) -> Path | None:
         if self.method is None:
@@ -169,7 +172,7 @@ class Step:
             return 0.0
         outside = self.span * image.outside()
         damped = factor.damped(outside)
-        error = max(length(damped), length(outside) / _MOST_DAMPING)
+        error = max(length(damped), length(outside) / factor.axis.basis.most_damping)
         most = _NEW + factor.vectors.shape[1] // 2
         needed = math.log(max(error / self.allowed, 1.0), _GAIN_PER_FUNCTION)
         least = min(most, math.ceil(needed))
@@ -196,6 +199,7 @@ class Step:
         stages = range(solving, solving + count) if self.method else [0] * count
         for image in residual.images(legs, site, path.states, stages, local.rest, self.rng):
             errors.append(self._lacking(image) / size)
+            image.site.factor.lacking = errors[-1] > self.inner
             slopes[image.site.factor] = Image(image.site, image.parts / size, image.rest / size)
         own = [(k + 1, self.factors[k]) for k in places(self.ndim)]
         shapes = path.states / np.maximum(norms, 1e-3 * norms.max() or 1.0)[:, None, None, None]
@@ -210,7 +214,7 @@ class Step:
             return unpadded([outer[None], core, other.T[:, :, None]], self.ndim)
 
         def absorbed() -> Array:
-            passed = local.passed(self.method, path, self.span, self.inner)
+            passed = path.quadrature(self.method, self.span)
             return np.sum([w * leaks.rates(self.equation, s, cores(c)) for s, w, c in passed], 0)
 
         in_time = (path.slow_error if self.rough else path.error) / PESSIMISM + _INNER * self.inner
@@ -264,11 +268,12 @@ class Step:
             whole, sizes = np.array(
                 [(f.vectors if f.wanted is None else f.wanted).shape for f in self.factors]
             ).T
+            whole = np.where([factor.lacking for factor in self.factors], whole, sizes)
             ahead = [
                 np.minimum(sizes + j * (_NEW + sizes / 2), whole) for j in range(math.ceil(rounds))
             ]
             if _work(whole) < sum(map(_work, ahead)):
-                for factor in self.factors:
+                for factor in (factor for factor in self.factors if factor.lacking):
                     factor.want_all()
 
 

@@ -21,6 +21,11 @@ _LARGE, _CLOSER_SIZES = 4000, (6, 10, 14, 19, 25, 32, 40)
 _RATIONAL_SIZES = (4, 8, 13, 19, 26, 34, 44, 56, 70)
 # The pole of the rational method, as a share of the span. Convergence is flat around this value.
 _SHIFT = 1 / 20
+# An iterative solve has a relative error between these. With more, the stiffest modes could change
+# their sign. It gives up after so many products.
+_SOLVED, _ITERATIONS = (1e-13, 1e-7), 60
+# Snapshots are at most 2 to the power of minus this apart.
+_EVEN = 5
 # Taylor's series of degree 8 is exact in float64 up to this norm.
 _TAYLOR_NORM = 0.1
 
@@ -100,6 +105,25 @@ def _climb(
     return passed, state[:-1], now
 
 
+def _integral(matrix: Array, push: Array, time: float) -> Array:
+    """The integral up to `time` of y, where ``y' = matrix y + push`` from zero."""
+    clocked = np.pad(np.column_stack([matrix, push]) * time, ((0, 1), (0, 0)))
+    return _ladder(clocked, np.eye(len(clocked))[-1], 0)[0][:-2, -1] * time
+
+
+def snapshots(matrix: Array, columns: Array) -> Array:
+    """The columns under ``c' = matrix c`` at times up to 1, side by side. The times crowd towards
+    0, and each has the norm that its share of the time gives it.
+    """
+    rungs = [rung[:-1, :-1] for rung in _ladder(matrix, np.zeros(len(matrix)), _EVEN)]
+    states, weights = [columns], [0.0]
+    for j in range(len(rungs) - 1, _EVEN - 1, -1):
+        for _ in range(2**_EVEN - 2 if j == _EVEN else 2):
+            states.append(states[-1] + rungs[j] @ states[-1])
+            weights.append(2 ** (-j / 2))
+    return np.hstack([s * (w / (length(s) or 1.0)) for s, w in zip(states[1:], weights[1:])])
+
+
 def _depth(stops: Sequence[float]) -> int:
     return max(stop.as_integer_ratio()[1] for stop in stops).bit_length() - 1
 
@@ -112,14 +136,16 @@ def polynomial_flow(
     stops: Sequence[float],
     atol: float,
     cycles: float = math.inf,
+    averaged: bool = False,
 ) -> Array | None:
     """The states at the shares `stops` of `span`, which are dyadic fractions that rise to 1.
+    If `averaged`, their mean over the span follows them.
 
     None as soon as it is clear that more than `cycles` restarts would be needed. Only changes of
     the state are approximated, so a steady state and every linear invariant are kept exactly.
     """
     states: list[Array] = []
-    now, reach, state = 0.0, 1.0, start
+    now, reach, state, mean = 0.0, 1.0, start, np.zeros(len(start) * averaged)
     sizes = _CLOSER_SIZES if len(start) > _LARGE else _POLYNOMIAL_SIZES
     while now < 1:
         space = Arnoldi(product, product(state) + source, sizes[-1])
@@ -132,6 +158,9 @@ def polynomial_flow(
             passed, last, reached = _climb(rungs, now, ahead, atol)
             if reached == 1:
                 break
+        if averaged:
+            change = _integral(matrix, push, reached - now) * space.scale
+            mean += (reached - now) * state + change @ space.vectors[:known]
         *found, state = (
             state + np.array([*passed, last], space.vectors.dtype) @ space.vectors[:known]
         )
@@ -140,7 +169,7 @@ def polynomial_flow(
         cycles -= 1
         if now < 1 and ((1 - now) / reach) ** 0.75 > cycles:
             return None
-    return np.array(states)
+    return np.array(states + [mean] * averaged)
 
 
 def rational_flow(
@@ -150,13 +179,13 @@ def rational_flow(
     span: float,
     stops: Sequence[float],
     atol: float,
+    averaged: bool = False,
 ) -> Array | None:
     """As `polynomial_flow`, by shift and invert: one factorisation, however stiff the matrix.
 
     None if it does not converge, as when the solution travels far.
     """
-    lapack, shift = scipy.linalg.lapack, _SHIFT * span
-    slope, shifted = matrix @ start + source, matrix * -shift
+    lapack, shifted = scipy.linalg.lapack, matrix * -(_SHIFT * span)
     shifted.flat[:: len(start) + 1] += 1
     factors, pivots, singular = lapack.dgetrf(shifted.T, overwrite_a=1)
     if singular:
@@ -165,14 +194,62 @@ def rational_flow(
     def solve(vector: Array) -> Array:
         return lapack.dgetrs(factors, pivots, vector, trans=1)[0]
 
+    return _inverted_flow(solve, start, matrix @ start + source, span, stops, atol, averaged)
+
+
+class _Unsolved(Exception):
+    """An iterative solve has not converged."""
+
+
+def preconditioned_flow(
+    product: Product,
+    resolvent: Callable[[float], Product],
+    start: Array,
+    source: Array | float,
+    span: float,
+    stops: Sequence[float],
+    atol: float,
+    averaged: bool = False,
+) -> Array | None:
+    """As `rational_flow`, for a matrix A that is too large to factorise.
+
+    ``resolvent(z)`` applies roughly ``(1 - z A)⁻¹``, and takes A's stiffness with it.
+    """
+    shift, roughly = _SHIFT * span, resolvent(_SHIFT * span)
+    accuracy = np.clip(_SHIFT * atol / (length(start) or 1.0), *_SOLVED)
+
+    def solve(vector: Array) -> Array:
+        target = roughly(vector)
+        wanted = accuracy * length(target)
+        found, left = gmres(lambda x: roughly(x - shift * product(x)), target, wanted, _ITERATIONS)
+        if not left <= wanted:
+            raise _Unsolved
+        return found
+
+    try:
+        return _inverted_flow(solve, start, product(start) + source, span, stops, atol, averaged)
+    except _Unsolved:
+        return None
+
+
+def _inverted_flow(
+    solve: Product,
+    start: Array,
+    slope: Array,
+    span: float,
+    stops: Sequence[float],
+    atol: float,
+    averaged: bool,
+) -> Array | None:
     space, before = Arnoldi(solve, solve(slope), _RATIONAL_SIZES[-1]), None
     if space.closed:
-        return np.tile(start, (len(stops), 1))
+        return np.tile(start, (len(stops) + averaged, 1))
     for size in _RATIONAL_SIZES:
         space.extend(size)
         known = space.size
         inverse = np.asarray(np.linalg.inv(space.matrix[:known, :known]), float)
-        rungs = _ladder((np.eye(known) - inverse) / _SHIFT, inverse[:, 0], _depth(stops))
+        reduced = (np.eye(known) - inverse) / _SHIFT, inverse[:, 0]
+        rungs = _ladder(*reduced, _depth(stops))
         changes = np.zeros((len(stops), _RATIONAL_SIZES[-1]))
         passed = _climb(rungs, 0.0, stops, math.inf)[0]
         if len(passed) < len(stops):
@@ -181,7 +258,8 @@ def rational_flow(
         # Only the end is kept. The other states show where the solution goes, and may be rougher.
         gaps = np.linalg.norm(changes - before, axis=1) * stops if before is not None else np.inf
         if space.closed or np.max(gaps) <= atol:
-            return start + changes[:, :known] @ space.vectors[:known]
+            mean = [_integral(*reduced, 1.0) * (span * space.scale)] if averaged else []
+            return start + np.array([*changes[:, :known], *mean]) @ space.vectors[:known]
         before = changes
     return None
 

@@ -125,7 +125,7 @@ class Guard:
                     "no further. Loosen tol. If a coefficient vanishes or ends there, change the "
                     "variable, as to its logarithm."
                 )
-        if state.walls.spares(state.time):
+        if state.walls.grown(state.time) < 1:
             axes = [k for k in axes if not field.grid.axes[k].walled]
         if problem := strain(field, axes, self.threshold) or message:
             self.warn(state, "face" if "faces" in problem else "tail", problem)

@@ -115,8 +115,10 @@ class WallState(Part):
     #: The mass that has left through each axis's lower and upper face.
     absorbed_lower: dict[int, float] = attribute(default_factory=dict)
     absorbed_upper: dict[int, float] = attribute(default_factory=dict)
-    #: Until this time, the points between walls stay as they are.
-    grace_until: float | None = None
+    #: When the start, or the solution after a jump, began to adjust to the walls, and for how long
+    #: the layers in which it does so need not be resolved.
+    grace_from: float = 0.0
+    grace: float = 0.0
     #: The largest norm that the solution has had, if a flow carries it out through a wall.
     largest_norm: float = 0.0
 
@@ -125,9 +127,9 @@ class WallState(Part):
         sides = self.absorbed_lower, self.absorbed_upper
         return frozen(np.array([[side.get(k, 0.0) for side in sides] for k in range(ndim)]))
 
-    def spares(self, time: float) -> bool:
-        """Whether the grace lasts until `time`."""
-        return self.grace_until is not None and time <= self.grace_until
+    def grown(self, time: float) -> float:
+        """The width of such a layer at `time`, over that at the end of the grace. At most 1."""
+        return min(max(time - self.grace_from, 0.0) / self.grace, 1.0) ** 0.5 if self.grace else 1.0
 
 
 @dataclass

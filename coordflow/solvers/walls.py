@@ -25,6 +25,8 @@ from coordflow.solvers.state import RunState
 
 # Above this share of its peak, a function plainly does not vanish at a face.
 _PLAIN = 1e-2
+# With this share in its highest modes, what is left of a solution is noise.
+_ROUGH = 1e-3
 
 
 def upright(field: FTTField, frame: Frame, tol: float) -> tuple[FTTField, Frame]:
@@ -66,7 +68,7 @@ def held(field: FTTField, at: Held) -> tuple[FTTField, Array]:
 
 
 def check_piling(terms: Terms, profiles: Sequence[Profile], state: RunState, guard: Guard) -> None:
-    """Warn or raise if the flow carries the solution into a wall that nothing turns it back from."""
+    """Warn or raise if the flow carries the solution into a wall, and nothing turns it back."""
     grid, frame = state.field.grid, state.frame
     for face, wall in faces.faces(grid):
         size = profiles[face.k].faces[face.side] if wall == REFLECTING else 0.0
@@ -81,6 +83,13 @@ def check_piling(terms: Terms, profiles: Sequence[Profile], state: RunState, gua
             if size > _PLAIN:
                 raise CoordflowError(f"at t = {state.time:.6g} {message}")
             guard.warn(state, "piling", message)
+
+
+def clear_if_gone(state: RunState, guard: Guard) -> None:
+    """Once a flow has carried the solution out, drop the errors that it has left behind."""
+    field = state.field
+    if guard.faded(state) * guard.tol > 1 and max(p.tail for p in profiles_of(field)) > _ROUGH:
+        state.field = field * 0.0
 
 
 def book(state: RunState, absorbed: Array) -> None:

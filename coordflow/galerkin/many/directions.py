@@ -18,8 +18,6 @@ from coordflow.kernels.linalg import Array, leading, length, narrowed, qr, unfol
 _ROUNDOFF = 1e-13
 # The slope along an axis is seen through this many random products.
 _PROBES = 32
-# The mean field of one axis may overstate how fast a residual dies out. It is trusted this far.
-_MOST_DAMPING = 30.0
 # An axis gains at most this many functions at a visit, and this share of those that it has.
 _NEW_FUNCTIONS, _FUNCTION_SHARE = 4, 1 / 3
 # One more function lowers the error by about this factor.
@@ -104,7 +102,7 @@ class Place(NamedTuple):
         slopes = self.span * np.hstack(columns)
         slopes, damped = slopes - vectors @ (vectors.T @ slopes), self._damping()
         wanted, known = damped(slopes), vectors.shape[1]
-        error = max(length(wanted), length(slopes) / _MOST_DAMPING)
+        error = max(length(wanted), length(slopes) / site.axes[0].basis.most_damping)
         if not error > allowed:
             return vectors, error
         most = _NEW_FUNCTIONS + int(_FUNCTION_SHARE * known)

@@ -153,12 +153,14 @@ class TrainStep:
             assert source is not None
             source[stage] = (push @ right.pushes[stage].T).ravel()
         core = (start @ right.start.T).reshape(operator.shape)
-        return LocalEquation(operator, core, source, None, None)
+        walls = self.equation.walled, self.equation.absorbing
+        return LocalEquation(operator, core, source, None, None, *walls)
 
     def _solve(self, place: Place, guess: Array) -> tuple[Array, Path] | None:
         """The projected start, and the path from it."""
         require_memory(_CORES_HELD * guess[0].size, "a step at this rank")
-        operator = Stagewise(*place[:3], _SINGLE * self.span * self._stiffness < _SOLVE * self.unit)
+        single = _SINGLE * self.span * self._stiffness < _SOLVE * self.unit
+        operator = Stagewise(*place[:3], single and not self.equation.walled)
         local, atol = self._local(place, operator), _SOLVE * self.unit * place.size
         if self.method is None:
             path = local.flow(self.span, atol, _STOPS)
@@ -167,7 +169,7 @@ class TrainStep:
         self.work, self._solved = self.work + operator.work, True
         if path is None or not np.isfinite(path.states).all():
             return None
-        self._latest = local, path, atol, place.site.vectors
+        self._latest = path, place.site.vectors
         return local.start, path
 
     def _settle(self, place: Place, start: Array, path: Path) -> tuple[Array, Array, _Seen]:
@@ -280,14 +282,14 @@ class TrainStep:
             errors += [found.lost, lost, slight, lacking]
             capped.append(lost * (lost > _BOND * self.unit))
         last, *others = [train.times_mode(site.vectors, site.basis) for site in self.sites]
-        seen, (local, path, atol, vectors) = seen[::-1] if mirrored else seen, self._latest
+        seen, (path, vectors) = seen[::-1] if mirrored else seen, self._latest
 
         def cores(core: Array) -> Cores:
             whole = [core * self.scale, *others]
             return whole if mirrored else train.mirror(whole)
 
         def absorbed() -> Array:
-            passed = local.passed(self.method, path, self.span, atol)
+            passed = path.quadrature(self.method, self.span)
             trains = [cores(train.times_mode(vectors, c).transpose(2, 1, 0)) for *_, c in passed]
             stages = [self.stages[stage % len(self.stages)] for stage, *_ in passed]
             rates = [leaks.rates(stage, 0, each) for stage, each in zip(stages, trains)]

@@ -40,6 +40,8 @@ from coordflow.solvers.stiff.statistics import harm, tightens
 _ROUNDING, _COEFFICIENTS = 0.3, 0.1
 # Two sweeps differ by up to this many times what a cap on the rank takes from each.
 _CAPPED = 3
+# What a flow leaves behind of a solution is no guide to the grid, once it is so many times smaller.
+_FADED = 10
 # The square of a smaller norm underflows, so such a solution has died out.
 _EXTINCT = 1e-140
 
@@ -105,7 +107,9 @@ class StiffEngine(Engine):
         state = self.state
         allowed, levels = self.control.accuracy(0.0, outlook)
         if self._walled:
-            state.step = self.control.first_step(layers.pace(state.field, outlook))
+            state.step = self.control.first_step(
+                layers.pace(state.field, outlook.speed, outlook.diffusion)
+            )
         else:
             step = self._step([Stage(terms, state.frame)], state.t_end - state.time, allowed)[0]
             state.step = self.control.first_step(step.rate())
@@ -114,12 +118,8 @@ class StiffEngine(Engine):
             # The start has no detail beyond its own grid, however full that is.
             bands = [axis.bandwidth for axis in state.field.grid.axes]
             self.regrid(self.housing.fitted(terms, [*map(room.padded, needs)], bands))
-        exact = terms.nonlinear == ex.ZERO and not self.equation.schedule.signals
-        if self._walled and not (exact and self._following is None):
-            # An exact step leaps over the first instants. Others have to follow them.
-            grace = layers.GRACE * min(state.step, state.pending[0] - state.time)
-            state.walls.grace_until = state.time + grace
-            self.regrid(layers.resolving(state.field, outlook.diffusion, grace, levels.top))
+        if self._walled:
+            self.regrid(layers.begin(state, outlook.speed, outlook.diffusion, levels.top))
 
     def conserve(self) -> None:
         if self.state.field.ndim > FEW_AXES:
@@ -134,6 +134,8 @@ class StiffEngine(Engine):
     def settle(self) -> None:
         state = self.state
         if self._last is None or not (state.pending and schmidt_of(state.field).norm):
+            return
+        if self.guard.faded(state) > _FADED:
             return
         result, needs = self._last, []
         ratio = 2 * min(state.step, state.pending[0] - state.time) / result.span
@@ -282,6 +284,7 @@ class StiffEngine(Engine):
         self._last, grid = result, state.field.grid
         state.field, state.frame = wrap(weigh(cores, result.grid, -0.5), result.grid), frame
         self.regrid(grid)
+        walls.clear_if_gone(state, self.guard)
         error, lost = math.hypot(found.space_error, found.time_error), lost / (norm or 1.0)
         fading = grown((outlook.growth - outlook.mixing) * result.span)
         state.box.noise = math.hypot(state.box.noise * fading, found.space_error, lost)

@@ -123,8 +123,12 @@ class Housing:
         axes = list(grid.axes)
         profiles = {k: Profile(axes[k], found.spreads[k][None]) for k in self._free()}
         crowdings = {k: Crowding.of(profile) for k, profile in profiles.items()}
-        if self.state.walls.spares(end):
-            crowdings |= {k: crowdings[k]._replace(top=0.0) for k in crowdings if axes[k].walled}
+        if self.state.walls.grown(self.state.time) < 1:
+            # A layer's highest modes fall off exponentially with its width.
+            spared = levels.top ** (1 - self.state.walls.grown(end))
+            for k in (k for k in crowdings if axes[k].walled):
+                top = Crowding.of(Profile(axes[k], found.ends[k][None])).top
+                crowdings[k] = crowdings[k]._replace(top=top * spared)
         if not any(crowding.overflows(levels) for crowding in crowdings.values()):
             return grid
         for k, crowding in crowdings.items():
@@ -201,7 +205,7 @@ class Housing:
         """
         axes, demand = list(self.state.field.grid.axes), self._demand([terms])
         for k in self._free():
-            if axes[k].walled and self.state.walls.spares(self.state.time):
+            if axes[k].walled and self.state.walls.grown(self.state.time) < 1:
                 continue
             need = needs[k]
             least, own = self._least(k, demand), Extent.of(axes[k])
