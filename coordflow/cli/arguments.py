@@ -12,7 +12,9 @@ from coordflow.cli import values
 from coordflow.cli.suggestions import unknown
 from coordflow.storage.exports import TABLES
 
-_PICTURES = ("overview", "marginal", "slice", "singular-values", "ranks", "cost", "accuracy")
+_PICTURES = (
+    "overview", "marginal", "slice", "singular-values", "ranks", "cost", "accuracy", "absorbed"
+)  # fmt: skip
 
 
 class _Parser(argparse.ArgumentParser):
@@ -61,14 +63,16 @@ def _add_output(parser: _Parser, default: str) -> None:
 
 def _add_view(parser: _Parser) -> None:
     parser.add_argument("--axes", nargs="+", metavar="AXIS", help="the axes to keep, as in x1 x3")
+    _add_time(parser)
+
+
+def _add_time(parser: _Parser) -> None:
     parser.add_argument("--time", type=_typed(values.number), help="one of the saved times")
 
 
-def _add_run(parser: _Parser) -> None:
+def _add_problem(parser: _Parser) -> None:
     number = _typed(values.number)
     parser.add_argument("problem", help="a name from `coordflow list`, or a .toml problem file")
-    _add_output(parser, "NAME.h5 in the current folder")
-    parser.add_argument("--resume", action="store_true", help="go on from the output, if it exists")
     parser.add_argument("--tol", type=number, help="the relative tolerance (the file's, or 1e-6)")
     parser.add_argument(
         "--set",
@@ -78,13 +82,31 @@ def _add_run(parser: _Parser) -> None:
         metavar="NAME=VALUE",
         help="change a named parameter; may be repeated",
     )
+
+
+def _add_run(parser: _Parser) -> None:
+    _add_output(parser, "NAME.h5 in the current folder")
+    parser.add_argument("--resume", action="store_true", help="go on from the output, if it exists")
     parser.add_argument(
         "--checkpoint-every",
-        type=number,
+        type=_typed(values.number),
         default=60.0,
         metavar="SECONDS",
         help="how often the output is brought up to date (60)",
     )
+
+
+def _add_questions(commands: dict[str, _Parser]) -> None:
+    _add_output(commands["stationary"], "NAME-stationary.h5 in the current folder")
+    commands["stationary"].set_defaults(resume=False)
+    count, level = _typed(values.count), _typed(values.level)
+    commands["decay-rates"].add_argument("--count", type=count, default=1, help="how many (1)")
+    probability, quantile = commands["probability"], commands["quantile"]
+    probability.add_argument("regions", nargs="+", metavar="REGION", help='as in "x1 + x2 > 1"')
+    quantile.add_argument("axis", help="the name of an axis")
+    quantile.add_argument("levels", nargs="+", type=level, metavar="LEVEL", help="between 0 and 1")
+    _add_time(probability)
+    _add_time(quantile)
 
 
 def _parsers() -> tuple[_Parser, dict[str, _Parser]]:
@@ -99,14 +121,22 @@ def _parsers() -> tuple[_Parser, dict[str, _Parser]]:
         for name, text in {
             "list": "list the built-in problems",
             "run": "solve a built-in problem or a problem file",
+            "stationary": "find a problem's stationary density",
+            "decay-rates": "find a problem's slowest rates of decay",
+            "exit-time": "find the mean time until a problem's start reaches an absorbing wall",
             "info": "describe a result",
+            "probability": "give the probability of regions under a result",
+            "quantile": "give quantiles of one axis under a result",
             "plot": "draw a result",
-            "export": "write a result's history, moments or marginal as CSV or NumPy",
+            "export": "write a history, moments, marginal or absorbed mass as CSV or NumPy",
         }.items()
     }
+    for name in ("run", "stationary", "decay-rates", "exit-time"):
+        _add_problem(commands[name])
     _add_run(commands["run"])
-    for name in ("info", "plot", "export"):
+    for name in ("info", "probability", "quantile", "plot", "export"):
         commands[name].add_argument("file", help="a file from `coordflow run` or cf.save")
+    _add_questions(commands)
     plot, export = commands["plot"], commands["export"]
     _add_output(plot, "the file's name with .png; .pdf and .svg work too")
     kind = _typed(values.choice("kind", _PICTURES))

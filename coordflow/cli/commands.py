@@ -1,4 +1,4 @@
-"""The commands that only read: ``list``, ``info``, ``plot`` and ``export``."""
+"""The commands that only read: the catalogue, or a result."""
 
 from __future__ import annotations
 
@@ -9,8 +9,10 @@ from pathlib import Path
 from typing import Any
 
 from coordflow import problems
+from coordflow.cli.questions import named_axis, of_density
 from coordflow.cli.reports import Report, describe
 from coordflow.cli.suggestions import unknown
+from coordflow.solvers import Solution
 from coordflow.storage import export, load, read_metadata
 from coordflow.storage.atomic import replacing, require_writable
 from coordflow.storage.exports import state_of
@@ -46,7 +48,29 @@ def info(arguments: Namespace) -> Report:
     metadata: dict[str, Any] = read_metadata(arguments.file)
     with suppress(KeyError, json.JSONDecodeError):
         metadata["definition"] = json.loads(metadata["definition"])
+        metadata |= json.loads(metadata.pop("computed", "{}"))
     return report | {name: value for name, value in metadata.items() if name not in report}
+
+
+def _ask(arguments: Namespace, wanted: dict[str, Any]) -> Report:
+    """Answers about a result. The parameters of the problem that it came from may be used."""
+    obj, parameters = load(arguments.file), {}
+    with suppress(KeyError, TypeError, json.JSONDecodeError):
+        parameters = json.loads(read_metadata(arguments.file)["definition"])["parameters"]
+    u, report = state_of(obj, arguments.time), {"file": arguments.file}
+    if isinstance(obj, Solution):
+        report["time"] = float(obj.times[-1]) if arguments.time is None else arguments.time
+    return report | {"mass": u.mass()} | of_density(wanted, u, parameters)
+
+
+def probability(arguments: Namespace) -> Report:
+    """The probability of each region, with its error."""
+    return _ask(arguments, {"probabilities": arguments.regions})
+
+
+def quantile(arguments: Namespace) -> Report:
+    """Quantiles of one axis."""
+    return _ask(arguments, {"quantiles": {arguments.axis: arguments.levels}})
 
 
 def _output(arguments: Namespace, ending: str) -> Path:
@@ -64,25 +88,24 @@ def _output(arguments: Namespace, ending: str) -> Path:
 
 def _view(arguments: Namespace, obj: Any) -> dict[str, Any]:
     """The options ``axes`` and ``time``, where given. Axes are named, so no origin is in doubt."""
-    names, options = [f"x{k + 1}" for k in range(state_of(obj, arguments.time).ndim)], {}
+    grid, options = state_of(obj, arguments.time).grid, {}
     if arguments.time is not None:
         options["time"] = arguments.time
     if arguments.axes:
         given = ",".join(arguments.axes).replace(",", " ").split()
-        if strangers := [name for name in given if name not in names]:
-            raise ValueError(unknown("axis", strangers[0], names))
-        if len(set(given)) < len(given):
+        options["axes"] = [named_axis(grid, name) for name in given]
+        if len(set(options["axes"])) < len(given):
             raise ValueError(f"--axes repeats an axis: {' '.join(given)}")
-        options["axes"] = [names.index(name) for name in given]
     return options
 
 
 def export_table(arguments: Namespace) -> Report:
-    """Write a history, moments or a marginal."""
+    """Write a history, moments, a marginal or the absorbed mass."""
     obj = load(arguments.file)
     output = _output(arguments, f"-{arguments.table}.csv")
     if arguments.table == "marginal" and not arguments.axes:
-        raise ValueError("a marginal needs the axes to keep, as in --axes x1 x2")
+        names = " ".join(state_of(obj).grid.names[:2])
+        raise ValueError(f"a marginal needs the axes to keep, as in --axes {names}")
     export(output, obj, arguments.table, **_view(arguments, obj))
     return {"output": str(output)}
 

@@ -19,7 +19,9 @@ from coordflow.history import StopReason
 FAILED, BAD_INPUT, INTERRUPTED = 1, 2, 130
 
 _COMMANDS = {
-    "run": run,
+    **dict.fromkeys(("run", "stationary", "decay-rates", "exit-time"), run),
+    "probability": commands.probability,
+    "quantile": commands.quantile,
     "info": commands.info,
     "plot": commands.plot,
     "export": commands.export_table,

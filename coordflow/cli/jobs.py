@@ -4,19 +4,23 @@ from __future__ import annotations
 
 import re
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from coordflow import problems
-from coordflow.cli import schema
+from coordflow.cli import questions, schema
 from coordflow.cli.decoding import read_toml
 from coordflow.cli.values import located, number, vector_field
+from coordflow.equations import Equation
 from coordflow.fields import FTTField, Grid, checks
 from coordflow.fields.checks import DEFAULT_TOL
-from coordflow.fields.parser import parse, require_axes
+from coordflow.fields.parser import bind, parse
 from coordflow.ridge import RidgeTensor
+from coordflow.ridge.gaussians import checked_covariance
 from coordflow.solvers import CoordinateAdaptiveSolver, PerStepSolver
 
 Sections = dict[str, dict[str, Any]]
@@ -24,7 +28,7 @@ Sections = dict[str, dict[str, Any]]
 
 @dataclass(frozen=True, kw_only=True)
 class Job:
-    """A solve, or without a `solver` the reduction of a function's rank."""
+    """A solve. Without a `solver` it is only what is `wanted`, or without a `pde` a reduction."""
 
     name: str
     title: str
@@ -32,6 +36,9 @@ class Job:
     definition: Sections
     initial: Callable[[], FTTField | RidgeTensor]
     tol: float
+    #: The section ``[compute]``.
+    wanted: Mapping[str, Any]
+    pde: Equation | None = None
     solver: CoordinateAdaptiveSolver | None = None
     t_start: float = 0.0
     t_end: float = 0.0
@@ -40,13 +47,18 @@ class Job:
     error: Callable[[RidgeTensor], float] | None = None
 
 
-def _from_catalogue(name: str, tol: float | None, overrides: Mapping[str, str]) -> Job:
+def _from_catalogue(
+    name: str, tol: float | None, overrides: Mapping[str, str], instead: Mapping[str, Any]
+) -> Job:
     parameters: dict[str, float] = {}
     for key, text in overrides.items():
         with located(f"--set {key}"):
             value = number(text, {})
         parameters[key] = int(value) if value.is_integer() else value
     problem, tol = problems.get(name, **parameters), DEFAULT_TOL if tol is None else tol
+    pde = None if problem.model is None else problem.pde
+    if instead and pde is None:
+        raise ValueError(f"{problem.name} is only a function: it has no equation.")
     return Job(
         name=problem.name,
         title=problem.summary,
@@ -57,9 +69,11 @@ def _from_catalogue(name: str, tol: float | None, overrides: Mapping[str, str]) 
         },
         initial=partial(problem.initial, tol),
         tol=tol,
-        solver=None if problem.model is None else PerStepSolver(problem.pde, tol=tol),
+        wanted=instead,
+        pde=pde,
+        solver=None if instead or pde is None else PerStepSolver(pde, tol=tol),
         t_end=problem.t_end,
-        error=problem.error if problem.has_exact else None,
+        error=problem.error if problem.has_exact and not instead else None,
     )
 
 
@@ -71,52 +85,91 @@ def _require(sections: Sections, name: str, *keys: str) -> dict[str, Any]:
     return sections[name]
 
 
-def _initial(sections: Sections, tol: float) -> tuple[Callable[[], FTTField | RidgeTensor], int]:
-    """The maker of the initial condition, which may be slow, and the number of axes."""
+def _normal_density(centre: Any, covariance: Any) -> str:
+    """A Gaussian as an expression."""
+    mean = np.atleast_1d(centre).tolist()
+    factor = np.linalg.cholesky(checked_covariance(covariance, len(mean)))
+    rows = [
+        " + ".join(f"{a!r}*(x{k + 1} - {mean[k]!r})" for k, a in enumerate(row[: i + 1]) if a)
+        for i, row in enumerate(np.linalg.inv(factor).tolist())
+    ]
+    height = -float(np.log(np.diag(factor) * np.sqrt(2 * np.pi)).sum())
+    return f"exp({height!r}{''.join(f' - ({row})^2/2' for row in rows)})"
+
+
+def _grid(sections: Sections) -> Grid:
+    box = _require(sections, "box", "bounds", "shape")
+    with located("[box]"):
+        return Grid(**box)
+
+
+def _initial(sections: Sections, tol: float) -> tuple[Callable[[], FTTField | RidgeTensor], Grid]:
+    """The maker of the initial condition, which may be slow, and its grid."""
     initial, parameters = _require(sections, "initial"), sections["parameters"]
     if not initial or ("expression" in initial and len(initial) > 1):
         raise ValueError("[initial] needs either an expression, or a mean and a covariance")
-    if "expression" not in initial:
+    if "expression" in initial:
+        grid, text, place = _grid(sections), str(initial["expression"]), "[initial] expression"
+    else:
         _require(sections, "initial", "mean", "covariance")
-        if "box" in sections:
-            raise ValueError("a Gaussian from a mean and a covariance fits its own box: drop [box]")
-        with located("[initial]"):
+        box, place = sections.get("box", {}), "[initial]"
+        with located(place):
             gaussian = RidgeTensor.gaussian(**initial)
-        return lambda: gaussian, gaussian.ndim
-    box, text = _require(sections, "box", "bounds", "shape"), str(initial["expression"])
-    with located("[box]"):
-        grid = Grid(**box)
-    with located("[initial] expression"):
-        require_axes(parse(text, parameters), grid.ndim)
+        if not box.get("walls"):
+            if box.keys() - {"names"}:
+                raise ValueError(
+                    "without walls, a Gaussian from a mean and a covariance fits its own box: "
+                    "drop [box], or keep only its names"
+                )
+            if box:
+                with located("[box]"):
+                    grid = Grid(gaussian.grid.axes, names=box["names"])
+                field = FTTField(gaussian.field.cores, grid)
+                gaussian = RidgeTensor(field, gaussian.gamma, gaussian.shift)
+            return lambda: gaussian, gaussian.grid
+        grid, text = _grid(sections), _normal_density(initial["mean"], initial["covariance"])
+        if gaussian.ndim != grid.ndim:
+            raise ValueError(f"[initial] mean has {gaussian.ndim} entries, for {grid.ndim} axes")
+    with located(place):
+        bind(parse(text, parameters), grid)
 
-    def field() -> FTTField:
-        with located("[initial] expression"):
+    def sampled() -> FTTField:
+        with located(place):
             return FTTField.from_expression(text, grid, tol, parameters=parameters)
 
-    return field, grid.ndim
+    return sampled, grid
 
 
-def _require_fit(value: Any, ndim: int, parameters: Mapping[str, float]) -> None:
-    """An equation would learn the number of axes only at its first step."""
+def _require_fit(value: Any, grid: Grid, parameters: Mapping[str, float], square: bool) -> None:
+    """An equation would meet the axes only at its first step."""
     if isinstance(value, str):
-        require_axes(parse(value, parameters, equation=True), ndim)
+        bind(parse(value, parameters, equation=True), grid)
     elif isinstance(value, list):
-        if len(value) != ndim:
-            raise ValueError(f"a list has {len(value)} entries, but there are {ndim} axes")
-        for item in value:
-            _require_fit(item, ndim, parameters)
+        if len(value) != grid.ndim:
+            raise ValueError(f"a list has {len(value)} entries, but there are {grid.ndim} axes")
+        for row in value:
+            for item in row if isinstance(row, list) and not square else [row]:
+                _require_fit(item, grid, parameters, square)
 
 
-def _solver(sections: Sections, ndim: int) -> CoordinateAdaptiveSolver:
-    variant, parameters = schema.EQUATIONS[sections["equation"]["type"]], sections["parameters"]
-    given = _require(sections, "equation", *variant.keys)
-    for key, read in variant.keys.items():
-        value = given[key]
+def _equation(sections: Sections, grid: Grid) -> Equation:
+    kind, parameters = _require(sections, "equation")["type"], sections["parameters"]
+    variant = schema.EQUATIONS[kind]
+    section = _require(
+        sections, "equation", *(k for k in variant.keys if k not in variant.optional)
+    )
+    given = {key: value for key, value in section.items() if key != "type"}
+    if kind == "fokker-planck" and not {"diffusion", "noise"} & given.keys():
+        raise ValueError("[equation] needs diffusion, or the noise of an SDE")
+    for key in [key for key in given if key != "calculus"]:
         with located(f"[equation] {key}"):
-            alone = read is vector_field and not isinstance(value, list)
-            _require_fit([value] if alone else value, ndim, parameters)
+            alone = variant.keys[key] is vector_field and not isinstance(given[key], list)
+            _require_fit([given[key]] if alone else given[key], grid, parameters, key != "noise")
     with located("[equation]"):
-        pde = variant.build(**{key: given[key] for key in variant.keys}, parameters=parameters)
+        return variant.build(**given, parameters=parameters)
+
+
+def _solver(sections: Sections, pde: Equation) -> CoordinateAdaptiveSolver:
     options = dict(sections["solver"])
     with located("[solver]"):
         return schema.SOLVERS[options.pop("type")].build(pde, **options)
@@ -134,13 +187,24 @@ def _times(sections: Sections) -> dict[str, Any]:
     return times
 
 
-def _from_file(path: Path, tol: float | None, overrides: Mapping[str, str]) -> Job:
+def _from_file(
+    path: Path, tol: float | None, overrides: Mapping[str, str], instead: Mapping[str, Any]
+) -> Job:
     data = read_toml(path)
     sections = schema.checked(data, overrides)
     options = sections["solver"]
     with located("[solver]"):
         tol = options["tol"] = checks.tolerance(tol or options.get("tol", DEFAULT_TOL), zero=False)
-    initial, ndim = _initial(sections, tol)
+    initial, grid = _initial(sections, tol)
+    if both := [name for name in grid.names if name in sections["parameters"]]:
+        raise ValueError(f"{both[0]!r} is both a parameter and an axis: rename one of them")
+    # Questions do not change a result, so they are no part of its definition.
+    wanted = {key: value for key, value in sections.pop("compute", {}).items() if value}
+    questions.require_answerable(wanted, grid, sections["parameters"])
+    if instead:
+        sections.pop("time", None)
+        kept = questions.OF_DENSITY if "stationary" in instead else ()
+        wanted = {**{key: wanted[key] for key in kept if key in wanted}, **instead}
     title = " ".join(data.get("title", "").split())
 
     def start() -> FTTField | RidgeTensor:
@@ -148,24 +212,49 @@ def _from_file(path: Path, tol: float | None, overrides: Mapping[str, str]) -> J
             return initial()
 
     job = partial(Job, name=path.stem, title=title, definition=sections, initial=start, tol=tol)
-    if not {"equation", "time"} & sections.keys() and options == {"type": "per-step", "tol": tol}:
-        return job()
+    direct = wanted.keys() & questions.OF_EQUATION
+    plain = options == {"type": "per-step", "tol": tol}
+    if plain and not (direct or {"equation", "time"} & sections.keys()):
+        return job(wanted=wanted)
     _require(sections, "equation")
-    times = _times(sections)
-    return job(solver=_solver(sections, ndim), **times)
+    if "time" in sections or not direct:
+        if "stationary" in wanted:
+            raise ValueError(
+                "[compute] stationary takes the place of [time]: drop one of them. "
+                "`coordflow stationary` also works on a file that has [time]."
+            )
+        times, pde = _times(sections), _equation(sections, grid)
+        return job(wanted=wanted, pde=pde, solver=_solver(sections, pde), **times)
+    if "stationary" not in wanted and (idle := sorted(wanted.keys() & questions.OF_DENSITY)):
+        raise ValueError(f"[compute] {idle[0]} needs a density: add [time], or stationary = true")
+    return job(wanted=wanted, pde=_equation(sections, grid))
 
 
-def job_for(problem: str, tol: float | None, overrides: Mapping[str, str]) -> Job:
-    """The job for a name in the catalogue or for a problem file, with `tol` if that is given."""
+def job_for(
+    problem: str, tol: float | None, overrides: Mapping[str, str], instead: Mapping[str, Any]
+) -> Job:
+    """The job for a name in the catalogue or for a problem file, with `tol` if that is given.
+
+    `instead` holds keys of ``[compute]`` that take the place of the problem's own run.
+    """
     if tol is not None:
         checks.tolerance(tol, zero=False)
+    job = _found(problem, tol, overrides, instead)
+    if "stationary" not in job.wanted:
+        return job
+    return replace(job, definition=job.definition | {"compute": {"stationary": True}})
+
+
+def _found(
+    problem: str, tol: float | None, overrides: Mapping[str, str], instead: Mapping[str, Any]
+) -> Job:
     path = Path(problem).expanduser()
     if problem in problems.names() or not (path.is_file() or re.search(r"[./\\]", problem)):
         try:
-            return _from_catalogue(problem, tol, overrides)
+            return _from_catalogue(problem, tol, overrides, instead)
         except ValueError as error:
             if Path(f"{problem}.toml").is_file():
                 raise ValueError(f"{error} For the file, write {problem}.toml.") from error
             raise
     with located(problem):
-        return _from_file(path, tol, overrides)
+        return _from_file(path, tol, overrides, instead)

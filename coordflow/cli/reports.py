@@ -8,8 +8,10 @@ from collections.abc import Mapping
 from typing import Any
 
 from coordflow.fields.display import brief
+from coordflow.fields.grid import absorbing_faces, given_names, walled_axes
 from coordflow.reduction import Reduction
 from coordflow.solvers import Solution
+from coordflow.steady import SteadyState
 from coordflow.storage.exports import state_of
 from coordflow.storage.files import Saveable, kind_of
 
@@ -31,7 +33,18 @@ def describe(obj: Saveable) -> Report:
             report["initial_ranks"] = list(obj.history[0].ranks)
     u = state_of(obj)
     report |= {"ranks": list(u.ranks), "shape": list(u.grid.shape)}
+    if names := given_names(u.grid):
+        report["names"] = list(names)
+    for k in walled_axes(u.grid):
+        pair = [word or "open" for word in u.grid.walls[k]]
+        report.setdefault("walls", {})[u.grid.names[k]] = pair
     report |= {"norm": u.norm(), "mass": u.mass()}
+    if isinstance(obj, SteadyState):
+        report["residual"] = obj.residual
+    if isinstance(obj, Solution):
+        for face, (axis, side) in absorbing_faces(u.grid).items():
+            mass = float(obj.absorbed[-1][face])
+            report.setdefault("absorbed", {}).setdefault(axis, {})[side] = mass
     return report | ({"warnings": list(obj.warnings)} if isinstance(obj, Solution) else {})
 
 
@@ -53,6 +66,10 @@ def _lines(name: str, value: Any) -> list[tuple[str, str]]:
         return [line for key, item in value.items() for line in _lines(f"{name}.{key}", item)]
     if name == "warnings":
         return [("warning", message) for message in value]
+    if name == "probabilities" and isinstance(value, list):
+        return [(f"P({p['region']})", f"{p['value']:.7g} +- {p['error']:.1e}") for p in value]
+    if name == "quantiles" and isinstance(value, list):
+        return [(f"quantile({q['axis']}, {q['level']})", f"{q['value']:.7g}") for q in value]
     if isinstance(value, list):
         flat = all(type(item) in (int, float) for item in value)
         return [(name, brief(value, ".6g") if flat else _clipped(json.dumps(value)))]

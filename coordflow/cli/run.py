@@ -9,13 +9,15 @@ from argparse import Namespace
 from pathlib import Path
 from typing import Any
 
+from coordflow.cli import questions
 from coordflow.cli.interruption import Interruption
 from coordflow.cli.jobs import Job, job_for
 from coordflow.cli.reports import Report, describe
 from coordflow.errors import CoordflowError
 from coordflow.history import StopReason
-from coordflow.reduction import QuasiNewtonReducer, Reduction
+from coordflow.reduction import QuasiNewtonReducer
 from coordflow.solvers import Solution
+from coordflow.steady import stationary
 from coordflow.storage import Checkpoint, load, read_metadata, save
 from coordflow.storage.atomic import require_writable
 from coordflow.storage.exports import state_of
@@ -25,7 +27,7 @@ def _flat(definition: Any) -> dict[str, Any]:
     return {f"[{name}] {k}": v for name, keys in definition.items() for k, v in keys.items()}
 
 
-def _earlier(job: Job, output: Path) -> Solution | Reduction:
+def _earlier(job: Job, output: Path) -> Any:
     """What `output` holds, if a run of the very same problem wrote it."""
     advice = "Choose another --output, or start afresh with --overwrite."
     try:
@@ -44,7 +46,8 @@ def _earlier(job: Job, output: Path) -> Solution | Reduction:
 
 
 def _output(job: Job, arguments: Namespace) -> Path:
-    output = Path(arguments.output or f"{job.name}.h5").expanduser()
+    ending = "-stationary" if arguments.command == "stationary" else ""
+    output = Path(arguments.output or f"{job.name}{ending}.h5").expanduser()
     require_writable(output)
     if output.suffix.lower() in (".toml", ".csv", ".npz"):
         raise ValueError(f"the output is an HDF5 file: end its name in .h5, not {output.suffix}")
@@ -53,9 +56,9 @@ def _output(job: Job, arguments: Namespace) -> Path:
         if source.exists() and source.samefile(output):
             raise ValueError(f"the output {output} is the problem file itself")
         if not (arguments.resume or arguments.overwrite):
+            advice = "Go on from it with --resume, replace" if not ending else "Replace"
             raise FileExistsError(
-                f"{output} exists. Go on from it with --resume, replace it with --overwrite, "
-                "or choose another --output."
+                f"{output} exists. {advice} it with --overwrite, or choose another --output."
             )
     elif arguments.resume:
         print(f"coordflow: there is no {output} yet; starting from the beginning", file=sys.stderr)
@@ -93,26 +96,64 @@ def _solve(
     return solution, failure
 
 
-def run(arguments: Namespace) -> Report:
-    """Do the job, and report on it. A ``message`` in the report says why it ended early."""
-    job = job_for(arguments.problem, arguments.tol, dict(arguments.set))
-    output, began, failure = _output(job, arguments), time.perf_counter(), None
-    metadata = {"problem": job.name, "title": job.title, "definition": json.dumps(job.definition)}
+def _accuracy(job: Job) -> dict[str, Any]:
+    """The keys of ``[solver]`` that a direct solve takes too."""
+    return {"tol": job.tol, "max_rank": job.definition["solver"].get("max_rank")}
+
+
+def _answers(job: Job) -> Report:
+    if job.pde is None or not job.wanted.keys() & {"decay_rates", "mean_exit_time"}:
+        return {}
+    return questions.of_equation(job.wanted, job.pde, job.initial(), **_accuracy(job))
+
+
+def _carry_out(job: Job, arguments: Namespace) -> Report:
+    """Do a job that has an output file."""
+    output, failure = _output(job, arguments), None
     result: Any = _earlier(job, output) if arguments.resume and output.exists() else None
+    # These come first, so that the file holds them and a refusal costs no solve.
+    answers = _answers(job)
+    metadata = {"problem": job.name, "title": job.title, "definition": json.dumps(job.definition)}
+    metadata |= {"computed": json.dumps(answers)} if answers else {}
     if job.solver is None and result is None:
-        result = QuasiNewtonReducer(job.tol).reduce(job.initial())
+        if job.pde is None:
+            result = QuasiNewtonReducer(job.tol).reduce(job.initial())
+        else:
+            result = stationary(job.pde, job.initial(), **_accuracy(job))
         save(output, result, metadata=metadata)
     elif job.solver is not None and not (result and result.stop_reason == StopReason.FINISHED):
         seconds, overwrite = arguments.checkpoint_every, arguments.overwrite
         checkpoint = Checkpoint(output, seconds=seconds, overwrite=overwrite, metadata=metadata)
         result, failure = _solve(job, result, checkpoint)
-    report = {"problem": job.name, "title": job.title, "output": str(output), **describe(result)}
-    report |= {"tol": job.tol, "seconds": round(time.perf_counter() - began, 3)}
-    if result.stop_reason in (StopReason.FAILED, StopReason.INTERRUPTED):
+    report = {"output": str(output), **describe(result), **answers}
+    if report.get("stop_reason") in (StopReason.FAILED, StopReason.INTERRUPTED):
         kept = f"The solution up to t = {result.times[-1]:.6g} is in {output}"
         report["message"] = (
             f"{failure}\n{kept}." if failure else f"interrupted. {kept}; go on with --resume."
         )
-    elif job.error is not None:
+        return report
+    if job.error is not None:
         report["reference_error"] = job.error(state_of(result))
-    return report
+    return report | questions.of_density(job.wanted, state_of(result), job.definition["parameters"])
+
+
+def run(arguments: Namespace) -> Report:
+    """Do the job, and report on it. A ``message`` in the report says why it ended early."""
+    asked: dict[str, dict[str, Any]] = {
+        "stationary": {"stationary": True},
+        "decay-rates": {"decay_rates": getattr(arguments, "count", 0)},
+        "exit-time": {"mean_exit_time": True},
+    }
+    instead = asked.get(arguments.command, {})
+    job = job_for(arguments.problem, arguments.tol, dict(arguments.set), instead)
+    began = time.perf_counter()
+    if job.pde is None or job.solver is not None or "stationary" in job.wanted:
+        report = _carry_out(job, arguments)
+    elif getattr(arguments, "output", None):
+        raise ValueError(
+            "without [time] or stationary = true there is no density to save: drop --output"
+        )
+    else:
+        report = _answers(job)
+    seconds = round(time.perf_counter() - began, 3)
+    return {"problem": job.name, "title": job.title, **report, "tol": job.tol, "seconds": seconds}

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 from coordflow.cli import values as v
 from coordflow.cli.suggestions import unknown
 from coordflow.equations import PDE, Advection, AllenCahn, FokkerPlanck
+from coordflow.equations.standard import CALCULI
 from coordflow.fields.parser import named_parameters
 from coordflow.solvers import SCHEMES, FixedFrameSolver, PerStepSolver, ThresholdSolver
 
@@ -17,6 +18,18 @@ class Variant(NamedTuple):
 
     build: Any
     keys: dict[str, v.Reader]
+    #: The keys of an equation that it can do without.
+    optional: tuple[str, ...] = ()
+
+
+def _fokker_planck(drift: Any, parameters: v.Parameters, **given: Any) -> FokkerPlanck:
+    if "diffusion" not in given:
+        return FokkerPlanck.from_sde(drift, **given, parameters=parameters)
+    if "noise" in given:
+        raise ValueError("give diffusion or noise, not both")
+    if "calculus" in given:
+        raise ValueError("calculus goes with noise, not with diffusion")
+    return FokkerPlanck(drift, **given, parameters=parameters)
 
 
 _STEPPING = {
@@ -35,7 +48,14 @@ _THRESHOLDS = {
 EQUATIONS = {
     "advection": Variant(Advection, {"velocity": v.vector_field}),
     "fokker-planck": Variant(
-        FokkerPlanck, {"drift": v.vector_field, "diffusion": v.each(v.coefficient, 2)}
+        _fokker_planck,
+        {
+            "drift": v.vector_field,
+            "diffusion": v.each(v.coefficient, 2),
+            "noise": v.each(v.coefficient, 2),
+            "calculus": v.choice("calculus", CALCULI),
+        },
+        ("diffusion", "noise", "calculus"),
     ),
     "allen-cahn": Variant(AllenCahn, {"alpha": v.coefficient}),
     "pde": Variant(lambda rhs, parameters: PDE(rhs, parameters=parameters), {"rhs": v.text}),
@@ -47,13 +67,26 @@ SOLVERS = {
 }
 _VARIANTS = {"equation": EQUATIONS, "solver": SOLVERS}
 _SECTIONS: dict[str, dict[str, v.Reader]] = {
-    "box": {"bounds": v.each(v.number, 2), "shape": v.each(v.integer), "periodic": v.each(v.flag)},
+    "box": {
+        "bounds": v.each(v.number, 2),
+        "shape": v.each(v.integer),
+        "periodic": v.each(v.flag),
+        "names": v.listed(v.text),
+        "walls": v.walls,
+    },
     "initial": {
         "expression": v.coefficient,
         "mean": v.each(v.number),
         "covariance": v.each(v.number, 2),
     },
     "time": {"t_start": v.number, "t_end": v.number, "save_at": v.each(v.number)},
+    "compute": {
+        "stationary": v.flag,
+        "decay_rates": v.count,
+        "mean_exit_time": v.flag,
+        "probabilities": v.listed(v.text),
+        "quantiles": v.by_axis(v.listed(v.level), "{x1 = [0.05, 0.95]}"),
+    },
     **{
         name: {"type": v.choice(name, variants)}
         | {key: read for variant in variants.values() for key, read in variant.keys.items()}

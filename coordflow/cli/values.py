@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
+import unicodedata
 from collections.abc import Callable, Iterable, Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import Any
 
 from coordflow.cli.suggestions import unknown
 from coordflow.fields import checks
 from coordflow.fields.parser import parse, require_names
+from coordflow.fields.walls import ABSORBING, REFLECTING
 
 Parameters = Mapping[str, float]
 Reader = Callable[[Any, Parameters], Any]
@@ -65,9 +67,57 @@ def text(value: Any, parameters: Parameters) -> str:
 
 def coefficient(value: Any, parameters: Parameters) -> float | str:
     """A number, or an expression in x and t."""
-    if isinstance(value, str) and parse(value, parameters).op != "const":
-        return text(value, parameters)
-    return number(value, parameters)
+    if not isinstance(value, str):
+        return number(value, parameters)
+    if parse(value, parameters).op == "const":
+        # A name in it may be an axis's, which only the grid can tell.
+        with suppress(ValueError):
+            return number(value, parameters)
+    return text(value, parameters)
+
+
+def count(value: Any, parameters: Parameters) -> int:
+    """A whole number above zero."""
+    return checks.count(integer(value, parameters), "it")
+
+
+def level(value: Any, parameters: Parameters) -> float:
+    """The level of a quantile."""
+    if not 0 < (result := number(value, parameters)) < 1:
+        raise ValueError(f"a quantile's level must lie between 0 and 1, got {result:g}")
+    return result
+
+
+def listed(read: Reader) -> Reader:
+    """The reader of a list, in which a single value needs no brackets."""
+    return lambda value, parameters: [
+        read(item, parameters) for item in (value if isinstance(value, list) else [value])
+    ]
+
+
+def by_axis(read: Reader, example: str) -> Reader:
+    """The reader of a table with an entry for some of the axes."""
+
+    def table(value: Any, parameters: Parameters) -> dict[str, Any]:
+        if not isinstance(value, dict):
+            raise ValueError(f"expected a table by axis, such as {example}, got {value!r}")
+        return {axis.strip(): read(entry, parameters) for axis, entry in value.items()}
+
+    return table
+
+
+def _wall(value: Any, parameters: Parameters) -> str | None:
+    if value is False or text(value, parameters).lower() == "none":
+        return None
+    word = choice("wall", (REFLECTING, ABSORBING, "open"))(value, parameters)
+    return None if word == "open" else word
+
+
+def walls(value: Any, parameters: Parameters) -> Any:
+    """One word for every face, or by axis a word or a pair. TOML's None is ``"open"``."""
+    if isinstance(value, str) or value is False:
+        return _wall(value, parameters)
+    return by_axis(each(_wall), '{x1 = ["reflecting", "absorbing"]}')(value, parameters)
 
 
 def each(read: Reader, depth: int = 1) -> Reader:
@@ -88,10 +138,11 @@ def vector_field(value: Any, parameters: Parameters) -> Any:
 
 
 def choice(what: str, options: Iterable[str]) -> Reader:
-    """The reader of one of `options`, whatever its capitals, hyphens and underscores."""
+    """The reader of one of `options`, whatever its capitals, accents, hyphens and underscores."""
 
     def plain(name: str) -> str:
-        return "".join(c for c in name.lower() if c not in "-_ ")
+        letters = unicodedata.normalize("NFD", name.lower())
+        return "".join(c for c in letters if c not in "-_ " and not unicodedata.combining(c))
 
     names = {plain(option): option for option in options}
 

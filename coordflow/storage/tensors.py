@@ -11,6 +11,7 @@ from coordflow.fields.parser import parse, require_axes
 from coordflow.fields.walls import SIDES, WalledAxis
 from coordflow.ridge.frame import Frame
 from coordflow.ridge.tensor import RidgeTensor, Source
+from coordflow.steady import SteadyState
 from coordflow.storage import hdf5
 from coordflow.storage.formulas import formula
 from coordflow.storage.hdf5 import Entry
@@ -113,6 +114,8 @@ def write_ridge(group: Entry, ridge: RidgeTensor) -> None:
                 "which a file cannot hold: save to_field(grid) instead"
             )
         hdf5.put_attributes(group, summand=text)
+    if isinstance(ridge, SteadyState):
+        hdf5.put_attributes(group, residual=float(ridge.residual))
     write_field(group, ridge._decaying().field)
     write_frame(group, ridge._frame)
     if ridge._source is not None and (text := formula(ridge._source.node)):
@@ -131,6 +134,10 @@ def read_ridge(group: Entry) -> RidgeTensor:
             hdf5.attribute(origin, "formula_tol", float),
         )
     ridge = RidgeTensor._of(field, read_frame(group, field.grid), source)
+    if "residual" in group.attrs:
+        steady = SteadyState(field, ridge.gamma, ridge.shift)
+        steady.residual = hdf5.attribute(group, "residual", float, finite=False)
+        return steady
     if "summand" not in group.attrs:
         return ridge
     return ridge._like(
