@@ -12,14 +12,14 @@ BIN := $(VENV)/bin
 help:
 	@echo "make demo           solve a 3D advection problem and save a figure"
 	@echo "make test           the tests not marked slow (ARGS=... goes to pytest)"
-	@echo "make test-all       every test, with Dask, the notebooks and the docs"
+	@echo "make test-all       every test, with Dask, py-pde, the notebooks and the docs"
 	@echo "make lint           ruff, mypy and import-linter"
 	@echo "make docs           the manual, in docs/_build/html, and its examples as tests"
 	@echo "make ttpy           build and install the ttpy back end (Python 3.11, gfortran)"
 	@echo "make bench          the benchmarks at reduced size"
 	@echo "make bench-tiny     each benchmark once at a tiny size, as a test"
 	@echo "make bench-full     the benchmarks at full size"
-	@echo "make everyday       judge cf.solve on 200 generated problems (ARGS=--help lists options)"
+	@echo "make everyday       judge cf.solve on 200 generated problems, and 200 with walls (ARGS=--help)"
 	@echo "make paper          the paper's experiments and their figures, in build/paper"
 	@echo "make check-install  install the wheel, the sdist and the git URL afresh, and run each"
 
@@ -29,7 +29,7 @@ demo: $(VENV)/.installed
 test: $(VENV)/.extra-test
 	$(BIN)/python -m pytest -m "not slow" $(ARGS)
 
-test-all: $(addprefix $(VENV)/.extra-,test dask notebooks docs)
+test-all: $(addprefix $(VENV)/.extra-,test dask notebooks peers docs)
 	$(BIN)/python -m pytest $(ARGS)
 
 lint: $(VENV)/.extra-dev

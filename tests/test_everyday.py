@@ -11,10 +11,19 @@ from scipy.integrate import quad_vec
 from scipy.linalg import expm, solve_continuous_lyapunov
 
 import coordflow as cf
-from benchmarks.everyday import Case, Outcome, Verdict, candidate, draw, judge, reference
-from benchmarks.everyday.case import Law
+from benchmarks.everyday import (
+    Case,
+    Outcome,
+    Verdict,
+    candidate,
+    draw,
+    judge,
+    reference,
+    reference_for,
+)
+from benchmarks.everyday.case import Law, Signal
 from benchmarks.everyday.judging import passes
-from benchmarks.everyday.starts import Gaussians
+from benchmarks.everyday.starts import Gaussians, Profile
 from coordflow.problems import GaussianMixture
 
 normal = GaussianMixture.normal
@@ -51,6 +60,51 @@ def test_the_reference_of_a_heat_equation_with_a_distant_source(own_cache):
         return normal([0.0], [[1.4]])(x) + np.sqrt(np.pi) * fed
 
     assert reference(case).error(exact) < case.tol / 10
+
+
+def between_walls(law, text, *walls, t_end):
+    bounds = ((0.0, 1.0), (0.0, 2.0), (0.0, 1.5))[: len(walls)]
+    start = Profile(text, bounds, (False,) * len(walls), walls, (24,) * len(walls))
+    return Case(law=law, start=start, t_end=t_end, tol=1e-6, extent=bounds, save_at=(t_end / 2,))
+
+
+@pytest.mark.parametrize(
+    ("d", "heated"), [(1, False), (1, True), (3, False)], ids=["Padé", "Radau", "Arnoldi"]
+)
+def test_the_reference_of_a_uniform_start_at_an_absorbing_wall(own_cache, d, heated):
+    noise = np.where(np.eye(d), "0.2*(1 + g)", "0").tolist()
+    law = Law(("0",) * d, noise, signal=Signal("t", varies=(0, 9)) if heated else Signal())
+    walls = [("reflecting", "absorbing"), *[("reflecting",) * 2] * (d - 1)]
+    found = reference_for(between_walls(law, "1", *walls, t_end=0.5))
+    k, times = (np.arange(40) + 0.5) * np.pi, np.array([0.25, 0.5])
+    amplitudes = 2 * np.sin(k) / k * np.exp(-0.2 * np.outer(times + heated * times**2 / 2, k**2))
+    assert found.error(lambda x: np.cos(x[:, :1] * k) @ amplitudes[-1]) < 1e-6
+    absorbed = np.zeros((2, d, 2))
+    absorbed[:, 0, 1] = (1 - amplitudes @ (np.sin(k) / k)) * (3 if d == 3 else 1)
+    assert found.absorbed_error(absorbed) < 1e-6
+
+
+def test_the_reference_lets_no_flux_of_correlated_noise_through_a_wall(own_cache):
+    # The drift is the diffusion times (1, -2), so exp(x1 - 2 x2) has no flux anywhere.
+    law = Law(("0.1", "-0.4"), (("0.5", "0.2"), ("0.2", "0.3")))
+    found = reference_for(between_walls(law, "1", *[("reflecting",) * 2] * 2, t_end=60.0))
+    height = 4 / (np.e - 1) / (1 - np.exp(-4))
+    assert found.error(lambda x: height * np.exp(x @ [1, -2])) < 1e-6
+
+
+@pytest.mark.parametrize(
+    "fault", [np.flip, lambda a: a + 2e-5, lambda a: a * np.nan, lambda a: a[-1]]
+)
+def test_the_judge_looks_at_the_absorbed_mass(own_cache, monkeypatch, fault):
+    case = between_walls(Law(("0.3",), (("0.2",),)), "1", ("absorbing",) * 2, t_end=0.5)
+    solution = cf.solve(case.pde, case.initial(), case.t_end, case.tol, save_at=case.save_at)
+    for absorbed, outcome in [
+        (solution.absorbed, Outcome.OK),
+        (fault(solution.absorbed), Outcome.SILENTLY_WRONG),
+    ]:
+        faked = SimpleNamespace(**vars(result(solution.final, case.t_end)), absorbed=absorbed)
+        monkeypatch.setattr(cf, "solve", lambda *_, faked=faked, **__: faked)
+        assert judge(case).outcome == outcome
 
 
 def result(final=RELAXED, t_end=1.0, said=()):
@@ -104,9 +158,10 @@ def test_one_run_in_a_hundred_may_warn_but_none_may_be_silently_wrong():
     assert not passes([ok] * 999 + [Verdict(Outcome.SILENTLY_WRONG, 1.0)])
 
 
-def test_a_seed_always_draws_the_same_case():
-    calls = [candidate(seed).describe() for seed in range(20)]
-    assert calls == [candidate(seed).describe() for seed in range(20)]
+@pytest.mark.parametrize("series", ["open", "walls"])
+def test_a_seed_always_draws_the_same_case(series):
+    calls = [candidate(seed, 0, series).describe() for seed in range(20)]
+    assert calls == [candidate(seed, 0, series).describe() for seed in range(20)]
     assert len(set(calls)) == len(calls)
 
 
@@ -117,3 +172,11 @@ def test_a_sample_is_solved_with_the_default_settings(seed):
     verdict = judge(case)
     assert verdict.outcome == Outcome.OK, f"{verdict}\n{case.describe()}"
     assert verdict.error_over_tol < 10 * verdict.estimate_over_tol < 30
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", range(20, 34))
+def test_a_sample_with_walls_is_solved_with_the_default_settings(seed):
+    case = draw(seed, "walls")
+    verdict = judge(case)
+    assert verdict.outcome == Outcome.OK, f"{verdict}\n{case.describe()}"

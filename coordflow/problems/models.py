@@ -45,6 +45,20 @@ class DriftDiffusion:
         return equations.FokkerPlanck(_coefficient(self.drift, self.expressions), self.diffusion)
 
 
+@dataclass(frozen=True, eq=False)
+class VaryingDiffusion:
+    """``u_t = −∇·(drift u) + Δ(diffusion u)``, with one value of the diffusion at each point."""
+
+    drift: Function
+    diffusion: Function
+    expressions: tuple[str, ...] | None = None
+    diffusion_expression: str | None = None
+
+    def equation(self) -> equations.FokkerPlanck:
+        drift = _coefficient(self.drift, self.expressions)
+        return equations.FokkerPlanck(drift, self.diffusion_expression or self.diffusion)
+
+
 @dataclass(frozen=True)
 class ReactionDiffusion:
     """``u_t = alpha Δu + rate (u − u³)``."""
@@ -59,7 +73,7 @@ class ReactionDiffusion:
         return equations.PDE("alpha*laplace(u) + rate*(u - u**3)", parameters=parameters)
 
 
-Model = Transport | DriftDiffusion | ReactionDiffusion
+Model = Transport | DriftDiffusion | VaryingDiffusion | ReactionDiffusion
 
 
 def _coefficient(

@@ -6,7 +6,13 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from coordflow.problems.arrays import Array, Bounds, Function
-from coordflow.problems.models import DriftDiffusion, Model, ReactionDiffusion, Transport
+from coordflow.problems.models import (
+    DriftDiffusion,
+    Model,
+    ReactionDiffusion,
+    Transport,
+    VaryingDiffusion,
+)
 from coordflow.problems.references.base import Cover, Moments, Reference
 from coordflow.problems.references.gaussians import GaussianMixture
 
@@ -64,6 +70,9 @@ class Motion:
         if isinstance(model, ReactionDiffusion):
             alpha = model.alpha * self.length**2 / self.time
             return ReactionDiffusion(alpha, model.rate / self.time)
+        if isinstance(model, VaryingDiffusion):
+            scaled = MovedScalar(model.diffusion, self, self.length**2 / self.time)
+            return VaryingDiffusion(MovedVector(model.drift, self), scaled)
         diffusion = model.diffusion
         if isinstance(diffusion, np.ndarray):
             diffusion = self.spread(diffusion)

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from coordflow.fields import FTTField, Grid
 from coordflow.problems import measures
 from coordflow.problems.arrays import Array, Bounds, Function
-from coordflow.problems.models import DriftDiffusion, Model
+from coordflow.problems.models import DriftDiffusion, Model, VaryingDiffusion
 from coordflow.problems.motion import Motion, MovedReference, MovedScalar
 from coordflow.problems.references.base import Moments, Reference
 from coordflow.problems.references.gaussians import GaussianMixture
@@ -37,6 +37,8 @@ class Problem:
     shape: tuple[int, ...]
     #: One flag an axis.
     periodic: tuple[bool, ...] = ()
+    #: For each axis that has walls, what stands at its lower and its upper face.
+    walls: Mapping[int, tuple[str | None, str | None]] = field(default_factory=dict)
     #: The initial condition, from (m, d) points to (m,) values.
     function: Function
     #: The initial condition as text.
@@ -56,8 +58,10 @@ class Problem:
     published: Mapping[str, Any] = field(default_factory=dict)
     #: Functions whose expectations at ``t_end`` are in ``figures``, under the same keys.
     observables: Mapping[str, Function] = field(default_factory=dict)
-    #: The uncertainties of those expectations, where they are recorded.
+    #: The uncertainties of the figures, where they are recorded.
     uncertainties: Mapping[str, float] = field(default_factory=dict)
+    #: Moments and probabilities of the stationary density.
+    stationary: Mapping[str, float] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         if not self.periodic:
@@ -84,7 +88,9 @@ class Problem:
         return self.reference.pointwise
 
     def grid(self, shape: Shape = None) -> Grid:
-        return Grid(list(self.bounds), shape=self._shape(shape), periodic=self.periodic)
+        return Grid(
+            list(self.bounds), shape=self._shape(shape), periodic=self.periodic, walls=self.walls
+        )
 
     def initial(self, tol: float = 1e-6, shape: Shape = None) -> FTTField | RidgeTensor:
         """The initial condition. Gaussian constructions are exact and choose their own grid."""
@@ -132,6 +138,8 @@ class Problem:
         shape = self._shape(shape)
         if self.model is None:
             raise ValueError(f"{self.name} has no equation to solve")
+        if self.walls:
+            raise ValueError(f"{self.name} has walls, which the dense Fourier solver cannot hold")
         if np.prod(shape, dtype=float) > 1e8:
             raise ValueError(f"a dense grid of shape {shape} has more than 1e8 points")
         return solve_dense(self.model, self.function, self.bounds, shape, self._time(t), dt)
@@ -152,7 +160,10 @@ class Problem:
         motion = Motion.checked(self.ndim, rotation, shift, length, time)
         if not np.allclose(motion.rotation.diagonal()[list(self.periodic)], 1, rtol=0, atol=1e-14):
             raise ValueError(f"a periodic axis of {self.name} cannot be rotated")
-        amplitude = motion.length**-self.ndim if isinstance(self.model, DriftDiffusion) else 1.0
+        if not np.allclose(motion.rotation.diagonal()[list(self.walls)], 1, rtol=0, atol=1e-14):
+            raise ValueError(f"an axis of {self.name} that has a wall cannot be rotated")
+        is_density = isinstance(self.model, DriftDiffusion | VaryingDiffusion)
+        amplitude = motion.length**-self.ndim if is_density else 1.0
         bounds, shape = motion.box(self.bounds, self.shape)
         return replace(
             self,
@@ -170,6 +181,8 @@ class Problem:
             },
             figures={key: self.figures[key] for key in self.observables},
             published={},
+            stationary={},
+            uncertainties={k: v for k, v in self.uncertainties.items() if k in self.observables},
             observables={key: MovedScalar(f, motion) for key, f in self.observables.items()},
         )
 

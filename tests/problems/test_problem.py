@@ -12,7 +12,7 @@ from coordflow.problems.arrays import inside
 
 def test_names_and_labels_find_the_same_problem():
     assert [get(name).name for name in names()] == names()
-    labels = [f"E{k}" for k in range(1, 17)]
+    labels = [f"E{k}" for k in range(1, 20)]
     assert [get(label).label for label in labels] == labels
     assert get("e6") is get("advection-3d")
     assert get("E14") is get("oscillators")
@@ -43,6 +43,10 @@ def test_names_and_labels_find_the_same_problem():
         (lambda: get("E3").moved(shift=[1, 2, 3]), ValueError, "shift"),
         (lambda: get("E3").moved(length=0), ValueError, "positive"),
         (lambda: get("E11").moved(random_rotation(2)), ValueError, "periodic"),
+        (lambda: get("E17").moved(random_rotation(3)), ValueError, "has a wall"),
+        (lambda: get("E17").solve_dense(0.1), ValueError, "has walls"),
+        (lambda: get("E18", diffusion=1e-3), ValueError, "from 0.015 to 2"),
+        (lambda: get("E18", diffusion="weak"), TypeError, "must be a number"),
     ],
 )
 def test_bad_requests_are_explained(call, error, message):

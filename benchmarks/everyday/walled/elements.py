@@ -98,7 +98,8 @@ def norm(mesh: Mesh, values: Array) -> float:
     return float(np.sqrt(np.sum(volumes(mesh) * values**2)))
 
 
-def resampled(mesh: Mesh, values: Array, target: Mesh) -> Array:
-    for k, (old, new) in enumerate(zip(mesh, target)):
-        values = along(old.interpolation(new.nodes), values, k)
+def interpolated(mesh: Mesh, values: Array, places: list[Array]) -> Array:
+    """On the product of each axis's places."""
+    for k, (axis, x) in enumerate(zip(mesh, places)):
+        values = along(axis.interpolation(x), values, k)
     return values

@@ -16,8 +16,8 @@ from benchmarks.everyday.walled.elements import (
     Elements,
     Mesh,
     coordinates,
+    interpolated,
     norm,
-    resampled,
     volumes,
 )
 from benchmarks.everyday.walled.stepping import states
@@ -147,7 +147,10 @@ def compute(case: Case, work: float = WORK) -> WalledReference:
                     rough = _solve(case, mesh, level, steps, budget)
                 level, steps = level / 10, math.ceil(steps * _MORE_STEPS)
                 fine = _solve(case, _enlarged(case, mesh), level, steps, budget)
-                difference = resampled(mesh, rough.values, fine.mesh) - fine.values
+                difference = (
+                    interpolated(mesh, rough.values, [axis.nodes for axis in fine.mesh])
+                    - fine.values
+                )
                 inside = norm(fine.mesh, difference) / fine.norm
                 left = fine.absorbed_error(rough.absorbed)
                 if max(inside, left) <= AGREEMENT * case.tol:

@@ -9,6 +9,7 @@ from typing import Any
 from coordflow.problems.catalogue import (
     advection,
     dynamics,
+    exits,
     fokker_planck,
     functions,
     lattices,
@@ -39,6 +40,9 @@ _ENTRIES: tuple[tuple[str, str, Callable[..., Problem]], ...] = (
     ("E14", "noisy-duffing", dynamics.noisy_duffing),
     ("E15", "lorenz-63", dynamics.lorenz_63),
     ("E16", "allen-cahn-3d", reaction.allen_cahn_3d),
+    ("E17", "race", exits.race),
+    ("E18", "kramers-escape", exits.kramers_escape),
+    ("E19", "square-root", exits.square_root),
     ("", "pendulum", advection.pendulum),
     ("", "duffing", advection.duffing),
     ("", "shear-diffusion", fokker_planck.shear_diffusion),
@@ -57,8 +61,9 @@ def get(name: str, **parameters: Any) -> Problem:
     """The problem with this name, or with this label such as ``"E6"``.
 
     ``rotated-gaussian`` takes ``angle``. ``coupled-ou``, ``coupled-ou-mixture``, ``hidden-wells``,
-    ``well-chain``, ``turned-chain``, ``lorenz-96``, ``oscillators`` and ``nonlinear-chain`` take
-    ``d``. ``two-gaussians`` takes ``d`` and ``seed``.
+    ``well-chain``, ``turned-chain``, ``lorenz-96``, ``oscillators``, ``race`` and
+    ``nonlinear-chain`` take ``d``. ``two-gaussians`` takes ``d`` and ``seed``, and
+    ``kramers-escape`` takes ``diffusion``.
     """
     if not isinstance(name, str):
         raise TypeError(f"a problem's name must be text, not {type(name).__name__}")

@@ -14,6 +14,7 @@ from coordflow.problems.catalogue.parts import check_dimension, hidden_rotation
 from coordflow.problems.models import DriftDiffusion
 from coordflow.problems.observables import Moment
 from coordflow.problems.problem import Problem
+from coordflow.problems.references.equilibria import chain_at_rest
 from coordflow.problems.references.gaussians import GaussianMixture
 from coordflow.problems.references.monte_carlo import Simulation
 
@@ -89,6 +90,7 @@ def well_chain(d: int = 8) -> Problem:
         bounds=cube(4, d),
         shape=(48,) * d,
         t_end=2.0,
+        stationary=chain_at_rest(d, "x"),
         **_listed(_chain_moments("x", np.eye(d)), lattice_figures.WELL_CHAIN.get(d)),
     )
 
@@ -112,6 +114,7 @@ def turned_chain(d: int = 8) -> Problem:
         shape=(60,) * d,
         t_end=2.0,
         frame=frame,
+        stationary=chain_at_rest(d, "z"),
         **_listed(_chain_moments("z", frame), lattice_figures.WELL_CHAIN.get(d)),
     )
     return replace(problem, construction="search")
@@ -176,5 +179,6 @@ def oscillators(d: int = 4) -> Problem:
         bounds=((-4.0, 4.0), (-6.0, 6.0)) * count,
         shape=(48,) * d,
         t_end=5.0,
+        stationary={**chain_at_rest(count, "q"), "E[p1^2]": 0.5},
         **_listed(_oscillator_moments(d), lattice_figures.OSCILLATORS.get(d)),
     )
