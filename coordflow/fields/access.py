@@ -47,3 +47,8 @@ def scaled(field: FTTField, factor: float) -> FTTField:
 def resampled(field: FTTField, grid: Grid) -> FTTField:
     """The field on another grid, whether or not that can hold it."""
     return field._resampled(grid)
+
+
+def accuracy_of(field: FTTField) -> float | None:
+    """The tolerance to which the field was built from a formula, if it was."""
+    return None if field._source is None else field._source[1]

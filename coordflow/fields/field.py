@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import importlib
 from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
 from typing import Any
@@ -220,7 +221,7 @@ class FTTField(Displayed):
 
     def _warn_if_between(self, coordinates: Mapping[int, Array]) -> None:
         axes = [k for k in self._cut_off if k in coordinates]
-        between = [k for k in axes if not _on_nodes(coordinates[k], self._grid.axes[k].nodes)]
+        between = [k for k in axes if not resampling.on_nodes(coordinates[k], self._grid, k)]
         self._warn_if_cut_off(between, "interpolation between its nodes")
 
     def __call__(self, points: ArrayLike) -> Array:
@@ -355,6 +356,18 @@ class FTTField(Displayed):
         free = resampling.part(self._grid, [k for k in range(self.ndim) if k not in rows])
         return FTTField._of(train.contract_axes(self._cores, rows), free)
 
+    def probability(
+        self,
+        region: Any,
+        tol: float | None = None,
+        *,
+        parameters: Mapping[str, float] | None = None,
+    ) -> Any:
+        """The share of the mass in `region`, as by `RidgeTensor.probability`."""
+        # Imported late and by name: a slanted region needs a frame, which is a higher layer.
+        module = importlib.import_module("coordflow.ridge.probability")
+        return module.probability(self, region, tol, parameters)
+
     def quantile(self, q: ArrayLike) -> Any:
         """Where a normalised one-dimensional density has the share `q`, or shares, below it."""
         return cumulative.quantiles(self._cores, self._grid, q)
@@ -364,14 +377,7 @@ class FTTField(Displayed):
         if grids.require_grid(grid).ndim != self.ndim:
             raise ValueError(f"the field has {self.ndim} axes, and the grid {grid.ndim}")
         grid = resampling.named_like(grid, self._grid)
-        for k, (profile, new) in enumerate(zip(self._profiles, grid.axes, strict=True)):
-            if (loss := resampling.loss(self._schmidt, k, profile, new)) > 10 * DEFAULT_TOL:
-                # Beyond a wall the field jumps to zero, which no number of points resolves.
-                cure = "End it at the field's walls" if profile.axis.walled else "Widen it"
-                warn_accuracy(
-                    f"{axis_label(grid, k)} of the new grid cuts off or does not resolve "
-                    f"{loss:.1e} of the field. {cure} or add points."
-                )
+        resampling.warn_if_lost(self._schmidt, self._profiles, grid)
         self._warn_if_between({k: axis.nodes for k, axis in enumerate(grid.axes)})
         return self._resampled(grid)
 
@@ -391,9 +397,3 @@ class FTTField(Displayed):
 
 def _is_operand(value: Any) -> bool:
     return checks.is_scalar(value) or isinstance(value, FTTField)
-
-
-def _on_nodes(coordinates: Array, nodes: Array) -> bool:
-    reach = 1e-9 * (nodes[-1] - nodes[0])
-    nearest = np.minimum(np.searchsorted(nodes, coordinates - reach), len(nodes) - 1)
-    return bool(np.all(np.abs(nodes[nearest] - coordinates) <= reach))

@@ -7,11 +7,12 @@ from typing import Any
 
 import numpy as np
 
+from coordflow.errors import warn_accuracy
 from coordflow.fields import checks
 from coordflow.fields.axes import Axis, resample_core
 from coordflow.fields.grid import Grid, axis_numbers, given_names, named
 from coordflow.fields.resolution import Profile
-from coordflow.kernels.linalg import length
+from coordflow.kernels.linalg import Array, length
 from coordflow.kernels.rounding import Schmidt
 
 
@@ -24,6 +25,26 @@ def loss(form: Schmidt, k: int, profile: Profile, new: Axis) -> float:
     roots, centre = np.sqrt(old.weights)[:, None], form.centre(k)
     back = resample_core(resample_core(centre / roots, old, new), new, old)
     return length(back * roots - centre) / (length(centre) or 1.0)
+
+
+def warn_if_lost(form: Schmidt, profiles: Sequence[Profile], grid: Grid) -> None:
+    """Warn of each axis of `grid` that cannot hold a field."""
+    for k, (profile, new) in enumerate(zip(profiles, grid.axes, strict=True)):
+        if (lost := loss(form, k, profile, new)) > 10 * checks.DEFAULT_TOL:
+            # Beyond a wall the field jumps to zero, which no number of points resolves.
+            cure = "End it at the field's walls" if profile.axis.walled else "Widen it"
+            warn_accuracy(
+                f"{axis_label(grid, k)} of the new grid cuts off or does not resolve "
+                f"{lost:.1e} of the field. {cure} or add points."
+            )
+
+
+def on_nodes(coordinates: Array, grid: Grid, k: int) -> bool:
+    """Whether all coordinates are nodes of axis k."""
+    nodes = grid.axes[k].nodes
+    reach = 1e-9 * (nodes[-1] - nodes[0])
+    nearest = np.minimum(np.searchsorted(nodes, coordinates - reach), len(nodes) - 1)
+    return bool(np.all(np.abs(nodes[nearest] - coordinates) <= reach))
 
 
 def named_like(grid: Grid, model: Grid) -> Grid:

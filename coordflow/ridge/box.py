@@ -111,7 +111,7 @@ def union(first: Grid, second: Grid) -> Grid:
     for a, b in zip(first.axes, second.axes, strict=True):
         bounds, band = (min(a.lower, b.lower), max(a.upper, b.upper)), max(a.bandwidth, b.bandwidth)
         if a.walled:
-            lower, upper = np.where(np.equal(a.walls, None), bounds, (a.lower, a.upper))
+            lower, upper = np.where([bool(wall) for wall in a.walls], (a.lower, a.upper), bounds)
             axes.append(walled_for(lower, upper, band, a))
         else:
             axes.append(a if a == b else axis_for(*bounds, band, a.periodic))

@@ -13,6 +13,7 @@ from coordflow.fields import FTTField
 from coordflow.fields.expressions import Node
 from coordflow.fields.functions import UserFunction, require_finite
 from coordflow.fields.grid import Grid, evaluate, nearest_nodes
+from coordflow.fields.resampling import named_like
 from coordflow.fields.resolution import weighted_schmidt
 from coordflow.kernels.cross import cross
 from coordflow.kernels.linalg import Array
@@ -185,7 +186,7 @@ def _search(
         misfit = np.abs(evaluate(field._cores, field.grid, frame.inverse(tried)) - f(tried))
         missed = np.flatnonzero(misfit > max(10 * tol, 1e-10) * math.exp(peaks[0].height))
         if not len(missed):
-            return field.round(tol), frame
+            return FTTField._of(field.round(tol)._cores, named_like(field.grid, grid)), frame
         starts = tried[[misfit.argmax(), *missed[:64]]]
         seen = np.concatenate([seen, starts])
     return None

@@ -35,7 +35,7 @@ def checked_map(matrix: Any, grid: Grid, name: str) -> Array:
     array = checks.shaped(matrix, (grid.ndim, grid.ndim), name)
     if condition(array) > _SINGULAR:
         raise ValueError(f"{name} is singular, or too nearly so to serve as a change of frame")
-    for k in np.flatnonzero(grid.periodic):
+    for k in np.flatnonzero(grid.periodic).tolist():
         if np.abs(array[:, k] - np.eye(grid.ndim)[k]).max() > _ROUNDOFF:
             raise ValueError(
                 f"{axis_label(grid, k)} is periodic, so column {k} of {name} must be the unit "

@@ -37,6 +37,20 @@ def checked_covariance(value: Any, ndim: int) -> Array:
     return (array + array.T) / 2
 
 
+def checked_components(
+    weights: Any, means: Any, covariances: Any
+) -> tuple[Array, Array, list[Array]]:
+    """The weights, means and covariance matrices of a mixture."""
+    centres = checks.real_array(means, "means")
+    if centres.ndim != 2 or not centres.size:
+        raise ValueError(f"means must have shape (components, d), got {centres.shape}")
+    factors = checks.shaped(weights, (len(centres),), "weights")
+    if not hasattr(covariances, "__len__") or len(covariances) != len(centres):
+        raise ValueError(f"covariances must list one for each of {len(centres)} components")
+    shapes = [checked_covariance(c, centres.shape[1]) for c in covariances]
+    return factors, centres, shapes
+
+
 def _is_diagonal(matrix: Array) -> bool:
     sizes = np.sqrt(np.diag(matrix))
     return bool(np.abs(matrix / np.outer(sizes, sizes) - np.eye(len(matrix))).max() < 1e-11)

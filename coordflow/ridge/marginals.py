@@ -45,7 +45,7 @@ def _range(matrix: Array, lower: Array, upper: Array) -> Array | None:
     return ends
 
 
-def _phases(axis: Axis, waves: Array) -> Array:
+def _phases(axis: Axis, waves: Array) -> NDArray[np.complex128]:
     """The weights times ``exp(-i wave node)``, ``(n, m)``."""
     if axis.walled:
         return axis.weights[:, None] * np.exp(-1j * np.outer(axis.nodes, waves))
@@ -62,7 +62,7 @@ def _transform(field: FTTField, waves: Array, spared: Sequence[int] = ()) -> Arr
     chunk = max(_CHUNK // result.shape[1], 8)
     for start in range(0, len(waves), chunk):
         block = waves[start : start + chunk]
-        rows = np.ones((1, 1, len(block)), complex)
+        rows: NDArray[np.complex128] = np.ones((1, 1, len(block)), complex)
         for k, (core, axis) in enumerate(zip(field._cores, field.grid.axes, strict=True)):
             phases = _phases(axis, block[:, k])
             if k in spared:

@@ -9,7 +9,7 @@ import scipy
 
 from coordflow.fields import FTTField
 from coordflow.fields.grid import Grid
-from coordflow.kernels.linalg import Array
+from coordflow.kernels.linalg import Array, r_factor
 from coordflow.ridge.frame import Frame
 from coordflow.ridge.marginals import marginal
 from coordflow.ridge.statistics import square_covariance
@@ -25,11 +25,18 @@ class Projection(NamedTuple):
     kept: list[int]
 
     @classmethod
-    def spanning(cls, rows: Array, grid: Grid) -> Projection:
-        """The fewest coordinates that settle ``rows @ x``, and are rows where they can be."""
+    def spanning(cls, rows: Array, grid: Grid, whole_turns: bool = False) -> Projection:
+        """The fewest coordinates that settle ``rows @ x``, and are rows where they can be.
+
+        With `whole_turns`, a row that involves a periodic axis is that axis, sheared and wrapped.
+        """
         wraps = np.array(grid.periodic)
         free = ~wraps & ~np.array([axis.walled for axis in grid.axes])
         matrix, kept = np.eye(grid.ndim), set(np.flatnonzero(rows.any(axis=0) & wraps).tolist())
+        if whole_turns:
+            for k in kept:
+                matrix[k] = rows[np.abs(rows[:, k]).argmax()]
+            rows = rows[~rows[:, wraps].any(axis=1)]
         rows = np.where(wraps, 0.0, rows)
         rows = rows[np.argsort(np.count_nonzero(rows, axis=1), kind="stable")]
         left, sizes = rows.copy(), np.abs(rows)
@@ -53,7 +60,7 @@ class Projection(NamedTuple):
         rows = matrix[free] @ frame.gamma
         if len(free) > 1:
             factor = np.linalg.cholesky(square_covariance(field))
-            triangle = np.linalg.qr((rows @ factor).T, "r").T
+            triangle = r_factor((rows @ factor).T).T
             matrix[free] = scipy.linalg.solve_triangular(triangle, matrix[free], lower=True)
         return self._replace(matrix=matrix)
 

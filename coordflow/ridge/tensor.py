@@ -35,6 +35,7 @@ from coordflow.ridge.calculus import Calculus
 from coordflow.ridge.forms import Form, Space
 from coordflow.ridge.frame import Frame, checked_map, condition
 from coordflow.ridge.joining import JOINING_TOL, beside
+from coordflow.ridge.probability import Probability, probability
 
 
 class Source(NamedTuple):
@@ -102,15 +103,10 @@ class RidgeTensor(Calculus, Displayed):
         """
         function, tol = UserFunction(f), checks.tolerance(tol, zero=False)
         fixed = any(grids.require_grid(grid).periodic) or grids.walled_axes(grid) or function.timed
-        found = (
-            None
-            if fixed
-            else discovery.discover(function, grid, tol, checks.count(seed, "seed", 0))
-        )
-        if found is not None:
+        seed = checks.count(seed, "seed", 0)
+        if not fixed and (found := discovery.discover(function, grid, tol, seed)):
             node = Node("user", (function, 0, None))
-            own = FTTField._of(found[0]._cores, resampling.named_like(found[0].grid, grid))
-            return cls._of(own, found[1], Source(node, Frame.identity(grid.ndim), tol))
+            return cls._of(*found, Source(node, Frame.identity(grid.ndim), tol))
         field = FTTField.from_function(f, grid, tol, seed=seed)
         doubts.warn_if_truncated(field, tol)
         return RidgeTensor(field)
@@ -134,14 +130,8 @@ class RidgeTensor(Calculus, Displayed):
         It is exact, with at most one rank a component, if there are at most two distinct
         covariances. Further ones are approximated to `tol`, at a rank that grows with d.
         """
-        centres = checks.real_array(means, "means")
-        if centres.ndim != 2 or not centres.size:
-            raise ValueError(f"means must have shape (components, d), got {centres.shape}")
-        factors = checks.shaped(weights, (len(centres),), "weights")
-        if not hasattr(covariances, "__len__") or len(covariances) != len(centres):
-            raise ValueError(f"covariances must list one for each of {len(centres)} components")
-        shapes = [gaussians.checked_covariance(c, centres.shape[1]) for c in covariances]
-        return cls._of(*gaussians.mixture(factors, centres, shapes, checks.tolerance(tol, False)))
+        parts = gaussians.checked_components(weights, means, covariances)
+        return cls._of(*gaussians.mixture(*parts, checks.tolerance(tol, False)))
 
     @property
     def field(self) -> FTTField:
@@ -316,6 +306,20 @@ class RidgeTensor(Calculus, Displayed):
         """
         node, tol = self.coefficient(f)._form.coefficient, checks.tolerance(tol, zero=False)
         return expectation.expect(node, self._whole("an expectation"), self._frame, tol)
+
+    def probability(
+        self,
+        region: Any,
+        tol: float | None = None,
+        *,
+        parameters: Mapping[str, float] | None = None,
+    ) -> Probability:
+        """The share of the mass that lies in a physical `region`: a float with an ``error``.
+
+        `region` is text such as ``"0 < x1 < 1 or x2 + x3 > 2"``, or a predicate of ``(m, d)``
+        points. There is a warning if the error is above a quarter of the value, or `tol` of it.
+        """
+        return probability(self._whole("a probability"), region, tol, parameters, self._frame)
 
     def _moments(self) -> tuple[Array, Array]:
         wraps = np.flatnonzero(self.grid.periodic)
