@@ -43,6 +43,8 @@ class Outset(NamedTuple):
     grid: Grid
     cores: Cores
     rate: float
+    #: Whether the flow is near detailed balance.
+    balanced: bool
 
 
 def _is_affine(terms: Terms, ndim: int) -> bool:
@@ -113,17 +115,26 @@ def _bumps(axis: Axis, places: Array, width: float) -> Array:
     return (values / length(values))[None, :, None]
 
 
+def _widths(found: Survey, inverse: Array, spreads: Array) -> Array:
+    """``(features, d)``: the widths of the solution's features along the axes of a frame."""
+    if not found.wells:
+        # A ridge, as along a cycle, is as wide as diffusion keeps it against the strain.
+        spreading = (inverse @ found.diffusion @ inverse.T).diagonal()
+        shares = np.nan_to_num(np.sqrt(spreading / found.strain) / spreads, nan=0.0, posinf=1.0)
+        share = min(shares[shares > 0].min(initial=1.0), 1.0)
+        return np.outer([share, max(share, 1 / 2)], spreads)
+    wells = np.sqrt(np.abs([(inverse @ well @ inverse.T).diagonal() for well in found.wells]))
+    # A well with a flat bottom or without noise of its own is misjudged by its slope.
+    return np.where(wells > 1e-6 * spreads, np.minimum(wells, spreads), spreads)
+
+
 def _laid_out(
     problem: Problem, found: Survey, frame: Frame, cloud: Array, least: list[Extent] | None
 ) -> Outset:
     """A grid and a guess that cover the cloud, and the `least` extents if there are any."""
     places, inverse, axes = frame.inverse(cloud), frame.inverse.gamma, []
-    spreads = places.std(axis=0)
-    wells = np.sqrt(
-        np.abs([(inverse @ well @ inverse.T).diagonal() for well in found.wells] or [spreads**2])
-    )
-    # A well with a flat bottom or without noise of its own is misjudged by its slope.
-    wells = np.where(wells > 1e-6 * spreads, np.minimum(wells, spreads), spreads)
+    spreads, spreading = places.std(axis=0), (inverse @ found.diffusion @ inverse.T).diagonal()
+    wells = _widths(found, inverse, spreads)
     for k, like in enumerate(problem.grid.axes):
         like = like if frame == problem.frame else _physical(like, problem.frame, k)
         spare, narrowest = _MARGIN * wells[:, k].max(), wells[:, k].min() or like.length / like.size
@@ -132,11 +143,12 @@ def _laid_out(
         axes.append(sizing.axis_for(extent, like if like.walled or like.periodic else _OPEN))
     grid = sizing.confined(problem, frame, Grid.of(axes), places)
     cores = [_bumps(a, places[:, k], wells[:, k].min()) for k, a in enumerate(grid.axes)]
-    spreading = (inverse @ found.diffusion @ inverse.T).diagonal() / spreads.clip(1e-100) ** 2
+    spreading = spreading / spreads.clip(1e-100) ** 2
     turning = np.abs(np.linalg.eigvals(found.drift[:, :-1]))
     moving = np.abs(inverse @ (found.drift @ [*cloud.mean(axis=0), 1.0])) / [a.length for a in axes]
     rates = max(np.median(spreading), np.median(turning)), spreading.max(), moving.max()
-    return Outset(frame, grid, cores, next((float(rate) for rate in rates if rate > 0), 1.0))
+    rate = next((float(rate) for rate in rates if rate > 0), 1.0)
+    return Outset(frame, grid, cores, rate, found.balanced)
 
 
 _OPEN = FourierAxis(0.0, 1.0, 9)

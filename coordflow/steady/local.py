@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import numpy as np
 import scipy
@@ -22,15 +22,46 @@ _DIAGONALISED = 120
 # What the interpreter adds to a product, in operations.
 _OVERHEAD = 2e6
 # A solve lowers its residual by this factor at most, since the bases are about to change.
-_GAIN = 1e-3
+_GAIN = 1e-2
+# An iteration has failed if it leaves this share of the residual.
+_FAILED = 0.1
 # GMRES keeps this many vectors, and Davidson's method so many besides a few for each mode.
-_KRYLOV, _SEARCH = 300, 40
+_KRYLOV, _SEARCH = 200, 40
 # Davidson's method takes at most this many steps at one visit.
 _STEPS = 60
 # The mean field is inverted at this share of the equation's usual rate beyond its slowest mode.
 _SHIFT = 0.3
 # Eigenvectors that are more nearly dependent than this would drown a product in roundoff.
 _WORST_CONDITION = 1e7
+
+
+class Damped(LocalOperator):
+    """A local operator, and a matrix for each index by which changes of the core are damped.
+
+    What has converged does not feel the damping.
+    """
+
+    def __init__(self, left: Array, middle: Array, right: Array, dampings: Sequence[Array]) -> None:
+        super().__init__(left[None], middle, right[None])
+        self.dampings = dampings
+
+    def preconditioner(self, core: Array, rate: float) -> Map:
+        """Roughly invert a share of `rate` less the operator, near this core. It acts on rows."""
+        return _mean_field_inverse(self, core, rate)
+
+    def damping(self, rows: Array) -> Array:
+        if not self.dampings:
+            return np.zeros_like(rows)
+        (first, second, third), (a, m, b) = self.dampings, self.shape
+        parts = first @ rows.reshape(-1, a, m * b), second @ rows.reshape(-1, m, b)
+        return sum((p.reshape(rows.shape) for p in parts), (rows.reshape(-1, b) @ third).reshape(rows.shape))
+
+    def damped(self) -> Array:
+        """The dense operator less the damping."""
+        whole = np.array(self.dense()).reshape(*self.shape, *self.shape)
+        for pattern, matrix in zip(("ijkljk->jkil", "ijkilk->ikjl", "ijkijl->ijkl"), self.dampings):
+            np.einsum(pattern, whole)[...] -= matrix
+        return whole.reshape(self.size, self.size)
 
 
 def _eigenbasis(matrix: Array) -> tuple[Complex, Complex, Complex]:
@@ -40,9 +71,10 @@ def _eigenbasis(matrix: Array) -> tuple[Complex, Complex, Complex]:
     return values, vectors, np.linalg.inv(vectors)
 
 
-def mean_field_inverse(operator: LocalOperator, core: Array, rate: float) -> Map:
+def _mean_field_inverse(operator: Damped, core: Array, rate: float) -> Map:
     """Invert minus the Kronecker sum of the mean fields, which holds the stiffness. Acts on rows."""
-    (a, m, b), parts = operator.shape, map(_eigenbasis, operator.mean_field(core))
+    (a, m, b), fields = operator.shape, operator.mean_field(core)
+    parts = map(_eigenbasis, map(np.subtract, fields, operator.dampings))
     values, forth, back = zip(*parts, strict=True)
     first, second, third = (v.real.max() - v for v in values)
     gains = 1 / (_SHIFT * rate + first[:, None, None] + second[:, None] + third)
@@ -54,8 +86,8 @@ def mean_field_inverse(operator: LocalOperator, core: Array, rate: float) -> Map
     return lambda rows: turned(gains * turned(rows, back), forth).real.reshape(rows.shape)
 
 
-def _factorised_inverse(operator: LocalOperator, shift: float) -> Map:
-    matrix = -operator.dense()
+def _factorised_inverse(operator: Damped, shift: float) -> Map:
+    matrix = -operator.damped()
     matrix.flat[:: len(matrix) + 1] += shift
     lu, pivots, _ = scipy.linalg.lapack.dgetrf(matrix, overwrite_a=1)
     # An exact zero only means that the shift is an eigenvalue, which inverse iteration welcomes.
@@ -63,17 +95,17 @@ def _factorised_inverse(operator: LocalOperator, shift: float) -> Map:
     return lambda rows: scipy.linalg.lapack.dgetrs(lu, pivots, rows.T)[0].T
 
 
-def _affordable_products(operator: LocalOperator) -> int:
+def _affordable_products(operator: Damped) -> int:
     """How many products cost as much as a factorisation."""
     if operator.size > _LARGEST_FACTORISED:
         return _KRYLOV
     return min(int(operator.size**3 / 3 / (operator.cost + _OVERHEAD)), _KRYLOV)
 
 
-def _gmres(product: Map, target: Array, atol: float, most: int) -> tuple[Array, bool]:
-    """The solution from at most `most` products, and whether its residual is below `atol`."""
+def _gmres(product: Map, target: Array, atol: float, most: int) -> tuple[Array, float]:
+    """The solution from at most `most` products, and the share of the residual that is left."""
     if not (size := length(target)) > atol:
-        return np.zeros_like(target), True
+        return np.zeros_like(target), 0.0
     basis, hessenberg = np.empty((most + 1, len(target))), np.zeros((most + 1, most))
     # The residual is the size over the norm of the Hessenberg matrix's left null vector.
     basis[0], null = target / size, np.ones(most + 1)
@@ -84,14 +116,14 @@ def _gmres(product: Map, target: Array, atol: float, most: int) -> tuple[Array, 
             new, hessenberg[:j, j - 1] = new - parts @ basis[:j], hessenberg[:j, j - 1] + parts
         hessenberg[j, j - 1] = rest = length(new) or np.finfo(float).tiny ** 0.5
         basis[j], null[j] = new / rest, -(null[:j] @ hessenberg[:j, j - 1]) / rest
-        if done := size <= atol * length(null[: j + 1]):
+        if size <= atol * length(null[: j + 1]):
             break
     weights = np.linalg.lstsq(hessenberg[: j + 1, :j], size * np.eye(j + 1)[0], rcond=1e-15)[0]
-    return weights @ basis[:j], done
+    return weights @ basis[:j], 1 / length(null[: j + 1])
 
 
 def settled(
-    operator: LocalOperator, core: Array, push: Array | None, shift: float, rate: float, atol: float
+    operator: Damped, core: Array, push: Array | None, shift: float, rate: float, atol: float
 ) -> Array:
     """The core after an implicit Euler step of length ``1 / shift``, with the source `push`.
 
@@ -102,20 +134,25 @@ def settled(
     def across(vector: Array) -> Array:
         return vector if push is not None else vector - (state @ vector) * state
 
-    slope, done = product(state) + (0.0 if push is None else push.ravel()), False
+    slope, left = product(state) + (0.0 if push is None else push.ravel()), 1.0
     if operator.size > max(FACTORISED, *operator.shape):
-        inverse = mean_field_inverse(operator, core, rate)
+        inverse = operator.preconditioner(core, rate)
         target = across(inverse(across(slope)))
-        change, done = _gmres(
-            lambda v: across(inverse(across(shift * v - product(v)))),
+        change, left = _gmres(
+            lambda v: across(inverse(across(shift * v + operator.damping(v) - product(v)))),
             target,
-            max(atol, _GAIN * length(target)),
+            (goal := max(atol, _GAIN * length(target))),
             _affordable_products(operator),
         )
-        new = state + change
-    if not done and operator.size <= max(_LARGEST_FACTORISED, *operator.shape):
+        new, left = state + change, left * (left * length(target) > goal)
+    if left > _FAILED and operator.size <= max(_LARGEST_FACTORISED, *operator.shape):
         inverse = _factorised_inverse(operator, shift)
-        new = inverse(state) if push is None else state + inverse(slope)
+        if push is None:
+            # The core's own rate of growth is unknown too, and keeps the change across the core.
+            pushed, own = inverse(np.array([slope, state]))
+            new = state + pushed - own * (state @ pushed) / (state @ own)
+        else:
+            new = state + inverse(slope)
     if push is None:
         new = new / np.copysign(length(new), new @ state)
     return new.reshape(core.shape)
@@ -143,7 +180,7 @@ def _beyond(basis: Array, rows: Array) -> Array:
 
 
 def modes(
-    operator: LocalOperator,
+    operator: Damped,
     block: Array,
     count: int,
     rate: float,
@@ -155,11 +192,16 @@ def modes(
     This is Davidson's method, from the `block` and from noise, which no symmetry constrains.
     `atols` gives the error that each core may keep.
     """
-    size, product = operator.size, operator.at(0)
+    size, plain = operator.size, operator.at(0)
+    old = qr(block.reshape(-1, size).T)[0].T
+
+    def product(rows: Array) -> Array:
+        return plain(rows) - operator.damping(rows - rows @ old.T @ old)
+
     if size <= max(_DIAGONALISED, *operator.shape):
-        rows = slowest(operator.dense(), count)[1].T
+        rows = slowest(product(np.eye(size)).T, count)[1].T
         return rows.reshape(-1, *operator.shape), rows @ product(rows).T
-    inverse = mean_field_inverse(operator, block[0], rate)
+    inverse = operator.preconditioner(block[0], rate)
     noise = inverse(inverse(rng.normal(size=(2, size))))
     basis = _beyond(np.zeros((0, size)), np.vstack([block.reshape(-1, size), noise]))
     images, goal, last = product(basis), 0.0, np.zeros((0, size))

@@ -22,6 +22,7 @@ from coordflow.ridge.frame import Frame
 from coordflow.solvers.stiff.equation import points_under
 from coordflow.steady import sizing
 from coordflow.steady.framing import Outset
+from coordflow.steady.plane import MOST_NODES, Plane
 from coordflow.steady.problem import Problem
 from coordflow.steady.sweeps import Goal, Sweeps
 from coordflow.steady.system import System, field_of, profiles, projected
@@ -36,20 +37,22 @@ _ROUGH, _STRIDE, _FIRST, _LEAST_FALL, _MOST_FALL = 1e-2, 100.0, 3.0, 10.0, 100.0
 # Below this level the sweeps would fit roundoff.
 _FINEST = 1e-13
 # A tilt changes the answer by about this many times the agreement.
-_TILT = 10.0
+_TILT = 3.0
 # The search ends after this many solves in a row that have not halved the gap.
 _PATIENCE = 3
 # Sweeps end once the change is below this many times a bond's truncation, or after so many.
-_SETTLED, _MOST_SWEEPS = 5.0, 16
-# Projections of the operator are stable only on a grid that holds the solution to this level. So
-# many single sweeps look for one, and sweeps that still change by the last figure look again.
-_RESOLVED, _TRIALS, _ASTRAY = 1e-4, 3, 0.3
+_SETTLED, _MOST_SWEEPS = 5.0, 30
+# Projections of the operator are stable only on a grid that holds the solution to this level.
+# Sweeps that go on changing it by the second figure look for one.
+_RESOLVED, _ASTRAY = 1e-4, 0.3
 # A solve changes its grid at most so often. Each change may double an axis.
 _MOST_GRIDS = 12
 # The coefficients are this much more accurate than the level.
 _COEFFICIENTS = 0.1
 # A shift of this share of the usual rate is lost in roundoff.
-_NO_SHIFT = 1e-15
+_NO_SHIFT, _OPENING = 1e-15, 0.1
+_STALL=.9
+_LEAST=1e-15
 
 
 class State(NamedTuple):
@@ -99,7 +102,7 @@ class Refinement:
         source: Callable[[Grid], Cores] | None = None,
     ) -> None:
         self.problem, self.modes, self.source = problem, modes, source
-        self.frame, self.grid, self.block, self.rate = outset
+        self.frame, self.grid, self.block, self.rate, self.balanced = outset
         self.rng, self.count = np.random.default_rng(0), 0
         # The sweeps begin as time steps, which keep the solution positive, and lengthen them.
         self._change = 1.0
@@ -115,21 +118,30 @@ class Refinement:
         self.block, self.grid = projected(self.block, self.grid, grid), grid
         return True
 
-    def _swept(self, level: float, most: int = _MOST_SWEEPS) -> State:
+    def _swept(self, level: float) -> State:
         """Solve on the present grid, unless that turns out to be far too poor."""
         field = field_of(self.block, self.grid, np.eye(len(self.block[0]))[0])
         own = not self.modes and self.source is None
         operator = self.problem.operator(field, self.frame, _COEFFICIENTS * level, own)
-        system = System(operator, self.source and self.source(self.grid), self.block)
+        d, source = self.grid.ndim, self.source(self.grid) if self.source else None
+        whole = d == 1 or (d == 2 and math.prod(self.grid.shape) <= MOST_NODES)
+        system = System(operator, source, self.block, self.balanced and not whole, None if whole else self.rate)
         goal = Goal(self.modes, level, self.rate, self.problem.max_rank)
         forced, self.count = system.source is not None, self.count + 1
-        sweeps = Sweeps(system.sites(), system.into(self.block), goal, forced, self.count)
+        cores, sweeps = system.into(self.block), None
+        if whole and d == 2:
+            sweeps = Plane(system, self.problem.terms, self.frame, cores, goal, self.count)
+        sweeps = sweeps or Sweeps(system.sites(), cores, goal, forced, self.count)
         shift, last, size = math.inf, math.inf, 0
-        for count in range(1, most + 1):
-            shift = min(shift / 4, self._change**2) * (self.grid.ndim > 1)
-            self._change = change = sweeps.sweep(max(shift, _NO_SHIFT) * self.rate)
-            stalled = change > 0.7 * last and sweeps.size <= size and shift < 1e-3
-            if count > 1 and (change < _SETTLED * max(sweeps.unit, sweeps.capped) or stalled):
+        for count in range(1, _MOST_SWEEPS + 1):
+            shift = min(shift / 4, self._change**2) * (not whole)
+            # Until a sweep has enriched the bases, the local problems may be singular.
+            least = _OPENING if count == 1 and not whole else _NO_SHIFT if whole else _LEAST
+            self._change = change = sweeps.sweep(max(shift, least) * self.rate)
+            stalled = change > _STALL * last and sweeps.size <= size and count > 3
+            # What is still to come, if the changes go on falling as they do.
+            to_come = change / (1 - min(change / (last or 1.0), _STALL))
+            if count > 1 and (to_come < _SETTLED * max(sweeps.unit, sweeps.capped) or stalled):
                 break
             if count > 2 and change > _ASTRAY:
                 found = profiles(system.back(sweeps.cores()), self.grid)
@@ -158,11 +170,6 @@ class Refinement:
         """A first solution, good enough to tell whether there is any."""
         level = max(min(_ROUGH, _FIRST * self.problem.tol * _STRIDE**2), _ROUGH / 10)
         self.level = level
-        for _ in range(_TRIALS):
-            self._swept(level, most=1)
-            wanted = sizing.relieved(profiles(self.block, self.grid), _RESOLVED, _RESOLVED / 10)
-            if not self._regrid(wanted):
-                break
         return self.solve(level, level / 10)
 
     def _advance(self, level: float, tilt: float, grids: int) -> State:

@@ -22,6 +22,8 @@ _SCALES, _STARTS, _FEW = 4.0 ** np.arange(6), (48, 8), 6
 _SEARCH_STEPS, _STRIDE = 60, 0.5
 # A point is at rest once its step is below this, and two are the same within the second figure.
 _AT_REST, _SAME = 1e-10, 1e-6
+# A step counts as endless once it is this much slower than the drift.
+_ENDLESS = 1e-9
 _DIFFERENCE = 1e-7
 # So many paths, and 4 more for each axis, take so many steps, of this share of the drift's time.
 _PATHS, _PATH_STEPS, _PACE = 256, 300, 0.4
@@ -31,6 +33,8 @@ _REMEMBERED = 0.9
 _GROWN = 100.0
 # A spread below this share of the largest is none.
 _COLLAPSED = 1e-7
+# The drift's slope is read at so many places. It is near detailed balance with this share of twist.
+_LOOKS, _TWIST = 16, 0.2
 
 
 class Survey(NamedTuple):
@@ -49,6 +53,10 @@ class Survey(NamedTuple):
     #: The affine map nearest to the drift on the cloud, ``(d, d + 1)``, and the mean diffusion.
     drift: Array
     diffusion: Array
+    #: Whether the flow is near detailed balance.
+    balanced: bool
+    #: How fast the flow strains the cloud, as a rate.
+    strain: float
 
 
 class Scout:
@@ -123,10 +131,11 @@ class Scout:
             # The step is too long if the velocity is not what the slope foretold.
             surprise = new - speed - (slopes @ (there - here)[:, :, None])[:, :, 0]
             good = np.linalg.norm(surprise, axis=1) <= 0.7 * np.linalg.norm(speed, axis=1)
-            good &= self._allowed(there, new)
+            slight = np.abs((there - here) / reach).max(axis=1) <= _AT_REST
+            good = (good | slight) & self._allowed(there, new)
             places[moving[good]], velocity[moving[good]] = there[good], new[good]
-            paces[moving] = np.maximum(pace * np.where(good, 1 / 3, 5), 1e-12 * first + 1e-300)
-            moving = moving[np.abs((there - here) / reach).max(axis=1) > _AT_REST]
+            paces[moving] = np.maximum(pace * np.where(good, 1 / 4, 8), 1e-12 * first + 1e-300)
+            moving = moving[~(slight & (pace <= _ENDLESS * first + 1e-290))]
             if not len(moving):
                 break
         return places, ~np.isin(np.arange(len(places)), moving)
@@ -176,6 +185,15 @@ class Scout:
                 result[k] = carried
         return result
 
+    def character(self, places: Array) -> tuple[bool, float]:
+        """Whether the flow is near detailed balance at these places, and its rate of strain."""
+        slopes, diffusion = self._slopes(places, self.velocity(places)), self.diffusion(places)
+        widths = np.sqrt(diffusion.mean(axis=0).diagonal())
+        pulls = slopes @ diffusion / np.outer(widths, widths)
+        twist = np.linalg.norm(pulls - pulls.transpose(0, 2, 1))
+        rates = np.abs(np.linalg.eigvals(slopes).real).max(axis=1)
+        return bool(twist <= _TWIST * np.linalg.norm(pulls)), float(np.mean(rates))
+
     def wells(self, places: Array) -> list[Array]:
         slopes, result = self._slopes(places, self.velocity(places)), []
         for slope, place in zip(slopes, places, strict=True):
@@ -199,8 +217,6 @@ def survey(problem: Problem) -> Survey:
     found = ends[near & resting] if (near & resting).any() else own
     gaps = np.abs(found[:, None] - found).max(axis=2) < _SAME * (1 + np.abs(found).max(axis=1))
     found = found[~np.tril(gaps, -1).any(axis=1)]
-    if scout.gone(ends).any() and not loose:
-        found = own
     halfway, places = scout.wander(np.resize(found, (max(_PATHS + 4 * d, 4 * len(found)), d)))
     loose = scout.loose(places) | loose
     stayed = ~scout.gone(places).any(axis=1)
@@ -223,6 +239,7 @@ def survey(problem: Problem) -> Survey:
         bool(spreads[-1] <= max(_COLLAPSED * spreads[0], 10 * _AT_REST)),
         np.column_stack([slope, fit[:, -1] - slope @ cloud.mean(axis=0)]),
         at.diffusion().mean(axis=0),
+        *scout.character(places[:_LOOKS]),
     )
 
 

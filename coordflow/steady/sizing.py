@@ -93,6 +93,7 @@ def _relieved(profile: Profile, level: float, goal: float) -> Axis:
     """
     axis, shares, scales = profile.axis, crowding(profile), np.array([_TAILS, _TAILS, 1.0])
     crowded = (shares > level * scales) & (shares >= _OWN_SHARE * shares.max())
+    crowded[:2] &= shares[:2].max() > shares[2] / 2
     if not crowded.any() and (shares > level * scales).any():
         crowded = shares == shares.max()
     if not crowded.any() or at_limit(axis):

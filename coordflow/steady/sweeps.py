@@ -7,6 +7,7 @@ the core that is being solved for. Each axis is compressed to the few functions 
 from __future__ import annotations
 
 import math
+from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -14,12 +15,13 @@ import numpy as np
 import scipy
 
 from coordflow.errors import limits, require_memory
-from coordflow.galerkin.local import LocalOperator
+from coordflow.galerkin.discrete import FEW_AXES
 from coordflow.kernels import cores as train
 from coordflow.kernels.cores import Cores
 from coordflow.kernels.linalg import Array, leading, length, narrowed, qr, unfolded
 from coordflow.kernels.radau import Complex
 from coordflow.steady import local
+from coordflow.steady.local import Damped
 
 # What the functions of an axis and a local solve may lose, as shares of what a bond may.
 _FUNCTIONS, _SOLVE = 0.3, 0.03
@@ -28,6 +30,8 @@ _FUNCTIONS, _SOLVE = 0.3, 0.03
 _NEW, _SHARE, _SHARE_OF_FEW = 3, 0.15, 0.5
 # The slope along an axis is seen through this many random products.
 _PROBES = 24
+_SMOOTH=1.0
+_VMS=1.0
 # A function beyond those that are wanted only has to show whether it is slower than they are.
 _SPARE = 1e-2
 # Below this share of its source, what a projection leaves is roundoff.
@@ -63,6 +67,11 @@ class Site:
             core.transpose(2, 1, 0) for core in (self.operator, self.push, self.core)
         )
 
+    def stirring(self, left: Side, right: Side) -> Array:
+        """``(j, n, n)``: the parts of the operator that vary with the other axes, at their size."""
+        weights = train.times_right(train.times_left(left.effects.T, self.operator), right.effects)
+        return np.tensordot(narrowed(unfolded(weights, 1)[:, 1:]).T, self.letters, 1)
+
     def middle(self) -> Array:
         """The operator's core on the functions, ``(R, m, m, R')``."""
         letters = self.vectors.T @ self.letters @ self.vectors
@@ -79,17 +88,21 @@ class Side(NamedTuple):
     #: The means of the operator's R parts in a column, and a root of their covariance, as if the
     #: axes were independent. They are not projected, so they tell of what the basis lacks.
     effects: Array
+    damping: Array
 
     def pushed(self, site: Site) -> Array:
         """The source over this side and the site's functions, ``(a, m, s')``."""
         return train.times_left(self.push, train.times_mode(site.vectors.T, site.push))
 
-    def over(self, site: Site, middle: Array, block: Array) -> Side:
+    def over(self, site: Site, middle: Array, block: Array, right: Side, damp: Array, rate: float) -> Side:
         """The side one axis further, beyond the site's core."""
         (a, m, new), basis = site.core.shape, site.core.reshape(-1, site.core.shape[2])
         part = self.operator @ site.core.reshape(a, -1)
         part = np.tensordot(part.reshape(-1, a, m, new), middle, ((0, 2), (0, 2)))
         operator = np.tensordot(site.core, part, ((0, 1), (0, 2))).transpose(2, 0, 1)
+        images = (part @ right.effects[:, 1:]).transpose(3, 0, 2, 1).reshape(-1, a * m, new)
+        kept = train.times_left(self.damping, site.core) + damp @ site.core
+        damping = basis.T @ kept.reshape(a * m, -1) + _damping(images, basis, rate)
         root = site.vectors @ narrowed(unfolded(block, 2)) / (length(block) or 1.0)
         images = (site.letters @ root).reshape(-1, root.size)
         means = images @ root.ravel()
@@ -97,10 +110,20 @@ class Side(NamedTuple):
         columns = train.times_left(self.effects.T, own.T @ site.operator)
         columns = columns.reshape(-1, columns.shape[2]).T
         effects = np.column_stack([columns[:, 0], narrowed(columns[:, 1:])])
-        return Side(operator, basis.T @ self.pushed(site).reshape(a * m, -1), effects)
+        return Side(operator, basis.T @ self.pushed(site).reshape(a * m, -1), effects, damping)
 
 
-_OUTERMOST = Side(np.ones((1, 1, 1)), np.ones((1, 1)), np.ones((1, 1)))
+_OUTERMOST = Side(np.ones((1, 1, 1)), np.ones((1, 1)), np.ones((1, 1)), np.zeros((1, 1)))
+
+
+def _damping(images: Array, basis: Array, rate: float) -> Array:
+    """The rate at which a basis loses what the `images` of its columns have outside it.
+
+    A projection would reflect that instead, which gives a flow spurious modes that hardly decay.
+    """
+    rows = (images - basis @ (basis.T @ images)).reshape(-1, images.shape[2]) / rate
+    values, vectors = np.linalg.eigh(rows.T @ rows)
+    return _VMS * rate * (vectors * (values / np.sqrt(1 + values))) @ vectors.T
 
 
 def _extended(basis: Array, columns: Array, allowed: float, most: int) -> Array:
@@ -113,32 +136,71 @@ def _extended(basis: Array, columns: Array, allowed: float, most: int) -> Array:
     return np.hstack([basis, qr(new - basis @ (basis.T @ new))[0]])
 
 
-class Sweeps:
-    """Improves a block of `cores` on the `sites`. A `forced` equation has the sites' source."""
+class Improver(ABC):
+    """Improves a block of `count` functions of `ndim` axes. A `forced` equation has a source."""
 
-    def __init__(
-        self, sites: Sequence[Site], cores: Cores, goal: Goal, forced: bool, seed: int
-    ) -> None:
-        self.sites, self.goal, self.forced = list(sites), goal, forced
-        self.rng, self.unit = np.random.default_rng(seed), goal.level / math.sqrt(len(cores))
-        self.share = _SHARE_OF_FEW if len(cores) <= 3 else _SHARE
+    def __init__(self, goal: Goal, count: int, ndim: int, forced: bool, seed: int) -> None:
+        self.goal, self.forced, self.rng = goal, forced, np.random.default_rng(seed)
+        #: What one bond may lose.
+        self.unit = goal.level / math.sqrt(ndim)
         #: For modes, the operator on the block; its columns are the images of the functions.
-        self.matrix = np.zeros((len(cores[0]),) * 2)
-        #: The most that the cap on the rank has taken at a bond, in the last sweep.
+        self.matrix, self._weights = np.zeros((count, count)), np.ones(count)
+        #: The most that the cap on the rank has taken at a bond.
         self.capped = 0.0
-        flipped, exponent = train.orthogonalize_left(train.mirror(cores))
-        for site, core in zip(self.sites, train.mirror(flipped), strict=True):
-            site.core = core
-        self.block = np.ldexp(self.sites[0].core[:, None], exponent if forced else 0)
-        self.block = self.block if forced else self.block / length(self.block[0])
-        self.sides, self.mirrored = [_OUTERMOST] * len(cores), False
-        self._weights = np.ones(len(self.block))
-        self.sweep(None)
+
+    @abstractmethod
+    def sweep(self, shift: float) -> float:
+        """Solve once for every unknown, as in a step of ``1 / shift``. Returns the change."""
+
+    @abstractmethod
+    def cores(self) -> Cores:
+        """The block as a train on the whole axes."""
+
+    @property
+    def size(self) -> int:
+        """The sum of the sizes of the bases that may grow."""
+        return 0
 
     def _spares(self, values: Complex) -> Array:
         """The weight of each function in the truncations."""
         wanted = self.goal.modes + (values[: self.goal.modes][-1].imag > 0)
         return np.where(np.arange(len(values)) < wanted, 1.0, _SPARE)
+
+    def solved(
+        self, operator: Damped, block: Array, push: Array | None, shift: float
+    ) -> tuple[Array, float]:
+        """The new block, and by how much it differs."""
+        require_memory(_CORES_HELD * block[0].size, "a direct solve at this rank")
+        goal, atol, size = self.goal, _SOLVE * self.unit, length(block) or 1.0
+        if not goal.modes:
+            core, atol = (block[0], atol * size) if self.forced else (block[0] / size, atol)
+            new = local.settled(operator, core, push, shift, goal.rate, atol)
+            return new[None], length(new - core) / (length(new) or 1.0)
+        new, self.matrix = local.modes(
+            operator, block, goal.modes + 1, goal.rate, lambda v: atol / self._spares(v), self.rng
+        )
+        self._weights = self._spares(local.slowest(self.matrix, len(new))[0])
+        old, rows = qr(unfolded(block, 0).T)[0], unfolded(new[self._weights == 1], 0)
+        return new, length(rows - rows @ old @ old.T)
+
+
+class Sweeps(Improver):
+    """Improves a block of `cores` on the `sites`. A `forced` equation has the sites' source."""
+
+    def __init__(
+        self, sites: Sequence[Site], cores: Cores, goal: Goal, forced: bool, seed: int
+    ) -> None:
+        super().__init__(goal, len(cores[0]), len(cores), forced, seed)
+        self.sites, self.share = list(sites), _SHARE_OF_FEW if len(cores) <= FEW_AXES else _SHARE
+        flipped, exponent = train.orthogonalize_left(train.mirror(cores))
+        for site, core in zip(self.sites, train.mirror(flipped), strict=True):
+            site.core = core
+        self.block = np.ldexp(self.sites[0].core[:, None], exponent if forced else 0)
+        self.block = self.block if forced else self.block / length(self.block[0])
+        self.sides, self.mirrored = [_OUTERMOST._replace(effects=np.ones((s.operator.shape[2], 1))) for s in sites], False
+        # The second pass knows what lies ahead, and so how to damp.
+        self.sweep(None)
+        self.sweep(None)
 
     def _weighed(self, block: Array) -> Array:
         return block * (self._weights / (length(block[0]) or 1.0))[:, None, None, None]
@@ -182,6 +244,8 @@ class Sweeps:
         field = np.tensordot(weights, site.letters, 1)
         root = vectors @ narrowed(unfolded(block[0], 1)) / (length(block[0]) or 1.0)
         matrix = (self.goal.rate + max(np.vdot(root, field @ root), 0.0)) * np.eye(n) - field
+        stirring = site.stirring(left, right).reshape(-1, n)
+        matrix += stirring.T @ stirring * (_SMOOTH / self.goal.rate)
         factors = scipy.linalg.lapack.dgetrf(matrix, overwrite_a=1)[:2]
         most, allowed = _NEW + int(self.share * m), _FUNCTIONS * self.unit
         for slope in self._slopes(left, site, right, block):
@@ -200,23 +264,6 @@ class Sweeps:
             vectors = _extended(vectors, noise, 0.0, 2)
         site.vectors = vectors
         return np.concatenate([block, np.zeros((len(block), a, vectors.shape[1] - m, b))], axis=2)
-
-    def _solve(
-        self, operator: LocalOperator, block: Array, push: Array | None, shift: float
-    ) -> tuple[Array, float]:
-        """The new block, and by how much it differs."""
-        require_memory(_CORES_HELD * block[0].size, "a direct solve at this rank")
-        goal, atol, size = self.goal, _SOLVE * self.unit, length(block) or 1.0
-        if not goal.modes:
-            core, atol = (block[0], atol * size) if self.forced else (block[0] / size, atol)
-            new = local.settled(operator, core, push, shift, goal.rate, atol)
-            return new[None], length(new - core) / (length(new) or 1.0)
-        new, self.matrix = local.modes(
-            operator, block, goal.modes + 1, goal.rate, lambda v: atol / self._spares(v), self.rng
-        )
-        self._weights = self._spares(local.slowest(self.matrix, len(new))[0])
-        old, rows = qr(unfolded(block, 0).T)[0], unfolded(new[self._weights == 1], 0)
-        return new, length(rows - rows @ old @ old.T)
 
     def _bond(self, left: Side, site: Site, right: Side, middle: Array, block: Array) -> Array:
         """The site's core with directions in which the two sides act on each other."""
@@ -251,10 +298,13 @@ class Sweeps:
             if shift is not None:
                 block = self._enrich(left, site, right, block)
             middle = site.middle()
+            own = np.zeros(middle.shape[1:3])
             if shift is not None:
-                operator = LocalOperator(left.operator[None], middle, right.operator[None])
+                images = site.stirring(left, right) @ site.vectors
+                own = _damping(images, site.vectors, self.goal.rate)
+                operator = Damped(left.operator, middle, right.operator, (left.damping, own, right.damping))
                 push = left.pushed(site) @ right.push.T if self.forced else None
-                block, change = self._solve(operator, block, push, shift)
+                block, change = self.solved(operator, block, push, shift)
                 changes.append(change)
             if site is self.sites[-1]:
                 break
@@ -267,7 +317,7 @@ class Sweeps:
             )
             if shift is not None:
                 site.core = self._bond(left, site, right, middle, block)
-            left = left.over(site, middle, block)
+            left = left.over(site, middle, block, right, own, self.goal.rate)
             block = site.core.reshape(a * m, -1).T @ block.reshape(count, a * m, b)
         for site in self.sites:
             site.turn()

@@ -9,6 +9,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from functools import lru_cache
+from itertools import accumulate
 
 import numpy as np
 import scipy
@@ -22,11 +23,13 @@ from coordflow.galerkin.discrete import Discretised, places, unpadded
 from coordflow.kernels import cores as train
 from coordflow.kernels.cores import Cores
 from coordflow.kernels.linalg import Array, length, narrowed, unfolded
-from coordflow.kernels.rounding import schmidt
+from coordflow.kernels.rounding import Schmidt, schmidt
 from coordflow.steady.sweeps import Site
 
 # A profile counts as no lower than this share of its peak, or the grid's ringing would be fitted.
 _FLOOR = 1e-4
+# In the norm, a function of one axis may grow at this share of the usual rate.
+_GROWTH = 0.3
 
 
 @lru_cache(maxsize=256)
@@ -49,10 +52,30 @@ def projected(cores: Sequence[Array], old: Grid, new: Grid) -> Cores:
     return [c if a == b else train.times_mode(_projection(a, b), c) for c, a, b in triples]
 
 
+def _unit_form(block: Cores) -> Schmidt:
+    return schmidt(train.orthogonalize_left([np.eye(len(block[0]))[None], *block])[0])
+
+
+def _taming(matrix: Array, growth: float) -> Array:
+    """The factor of a norm in which nothing outgrows the matrix's top mode by more than `growth`.
+
+    To the plain squared norm it adds all that a function will gain by growing faster than that.
+    """
+    unit, (upper, turn) = np.eye(len(matrix)), scipy.linalg.schur(matrix)
+    upper = upper - (upper.diagonal().max() + growth) * unit
+    values, vectors = np.linalg.eigh(upper + upper.T)
+    if values[-1] <= 0:
+        return unit
+    excess = (vectors * values.clip(0)) @ vectors.T
+    gain, scale, _ = scipy.linalg.lapack.dtrsyl(upper, upper, -2 * excess, trana="T")
+    values, vectors = np.linalg.eigh((gain + gain.T) / 2 / scale)
+    vectors = turn @ vectors
+    return (vectors * np.sqrt(1 + values.clip(0))) @ vectors.T
+
+
 def profiles(block: Cores, grid: Grid) -> list[Profile]:
     """How a block's functions, taken together, are spread along each axis."""
-    cores = train.orthogonalize_left([np.eye(len(block[0]))[None], *block])[0]
-    form = schmidt(cores)
+    form = _unit_form(block)
     return [Profile(axis, form.centre(k + 1)) for k, axis in enumerate(grid.axes)]
 
 
@@ -64,7 +87,7 @@ def field_of(block: Cores, grid: Grid, weights: Array) -> FTTField:
 class System:
     """An `operator` with any further `source`, weighed by the profiles of a `block`."""
 
-    def __init__(self, operator: Discretised, source: Cores | None, block: Cores) -> None:
+    def __init__(self, operator: Discretised, source: Cores | None, block: Cores, balanced: bool, rate: float | None) -> None:
         d, bases = len(block), operator.bases
         self.grid = Grid.of([basis.axis for basis in bases])
         self.axes = [operator.axes[k] for k in places(d)]
@@ -72,10 +95,10 @@ class System:
             source = unpadded(operator.source, d)
         self.source = source
         #: For each axis, the maps into the solver's coordinates and back, and onto its functions.
-        self._into, self._back, self._inside = [], [], []
+        self.intos, self.backs, self._inside = [], [], []
         for basis, profile in zip(bases, profiles(block, self.grid), strict=True):
             density = np.sqrt(profile.nodes / basis.axis.weights)
-            scales = np.sqrt(density / (density.max() or 1.0) + _FLOOR)
+            scales = np.sqrt(density / (density.max() or 1.0) * balanced + _FLOOR)
             # With unit norm for the profile itself, no size grows with the dimension.
             scales *= length(np.sqrt(profile.nodes) / scales) or 1.0
             inside, projector = np.eye(basis.size), basis.inside
@@ -83,22 +106,38 @@ class System:
                 values, vectors = np.linalg.eigh(projector)
                 inside = vectors[:, values > 0.5]
             factor = np.linalg.qr(inside / scales[:, None], mode="r")
-            self._into.append(factor @ inside.T)
-            self._back.append(inside @ np.linalg.inv(factor))
+            self.intos.append(factor @ inside.T)
+            self.backs.append(inside @ np.linalg.inv(factor))
             self._inside.append(inside)
+        for k, field in enumerate(self._mean_fields(block) if rate else ()):
+            factor = _taming(field, _GROWTH * (rate or 0.0))
+            self.intos[k] = factor @ self.intos[k]
+            self.backs[k] = self.backs[k] @ np.linalg.inv(factor)
+
+    def _mean_fields(self, block: Cores) -> list[Array]:
+        """The operator on each axis, averaged over the others as if they were independent."""
+        form, means = _unit_form(self.into(block)), []
+        for k, (axis, into, back) in enumerate(zip(self.axes, self.intos, self.backs, strict=True)):
+            root = narrowed(unfolded(form.centre(k + 1), 1)) / (form.norm or 1.0)
+            own = np.tensordot(axis.matrices @ (back @ root), into.T @ root, 2)
+            means.append(own @ axis.core)
+        lefts = accumulate(means, np.matmul, initial=np.ones(1))
+        rights = [*accumulate(means[:0:-1], lambda v, m: m @ v, initial=np.ones(1))][::-1]
+        parts = zip(self.axes, self.intos, self.backs, lefts, rights)
+        return [i @ np.tensordot(u @ (a.core @ v), a.matrices, 1) @ b for a, i, b, u, v in parts]
 
     def into(self, cores: Sequence[Array]) -> Cores:
-        return [*map(train.times_mode, self._into, cores)]
+        return [*map(train.times_mode, self.intos, cores)]
 
     def back(self, cores: Sequence[Array]) -> Cores:
-        return [*map(train.times_mode, self._back, cores)]
+        return [*map(train.times_mode, self.backs, cores)]
 
     def sites(self) -> list[Site]:
         if self.source is None:
-            pushes = [np.zeros((1, len(into), 1)) for into in self._into]
+            pushes = [np.zeros((1, len(into), 1)) for into in self.intos]
         else:
             pushes = schmidt(self.into(self.source)).right
-        parts = zip(self.axes, self._into, self._back, pushes, strict=True)
+        parts = zip(self.axes, self.intos, self.backs, pushes, strict=True)
         return [Site(into @ a.matrices @ back, a.core, push) for a, into, back, push in parts]
 
     def residual(self, cores: Cores) -> float:

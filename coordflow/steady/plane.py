@@ -1,0 +1,109 @@
+"""Two axes, solved on their whole grid.
+
+A flow around a plane has a high rank, and a projection of it is unstable until it is nearly whole.
+Upwind differences on the same nodes precondition it instead.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+import scipy
+
+from coordflow.fields.axes import Axis
+from coordflow.fields.grid import Grid
+from coordflow.fields.tabulate import wrap
+from coordflow.fields.walls import ABSORBING
+from coordflow.galerkin.coefficients import Coefficients
+from coordflow.galerkin.terms import Terms
+from coordflow.kernels import cores as train
+from coordflow.kernels.cores import Cores
+from coordflow.kernels.linalg import Array, leading, length, unfolded
+from coordflow.ridge.frame import Frame
+from coordflow.steady.local import Damped, Map
+from coordflow.steady.sweeps import Goal, Improver
+from coordflow.steady.system import System
+
+#: A larger grid is left to sweeps.
+MOST_NODES = 150_000
+# The differences are inverted at this share of the usual rate.
+_SHIFT = 0.05
+# The whole solution is at hand, so it is cut far below the level.
+_CUT = 1e-2
+
+
+def _jumps(axis: Axis, velocity: Array, diffusion: Array) -> tuple[Array, Array, Array]:
+    """The rates of jumps up, down and out through a wall, from each node of the first index."""
+    gaps = np.diff(axis.nodes, append=axis.nodes[0] + axis.length)[:, None]
+    cells, lost = axis.weights[:, None], np.zeros_like(velocity)
+    up = (velocity.clip(0) + diffusion / gaps) / cells
+    down = ((-velocity).clip(0) + diffusion / np.roll(gaps, 1, axis=0)) / cells
+    for end, face, wall, rates in zip((0, -1), (axis.lower, axis.upper), axis.walls, (down, up)):
+        if wall == ABSORBING:
+            lost[end] = rates[end] + diffusion[end] / abs(face - axis.nodes[end]) / cells[end]
+        if axis.walled:
+            rates[end] = 0.0
+    return up, down, lost
+
+
+def _upwind_inverse(terms: Terms, grid: Grid, frame: Frame, shift: float) -> Map:
+    """Invert the shift less the equation in differences, on rows of weighted values."""
+    nodes = np.stack(np.meshgrid(*(axis.nodes for axis in grid.axes), indexing="ij"), axis=2)
+    at, inverse = Coefficients(terms, wrap(frame(nodes.reshape(-1, 2)), grid)), frame.inverse.gamma
+    velocity = np.nan_to_num(at.velocity() @ inverse.T).reshape(nodes.shape)
+    spreading = np.nan_to_num(inverse @ at.diffusion() @ inverse.T).diagonal(axis1=1, axis2=2)
+    spreading = np.broadcast_to(spreading.clip(0), (velocity.size // 2, 2)).reshape(nodes.shape)
+    own = np.arange(velocity.size // 2).reshape(grid.shape)
+    entries = [(shift - np.nan_to_num(at.rate()).clip(max=0), own, own)]
+    for k, axis in enumerate(grid.axes):
+        here, *parts = (a.swapaxes(0, k) for a in (own, velocity[..., k], spreading[..., k]))
+        up, down, lost = _jumps(axis, *parts)
+        entries.append((up + down + lost, here, here))
+        entries += [(-up, np.roll(here, -1, axis=0), here), (-down, np.roll(here, 1, axis=0), here)]
+    values, rows, columns = (np.concatenate([p.ravel() for p in part]) for part in zip(*entries))
+    matrix = scipy.sparse.csc_array((values, (rows, columns)))
+    factors = scipy.sparse.linalg.splu(matrix, permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0.0)
+    roots = np.sqrt(np.outer(*(axis.weights for axis in grid.axes))).ravel()
+    return lambda block: factors.solve((block * roots).T).T / roots
+
+
+class _Whole(Damped):
+    def __init__(self, system: System, inverse: Map) -> None:
+        first, second = system.sites()
+        left = np.tensordot(first.operator[0].T, first.letters, 1)
+        right = np.tensordot(second.operator[:, :, 0], second.letters, 1)
+        super().__init__(left, np.eye(len(left))[:, None, None], right, ())
+        self.push = (first.push[0] @ second.push[:, :, 0])[:, None]
+        self._inverse, self._maps = inverse, (system.backs, system.intos)
+
+    def preconditioner(self, core: Array, rate: float) -> Map:
+        (a, _, b), (backs, intos) = self.shape, self._maps
+
+        def inverse(rows: Array) -> Array:
+            whole = backs[0] @ rows.reshape(-1, a, b) @ backs[1].T
+            whole = self._inverse(whole.reshape(len(whole), -1)).reshape(whole.shape)
+            return (intos[0] @ whole @ intos[1].T).reshape(rows.shape)
+
+        return inverse
+
+
+class Plane(Improver):
+    """Improves a block of `cores` of a system on two axes, whose `terms` are in this `frame`."""
+
+    def __init__(
+        self, system: System, terms: Terms, frame: Frame, cores: Cores, goal: Goal, seed: int
+    ) -> None:
+        super().__init__(goal, len(cores[0]), 2, system.source is not None, seed)
+        self._operator = _Whole(system, _upwind_inverse(terms, system.grid, frame, _SHIFT * goal.rate))
+        self.block = (cores[0] @ cores[1][:, :, 0])[:, :, None]
+
+    def sweep(self, shift: float) -> float:
+        push = self._operator.push if self.forced else None
+        self.block, change = self.solved(self._operator, self.block, push, shift)
+        return change
+
+    def cores(self) -> Cores:
+        whole = self.block[:, :, 0]
+        columns, allowed = unfolded(whole, 2), _CUT * self.unit * length(whole[0])
+        basis, lost = leading(columns, allowed, self.goal.max_rank)
+        self.capped = lost / length(whole) * (lost > self.unit * length(whole))
+        return [train.times_right(whole, basis), basis.T[:, :, None]]
