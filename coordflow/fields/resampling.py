@@ -32,10 +32,13 @@ def warn_if_lost(form: Schmidt, profiles: Sequence[Profile], grid: Grid) -> None
     for k, (profile, new) in enumerate(zip(profiles, grid.axes, strict=True)):
         if (lost := loss(form, k, profile, new)) > 10 * checks.DEFAULT_TOL:
             # Beyond a wall the field jumps to zero, which no number of points resolves.
-            cure = "End it at the field's walls" if profile.axis.walled else "Widen it"
+            old, slack = profile.axis, 1e-9 * new.length
+            beyond = (new.lower < old.lower - slack, new.upper > old.upper + slack)
+            jumps = any(wall and over for wall, over in zip(old.walls, beyond, strict=True))
+            cure = "End it at the field's walls" if jumps else "Widen it or add points"
             warn_accuracy(
                 f"{axis_label(grid, k)} of the new grid cuts off or does not resolve "
-                f"{lost:.1e} of the field. {cure} or add points."
+                f"{lost:.1e} of the field. {cure}."
             )
 
 

@@ -134,7 +134,7 @@ def test_a_rare_corner():
     check(u.probability(f"x1 > {ends[0]} and x4 > {ends[3]}"), truth, 1e-2)
 
 
-@pytest.mark.parametrize("d", [2, 3, 10, pytest.param(100, marks=slow)])
+@pytest.mark.parametrize("d", [3, *(pytest.param(d, marks=slow) for d in (2, 10, 100))])
 def test_balls_and_shells(d):
     u, squares, law = standard(d), total(d, "x{}**2"), stats.chi2(d)
     check(u.probability(f"sqrt({squares}) < {law.ppf(1e-5) ** 0.5}"), 1e-5, 1e-5)
@@ -164,7 +164,7 @@ def test_a_union_along_every_axis():
     check(standard(40).probability(region), 1 - (1 - 2 * normal.sf(5)) ** 40, 1e-6)
 
 
-@pytest.mark.parametrize("shear", [0.0, 0.8])
+@pytest.mark.parametrize("shear", [0.0, pytest.param(0.8, marks=slow)])
 def test_a_periodic_axis_wraps(shear):
     grid = cf.Grid(
         [(0, 2 * np.pi), (-8, 8), (0, 1)], (9, 48, 5), [True, False, False], walls={2: "absorbing"}
@@ -214,9 +214,9 @@ def test_a_predicate_that_no_sample_meets_is_in_doubt():
     ("d", "tol", "size", "reach"),
     [
         (2, 1e-3, 64, 8),
-        (2, 1e-6, 64, 8),
-        (2, 1e-9, 28, 8),
-        (2, 1e-9, 48, 5),
+        pytest.param(2, 1e-6, 64, 8, marks=slow),
+        pytest.param(2, 1e-9, 28, 8, marks=slow),
+        pytest.param(2, 1e-9, 48, 5, marks=slow),
         pytest.param(3, 1e-4, 56, 8, marks=slow),
         pytest.param(6, 1e-6, 48, 7, marks=slow),
     ],

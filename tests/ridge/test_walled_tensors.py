@@ -131,6 +131,7 @@ def test_tensors_on_different_grids_are_joined():
     assert np.allclose((coarse - fine)(x / 12), 1 + x / 12 - np.cos(0.75 * x), atol=1e-9)
 
 
+@pytest.mark.slow
 def test_a_sum_of_a_sheared_and_a_plain_tensor():
     u, f, points = walled.sheared()
     plain = u.transform(np.linalg.inv(walled.SHEAR), tol=1e-7)
