@@ -54,6 +54,7 @@ probabilities = ["v > level"]
 RATE = math.pi**2 / 8
 
 
+@pytest.mark.slow
 def test_a_run_answers_its_questions(cli):
     Path("a.toml").write_text(LEAK)
     report = cli("run a.toml --json").json
@@ -73,6 +74,7 @@ def test_a_run_answers_its_questions(cli):
     assert "Choose from: a." in cli("quantile a.h5 b 0.5").err
 
 
+@pytest.mark.slow
 def test_numbers_alone_write_no_file(cli):
     Path("a.toml").write_text(LEAK)
     assert cli("exit-time a.toml --json").json["mean_exit_time"] == pytest.approx(1 / RATE, 1e-5)
