@@ -73,6 +73,7 @@ def test_the_memory_keeps_its_names_and_drops_unknown_ones(unfinished, tmp_path,
     with h5py.File(tmp_path / "b.h5") as file:
         memory = hdf5.get_map(file["run"], "memory", "f")
     later = dict.fromkeys(["stiff_active", "stiff_grown", "stiff_harm", "rounded"], 0)
+    later |= dict.fromkeys(["walls_grace_from", "walls_grace", "walls_largest_norm"], 0)
     np.testing.assert_equal(memory, MEMORY | later | {"stiff_strictness": 1})
 
 
