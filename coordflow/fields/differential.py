@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -88,8 +88,13 @@ def on_axis(ndim: int, k: int, action: Action, factor: float = 1.0) -> list[Oper
     return [core if i == k else _IDENTITY for i in range(ndim)]
 
 
-def directional(grid: Grid, direction: Array) -> list[OperatorCore]:
-    """``direction·∇``, of rank two between the first and the last axis that it involves."""
+def directional(
+    grid: Grid, direction: Array, own: Mapping[int, Array] | None = None
+) -> list[OperatorCore]:
+    """``direction·∇``, of rank two between the first and the last axis that it involves.
+
+    Some axes may have their `own` matrix for the derivative.
+    """
     involved = np.flatnonzero(direction)
     first, last = (involved[0], involved[-1]) if len(involved) else (0, 0)
     cores = [_IDENTITY] * grid.ndim
@@ -98,5 +103,6 @@ def directional(grid: Grid, direction: Array) -> list[OperatorCore]:
         table[0, 0, 0, 0] = table[0, 0, 1, 1] = 1.0
         table[0, 1, 0, 1] = direction[k]
         table = table[:, int(first == last) :, : 1 if k == first else 2, int(k == last) :]
-        cores[k] = OperatorCore(table, (None, grid.axes[k].derivative_action())[-table.shape[1] :])
+        action = own[k] if own and k in own else grid.axes[k].derivative_action()
+        cores[k] = OperatorCore(table, (None, action)[-table.shape[1] :])
     return cores

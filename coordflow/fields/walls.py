@@ -150,10 +150,14 @@ class WalledAxis(Axis):
         """The same interval and walls, with `size` nodes."""
         return WalledAxis(self.lower, self.upper, size, self.walls)
 
+    def taking(self, side: int) -> Array:
+        """Gives the delta function at the lower or the upper face, times the value there."""
+        row = self.at_faces()[side]
+        return np.outer(row / self.weights, row)
+
     def stopping(self) -> Array:
         """What the derivative of a flux gains if that is taken to be zero at both faces."""
-        lower, upper = self.at_faces()
-        return (np.outer(lower, lower) - np.outer(upper, upper)) / self.weights[:, None]
+        return self.taking(0) - self.taking(1)
 
     def holding(self, held: tuple[bool, bool]) -> tuple[Array, Array]:
         """The L² projection on the functions that vanish at the `held` faces, and ``(2, n)``

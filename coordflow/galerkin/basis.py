@@ -65,12 +65,14 @@ class Basis:
         self.constant = self.roots / np.linalg.norm(self.roots)
         #: The projection on the functions that vanish where they have to, if there is such a face.
         self.inside: Array | None = None
-        #: Their products with a function are its integral, and what `inside` takes at each face.
+        #: The last two give the mass that `inside` takes from a function at each face. The first
+        #: gives its integral but for half of that, so that two walls share the mass at their edge.
         self.probes = np.vstack([self.roots, np.zeros((2, axis.size))])
         if isinstance(axis, WalledAxis) and any(held):
             projection, masses = axis.holding(held)
             self.inside = self.roots[:, None] * projection / self.roots
             self.probes[1:] = masses / self.roots
+            self.probes[0] -= self.probes[1:].sum(axis=0) / 2
             # No mass is conserved here, so the smoothest function stands in for the constant.
             gaps = np.abs(axis.nodes[:, None] - np.array([axis.lower, axis.upper])[list(held)])
             smooth = self.roots * gaps.prod(axis=1)

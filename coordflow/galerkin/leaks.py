@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
+from functools import reduce
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -54,12 +55,12 @@ def face_words(
             yield None, Word(np.full(count, -max(speeds)), none, 0, table, (face.k, SPREAD))
 
 
-def tested(matrices: Sequence[Array], bases: Sequence[Basis]) -> Array:
-    """``(d, 2)``: a train's products with the `Basis.probes` of each face, and 1 on other axes.
+def tested(matrices: Sequence[Array]) -> Array:
+    """``(d, 2)``: a train's products with the `Basis.probes` of each face.
 
     For each axis, `matrices` hold the products with that axis's three probes: ``(3, r, r')``.
     """
-    behind, result = [np.ones(1)], np.zeros((len(bases), 2))
+    behind, result = [np.ones(1)], np.zeros((len(matrices), 2))
     for matrix in matrices[:0:-1]:
         behind.append(matrix[0] @ behind[-1])
     before = np.ones(1)
@@ -68,10 +69,15 @@ def tested(matrices: Sequence[Array], bases: Sequence[Basis]) -> Array:
     return result
 
 
+def integral(matrices: Sequence[Array]) -> float:
+    """The train's product with the first probe of every axis."""
+    return reduce(np.matmul, [matrix[0] for matrix in matrices]).item()
+
+
 def on_walls(cores: Sequence[Array], bases: Sequence[Basis]) -> Array:
     """``(d, 2)``: the mass that weighted cores lose when they are held at zero at the walls."""
     pairs = zip(cores, bases, strict=True)
-    return tested([np.tensordot(basis.probes, core, (1, 1)) for core, basis in pairs], bases)
+    return tested([np.tensordot(basis.probes, core, (1, 1)) for core, basis in pairs])
 
 
 def inside(cores: Sequence[Array], bases: Sequence[Basis]) -> Cores:
@@ -104,11 +110,11 @@ def rates(equation: Discretised, stage: int, cores: Cores) -> Array:
     balances the change of the mass exactly, and is more accurate than the slope at the wall.
     """
     bases, stage = equation.bases, stage % len(equation.stages)
-    result = tested(_applied(equation.letters, stage, cores, bases), bases)
+    result = tested(_applied(equation.letters, stage, cores, bases))
     if (source := equation.fine_source) is not None:
         head, first, *rest = source
         pairs = zip([train.times_left(head[:, stage], first), *rest], bases, strict=True)
-        result += tested([np.tensordot(b.probed(0), core, (1, 1)) for core, b in pairs], bases)
+        result += tested([np.tensordot(b.probed(0), core, (1, 1)) for core, b in pairs])
     if (terms := equation.nonlinear) is not None:
         values = terms.unheld(train.to_dense(weigh(cores, terms.grid, -0.5))[None], stage)[0]
         for k, side in np.argwhere([basis.held for basis in bases]).tolist():
@@ -117,6 +123,5 @@ def rates(equation: Discretised, stage: int, cores: Cores) -> Array:
                 part = np.tensordot(basis.probes[(1 + side) * (j == k)] * basis.roots, part, 1)
             result[k, side] += part
     for face, letters in equation.outflows:
-        matrices = [matrix[0] for matrix in _applied(letters, stage, cores, bases)]
-        result[face.k, face.side] -= np.linalg.multi_dot([np.ones((1, 1)), *matrices]).item()
+        result[face.k, face.side] -= integral(_applied(letters, stage, cores, bases))
     return result

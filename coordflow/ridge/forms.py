@@ -13,15 +13,16 @@ import numpy as np
 
 from coordflow.fields import checks
 from coordflow.fields import expressions as ex
-from coordflow.fields.differential import Differential, directional
+from coordflow.fields.differential import Differential, directional, on_axis
 from coordflow.fields.expressions import Node
 from coordflow.fields.grid import Grid, combine
 from coordflow.fields.pointwise import ARITHMETIC_TOL
 from coordflow.fields.tabulate import Tabulator
+from coordflow.fields.walls import WalledAxis
 from coordflow.kernels.cores import Cores
 from coordflow.kernels.cross import Pivots
 from coordflow.kernels.linalg import Array
-from coordflow.kernels.terms import Applied, Term, Train, diagonal
+from coordflow.kernels.terms import Applied, OperatorCore, Sum, Term, Train, diagonal
 from coordflow.ridge.frame import Frame
 
 
@@ -44,6 +45,11 @@ class Space:
         self.grid, self.frame, self.tol = grid, frame, tol
         self.stepping = warm is not None
         self.time: float | None = None
+        #: The axes whose walls bind a right-hand side, and the projections on the functions that
+        #: vanish at those which absorb. Outside a solver there are none.
+        axes = enumerate(grid.axes) if self.stepping else ()
+        self.walls = {k: axis for k, axis in axes if isinstance(axis, WalledAxis)}
+        self.projections: dict[int, Array] = {}
         # Whether a term that does not come from the solution entered a right-hand side.
         self.forced = False
         accuracy = max(tol, 1e-13) if self.stepping else 1e-11
@@ -59,6 +65,19 @@ class Space:
 
     def require_values(self) -> None:
         """Called before a tensor's values are computed."""
+
+    def held(self, terms: Sum) -> list[tuple[float, Term]]:
+        """The terms, projected so that they vanish at the absorbing walls."""
+        if not self.projections:
+            return list(terms)
+        one, d = np.ones((1, 1, 1, 1)), self.grid.ndim
+        cores = [OperatorCore(one, (self.projections.get(k),)) for k in range(d)]
+        return [(factor, Applied(cores, term)) for factor, term in terms]
+
+    def second(self, k: int) -> Array:
+        """A second derivative's outer half, which meets the conditions of the walls of axis k."""
+        matrix = self.walls[k].derivative_matrix() + self.walls[k].stopping()
+        return self.projections[k] @ matrix if k in self.projections else matrix
 
     def matches(self, other: Space) -> bool:
         return self is other or (self.grid == other.grid and self.frame == other.frame)
@@ -88,6 +107,36 @@ class Piece(NamedTuple):
     partner: Train | None = None
     outer: tuple[Array, ...] = ()
 
+    def order(self, k: int) -> int:
+        """The number of its derivatives that act along axis k."""
+        return sum(bool(direction[k]) for direction in self.inner + self.outer)
+
+    def term(self, space: Space) -> Term:
+        """The piece without its scale. A Laplacian under further derivatives meets the walls."""
+        taken = dict.fromkeys(space.walls, 0)
+
+        def derived(term: Term, directions: tuple[Array, ...]) -> Term:
+            for direction in directions:
+                taken.update({k: count + bool(direction[k]) for k, count in taken.items()})
+                seconds = [k for k, n in taken.items() if n and n % 2 == 0 and n < self.order(k)]
+                own = {k: space.second(k) for k in seconds}
+                term = Applied(directional(space.grid, direction, own), term)
+            return term
+
+        term = derived(self.operand, self.inner)
+        if self.weight != ex.ONE:
+            term = Applied(diagonal(space.table(self.weight)), term)
+        if self.partner is not None:
+            term = Applied(diagonal(self.partner.cores), term)
+        return derived(term, self.outer)
+
+    def flux(self, k: int) -> Piece:
+        """What the outermost derivative along axis k acts on."""
+        scale = self.scale * (self.inner + self.outer)[-1][k]
+        if self.outer:
+            return self._replace(scale=scale, outer=self.outer[:-1])
+        return self._replace(scale=scale, inner=self.inner[:-1])
+
 
 class Lowered(NamedTuple):
     """A form as terms for the kernels: a `Differential` for each operand, and the other pieces."""
@@ -95,20 +144,14 @@ class Lowered(NamedTuple):
     differentials: dict[Train, Differential]
     pieces: list[Piece]
     source: Node
+    #: The fluxes that the walls of an axis stop.
+    fluxes: tuple[tuple[int, Piece], ...] = ()
 
     def other_terms(self, space: Space) -> list[tuple[float, Term]]:
-        terms: list[tuple[float, Term]] = []
-        for piece in self.pieces:
-            term: Term = piece.operand
-            for direction in piece.inner:
-                term = Applied(directional(space.grid, direction), term)
-            if piece.weight != ex.ONE:
-                term = Applied(diagonal(space.table(piece.weight)), term)
-            if piece.partner is not None:
-                term = Applied(diagonal(piece.partner.cores), term)
-            for direction in piece.outer:
-                term = Applied(directional(space.grid, direction), term)
-            terms.append((piece.scale, term))
+        terms = [(piece.scale, piece.term(space)) for piece in self.pieces]
+        for k, flux in self.fluxes:
+            stopping = on_axis(space.grid.ndim, k, space.walls[k].stopping())
+            terms.append((flux.scale, Applied(stopping, flux.term(space))))
         if self.source != ex.ZERO:
             terms.append((1.0, Train(space.table(self.source))))
         return terms
@@ -187,7 +230,8 @@ class Form(NamedTuple):
         along = space.frame.inverse.gamma @ direction
         for piece in self.pieces:
             row = None if piece.partner or piece.outer else space.affine(piece.weight)
-            if row is None:
+            # The product rule would hide which flux a wall has to stop.
+            if row is None or (space.walls and piece.weight.op != "const"):
                 pieces.append(piece._replace(outer=(*piece.outer, along)))
                 continue
             pieces.append(piece._replace(inner=(*piece.inner, along)))
@@ -199,7 +243,19 @@ class Form(NamedTuple):
         step = 0.05 / float(np.abs(along) @ [axis.bandwidth for axis in space.grid.axes])
         return Form(space, ex.derivative(coefficient, direction, step), tuple(pieces))
 
-    def lower(self) -> Lowered:
+    def _fluxes(self, whole: bool) -> tuple[tuple[int, Piece], ...]:
+        """What walls stop: the flux of a second derivative, and in a `whole` right-hand side that
+        of a first one too.
+        """
+        return tuple(
+            (k, _without_factor(piece.flux(k)))
+            for k in self.space.walls
+            for piece in self.pieces
+            if piece.order(k) and (piece.inner + piece.outer)[-1][k]
+            if whole or piece.order(k) % 2 == 0
+        )
+
+    def lower(self, whole: bool = False) -> Lowered:
         differentials: dict[Train, Differential] = {}
         others, ndim = [], self.space.grid.ndim
         for piece in self.pieces:
@@ -216,7 +272,7 @@ class Form(NamedTuple):
                 operator.drift += piece.inner[0][:, None] * row
             else:
                 operator.diffusion += row[-1] * piece.inner[0][:, None] * piece.inner[1]
-        return Lowered(differentials, others, self.coefficient)
+        return Lowered(differentials, others, self.coefficient, self._fluxes(whole))
 
     def cores(self) -> Cores:
         """The form's values, rounded to the space's accuracy."""

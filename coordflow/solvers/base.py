@@ -197,9 +197,12 @@ class CoordinateAdaptiveSolver:
 
     def _engine(self, settings: Settings, state: RunState, guard: Guard) -> Engine:
         """The engine with which a prepared run starts or resumes."""
-        equation = choice.recorded(settings, state) if self.dt is None else None
+        walled = bool(walled_axes(state.field.grid))
+        equation = choice.recorded(settings, state) if self.dt is None or walled else None
         explicit = ExplicitEngine(settings, state, guard, self._steer)
-        explicit.schedule = None if equation is None else equation.schedule
+        if equation is not None:
+            explicit.schedule = equation.schedule if self.dt is None else None
+            explicit.stepper.system.recorded = equation.terms if walled else None
         if equation is None or not self._chooses_steps():
             state.stiff.active = False
             return explicit

@@ -125,8 +125,9 @@ class Guard:
                     "no further. Loosen tol. If a coefficient vanishes or ends there, change the "
                     "variable, as to its logarithm."
                 )
-        if state.walls.grown(state.time) < 1:
-            axes = [k for k in axes if not field.grid.axes[k].walled]
+        if walled := [k for k in axes if field.grid.axes[k].walled]:
+            level = self.threshold ** state.walls.grown(state.time) * self.faded(state)
+            axes, message = [k for k in axes if k not in walled], strain(field, walled, level)
         if problem := strain(field, axes, self.threshold) or message:
             self.warn(state, "face" if "faces" in problem else "tail", problem)
 

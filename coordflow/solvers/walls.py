@@ -9,7 +9,7 @@ import numpy as np
 
 from coordflow.errors import CoordflowError
 from coordflow.fields import FTTField
-from coordflow.fields.access import cores_of, profiles_of, wrap
+from coordflow.fields.access import cores_of, profiles_of, schmidt_of, wrap
 from coordflow.fields.grid import walled_axes, weigh
 from coordflow.fields.resolution import Profile
 from coordflow.fields.walls import REFLECTING, SIDES
@@ -83,6 +83,12 @@ def check_piling(terms: Terms, profiles: Sequence[Profile], state: RunState, gua
             if size > _PLAIN:
                 raise CoordflowError(f"at t = {state.time:.6g} {message}")
             guard.warn(state, "piling", message)
+
+
+def note_outflow(state: RunState) -> None:
+    """Remember the size of a solution that a flow carries out through a wall."""
+    norm = schmidt_of(state.field).norm * state.frame.volume**0.5
+    state.walls.largest_norm = max(state.walls.largest_norm, norm)
 
 
 def clear_if_gone(state: RunState, guard: Guard) -> None:

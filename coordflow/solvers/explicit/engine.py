@@ -10,10 +10,13 @@ import numpy as np
 
 from coordflow.errors import NotFiniteError
 from coordflow.fields import FTTField
-from coordflow.fields.access import resampled
-from coordflow.fields.grid import Grid
+from coordflow.fields.access import profiles_of, resampled
+from coordflow.fields.grid import Grid, walled_axes
+from coordflow.fields.walls import ABSORBING
+from coordflow.kernels.linalg import Array
 from coordflow.ridge.frame import Frame
 from coordflow.ridge.mapping import carry
+from coordflow.solvers import walls
 from coordflow.solvers.engine import Engine, Settings, Taken
 from coordflow.solvers.explicit import following, growth
 from coordflow.solvers.explicit.control import Control
@@ -45,6 +48,8 @@ _MOST_OVERFLOWS = 8
 _OVERFLOW_CUT = 0.7
 # A fixed step that changes less than this would cost as much to measure as to take.
 _SLIGHT_CHANGE = 0.01
+# A start that touches a wall has this share of the time to the first saved one to adjust to it.
+_GRACE = 0.1
 # The schemes read the equation at about these shares of a step.
 _NODES = np.linspace(0, 1, 6)
 
@@ -104,11 +109,15 @@ class ExplicitEngine(Engine):
     def advance(self) -> Taken:
         state, scheme = self.state, self.settings.scheme
         self._seed()
+        at_once = self._meet_walls() if walled_axes(state.field.grid) else 0.0
         attempt, step = self._accepted()
         if isinstance(scheme, AdamsBashforth):
             state.past = [(state.time, attempt.slope), *state.past][: scheme.order - 1]
         state.field, state.frame = attempt.field, attempt.frame
         self._last_error = math.hypot(attempt.error, attempt.discarded)
+        if (recorded := self.stepper.system.recorded) is not None:
+            walls.check_piling(recorded(state.time), profiles_of(state.field), state, self.guard)
+            walls.clear_if_gone(state, self.guard)
         fixed = self.settings.dt is not None and not state.box.follows
         return Taken(
             step,
@@ -117,7 +126,21 @@ class ExplicitEngine(Engine):
             0.0 if state.box.forced else attempt.change,
             attempt.slope.ranks if attempt.tight_slope else None,
             slight=fixed and not attempt.change > _SLIGHT_CHANGE,
+            absorbed=None if attempt.absorbed is None else at_once + attempt.absorbed,
         )
+
+    def _meet_walls(self) -> Array:
+        """Let the state vanish where the walls hold it at zero. Returns the mass that it loses."""
+        state = self.state
+        at = self.stepper.system.conditions(state.field.grid, state.frame, state.time)
+        if not state.steps:
+            sizes = (max(profiles_of(state.field)[k].faces) for k in walled_axes(state.field.grid))
+            grace = _GRACE * (state.pending[0] - state.time) * (max(sizes) > self.settings.tol)
+            state.walls.grace_from, state.walls.grace = state.time, grace
+        if any(state.field.grid.walls[face.k][face.side] == ABSORBING for face, _ in at.outflows):
+            walls.note_outflow(state)
+        state.field, taken = walls.held(state.field, at.held)
+        return taken * state.frame.volume
 
     def conserve(self) -> None:
         self.guard.conserve(self.state)

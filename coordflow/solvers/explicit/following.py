@@ -17,12 +17,13 @@ from coordflow.errors import CoordflowError, limits
 from coordflow.fields import FTTField
 from coordflow.fields.access import cores_of, profiles_of, schmidt_of, with_cores
 from coordflow.fields.axes import Axis, FourierAxis
-from coordflow.fields.grid import Grid
+from coordflow.fields.grid import Grid, walled_axes
 from coordflow.fields.resolution import Profile
 from coordflow.kernels.cores import times_mode
 from coordflow.kernels.linalg import Array
 from coordflow.ridge import box
 from coordflow.solvers.state import RunState
+from coordflow.solvers.stiff import room
 
 _WATCHED = 0.84
 _DAMPED = 0.88
@@ -147,6 +148,17 @@ def widened(state: RunState) -> Grid:
         if not (covers or axis.periodic or k in state.pinned):
             axes[k] = _at_least(box.axis_for(centre - half, centre + half, axis.bandwidth), axis)
     return _checked(axes, state.field.grid, state.time)
+
+
+def between_walls(field: FTTField, state: RunState, end: float, faded: float) -> Grid:
+    """The field's grid at the time `end`, with more room on the axes with walls that lack it."""
+    axes, level = list(field.grid.axes), _OVERFLOW * state.box.outside * faded
+    levels = room.Levels(level, level ** state.walls.grown(end))
+    for k in walled_axes(field.grid):
+        profile = profiles_of(field)[k]
+        if max(*(crowding := room.Crowding.of(profile))[:2]) > level or crowding.top > levels.top:
+            axes[k] = room.relieved(profile, crowding, levels).axis(axes[k])
+    return _checked(axes, field.grid, state.time)
 
 
 def enlarged(field: FTTField, level: float, pinned: Collection[int], time: float) -> Grid | None:

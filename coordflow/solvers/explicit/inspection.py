@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from coordflow.fields.grid import Grid
+from coordflow.fields.grid import Grid, walled_axes
 from coordflow.solvers.explicit import aliasing, following
 from coordflow.solvers.explicit.stepping import Attempt, Stepper
 from coordflow.solvers.guards import Guard
@@ -51,4 +51,11 @@ def grid_for(
         larger = following.enlarged(attempt.field, state.box.outside, state.pinned, state.time)
         if larger is not None:
             return larger
+    # More points between walls would make a given dt unstable.
+    if follows and guard.dt is None and walled_axes(state.field.grid):
+        roomier = following.between_walls(
+            attempt.field, state, state.time + step, guard.faded(state)
+        )
+        if roomier != state.field.grid:
+            return roomier
     return _look(state, attempt, step, stepper, guard)

@@ -18,6 +18,8 @@ import numpy as np
 from coordflow.fields import FTTField
 from coordflow.fields.access import profiles_of
 from coordflow.fields.differential import Differential
+from coordflow.fields.expressions import Node
+from coordflow.galerkin.faces import Face
 from coordflow.kernels.cores import Cores, times_mode
 from coordflow.kernels.linalg import Array
 from coordflow.kernels.terms import Train
@@ -40,8 +42,30 @@ def _averages(cores: Cores, shares: Sequence[Array]) -> list[Array]:
     return result
 
 
+def _between_walls(part: dict[tuple[int, int], Array], k: int, space: Space) -> Array:
+    """The matrix of an axis with walls, from its coefficients between derivatives."""
+    axis = space.walls[k]
+    first, total = axis.derivative_matrix(), np.zeros((axis.size, axis.size))
+    for (outer, inner), values in part.items():
+        flux = block = np.eye(axis.size)
+        for count in range(outer + inner + 1):
+            if count:
+                inside = count % 2 == 0 and count < outer + inner
+                flux, block = block, (space.second(k) if inside else first) @ block
+            if count == inner:
+                flux, block = values[:, None] * flux, values[:, None] * block
+        total += block + axis.stopping() @ flux if outer + inner else block
+    projection = space.projections.get(k)
+    return total if projection is None else projection @ total @ projection
+
+
 def mean_field(
-    field: FTTField, operand: Train, lowered: Lowered, generator: Array, space: Space
+    field: FTTField,
+    operand: Train,
+    lowered: Lowered,
+    generator: Array,
+    space: Space,
+    outflows: Sequence[tuple[Face, Node]] = (),
 ) -> list[Array]:
     """One matrix an axis for the right-hand side plus the frame's motion, or none at all."""
     d, axes = field.ndim, field.grid.axes
@@ -69,7 +93,10 @@ def mean_field(
     if not stiff and max(field.shape) > _LONG_AXIS:
         return []
     matrices = []
-    for axis, part in zip(axes, parts, strict=True):
+    for k, (axis, part) in enumerate(zip(axes, parts, strict=True)):
+        if k in space.walls:
+            matrices.append(_between_walls(part, k, space))
+            continue
         total = np.zeros((axis.size, axis.size))
         for (outer, inner), values in part.items():
             if values.any():
@@ -78,6 +105,12 @@ def mean_field(
                 )
                 total += axis.derivative_matrix(outer) @ block if outer else block
         matrices.append(total)
+    for face, speed in outflows:
+        taken = _averages(space.table(speed), shares)[face.k][0] * space.walls[face.k].taking(
+            face.side
+        )
+        inside = space.projections.get(face.k)
+        matrices[face.k] -= taken if inside is None else inside @ taken @ inside
     return matrices
 
 

@@ -70,6 +70,8 @@ class Attempt(NamedTuple):
     #: Whether the slope was rounded to its lowest ranks.
     tight_slope: bool
     error: float = math.nan
+    #: ``(d, 2)``: the mass that has left through each face, if a wall absorbs.
+    absorbed: Array | None = None
 
 
 class Stepper:
@@ -147,14 +149,18 @@ class Stepper:
             cap=accuracy.max_rank,
             tight=True,
         )
-        change = step * slope.norm / size if size else 0.0
+        change, last = step * slope.norm / size if size else 0.0, with_cores(field, end.cores)
+        if (absorbed := plan.slope.leaking()) is not None:
+            ending = self.system(last, plan.frame, plan.time + step, accuracy.state)
+            absorbed = step * (absorbed + ending.leaking()) / 2
         return Attempt(
-            with_cores(field, end.cores),
+            last,
             plan.frame,
             with_cores(field, slope.cores),
             change,
             end.error / (end.norm or 1.0),
             True,
+            absorbed=absorbed,
         )
 
     def _offset(self, plan: Plan, exact: list[Array], rest: Sum) -> Sum:
@@ -183,7 +189,7 @@ class Stepper:
         origin, rates = plan.slope.operand, plan.slope.terms(plan.generator, exact)
         offset = [] if exact is None or plan.held is not None else self._offset(plan, exact, rates)
         first = self._slope(field, [*rates, *offset], accuracy, size / step, True)
-        trains, path = [Train(first.cores)], _Path(plan, step)
+        trains, path, leaks = [Train(first.cores)], _Path(plan, step), [plan.slope.leaking()]
         for i, (row, node, move) in enumerate(zip(scheme.rows, scheme.nodes, moves, strict=True)):
             last = i == len(moves) - 1
             if move is not None:
@@ -197,6 +203,7 @@ class Stepper:
                 break
             slope = self.system(stage, frame, plan.time + node * step, accuracy.state)
             generator = plan.generator
+            leaks.append(slope.leaking())
             if plan.held is not None:
                 correction = _correction(stage, slope, generator, plan.held, accuracy.state / step)
                 generator = generator + path.correct(correction, node)
@@ -214,7 +221,13 @@ class Stepper:
                 flow = Differential.flow(turn).cores(field.grid)
                 gaps.append((-1.0, Applied(flow, Train(end.cores))))
             error = self.rough_norm(field, gaps) / scale
-        change = step * first.norm / size if size else 0.0
+        change, absorbed = step * first.norm / size if size else 0.0, None
+        if leaks[0] is not None:
+            absorbed = step * np.tensordot(row, np.array(leaks[: len(row)]), 1)
+            if estimate and scheme.estimate is not None:
+                gap = step * np.abs(np.tensordot(scheme.estimate, np.array(leaks), 1)).max()
+                mass = abs(field.integrate()) * plan.frame.volume + np.abs(absorbed).sum()
+                error = max(error, gap / (mass or 1.0))
         return Attempt(
             stage,
             frame,
@@ -223,6 +236,7 @@ class Stepper:
             end.error / scale,
             accuracy.tight_slope,
             error,
+            absorbed,
         )
 
     def doubled(self, scheme: RungeKutta, plan: Plan, step: float, accuracy: Accuracy) -> Attempt:
@@ -234,6 +248,8 @@ class Stepper:
         gap = self.rough_norm(
             end.field, [(1.0, Train(cores_of(end.field))), (-1.0, Train(cores_of(whole.field)))]
         )
+        if end.absorbed is not None:
+            end = end._replace(absorbed=end.absorbed + half.absorbed)
         return end._replace(slope=half.slope, error=gap / (size_of(end.field) or 1.0))
 
 
@@ -290,7 +306,12 @@ def exact_part(plan: Plan) -> list[Array] | None:
     if plan.exact is None and schmidt_of(plan.field).norm:
         slope = plan.slope
         plan.exact = mean_field(
-            plan.field, slope.operand, slope.lowered, plan.generator, slope.space
+            plan.field,
+            slope.operand,
+            slope.lowered,
+            plan.generator,
+            slope.space,
+            slope.walls.outflows if slope.walls else (),
         )
     return plan.exact if plan.exact and any(matrix.any() for matrix in plan.exact) else None
 

@@ -13,12 +13,15 @@ from coordflow.fields import expressions as ex
 from coordflow.fields.access import cores_of, wrap
 from coordflow.fields.differential import Differential
 from coordflow.fields.grid import Grid
+from coordflow.fields.walls import ABSORBING
+from coordflow.galerkin.terms import Terms
 from coordflow.kernels.cross import Pivots
 from coordflow.kernels.linalg import Array
 from coordflow.kernels.terms import Applied, Term, Train
 from coordflow.ridge.forms import Form, Lowered, Space
 from coordflow.ridge.frame import Frame
 from coordflow.ridge.tensor import RightHandSide, evaluate_rhs
+from coordflow.solvers.explicit.boundary import Conditions, Timed
 
 
 class Slope(NamedTuple):
@@ -27,6 +30,8 @@ class Slope(NamedTuple):
     space: Space
     operand: Train
     lowered: Lowered
+    #: What holds at the walls, if there are any.
+    walls: Conditions | None = None
 
     @property
     def forced(self) -> bool:
@@ -41,7 +46,12 @@ class Slope(NamedTuple):
     def coupling(self, generator: Array) -> float:
         """A bound on the rate of the terms that involve two axes, and so can raise a rank."""
         lowered, grid = self.lowered, self.space.grid
-        if lowered.pieces or self.forced or list(lowered.differentials) != [self.operand]:
+        if (
+            lowered.pieces
+            or self.forced
+            or self.walls
+            or list(lowered.differentials) != [self.operand]
+        ):
             return math.inf
         own, apart = lowered.differentials[self.operand], 1 - np.eye(grid.ndim)
         waves, lengths = np.array([(axis.bandwidth, axis.length) for axis in grid.axes]).T
@@ -52,6 +62,21 @@ class Slope(NamedTuple):
         self, generator: Array | None = None, exact: Sequence[Array] | None = None
     ) -> list[tuple[float, Term]]:
         """The terms, plus the motion of the frame, less the part that is integrated exactly."""
+        terms = self._unheld(generator, exact)
+        if self.walls is None:
+            return terms
+        return self.space.held(terms + self.walls.losses(self.space, self.operand))
+
+    def leaking(self) -> Array | None:
+        """``(d, 2)``: how fast mass leaves through each face, if a wall absorbs."""
+        if self.walls is None or not any(ABSORBING in pair for pair in self.space.grid.walls):
+            return None
+        losses = self.walls.losses(self.space, self.operand)
+        return self.walls.leaking(self.space, self._unheld(None, None), losses)
+
+    def _unheld(
+        self, generator: Array | None, exact: Sequence[Array] | None
+    ) -> list[tuple[float, Term]]:
         lowered, grid = self.lowered, self.space.grid
         if exact is None and (generator is None or not generator.any()):
             return lowered.terms(self.space)
@@ -61,7 +86,7 @@ class Slope(NamedTuple):
             own = Differential(own.potential, own.drift + generator, own.diffusion)
         local = None if exact is None else [-matrix for matrix in exact]
         terms: list[tuple[float, Term]] = [(1.0, Applied(own.cores(grid, local), self.operand))]
-        if others or lowered.pieces or lowered.source != ex.ZERO:
+        if others or lowered.pieces or lowered.fluxes or lowered.source != ex.ZERO:
             terms += lowered._replace(differentials=others).terms(self.space)
         return terms
 
@@ -75,14 +100,28 @@ class System:
         self.forced = False
         self._warm: dict[Any, Pivots] = {}
         self._space: Space | None = None
+        #: The recorded equation, if the grid has walls and it can be recorded.
+        self.recorded: Timed | None = None
+        self._walls: tuple[tuple[Terms | None, Grid], Conditions] | None = None
+
+    def conditions(self, grid: Grid, frame: Frame, time: float) -> Conditions:
+        """What holds at the walls at this time."""
+        key = None if self.recorded is None else self.recorded(time), grid
+        if self._walls is None or self._walls[0] != key:
+            self._walls = key, Conditions.of(*key, frame)
+        return self._walls[1]
 
     def __call__(self, field: FTTField, frame: Frame, time: float, tol: float) -> Slope:
         """The right-hand side, with any inner products rounded to `tol`."""
         space = self._space_for(field.grid, frame)
         space.time, space.tol = time, tol
-        form = Form.of(space, cores_of(field))
-        lowered = evaluate_rhs(self.rhs, form, time, field).lower()
-        slope = Slope(space, form.pieces[0].operand, lowered)
+        form, walls = Form.of(space, cores_of(field)), None
+        if space.walls:
+            walls = self.conditions(field.grid, frame, time)
+            held = [(k, axis) for k, axis in space.walls.items() if any(walls.held[k])]
+            space.projections = {k: axis.holding(walls.held[k])[0] for k, axis in held}
+        lowered = evaluate_rhs(self.rhs, form, time, field).lower(whole=True)
+        slope = Slope(space, form.pieces[0].operand, lowered, walls)
         self.forced |= slope.forced
         return slope
 

@@ -246,10 +246,9 @@ class StiffEngine(Engine):
         """As `Guard.faded`, at the end of a round."""
         if not step.equation.outflows:
             return 1.0
-        state, root = self.state, self.state.frame.volume**0.5
-        largest = max(state.walls.largest_norm, schmidt_of(state.field).norm * root)
-        state.walls.largest_norm = largest
-        return max(largest / (train.norm(found.cores) * root or 1.0), 1.0)
+        walls.note_outflow(self.state)
+        norm = train.norm(found.cores) * self.state.frame.volume**0.5
+        return max(self.state.walls.largest_norm / (norm or 1.0), 1.0)
 
     def _absorbed(self, step: Step | TrainStep, found: Round, grid: Grid) -> Array | None:
         """What leaves through each face, with what the start had on the walls."""

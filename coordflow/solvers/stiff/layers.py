@@ -15,7 +15,7 @@ from coordflow.errors import limits
 from coordflow.fields import FTTField
 from coordflow.fields.access import profiles_of
 from coordflow.fields.grid import Grid
-from coordflow.fields.walls import WalledAxis
+from coordflow.fields.walls import ABSORBING, WalledAxis
 from coordflow.kernels.linalg import Array, length
 from coordflow.solvers.state import RunState
 from coordflow.solvers.stiff.room import wavenumber
@@ -24,6 +24,10 @@ from coordflow.solvers.stiff.room import wavenumber
 _GRACE = 0.5
 # A layer's modes fall off as those of an exponential with this share of the diffusion length.
 _DECAY_LENGTH = 0.7
+# With n points, a jump at an absorbing wall is unresolved within 1/n² of it, for a time of 1/n⁴.
+# A nonlinear term errs by the product. Where two such walls meet, the square of that width is
+# put down to the wrong one. These are the factors on n that keep each error near the level.
+_COLLOCATED, _SHARED = 1.2, 0.5
 
 
 def pace(field: FTTField, speed: Array, diffusion: Array) -> float:
@@ -37,10 +41,18 @@ def begin(state: RunState, speed: Array, diffusion: Array, level: float) -> Grid
     field, axes = state.field, list(state.field.grid.axes)
     grace = _GRACE / max(pace(field, speed, diffusion), 1 / (state.pending[0] - state.time))
     state.walls.grace_from, state.walls.grace = state.time, grace
-    for k, (axis, profile) in enumerate(zip(field.grid.axes, profiles_of(field), strict=True)):
-        size = max((s for s, wall in zip(profile.faces, axis.walls) if wall), default=0.0)
-        if isinstance(axis, WalledAxis) and size > level and diffusion[k]:
+    sizes = np.array([profile.faces for profile in profiles_of(field)])
+    walls = np.array(field.grid.walls)
+    touching, cut = (sizes * walls.astype(bool)).max(axis=1), sizes * (walls == ABSORBING)
+    crossing = np.sqrt(diffusion) / [axis.length for axis in axes]
+    for k, axis in enumerate(axes):
+        if isinstance(axis, WalledAxis) and touching[k] > level and diffusion[k]:
             width = 1 / max((diffusion[k] * grace) ** -0.5 / _DECAY_LENGTH, speed[k] / diffusion[k])
-            points = math.ceil(math.sqrt(math.log(size / level) * axis.length / width))
-            axes[k] = axis.resized(max(axis.size, min(points, limits.axis_points)))
+            edges = np.delete(cut.sum(axis=1) * crossing, k).sum() / crossing[k] * cut[k].max()
+            points = max(
+                math.sqrt(math.log(touching[k] / level) * axis.length / width),
+                _COLLOCATED * (cut[k].max() / level) ** (1 / 6),
+                _SHARED * (edges / level) ** (1 / 4),
+            )
+            axes[k] = axis.resized(max(axis.size, min(math.ceil(points), limits.axis_points)))
     return Grid.of(axes)

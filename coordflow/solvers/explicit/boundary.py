@@ -1,0 +1,76 @@
+"""What explicit steps do at the faces of axes with walls."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+
+from coordflow.fields.axes import Axis
+from coordflow.fields.differential import on_axis
+from coordflow.fields.expressions import Node
+from coordflow.fields.grid import Grid
+from coordflow.fields.walls import ABSORBING
+from coordflow.galerkin import faces, leaks
+from coordflow.galerkin.basis import Basis
+from coordflow.galerkin.faces import Face, Held
+from coordflow.galerkin.terms import Terms
+from coordflow.kernels.linalg import Array
+from coordflow.kernels.terms import Applied, Sum, Term, Train, diagonal
+from coordflow.ridge.forms import Space
+from coordflow.ridge.frame import Frame
+
+#: The recorded equation at any time.
+Timed = Callable[[float], Terms]
+
+
+@lru_cache(maxsize=256)
+def _probes(axis: Axis, held: tuple[bool, bool]) -> Array:
+    basis = Basis(axis, held=held)
+    return basis.probes * basis.roots
+
+
+class Conditions(NamedTuple):
+    """The faces that hold the solution at zero, and those that the flow runs into undiffused."""
+
+    held: Held
+    outflows: list[tuple[Face, Node]]
+
+    @classmethod
+    def of(cls, terms: Terms | None, grid: Grid, frame: Frame) -> Conditions:
+        """Without the equation's `terms`, it is taken to diffuse across every face."""
+        if terms is None:
+            return cls(faces.held_at_zero(None, grid, frame), [])
+        outflows = [
+            (face, face.outflow_node(terms))
+            for face, wall in faces.faces(grid)
+            if not (wall and faces.diffusing(face, [terms], grid, frame))
+            and face.fastest(terms, grid, frame)
+        ]
+        return cls(faces.held_at_zero([terms], grid, frame), outflows)
+
+    def losses(self, space: Space, operand: Train) -> list[tuple[float, Term]]:
+        """What the flow takes out through each of the `outflows`."""
+        result: list[tuple[float, Term]] = []
+        for face, node in self.outflows:
+            taking = on_axis(space.grid.ndim, face.k, space.walls[face.k].taking(face.side))
+            result.append((-1.0, Applied(taking, Applied(diagonal(space.table(node)), operand))))
+        return result
+
+    def leaking(self, space: Space, terms: Sum, losses: Sum) -> Array:
+        """``(d, 2)``: how fast mass leaves, given the right-hand side and the `losses`."""
+        grid = space.grid
+        probes = [_probes(*pair) for pair in zip(grid.axes, self.held, strict=True)]
+
+        def probed(term: Term) -> list[Array]:
+            return [np.tensordot(p, core, (1, 1)) for p, core in zip(probes, term.form())]
+
+        result = np.zeros((grid.ndim, 2))
+        for factor, term in terms if np.any(self.held) else ():
+            result += factor * leaks.tested(probed(term))
+        for (face, _), (factor, term) in zip(self.outflows, losses, strict=True):
+            if grid.walls[face.k][face.side] == ABSORBING:
+                result[face.k, face.side] -= factor * leaks.integral(probed(term))
+        return result * space.frame.volume
