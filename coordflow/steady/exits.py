@@ -73,8 +73,9 @@ def mean_exit_time(
         time = state.field().integrate()
         if not (error < _MEANINGLESS and time > 0):
             raise CoordflowError(
-                f"{_ENDLESS}, or too long to be told from that in float64: some of the mass does not "
-                "reach an absorbing wall, as when the diffusion vanishes or a high barrier is between."
+                f"{_ENDLESS}, or too long to be told from that in float64: some of the mass does "
+                "not reach an absorbing wall, as when the diffusion vanishes or a high barrier is "
+                "between."
             )
         verdicts.warn_if_unsettled(problem, state, error, "the mean exit time")
     return time

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 import scipy
@@ -54,7 +55,10 @@ class Damped(LocalOperator):
             return np.zeros_like(rows)
         (first, second, third), (a, m, b) = self.dampings, self.shape
         parts = first @ rows.reshape(-1, a, m * b), second @ rows.reshape(-1, m, b)
-        return sum((p.reshape(rows.shape) for p in parts), (rows.reshape(-1, b) @ third).reshape(rows.shape))
+        return sum(
+            (p.reshape(rows.shape) for p in parts),
+            (rows.reshape(-1, b) @ third).reshape(rows.shape),
+        )
 
     def damped(self) -> Array:
         """The dense operator less the damping."""
@@ -72,14 +76,14 @@ def _eigenbasis(matrix: Array) -> tuple[Complex, Complex, Complex]:
 
 
 def _mean_field_inverse(operator: Damped, core: Array, rate: float) -> Map:
-    """Invert minus the Kronecker sum of the mean fields, which holds the stiffness. Acts on rows."""
+    """Invert, on rows, minus the Kronecker sum of the mean fields, which holds the stiffness."""
     (a, m, b), fields = operator.shape, operator.mean_field(core)
     parts = map(_eigenbasis, map(np.subtract, fields, operator.dampings))
     values, forth, back = zip(*parts, strict=True)
     first, second, third = (v.real.max() - v for v in values)
     gains = 1 / (_SHIFT * rate + first[:, None, None] + second[:, None] + third)
 
-    def turned(rows: Complex, turns: tuple[Complex, ...]) -> Complex:
+    def turned(rows: Any, turns: tuple[Complex, ...]) -> Any:
         rows = turns[1] @ (turns[0] @ rows.reshape(-1, a, m * b)).reshape(-1, m, b)
         return (rows.reshape(-1, b) @ turns[2].T).reshape(-1, a, m, b)
 

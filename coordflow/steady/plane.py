@@ -6,8 +6,11 @@ Upwind differences on the same nodes precondition it instead.
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 import scipy
+from numpy.typing import NDArray
 
 from coordflow.fields.axes import Axis
 from coordflow.fields.grid import Grid
@@ -52,7 +55,7 @@ def _upwind_inverse(terms: Terms, grid: Grid, frame: Frame, shift: float) -> Map
     velocity = np.nan_to_num(at.velocity() @ inverse.T).reshape(nodes.shape)
     spreading = np.nan_to_num(inverse @ at.diffusion() @ inverse.T).diagonal(axis1=1, axis2=2)
     spreading = np.broadcast_to(spreading.clip(0), (velocity.size // 2, 2)).reshape(nodes.shape)
-    own = np.arange(velocity.size // 2).reshape(grid.shape)
+    own: NDArray[Any] = np.arange(velocity.size // 2).reshape(grid.shape)
     entries = [(shift - np.nan_to_num(at.rate()).clip(max=0), own, own)]
     for k, axis in enumerate(grid.axes):
         here, *parts = (a.swapaxes(0, k) for a in (own, velocity[..., k], spreading[..., k]))
@@ -93,7 +96,9 @@ class Plane(Improver):
         self, system: System, terms: Terms, frame: Frame, cores: Cores, goal: Goal, seed: int
     ) -> None:
         super().__init__(goal, len(cores[0]), 2, system.source is not None, seed)
-        self._operator = _Whole(system, _upwind_inverse(terms, system.grid, frame, _SHIFT * goal.rate))
+        self._operator = _Whole(
+            system, _upwind_inverse(terms, system.grid, frame, _SHIFT * goal.rate)
+        )
         self.block = (cores[0] @ cores[1][:, :, 0])[:, :, None]
 
     def sweep(self, shift: float) -> float:

@@ -24,7 +24,7 @@ from coordflow.steady import sizing
 from coordflow.steady.framing import Outset
 from coordflow.steady.plane import MOST_NODES, Plane
 from coordflow.steady.problem import Problem
-from coordflow.steady.sweeps import Goal, Sweeps
+from coordflow.steady.sweeps import Goal, Improver, Sweeps
 from coordflow.steady.system import System, field_of, profiles, projected
 
 logger = logging.getLogger("coordflow")
@@ -49,10 +49,10 @@ _RESOLVED, _ASTRAY = 1e-4, 0.3
 _MOST_GRIDS = 12
 # The coefficients are this much more accurate than the level.
 _COEFFICIENTS = 0.1
-# A shift of this share of the usual rate is lost in roundoff.
+# A shift of this share of the usual rate is lost in roundoff. The first sweep has the second share.
 _NO_SHIFT, _OPENING = 1e-15, 0.1
-_STALL=.9
-_LEAST=1e-15
+# Sweeps have stalled once a change is above this share of the one before.
+_STALL = 0.9
 
 
 class State(NamedTuple):
@@ -125,18 +125,22 @@ class Refinement:
         operator = self.problem.operator(field, self.frame, _COEFFICIENTS * level, own)
         d, source = self.grid.ndim, self.source(self.grid) if self.source else None
         whole = d == 1 or (d == 2 and math.prod(self.grid.shape) <= MOST_NODES)
-        system = System(operator, source, self.block, self.balanced and not whole, None if whole else self.rate)
+        system = System(
+            operator, source, self.block, self.balanced and not whole, None if whole else self.rate
+        )
         goal = Goal(self.modes, level, self.rate, self.problem.max_rank)
         forced, self.count = system.source is not None, self.count + 1
-        cores, sweeps = system.into(self.block), None
+        cores = system.into(self.block)
+        sweeps: Improver
         if whole and d == 2:
             sweeps = Plane(system, self.problem.terms, self.frame, cores, goal, self.count)
-        sweeps = sweeps or Sweeps(system.sites(), cores, goal, forced, self.count)
+        else:
+            sweeps = Sweeps(system.sites(), cores, goal, forced, self.count)
         shift, last, size = math.inf, math.inf, 0
         for count in range(1, _MOST_SWEEPS + 1):
             shift = min(shift / 4, self._change**2) * (not whole)
             # Until a sweep has enriched the bases, the local problems may be singular.
-            least = _OPENING if count == 1 and not whole else _NO_SHIFT if whole else _LEAST
+            least = _OPENING if count == 1 and not whole else _NO_SHIFT
             self._change = change = sweeps.sweep(max(shift, least) * self.rate)
             stalled = change > _STALL * last and sweeps.size <= size and count > 3
             # What is still to come, if the changes go on falling as they do.
@@ -157,7 +161,7 @@ class Refinement:
         return State(self.block, sweeps.matrix, system, self.frame, self.rate, sweeps.capped)
 
     def solve(self, level: float, ahead: float, grids: int = _MOST_GRIDS) -> State:
-        """Solve to this level, on a grid that holds it. A grid that must grow aims further `ahead`."""
+        """Solve to this level, on a grid that holds it. One that must grow aims further `ahead`."""
         for left in reversed(range(grids)):
             state = self._swept(level)
             seen = _RESOLVED if self._change > _ASTRAY else max(level, state.capped)

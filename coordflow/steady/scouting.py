@@ -5,15 +5,18 @@ All of this is rough. It gives the first box, frame and guess, and finds what is
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy
+from numpy.typing import NDArray
 
 from coordflow.fields.tabulate import wrap
 from coordflow.galerkin.coefficients import Coefficients
 from coordflow.kernels.linalg import Array
 from coordflow.steady.problem import Problem
+
+Mask = NDArray[np.bool_]
 
 # Rest points are sought from boxes of these sizes, in units of the start's, from this many points
 # in each: the first figure in few dimensions, where that is cheap.
@@ -97,9 +100,9 @@ class Scout:
     def _reach(self, places: Array) -> Array:
         return np.where(self.bounded, 1.0, 1 + np.abs(places))
 
-    def _allowed(self, places: Array, velocity: Array) -> Array:
+    def _allowed(self, places: Array, velocity: Array) -> Mask:
         diagonal = self.diffusion(places).diagonal(axis1=1, axis2=2)
-        return np.isfinite(velocity).all(axis=1) & (diagonal >= 0).all(axis=1)
+        return np.asarray((np.isfinite(velocity) & (diagonal >= 0)).all(axis=1))
 
     def starts(self) -> Array:
         d, problem = self.problem.ndim, self.problem
@@ -114,7 +117,7 @@ class Scout:
         places = np.where(places > self.upper, 2 * self.upper - places, places)
         return places.clip(self.lower, self.upper)
 
-    def rest_points(self, places: Array) -> tuple[Array, Array]:
+    def rest_points(self, places: Array) -> tuple[Array, Mask]:
         """Where ever longer implicit steps lead, and which of those places are at rest."""
         places, velocity, d = places.copy(), self.velocity(places), places.shape[1]
         paces, moving = np.full(len(places), np.nan), np.arange(len(places))
@@ -164,7 +167,9 @@ class Scout:
             stiffness = max(0.9 * stiffness, np.quantile(np.nan_to_num(bends, posinf=0.0), 0.95))
             there = self._reflected(places + np.nan_to_num(step))
             new = self.velocity(there)
-            good = np.isfinite(new).all(axis=1) if len(roots) == 1 else self._allowed(there, new)
+            good: Any = (
+                np.isfinite(new).all(axis=1) if len(roots) == 1 else self._allowed(there, new)
+            )
             good &= ~self.gone(places).any(axis=1)
             places, velocity = (
                 np.where(good[:, None], *p) for p in ((there, places), (new, velocity))
@@ -172,7 +177,7 @@ class Scout:
             halfway = places if count == _PATH_STEPS // 2 else halfway
         return halfway, places
 
-    def gone(self, places: Array) -> Array:
+    def gone(self, places: Array) -> Mask:
         """Which coordinates are as far out as the search began."""
         return (np.abs(places) > _SCALES[-1] / 2) & ~self.bounded
 

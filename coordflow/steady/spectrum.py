@@ -5,6 +5,7 @@ from __future__ import annotations
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from coordflow.errors import CoordflowError
 from coordflow.fields import FTTField, checks
@@ -104,7 +105,7 @@ def decay_rates(
     return np.abs(eigenvalues(state).real[wanted])
 
 
-def _mode(problem: Problem, state: State, weights: Complex) -> list[RidgeTensor]:
+def _mode(problem: Problem, state: State, weights: NDArray[np.complex128]) -> list[RidgeTensor]:
     """A real mode, or the two parts of a complex one, with a unit norm in all."""
     parts = [state.field(weights.real), state.field(weights.imag)][: 1 + bool(weights.imag.any())]
     low, high = extremes(parts[0])

@@ -30,8 +30,6 @@ _FUNCTIONS, _SOLVE = 0.3, 0.03
 _NEW, _SHARE, _SHARE_OF_FEW = 3, 0.15, 0.5
 # The slope along an axis is seen through this many random products.
 _PROBES = 24
-_SMOOTH=1.0
-_VMS=1.0
 # A function beyond those that are wanted only has to show whether it is slower than they are.
 _SPARE = 1e-2
 # Below this share of its source, what a projection leaves is roundoff.
@@ -94,7 +92,9 @@ class Side(NamedTuple):
         """The source over this side and the site's functions, ``(a, m, s')``."""
         return train.times_left(self.push, train.times_mode(site.vectors.T, site.push))
 
-    def over(self, site: Site, middle: Array, block: Array, right: Side, damp: Array, rate: float) -> Side:
+    def over(
+        self, site: Site, middle: Array, block: Array, right: Side, damp: Array, rate: float
+    ) -> Side:
         """The side one axis further, beyond the site's core."""
         (a, m, new), basis = site.core.shape, site.core.reshape(-1, site.core.shape[2])
         part = self.operator @ site.core.reshape(a, -1)
@@ -104,9 +104,9 @@ class Side(NamedTuple):
         kept = train.times_left(self.damping, site.core) + damp @ site.core
         damping = basis.T @ kept.reshape(a * m, -1) + _damping(images, basis, rate)
         root = site.vectors @ narrowed(unfolded(block, 2)) / (length(block) or 1.0)
-        images = (site.letters @ root).reshape(-1, root.size)
-        means = images @ root.ravel()
-        own = np.column_stack([means, narrowed(images - np.outer(means, root))])
+        acted = (site.letters @ root).reshape(-1, root.size)
+        means = acted @ root.ravel()
+        own = np.column_stack([means, narrowed(acted - np.outer(means, root))])
         columns = train.times_left(self.effects.T, own.T @ site.operator)
         columns = columns.reshape(-1, columns.shape[2]).T
         effects = np.column_stack([columns[:, 0], narrowed(columns[:, 1:])])
@@ -123,7 +123,7 @@ def _damping(images: Array, basis: Array, rate: float) -> Array:
     """
     rows = (images - basis @ (basis.T @ images)).reshape(-1, images.shape[2]) / rate
     values, vectors = np.linalg.eigh(rows.T @ rows)
-    return _VMS * rate * (vectors * (values / np.sqrt(1 + values))) @ vectors.T
+    return rate * (vectors * (values / np.sqrt(1 + values))) @ vectors.T
 
 
 def _extended(basis: Array, columns: Array, allowed: float, most: int) -> Array:
@@ -197,7 +197,8 @@ class Sweeps(Improver):
             site.core = core
         self.block = np.ldexp(self.sites[0].core[:, None], exponent if forced else 0)
         self.block = self.block if forced else self.block / length(self.block[0])
-        self.sides, self.mirrored = [_OUTERMOST._replace(effects=np.ones((s.operator.shape[2], 1))) for s in sites], False
+        self.sides = [_OUTERMOST._replace(effects=np.ones((s.operator.shape[2], 1))) for s in sites]
+        self.mirrored = False
         # The second pass knows what lies ahead, and so how to damp.
         self.sweep(None)
         self.sweep(None)
@@ -235,7 +236,7 @@ class Sweeps(Improver):
         return result[0] / _PROBES**0.5, result[1] / _PROBES**0.5
 
     def _enrich(self, left: Side, site: Site, right: Side, block: Array) -> Array:
-        """Give the axis the functions that the slope calls for, once its mean field has damped it."""
+        """Give the axis the functions that the slope calls for, damped by its mean field."""
         (_, a, m, b), vectors, n = block.shape, site.vectors, len(site.vectors)
         if a * b == 1:
             site.vectors = np.eye(n)
@@ -243,9 +244,9 @@ class Sweeps(Improver):
         weights = left.effects[:, 0] @ (site.operator @ right.effects[:, 0])
         field = np.tensordot(weights, site.letters, 1)
         root = vectors @ narrowed(unfolded(block[0], 1)) / (length(block[0]) or 1.0)
-        matrix = (self.goal.rate + max(np.vdot(root, field @ root), 0.0)) * np.eye(n) - field
+        matrix = (self.goal.rate + max(float(np.vdot(root, field @ root)), 0.0)) * np.eye(n) - field
         stirring = site.stirring(left, right).reshape(-1, n)
-        matrix += stirring.T @ stirring * (_SMOOTH / self.goal.rate)
+        matrix += stirring.T @ stirring / self.goal.rate
         factors = scipy.linalg.lapack.dgetrf(matrix, overwrite_a=1)[:2]
         most, allowed = _NEW + int(self.share * m), _FUNCTIONS * self.unit
         for slope in self._slopes(left, site, right, block):
@@ -275,9 +276,9 @@ class Sweeps(Improver):
         )
         part = (left.operator @ mixed.reshape(a, -1)).reshape(-1, a, m, probes)
         second = middle @ (spread @ normal(size=(spread.shape[1], probes)))
-        part = part.transpose(3, 1, 0, 2).reshape(probes, a, -1)
-        part = part @ second.transpose(3, 0, 2, 1).reshape(probes, -1, m)
-        columns = part.reshape(probes, -1).T / probes**0.5
+        first = part.transpose(3, 1, 0, 2).reshape(probes, a, -1)
+        both = first @ second.transpose(3, 0, 2, 1).reshape(probes, -1, m)
+        columns = both.reshape(probes, -1).T / probes**0.5
         if self.forced:
             push = left.pushed(site).reshape(a * m, -1) / (length(block) or 1.0)
             ahead = length(right.push) / right.push.shape[1] ** 0.5 or 1.0
@@ -302,7 +303,9 @@ class Sweeps(Improver):
             if shift is not None:
                 images = site.stirring(left, right) @ site.vectors
                 own = _damping(images, site.vectors, self.goal.rate)
-                operator = Damped(left.operator, middle, right.operator, (left.damping, own, right.damping))
+                operator = Damped(
+                    left.operator, middle, right.operator, (left.damping, own, right.damping)
+                )
                 push = left.pushed(site) @ right.push.T if self.forced else None
                 block, change = self.solved(operator, block, push, shift)
                 changes.append(change)

@@ -10,6 +10,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from functools import lru_cache
 from itertools import accumulate
+from typing import Any
 
 import numpy as np
 import scipy
@@ -87,7 +88,14 @@ def field_of(block: Cores, grid: Grid, weights: Array) -> FTTField:
 class System:
     """An `operator` with any further `source`, weighed by the profiles of a `block`."""
 
-    def __init__(self, operator: Discretised, source: Cores | None, block: Cores, balanced: bool, rate: float | None) -> None:
+    def __init__(
+        self,
+        operator: Discretised,
+        source: Cores | None,
+        block: Cores,
+        balanced: bool,
+        rate: float | None,
+    ) -> None:
         d, bases = len(block), operator.bases
         self.grid = Grid.of([basis.axis for basis in bases])
         self.axes = [operator.axes[k] for k in places(d)]
@@ -105,7 +113,7 @@ class System:
             if projector is not None:
                 values, vectors = np.linalg.eigh(projector)
                 inside = vectors[:, values > 0.5]
-            factor = np.linalg.qr(inside / scales[:, None], mode="r")
+            factor: Any = np.linalg.qr(inside / scales[:, None], mode="r")
             self.intos.append(factor @ inside.T)
             self.backs.append(inside @ np.linalg.inv(factor))
             self._inside.append(inside)

@@ -25,8 +25,9 @@ def require_confined(problem: Problem, found: Survey, lead: str) -> None:
         parts = [(w, problem.axis_name(k)) for k, w in enumerate(weights) if w]
         total = " + ".join(name if abs(w - 1) < 1e-6 else f"{w:.3g}*{name}" for w, name in parts)
         raise CoordflowError(
-            f"the stationary density is not unique: neither drift nor diffusion changes {total}, so "
-            "it keeps the distribution that it starts with. Remove that variable, or use cf.solve."
+            f"the stationary density is not unique: neither drift nor diffusion changes {total}, "
+            "so it keeps the distribution that it starts with. Remove that variable, or use "
+            "cf.solve."
         )
     for k, carried in sorted(found.loose.items(), key=lambda pair: not pair[1]):
         cause = "the drift carries it off" if carried else "no drift holds it, and it spreads"
@@ -58,7 +59,7 @@ def _tail_power(state: State, k: int, side: int) -> float:
 
 
 def strain(problem: Problem, state: State) -> tuple[float, str, bool]:
-    """The largest share that the grid fails to hold, its cause, and whether the mass is infinite."""
+    """The largest share that the grid fails to hold, its cause, and if the mass is infinite."""
     shares = np.array([sizing.crowding(p) for p in profiles(state.block, state.grid)])
     k, zone = (int(i) for i in np.unravel_index(shares.argmax(), shares.shape))
     name, share = problem.axis_name(k, state.frame), float(shares.max())
