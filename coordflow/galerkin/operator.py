@@ -171,6 +171,7 @@ def assemble(
     cuts, and a row at each time for the sum of those behind it. So the work follows the words'
     lengths. Derivatives count in units of the bandwidth, where all letters have a like size.
     """
+    words = [word for word in words if word.directions.any(axis=1).all()]
     bounds, crossing = [_span(word) for word in words], defaultdict(list)
     for i, (first, last) in enumerate(bounds):
         for k in range(first, last + 1):

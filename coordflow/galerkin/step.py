@@ -265,10 +265,10 @@ class Step:
             return
         rounds = math.log(max(found.space_error / self.allowed, 1.0), _GAIN_PER_ROUND)
         if rounds > 1:
-            whole, sizes = np.array(
+            points, sizes = np.array(
                 [(f.vectors if f.wanted is None else f.wanted).shape for f in self.factors]
             ).T
-            whole = np.where([factor.lacking for factor in self.factors], whole, sizes)
+            whole = np.where([factor.lacking for factor in self.factors], points, sizes)
             ahead = [
                 np.minimum(sizes + j * (_NEW + sizes / 2), whole) for j in range(math.ceil(rounds))
             ]

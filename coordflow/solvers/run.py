@@ -5,6 +5,7 @@ from __future__ import annotations
 import logging
 import math
 import time as clock
+import traceback
 from collections.abc import Callable, Sequence
 from functools import cached_property
 
@@ -185,11 +186,15 @@ class Run:
 
     def complete(self, trackers: Sequence[Tracker]) -> Solution:
         """Run to the end. An error carries the solution so far as its `solution` attribute."""
-        reason, failure = StopReason.FINISHED, None
+        reason = StopReason.FINISHED
+        failure: Exception | None = None
         try:
             self._loop(trackers)
-        except StopIteration:
-            reason = StopReason.STOPPED
+        except StopIteration as stop:
+            # Only the user's code may stop a run. From ours it is a fault, and must not pass unseen.
+            *_, (frame, _) = traceback.walk_tb(stop.__traceback__)
+            ours = frame.f_globals.get("__name__", "").startswith("coordflow.")
+            reason, failure = (StopReason.FAILED, stop) if ours else (StopReason.STOPPED, None)
         except KeyboardInterrupt:
             reason = StopReason.INTERRUPTED
             logger.warning(

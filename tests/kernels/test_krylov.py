@@ -5,7 +5,7 @@ import pytest
 from scipy.linalg import expm
 
 from coordflow.errors import NotFiniteError
-from coordflow.kernels.krylov import gmres, polynomial_flow, rational_flow
+from coordflow.kernels.krylov import gmres, polynomial_flow, preconditioned_flow, rational_flow
 
 STOPS = [0.125, 0.375, 0.75, 1.0]
 
@@ -119,3 +119,20 @@ def test_gmres_reports_the_residual_of_a_singular_system():
     matrix, target = np.array([[1.0, 2.0], [0.0, 0.0]]), np.array([1.0, 1.0])
     x, residual = gmres(matrix.dot, target, 1e-10, 10)
     assert residual == pytest.approx(np.linalg.norm(matrix @ x - target))
+
+
+@pytest.mark.parametrize("kind", ["polynomial", "rational", "preconditioned"])
+def test_a_flow_gives_its_mean_over_the_span(kind):
+    matrix, (start, source) = ring(40, 30.0, 2.0) - 0.2 * np.eye(40), vectors(40)
+    rough, rest = ring(40, 25.0, 0.0), (start, source, 1.5, STOPS, 1e-10)
+    if kind == "polynomial":
+        found = polynomial_flow(matrix.dot, *rest, averaged=True)
+    elif kind == "rational":
+        found = rational_flow(matrix, *rest, averaged=True)
+    else:
+        found = preconditioned_flow(
+            matrix.dot, lambda z: np.linalg.inv(np.eye(40) - z * rough).dot, *rest, averaged=True
+        )
+    states = exact(matrix, start, source, 1.5)
+    mean = np.linalg.solve(matrix, (states[-1] - start) / 1.5 - source)
+    assert found == pytest.approx(np.array([*states, mean]), abs=1e-8)

@@ -152,7 +152,9 @@ class Stepper:
         change, last = step * slope.norm / size if size else 0.0, with_cores(field, end.cores)
         if (absorbed := plan.slope.leaking()) is not None:
             ending = self.system(last, plan.frame, plan.time + step, accuracy.state)
-            absorbed = step * (absorbed + ending.leaking()) / 2
+            later = ending.leaking()
+            assert later is not None
+            absorbed = step * (absorbed + later) / 2
         return Attempt(
             last,
             plan.frame,
@@ -248,7 +250,7 @@ class Stepper:
         gap = self.rough_norm(
             end.field, [(1.0, Train(cores_of(end.field))), (-1.0, Train(cores_of(whole.field)))]
         )
-        if end.absorbed is not None:
+        if end.absorbed is not None and half.absorbed is not None:
             end = end._replace(absorbed=end.absorbed + half.absorbed)
         return end._replace(slope=half.slope, error=gap / (size_of(end.field) or 1.0))
 

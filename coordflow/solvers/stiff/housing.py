@@ -194,8 +194,8 @@ class Housing:
         where = ", ".join(f"{round(x, 9) + 0.0:.4g}" for x in self.state.frame(centre))
         return (
             f"{lead}the solution reaches x = ({where}), beyond which a coefficient is not defined "
-            "or the diffusion is negative. Define them on both sides, or change the variable, as "
-            "to its logarithm, so that the solution vanishes there."
+            "or the diffusion is negative. Put a wall there, define them on both sides, or change "
+            "the variable, as to its logarithm, so that the solution vanishes there."
         )
 
     def fitted(self, terms: Terms, needs: Sequence[Extent], bands: Sequence[float] = ()) -> Grid:
