@@ -191,7 +191,7 @@ class Run:
         try:
             self._loop(trackers)
         except StopIteration as stop:
-            # Only the user's code may stop a run. From ours it is a fault, and must not pass unseen.
+            # Only the user's code may stop a run. From ours it is a fault.
             *_, (frame, _) = traceback.walk_tb(stop.__traceback__)
             ours = frame.f_globals.get("__name__", "").startswith("coordflow.")
             reason, failure = (StopReason.FAILED, stop) if ours else (StopReason.STOPPED, None)

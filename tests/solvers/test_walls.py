@@ -21,7 +21,7 @@ def along(u, x=X):
 
 
 def cooled(x, t, length=1.0):
-    """The heat equation from 1, with no flux at 0 and zero at `length`, and the mass that is left."""
+    """The heat equation from 1, with no flux at 0 and zero at `length`, and the mass left."""
     k = (np.arange(200) + 0.5) * np.pi
     amplitudes = 2 * np.sin(k) / k * np.exp(-t * (k / length) ** 2)
     return np.cos(np.outer(x / length, k)) @ amplitudes, length * amplitudes @ (np.sin(k) / k)
