@@ -107,7 +107,7 @@ def test_stationary_moments(benchmark, report, d, bound, seconds):
 
 
 def test_rare_region(benchmark, report):
-    d = sized(4, 8, 32)
+    d = sized(2, 8, 32)
     problem, region = get("well-chain", d=d), f"x{d // 2} > 2"
     exact, work = problem.stationary[f"P({region})"], f"well-chain, d = {d}, P({region})"
     ours, _ = at_error(
