@@ -111,6 +111,8 @@ def extremes(field: FTTField) -> tuple[float, float]:
         return float(values.min()), float(values.max())
     cores, starts = field._cores, 12
     indices = likely_nodes(field, starts, temper=0.1)[0]
+    # In many dimensions, a search from the tails ends on a peak far below the highest.
+    indices[0] = likely_nodes(field, 1)[0][0]
     signs = np.where(np.arange(starts) < 2, -1.0, 1.0)[:, None]
     for _ in range(2):
         right = [np.ones((starts, 1))]

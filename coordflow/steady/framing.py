@@ -47,7 +47,8 @@ class Outset(NamedTuple):
     balanced: bool
 
 
-def _is_affine(terms: Terms, ndim: int) -> bool:
+def is_affine(terms: Terms, ndim: int) -> bool:
+    """Whether the drift is affine and the diffusion constant."""
     rows = [quadratic.factors(term, ndim) for term in terms.linear]
     return all(row is not None and len(row) < 2 for row in rows)
 
@@ -81,7 +82,7 @@ def _frame(terms: Terms, found: Survey, free: list[int]) -> tuple[Frame, Array]:
         cloud[:, free].mean(axis=0),
         np.linalg.cholesky(np.atleast_2d(np.cov(cloud[:, free].T))),
     )
-    if _is_affine(terms, d) and (gaussian := _gaussian(found, free)) is not None:
+    if is_affine(terms, d) and (gaussian := _gaussian(found, free)) is not None:
         cloud, (centre, exact) = cloud.copy(), gaussian
         cloud[:, free] = centre + np.linalg.solve(root, (cloud[:, free] - mean).T).T @ exact.T
         exact = exact * (np.abs(exact) > 1e-12 * np.linalg.norm(exact, axis=1, keepdims=True))
@@ -154,13 +155,17 @@ def _laid_out(
 _OPEN = FourierAxis(0.0, 1.0, 9)
 
 
+def fitted_terms(problem: Problem, found: Survey) -> Terms:
+    """The terms, with fits for the user's functions that hold around the paths."""
+    plain = _laid_out(problem, found, Frame.identity(problem.ndim), found.cloud, None)
+    return problem.fitted(field_of(plain.cores, plain.grid, np.ones(1)), plain.frame)
+
+
 def unforced(problem: Problem, found: Survey) -> Outset:
     """The outset for a stationary density or for modes, which owe nothing to the start."""
     free = [k for k, axis in enumerate(problem.grid.axes) if not (axis.periodic or axis.walled)]
-    plain = _laid_out(problem, found, Frame.identity(problem.ndim), found.cloud, None)
-    terms = problem.fitted(field_of(plain.cores, plain.grid, np.ones(1)), plain.frame)
-    frame, cloud = _frame(terms, found, free)
-    return plain if frame.is_identity else _laid_out(problem, found, frame, cloud, None)
+    frame, cloud = _frame(fitted_terms(problem, found), found, free)
+    return _laid_out(problem, found, frame, cloud, None)
 
 
 def forced(problem: Problem, found: Survey, by_start: bool) -> Outset:

@@ -1,4 +1,4 @@
-"""The problems of one core between fixed bases: a steady state, or the slowest modes."""
+"""The operator of one core between fixed bases, and its steady state."""
 
 from __future__ import annotations
 
@@ -9,7 +9,7 @@ import numpy as np
 import scipy
 
 from coordflow.galerkin.local import LocalOperator
-from coordflow.kernels.linalg import Array, length, qr
+from coordflow.kernels.linalg import Array, length
 from coordflow.kernels.radau import Complex
 
 Map = Callable[[Array], Array]
@@ -18,20 +18,16 @@ Map = Callable[[Array], Array]
 FACTORISED = 500
 # An iteration that has cost as much as a factorisation gives way to one, up to this many unknowns.
 _LARGEST_FACTORISED = 4000
-# Up to this many unknowns, all eigenvalues are computed.
-_DIAGONALISED = 120
 # What the interpreter adds to a product, in operations.
 _OVERHEAD = 2e6
-# A solve lowers its residual by this factor at most, since the bases are about to change.
-_GAIN = 1e-2
+#: A solve lowers its residual by this factor at most, since the bases are about to change.
+GAIN = 1e-2
 # An iteration has failed if it leaves this share of the residual.
 _FAILED = 0.1
-# GMRES keeps this many vectors, and Davidson's method so many besides a few for each mode.
-_KRYLOV, _SEARCH = 200, 40
-# Davidson's method takes at most this many steps at one visit.
-_STEPS = 60
-# The mean field is inverted at this share of the equation's usual rate beyond its slowest mode.
-_SHIFT = 0.3
+# GMRES keeps this many vectors.
+_KRYLOV = 200
+#: The mean field is inverted at this share of the equation's usual rate beyond its slowest mode.
+SHIFT = 0.3
 # Eigenvectors that are more nearly dependent than this would drown a product in roundoff.
 _WORST_CONDITION = 1e7
 
@@ -81,7 +77,7 @@ def _mean_field_inverse(operator: Damped, core: Array, rate: float) -> Map:
     parts = map(_eigenbasis, map(np.subtract, fields, operator.dampings))
     values, forth, back = zip(*parts, strict=True)
     first, second, third = (v.real.max() - v for v in values)
-    gains = 1 / (_SHIFT * rate + first[:, None, None] + second[:, None] + third)
+    gains = 1 / (SHIFT * rate + first[:, None, None] + second[:, None] + third)
 
     def turned(rows: Any, turns: tuple[Complex, ...]) -> Any:
         rows = turns[1] @ (turns[0] @ rows.reshape(-1, a, m * b)).reshape(-1, m, b)
@@ -106,7 +102,7 @@ def _affordable_products(operator: Damped) -> int:
     return min(int(operator.size**3 / 3 / (operator.cost + _OVERHEAD)), _KRYLOV)
 
 
-def _gmres(product: Map, target: Array, atol: float, most: int) -> tuple[Array, float]:
+def gmres(product: Map, target: Array, atol: float, most: int) -> tuple[Array, float]:
     """The solution from at most `most` products, and the share of the residual that is left."""
     if not (size := length(target)) > atol:
         return np.zeros_like(target), 0.0
@@ -142,10 +138,10 @@ def settled(
     if operator.size > max(FACTORISED, *operator.shape):
         inverse = operator.preconditioner(core, rate)
         target = across(inverse(across(slope)))
-        change, left = _gmres(
+        change, left = gmres(
             lambda v: across(inverse(across(shift * v + operator.damping(v) - product(v)))),
             target,
-            (goal := max(atol, _GAIN * length(target))),
+            (goal := max(atol, GAIN * length(target))),
             _affordable_products(operator),
         )
         new, left = state + change, left * (left * length(target) > goal)
@@ -160,72 +156,3 @@ def settled(
     if push is None:
         new = new / np.copysign(length(new), new @ state)
     return new.reshape(core.shape)
-
-
-def slowest(matrix: Array, count: int) -> tuple[Complex, Array]:
-    """The rightmost `count` eigenvalues, or one more to complete a pair, and orthonormal columns
-    of which each leading few span the modes of as many.
-    """
-    values, vectors = np.linalg.eig(matrix)
-    order = np.lexsort((-values.imag, np.abs(values.imag), -values.real))
-    count = min(count, len(order))
-    order = order[: count + (values[order[count - 1]].imag > 0)]
-    columns = np.where(values[order].imag < 0, vectors[:, order].imag, vectors[:, order].real)
-    return values[order].astype(complex), qr(columns)[0]
-
-
-def _beyond(basis: Array, rows: Array) -> Array:
-    """Orthonormal rows for what `rows` add to those of `basis`."""
-    for _ in range(2):
-        rows = rows / np.linalg.norm(rows, axis=1, keepdims=True).clip(1e-300)
-        _, values, rows = np.linalg.svd(rows - (rows @ basis.T) @ basis, full_matrices=False)
-        rows = rows[values > 1e-10]
-    return rows
-
-
-def modes(
-    operator: Damped,
-    block: Array,
-    count: int,
-    rate: float,
-    atols: Callable[[Complex], Array],
-    rng: np.random.Generator,
-) -> tuple[Array, Array]:
-    """Orthonormal cores that span the `slowest` modes, and the operator on them.
-
-    This is Davidson's method, from the `block` and from noise, which no symmetry constrains.
-    `atols` gives the error that each core may keep.
-    """
-    size, plain = operator.size, operator.at(0)
-    old = qr(block.reshape(-1, size).T)[0].T
-
-    def product(rows: Array) -> Array:
-        return plain(rows) - operator.damping(rows - rows @ old.T @ old)
-
-    if size <= max(_DIAGONALISED, *operator.shape):
-        rows = slowest(product(np.eye(size)).T, count)[1].T
-        return rows.reshape(-1, *operator.shape), rows @ product(rows).T
-    inverse = operator.preconditioner(block[0], rate)
-    noise = inverse(inverse(rng.normal(size=(2, size))))
-    basis = _beyond(np.zeros((0, size)), np.vstack([block.reshape(-1, size), noise]))
-    images, goal, last = product(basis), 0.0, np.zeros((0, size))
-    patience = _affordable_products(operator) // count if size <= _LARGEST_FACTORISED else _STEPS
-    for step in range(_STEPS):
-        small = basis @ images.T
-        values, kept = slowest(small, count)
-        rows, matrix = kept.T @ basis, kept.T @ small @ kept
-        if step == patience:
-            inverse = _factorised_inverse(operator, _SHIFT * rate + max(values[0].real, 0.0))
-        new = inverse(kept.T @ images - matrix.T @ rows)
-        errors = np.linalg.norm(new, axis=1) / atols(values)
-        goal = goal or max(1.0, _GAIN * errors.max())
-        if errors.max() <= goal:
-            break
-        if len(basis) > _SEARCH + 4 * count:
-            # The step before is the momentum that a restart would lose.
-            kept = qr(np.hstack([slowest(small, 2 * count + 4)[1], basis @ last.T]))[0]
-            basis, images = kept.T @ basis, kept.T @ images
-        if not len(new := _beyond(basis, new[errors > goal / 2])):
-            break
-        basis, images, last = np.vstack([basis, new]), np.vstack([images, product(new)]), rows
-    return rows.reshape(-1, *operator.shape), matrix

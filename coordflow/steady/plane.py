@@ -48,7 +48,7 @@ def _jumps(axis: Axis, velocity: Array, diffusion: Array) -> tuple[Array, Array,
     return up, down, lost
 
 
-def _upwind_inverse(terms: Terms, grid: Grid, frame: Frame, shift: float) -> Map:
+def _upwind_inverse(terms: Terms, grid: Grid, frame: Frame, shift: float | Array) -> Map:
     """Invert the shift less the equation in differences, on rows of weighted values."""
     nodes = np.stack(np.meshgrid(*(axis.nodes for axis in grid.axes), indexing="ij"), axis=2)
     at, inverse = Coefficients(terms, wrap(frame(nodes.reshape(-1, 2)), grid)), frame.inverse.gamma
@@ -70,8 +70,8 @@ def _upwind_inverse(terms: Terms, grid: Grid, frame: Frame, shift: float) -> Map
 
 
 class _Whole(Damped):
-    def __init__(self, system: System, inverse: Map) -> None:
-        first, second = system.sites()
+    def __init__(self, system: System, losses: list[Array], inverse: Map) -> None:
+        first, second = system.sites(losses)
         left = np.tensordot(first.operator[0].T, first.letters, 1)
         right = np.tensordot(second.operator[:, :, 0], second.letters, 1)
         super().__init__(left, np.eye(len(left))[:, None, None], right, ())
@@ -92,13 +92,22 @@ class _Whole(Damped):
 class Plane(Improver):
     """Improves a block of `cores` of a system on two axes, whose `terms` are in this `frame`."""
 
+    # No basis is about to change, so one search goes all the way.
+    spares, gain, steps = 3, 0.0, 80
+
     def __init__(
-        self, system: System, terms: Terms, frame: Frame, cores: Cores, goal: Goal, seed: int
+        self,
+        system: System,
+        terms: Terms,
+        frame: Frame,
+        cores: Cores,
+        goal: Goal,
+        seed: int,
+        losses: list[Array],
     ) -> None:
         super().__init__(goal, len(cores[0]), 2, system.source is not None, seed)
-        self._operator = _Whole(
-            system, _upwind_inverse(terms, system.grid, frame, _SHIFT * goal.rate)
-        )
+        shift = _SHIFT * goal.rate + (np.add.outer(*losses).ravel() if losses else 0.0)
+        self._operator = _Whole(system, losses, _upwind_inverse(terms, system.grid, frame, shift))
         self.block = (cores[0] @ cores[1][:, :, 0])[:, :, None]
 
     def sweep(self, shift: float) -> float:
@@ -107,7 +116,7 @@ class Plane(Improver):
         return change
 
     def cores(self) -> Cores:
-        whole = self.block[:, :, 0]
+        whole = self.block[:, :, 0] * self._weights[:, None, None]
         columns, allowed = unfolded(whole, 2), _CUT * self.unit * length(whole[0])
         basis, lost = leading(columns, allowed, self.goal.max_rank)
         self.capped = lost / length(whole) * (lost > self.unit * length(whole))

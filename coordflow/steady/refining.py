@@ -20,7 +20,7 @@ from coordflow.kernels.cores import Cores
 from coordflow.kernels.linalg import Array
 from coordflow.ridge.frame import Frame
 from coordflow.solvers.stiff.equation import points_under
-from coordflow.steady import sizing
+from coordflow.steady import sizing, sponge
 from coordflow.steady.framing import Outset
 from coordflow.steady.plane import MOST_NODES, Plane
 from coordflow.steady.problem import Problem
@@ -125,17 +125,21 @@ class Refinement:
         operator = self.problem.operator(field, self.frame, _COEFFICIENTS * level, own)
         d, source = self.grid.ndim, self.source(self.grid) if self.source else None
         whole = d == 1 or (d == 2 and math.prod(self.grid.shape) <= MOST_NODES)
-        system = System(
-            operator, source, self.block, self.balanced and not whole, None if whole else self.rate
+        weighed = (self.balanced or self.modes > 0) and not whole
+        system = System(operator, source, self.block, weighed, None if whole else self.rate)
+        goal = Goal(
+            self.modes, level, self.rate, self.problem.max_rank, self.balanced and not whole
         )
-        goal = Goal(self.modes, level, self.rate, self.problem.max_rank)
         forced, self.count = system.source is not None, self.count + 1
         cores = system.into(self.block)
+        losses = [sponge.losses(axis, self.rate) for axis in system.grid.axes]
+        if self.balanced or not self.modes or not any(map(np.any, losses)):
+            losses = []
         sweeps: Improver
         if whole and d == 2:
-            sweeps = Plane(system, self.problem.terms, self.frame, cores, goal, self.count)
+            sweeps = Plane(system, self.problem.terms, self.frame, cores, goal, self.count, losses)
         else:
-            sweeps = Sweeps(system.sites(), cores, goal, forced, self.count)
+            sweeps = Sweeps(system.sites(losses), cores, goal, forced, self.count)
         shift, last, size = math.inf, math.inf, 0
         for count in range(1, _MOST_SWEEPS + 1):
             shift = min(shift / 4, self._change**2) * (not whole)

@@ -5,12 +5,15 @@ All of this is rough. It gives the first box, frame and guess, and finds what is
 
 from __future__ import annotations
 
+from collections import defaultdict
 from typing import Any, NamedTuple
 
 import numpy as np
 import scipy
 from numpy.typing import NDArray
 
+from coordflow.fields import expressions as ex
+from coordflow.fields.expressions import Node
 from coordflow.fields.tabulate import wrap
 from coordflow.galerkin.coefficients import Coefficients
 from coordflow.kernels.linalg import Array
@@ -62,6 +65,12 @@ class Survey(NamedTuple):
     strain: float
 
 
+def _high(values: Array, share: float) -> Any:
+    """What this share of the rows stays below."""
+    place = int(share * (len(values) - 1))
+    return np.partition(values, place, axis=0)[place]
+
+
 class Scout:
     """Follows the drift and the diffusion in units of the start's box, from its middle."""
 
@@ -75,8 +84,15 @@ class Scout:
         )
         walls = np.array([[wall is not None for wall in axis.walls] for axis in grid.axes])
         self.lower, self.upper = np.where(walls, [-1.0, 1.0], [-np.inf, np.inf]).T
-        self.periodic = np.array(grid.periodic)
+        self.periodic, self._walled = np.array(grid.periodic), walls.any()
         self.bounded = self.periodic | walls.all(axis=1)
+        # The drift is read thousands of times, so its terms are gathered by their coefficients.
+        carried: dict[Node, Array] = defaultdict(lambda: np.zeros(problem.ndim))
+        for term, factor in problem.terms.linear.items():
+            if len(term.directions) == 1:
+                carried[term.weight] -= factor * np.array(term.directions[0]) / self.units
+        self._weights = [(weight, ex.uses(weight, "user")) for weight in carried]
+        self._carried = np.reshape([*carried.values()], (-1, problem.ndim))
 
     def physical(self, places: Array) -> Array:
         return wrap(self.middle + self.units * places, self.problem.grid)
@@ -85,7 +101,11 @@ class Scout:
         return Coefficients(self.problem.terms, self.physical(places))
 
     def velocity(self, places: Array) -> Array:
-        return self._at(places).velocity() / self.units
+        at, values = self._at(places), np.empty((len(self._weights), len(places)))
+        memo: dict[Any, Any] = {}
+        for i, (weight, foreign) in enumerate(self._weights):
+            values[i] = at.values(weight) if foreign else ex.evaluate(weight, at.points, memo)
+        return values.T @ self._carried
 
     def diffusion(self, places: Array) -> Array:
         return np.nan_to_num(self._at(places).diffusion()) / np.outer(self.units, self.units)
@@ -113,6 +133,8 @@ class Scout:
         return places[self._allowed(places, self.velocity(places))]
 
     def _reflected(self, places: Array) -> Array:
+        if not self._walled:
+            return places
         places = np.where(places < self.lower, 2 * self.lower - places, places)
         places = np.where(places > self.upper, 2 * self.upper - places, places)
         return places.clip(self.lower, self.upper)
@@ -153,8 +175,9 @@ class Scout:
                 values = values * (values > 1e-14 * values[:, -1:])
                 roots = vectors * np.sqrt(2 * values.clip(0))[:, None]
             reach = _STRIDE * self._reach(places)
-            kicks = (roots @ self.rng.normal(size=(*places.shape, 1)))[:, :, 0]
-            haste = np.quantile((kicks / reach) ** 2 * 4 + np.abs(velocity) / reach, 0.9, axis=0)
+            kicks = self.rng.normal(size=places.shape)
+            kicks = kicks @ roots[0].T if len(roots) == 1 else (roots @ kicks[:, :, None])[:, :, 0]
+            haste = _high((kicks / reach) ** 2 * 4 + np.abs(velocity) / reach, 0.9)
             if not (pace := max(stiffness / _PACE, haste.max())) > 0:
                 break
             kicks = kicks / pace**0.5
@@ -164,8 +187,8 @@ class Scout:
             bends = np.linalg.norm(ahead - velocity, axis=1) / np.linalg.norm(
                 trial - places, axis=1
             )
-            stiffness = max(0.9 * stiffness, np.quantile(np.nan_to_num(bends, posinf=0.0), 0.95))
-            there = self._reflected(places + np.nan_to_num(step))
+            stiffness = max(0.9 * stiffness, _high(np.where(np.isfinite(bends), bends, 0.0), 0.95))
+            there = self._reflected(places + np.where(np.isnan(step), 0.0, step))
             new = self.velocity(there)
             good: Any = (
                 np.isfinite(new).all(axis=1) if len(roots) == 1 else self._allowed(there, new)

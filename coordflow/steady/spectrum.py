@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
-from coordflow.errors import CoordflowError
+from coordflow.errors import CoordflowError, warn_accuracy
 from coordflow.fields import FTTField, checks
 from coordflow.fields.access import cores_of, wrap
 from coordflow.fields.checks import DEFAULT_TOL
@@ -17,9 +18,10 @@ from coordflow.kernels.linalg import Array
 from coordflow.kernels.radau import Complex
 from coordflow.kernels.threads import single_thread
 from coordflow.ridge.access import ridge_of
+from coordflow.ridge.frame import Frame
 from coordflow.ridge.statistics import extremes
 from coordflow.ridge.tensor import RidgeTensor
-from coordflow.steady import framing, local, scouting, verdicts
+from coordflow.steady import affine, davidson, framing, scouting, verdicts
 from coordflow.steady.framing import Outset
 from coordflow.steady.problem import Problem
 from coordflow.steady.refining import AGREEMENT, Refinement, State
@@ -42,7 +44,7 @@ class DecayModes(NamedTuple):
 
 def eigenvalues(state: State) -> Complex:
     """Those of the state's modes, from the rightmost on."""
-    return local.slowest(state.matrix, len(state.matrix))[0]
+    return davidson.slowest(state.matrix, len(state.matrix))[0]
 
 
 def has_zero(problem: Problem, state: State) -> bool:
@@ -60,11 +62,28 @@ def outset(problem: Problem, found: Survey) -> Outset:
     return framing.unforced(problem, found)
 
 
-def _solved(problem: Problem, count: int) -> tuple[State, slice]:
-    """The converged modes, and the place of the wanted ones among them."""
-    found = scouting.survey(problem)
-    if problem.conserving:
-        verdicts.require_confined(problem, found, _NONE)
+class _Found(NamedTuple):
+    rates: Array
+    #: For each real mode or pair, its eigenvalue and what builds its parts in the `frame`.
+    modes: list[tuple[complex, Callable[[], list[FTTField]]]]
+    frame: Frame
+
+
+def _listed(state: State, wanted: slice) -> _Found:
+    def parts(weights: Any, paired: bool) -> list[FTTField]:
+        return [state.field(part) for part in (weights.real, weights.imag)[: 1 + paired]]
+
+    values, vectors = np.linalg.eig(state.matrix)
+    order = np.lexsort((-values.imag, np.abs(values.imag), -values.real))[wanted]
+    modes: list[Any] = [
+        (complex(values[i]), partial(parts, vectors[:, i], bool(values[i].imag)))
+        for i in order
+        if values[i].imag >= 0
+    ]
+    return _Found(np.abs(values.real[order]), modes, state.frame)
+
+
+def _searched(problem: Problem, found: Survey, count: int) -> _Found:
     start = framing.unforced(problem, found) if problem.conserving else outset(problem, found)
     search = Refinement(problem, start, count + (not problem.absorbing))
     verdicts.require_held(problem, state := search.rough(), _NONE)
@@ -83,7 +102,25 @@ def _solved(problem: Problem, count: int) -> tuple[State, slice]:
     if growth > 0 and error < 0.1:
         raise CoordflowError(f"the equation has a mode that grows, at the rate {growth:.4g}")
     verdicts.warn_if_unsettled(problem, state, error, "the rates")
-    return state, wanted(state)
+    return _listed(state, wanted(state))
+
+
+def _found(problem: Problem, count: int) -> _Found:
+    count, exact = checks.count(count, "count", 1), None
+    with np.errstate(all="ignore"):
+        found = scouting.survey(problem)
+        if problem.conserving:
+            verdicts.require_confined(problem, found, _NONE)
+            exact = affine.solved(problem, found, count)
+        if exact is None:
+            return _searched(problem, found, count)
+    if exact.error > problem.tol:
+        warn_accuracy(
+            f"the rates may be wrong by about {exact.error:.0e}, against tol = {problem.tol:g}: "
+            "several eigenvectors of the drift coincide, which magnifies roundoff. Loosen tol."
+        )
+    modes: list[Any] = [(each.value, partial(exact.parts, each)) for each in exact.products]
+    return _Found(exact.rates, modes, exact.frame)
 
 
 @single_thread
@@ -99,20 +136,16 @@ def decay_rates(
     They are minus the real parts of the eigenvalues, so a complex pair gives its rate twice. `u0`
     gives the axes and the walls. A source has no effect on them.
     """
-    problem = Problem(pde, u0, tol, max_rank, "cf.decay_rates")
-    with np.errstate(all="ignore"):
-        state, wanted = _solved(problem, checks.count(count, "count", 1))
-    return np.abs(eigenvalues(state).real[wanted])
+    return _found(Problem(pde, u0, tol, max_rank, "cf.decay_rates"), count).rates
 
 
-def _mode(problem: Problem, state: State, weights: NDArray[np.complex128]) -> list[RidgeTensor]:
+def _finished(problem: Problem, parts: list[FTTField], frame: Frame) -> list[RidgeTensor]:
     """A real mode, or the two parts of a complex one, with a unit norm in all."""
-    parts = [state.field(weights.real), state.field(weights.imag)][: 1 + bool(weights.imag.any())]
     low, high = extremes(parts[0])
-    size = np.hypot.reduce([part.norm() for part in parts]) * state.frame.volume**0.5
-    grid, factor = named(state.grid, problem.names), (1 if high >= -low else -1) / size
+    size = np.hypot.reduce([part.norm() for part in parts]) * frame.volume**0.5
+    grid, factor = named(parts[0].grid, problem.names), (1 if high >= -low else -1) / size
     rounded = (cores_of(part.round(problem.tol, problem.max_rank)) for part in parts)
-    return [ridge_of(wrap(train.scale(cores, factor), grid), state.frame) for cores in rounded]
+    return [ridge_of(wrap(train.scale(cores, factor), grid), frame) for cores in rounded]
 
 
 @single_thread
@@ -128,13 +161,8 @@ def decay_modes(
     A complex pair has unit norm together, and is never split: it may make one more than `count`.
     """
     problem = Problem(pde, u0, tol, max_rank, "cf.decay_modes")
-    with np.errstate(all="ignore"):
-        state, wanted = _solved(problem, checks.count(count, "count", 1))
-    values, vectors = np.linalg.eig(state.matrix)
-    found: list[complex] = []
-    modes: list[RidgeTensor] = []
-    for i in np.lexsort((np.abs(values.imag), -values.real))[wanted.start :]:
-        if values[i].imag >= 0 and len(found) < count:
-            modes += _mode(problem, state, vectors[:, i] + 0j)
-            found += [values[i], values[i].conjugate()][: len(modes) - len(found)]
-    return DecayModes(np.abs(np.real(found)), np.imag(found) + 0.0, modes)
+    found, values, modes = _found(problem, count), [], []
+    for value, build in found.modes:
+        modes += _finished(problem, parts := build(), found.frame)
+        values += [value, value.conjugate()][: len(parts)]
+    return DecayModes(np.abs(np.real(values)), np.imag(values) + 0.0, modes)

@@ -20,7 +20,7 @@ from coordflow.kernels import cores as train
 from coordflow.kernels.cores import Cores
 from coordflow.kernels.linalg import Array, leading, length, narrowed, qr, unfolded
 from coordflow.kernels.radau import Complex
-from coordflow.steady import local
+from coordflow.steady import davidson, local
 from coordflow.steady.local import Damped
 
 # What the functions of an axis and a local solve may lose, as shares of what a bond may.
@@ -32,6 +32,8 @@ _NEW, _SHARE, _SHARE_OF_FEW = 3, 0.15, 0.5
 _PROBES = 24
 # A function beyond those that are wanted only has to show whether it is slower than they are.
 _SPARE = 1e-2
+# Rates within this share of the last wanted one may take its place at any time.
+_TIE = 1e-3
 # Below this share of its source, what a projection leaves is roundoff.
 _ROUNDOFF = 1e-13
 # A local solve holds about this many cores at once.
@@ -47,6 +49,8 @@ class Goal(NamedTuple):
     #: The usual rate of the equation.
     rate: float
     max_rank: int | None
+    #: Whether the operator is nearly symmetric in the norm of the solve.
+    symmetric: bool
 
 
 class Site:
@@ -139,6 +143,10 @@ def _extended(basis: Array, columns: Array, allowed: float, most: int) -> Array:
 class Improver(ABC):
     """Improves a block of `count` functions of `ndim` axes. A `forced` equation has a source."""
 
+    #: A search for modes keeps this many more than are wanted. It ends once it has lowered the
+    #: errors by the `gain`, or after so many `steps`.
+    spares, gain, steps = 1, local.GAIN, 20
+
     def __init__(self, goal: Goal, count: int, ndim: int, forced: bool, seed: int) -> None:
         self.goal, self.forced, self.rng = goal, forced, np.random.default_rng(seed)
         #: What one bond may lose.
@@ -154,7 +162,7 @@ class Improver(ABC):
 
     @abstractmethod
     def cores(self) -> Cores:
-        """The block as a train on the whole axes."""
+        """The block as a train on the whole axes. Spare modes are faint in it."""
 
     @property
     def size(self) -> int:
@@ -163,8 +171,8 @@ class Improver(ABC):
 
     def _spares(self, values: Complex) -> Array:
         """The weight of each function in the truncations."""
-        wanted = self.goal.modes + (values[: self.goal.modes][-1].imag > 0)
-        return np.where(np.arange(len(values)) < wanted, 1.0, _SPARE)
+        last = values[: self.goal.modes][-1].real
+        return np.where(values.real >= last - _TIE * abs(last), 1.0, _SPARE)
 
     def solved(
         self, operator: Damped, block: Array, push: Array | None, shift: float
@@ -176,10 +184,16 @@ class Improver(ABC):
             core, atol = (block[0], atol * size) if self.forced else (block[0] / size, atol)
             new = local.settled(operator, core, push, shift, goal.rate, atol)
             return new[None], length(new - core) / (length(new) or 1.0)
-        new, self.matrix = local.modes(
-            operator, block, goal.modes + 1, goal.rate, lambda v: atol / self._spares(v), self.rng
+        search = davidson.Search(
+            goal.modes + self.spares,
+            goal.rate,
+            lambda v: atol / self._spares(v),
+            self.gain,
+            self.steps,
+            goal.symmetric,
         )
-        self._weights = self._spares(local.slowest(self.matrix, len(new))[0])
+        new, self.matrix = davidson.modes(operator, block, search, self.rng)
+        self._weights = self._spares(davidson.slowest(self.matrix, len(new))[0])
         old, rows = qr(unfolded(block, 0).T)[0], unfolded(new[self._weights == 1], 0)
         return new, length(rows - rows @ old @ old.T)
 
@@ -338,5 +352,8 @@ class Sweeps(Improver):
         """The block as a train on the whole axes."""
         if self.mirrored:
             self.sweep(None)
-        cores = [self.block[:, 0], *(site.core for site in self.sites[1:])]
+        cores = [
+            self.block[:, 0] * self._weights[:, None, None],
+            *(site.core for site in self.sites[1:]),
+        ]
         return [train.times_mode(s.vectors, c) for s, c in zip(self.sites, cores, strict=True)]

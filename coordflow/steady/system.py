@@ -25,6 +25,7 @@ from coordflow.kernels import cores as train
 from coordflow.kernels.cores import Cores
 from coordflow.kernels.linalg import Array, length, narrowed, unfolded
 from coordflow.kernels.rounding import Schmidt, schmidt
+from coordflow.steady import sponge
 from coordflow.steady.sweeps import Site
 
 # A profile counts as no lower than this share of its peak, or the grid's ringing would be fitted.
@@ -93,7 +94,7 @@ class System:
         operator: Discretised,
         source: Cores | None,
         block: Cores,
-        balanced: bool,
+        weighed: bool,
         rate: float | None,
     ) -> None:
         d, bases = len(block), operator.bases
@@ -106,7 +107,7 @@ class System:
         self.intos, self.backs, self._inside = [], [], []
         for basis, profile in zip(bases, profiles(block, self.grid), strict=True):
             density = np.sqrt(profile.nodes / basis.axis.weights)
-            scales = np.sqrt(density / (density.max() or 1.0) * balanced + _FLOOR)
+            scales = np.sqrt(density / (density.max() or 1.0) * weighed + _FLOOR)
             # With unit norm for the profile itself, no size grows with the dimension.
             scales *= length(np.sqrt(profile.nodes) / scales) or 1.0
             inside, projector = np.eye(basis.size), basis.inside
@@ -140,13 +141,20 @@ class System:
     def back(self, cores: Sequence[Array]) -> Cores:
         return [*map(train.times_mode, self.backs, cores)]
 
-    def sites(self) -> list[Site]:
+    def sites(self, losses: Sequence[Array] = ()) -> list[Site]:
+        """The axes for a sweep, each with any rates of loss at its nodes."""
         if self.source is None:
             pushes = [np.zeros((1, len(into), 1)) for into in self.intos]
         else:
             pushes = schmidt(self.into(self.source)).right
         parts = zip(self.axes, self.intos, self.backs, pushes, strict=True)
-        return [Site(into @ a.matrices @ back, a.core, push) for a, into, back, push in parts]
+        result = [Site(into @ a.matrices @ back, a.core, push) for a, into, back, push in parts]
+        for k, (site, loss) in enumerate(zip(result, losses)):
+            matrix = self.intos[k] * loss @ self.backs[k]
+            site.letters, site.operator = sponge.added(
+                site.letters, site.operator, matrix, k == 0, site is result[-1]
+            )
+        return result
 
     def residual(self, cores: Cores) -> float:
         """The norm of a function's slope over its own."""
