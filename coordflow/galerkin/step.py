@@ -268,7 +268,7 @@ class Step:
             points, sizes = np.array(
                 [(f.vectors if f.wanted is None else f.wanted).shape for f in self.factors]
             ).T
-            whole = np.where([factor.lacking for factor in self.factors], points, sizes)
+            whole = sizes + (points - sizes) * [bool(factor.lacking) for factor in self.factors]
             ahead = [
                 np.minimum(sizes + j * (_NEW + sizes / 2), whole) for j in range(math.ceil(rounds))
             ]

@@ -122,8 +122,8 @@ class Guard:
             if face > max(self.threshold, state.guards.excess, noise) and len(axes) < field.ndim:
                 message = (
                     f"the solution is {face:.1e} of its peak at the faces of a box that can grow "
-                    "no further. Loosen tol. If a coefficient vanishes or ends there, change the "
-                    "variable, as to its logarithm."
+                    "no further. Loosen tol. If a coefficient vanishes or ends there, put a wall "
+                    "there, or change the variable, as to its logarithm."
                 )
         if walled := [k for k in axes if field.grid.axes[k].walled]:
             level = self.threshold ** state.walls.grown(state.time) * self.faded(state)

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from scipy import fft
 
 from coordflow.problems.arrays import Array, Bounds, Function, inside
-from coordflow.problems.models import DriftDiffusion, Model, ReactionDiffusion
+from coordflow.problems.models import DriftDiffusion, Model, ReactionDiffusion, VaryingDiffusion
 from coordflow.problems.references.base import Reference
 from coordflow.problems.references.gaussians import GaussianMixture
 
@@ -133,6 +133,8 @@ def _split(
 ) -> tuple[Array, Callable[[Array], Array]]:
     """The right-hand side in Fourier space, as a diagonal symbol and the rest."""
     d = len(shape)
+    if isinstance(model, VaryingDiffusion):
+        raise TypeError("the dense Fourier solver needs a constant diffusion")
     if isinstance(model, ReactionDiffusion):
 
         def reaction(modes: Array) -> Array:
