@@ -7,14 +7,14 @@ give themselves away by their residuals, which therefore count against them.
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from coordflow.kernels.linalg import Array, Indices, length, qr
+from coordflow.kernels.linalg import Array, Indices, qr
 from coordflow.kernels.radau import Complex
 from coordflow.steady import local
-from coordflow.steady.local import Damped, Map
+from coordflow.steady.local import Damped, Map, Tuned
 
 # Up to this many unknowns, all eigenvalues are computed.
 _DIAGONALISED = 120
@@ -25,12 +25,14 @@ _FOR_EACH, _BESIDES = 6, 40
 _PLAIN_STEPS, _INNER_SHARE, _INNER_PRODUCTS = 6, 1e-2, 30
 # The search also follows this many candidates that may yet turn out to be slower.
 _RIVALS = 2
+# An inverse serves the frequencies within this share of the usual rate, or of the mode's own.
+_OFF_TUNE = 0.5
 # A row adds nothing to a basis below this share of its norm.
 _DEPENDENT = 1e-10
 
 
 class Search(NamedTuple):
-    """How `count` modes are sought. `atols` gives, by their eigenvalues, the errors they may keep."""
+    """How `count` modes are sought. `atols` gives their allowed errors from their eigenvalues."""
 
     count: int
     #: The usual rate of the equation.
@@ -94,17 +96,34 @@ class _Space:
         return np.sqrt(residuals / sizes)[np.arange(len(values)) - (values.imag < 0)]
 
 
-def _iterated(product: Map, rough: Map, shift: float, guesses: Array) -> Array:
-    """Invert the shift less the operator on rows, from what `rough` makes of them."""
+class _Corrector:
+    """Turns the residual of a mode into a new direction, by an inverse at the mode's frequency."""
 
-    def preconditioned(vector: Array) -> Array:
-        return rough(shift * vector - product(vector))
+    def __init__(self, product: Map, tuned: Tuned, rate: float) -> None:
+        self._product, self._tuned, self._rate = product, tuned, rate
+        self.inverses = {0.0: tuned(0.0)}
 
-    solves = (
-        local.gmres(preconditioned, row, _INNER_SHARE * length(row), _INNER_PRODUCTS)
-        for row in guesses
-    )
-    return np.array([row for row, _ in solves])
+    def __call__(self, residual: Any, value: complex, iterate: bool) -> list[Array]:
+        frequency = min(self.inverses, key=lambda known: abs(known - value.imag))
+        if abs(frequency - value.imag) > _OFF_TUNE * max(self._rate, abs(value.real)):
+            self.inverses[frequency := value.imag] = self._tuned(value.imag)
+        inverse, real = self.inverses[frequency], local.SHIFT * self._rate + max(value.real, 0.0)
+        shift = complex(real, frequency) if frequency else real
+
+        def corrected(row: Any) -> Any:
+            row = inverse(row)
+            goal = _INNER_SHARE * float(np.linalg.norm(row))
+            return local.gmres(shifted, row, goal, _INNER_PRODUCTS)[0] if iterate else row
+
+        def shifted(row: Any) -> Any:
+            if not frequency:
+                return inverse(shift * row - self._product(row))
+            images = self._product(np.array([row.real, row.imag]))
+            return inverse(shift * row - images[0] - 1j * images[1])
+
+        if frequency:
+            return [(new := corrected(residual)).real, new.imag]
+        return [corrected(part) for part in (residual.real, residual.imag)[: 1 + bool(value.imag)]]
 
 
 def modes(
@@ -125,35 +144,36 @@ def modes(
     if size <= max(_DIAGONALISED, *operator.shape):
         rows = slowest(product(np.eye(size)).T, count)[1].T
         return rows.reshape(-1, *operator.shape), rows @ product(rows).T
-    rough = operator.preconditioner(block[0], search.rate)
-    space, goal = _Space(product, rough, size), 0.0
-    space.extend(np.vstack([old, rough(rough(rng.normal(size=(2, size))))]))
+    corrector = _Corrector(product, operator.preconditioner(block[0], search.rate), search.rate)
+    space, goal = _Space(product, rough := corrector.inverses[0.0], size), 0.0
+    noise = rough(rough(rng.normal(size=(2, size))))
+    space.extend(old)
+    space.extend(np.vstack([noise, operator.candidates(block[0], count)]))
     for step in range(search.steps):
         basis, images, smooth, smooth_images = space.parts
         values, vectors = np.linalg.eig(small := basis @ images.T)
         scores = values.real - (0.0 if search.symmetric else space.doubts(values, vectors))
-        found, kept = _span(values, vectors, chosen := _first(values, scores, count))
+        chosen = _first(values, scores, count)
+        chosen = chosen[_first(values[chosen], values[chosen].real, len(chosen))]
+        found, kept = _span(values, vectors, chosen)
         rows, matrix = kept.T @ basis, kept.T @ small @ kept
-        new = kept.T @ smooth_images - matrix.T @ (kept.T @ smooth)
-        errors = np.linalg.norm(new, axis=1) / search.atols(found)
+        errors = np.linalg.norm(kept.T @ smooth_images - (kept @ matrix).T @ smooth, axis=1)
+        errors = errors / search.atols(found)
         goal = goal or max(1.0, search.gain * errors.max())
         if errors.max() <= goal:
             break
-        new, slower = new[errors > goal / 2], values.real > found[-1].real
-        slower[chosen] = False
-        if len(rivals := np.flatnonzero(slower)):
-            rivals = rivals[_first(values[rivals], scores[rivals], _RIVALS)]
-            other = _span(values, vectors, rivals)[1].T
-            new = np.vstack(
-                [new, other @ smooth_images - (other @ small.T @ other.T @ other) @ smooth]
-            )
-        if step >= _PLAIN_STEPS:
-            new = _iterated(
-                product, rough, local.SHIFT * search.rate + max(found[0].real, 0.0), new
-            )
+        rivals = np.setdiff1d(np.flatnonzero(values.real > found[-1].real), chosen)
+        rivals = rivals[_first(values[rivals], scores[rivals], _RIVALS)] if len(rivals) else rivals
+        # The second of a pair follows the first, and shares its vector.
+        unsettled = np.unique((chosen - (found.imag < 0))[errors > goal / 2])
+        new = []
+        for i in [*unsettled, *rivals[values[rivals].imag >= 0]]:
+            weights = np.array([vectors[:, i], values[i] * vectors[:, i]])
+            parts = [part[0] @ images - part[1] @ basis for part in (weights.real, weights.imag)]
+            new += corrector(parts[0] + 1j * parts[1], complex(values[i]), step >= _PLAIN_STEPS)
         if len(basis) > _BESIDES + _FOR_EACH * count:
             best = np.union1d(_first(values, scores, len(basis) // 2), rivals)
             space.parts = _span(values, vectors, best)[1].T @ space.parts
-        if not space.extend(new):
+        if not space.extend(np.array(new)):
             break
     return rows.reshape(-1, *operator.shape), matrix

@@ -26,6 +26,8 @@ from coordflow.steady.system import field_of
 
 # The first box reaches this many widths beyond the paths, with this many radians to a width.
 _MARGIN, _BAND = 2.0, 7.0
+# A well that paths leave freely is at least this share of their spread wide.
+_NARROWEST = 0.1
 # A few axes are mixed if the correlations leave a direction less than this share of its variance.
 _THIN = 0.1
 # Another order of the axes must bring the operator's rank below this share.
@@ -126,7 +128,9 @@ def _widths(found: Survey, inverse: Array, spreads: Array) -> Array:
         return np.outer([share, max(share, 1 / 2)], spreads)
     wells = np.sqrt(np.abs([(inverse @ well @ inverse.T).diagonal() for well in found.wells]))
     # A well with a flat bottom or without noise of its own is misjudged by its slope.
-    return np.where(wells > 1e-6 * spreads, np.minimum(wells, spreads), spreads)
+    wells = np.where(wells > 1e-6 * spreads, np.minimum(wells, spreads), spreads)
+    # So is one with a kink, where the paths' spread is no sign of other wells.
+    return wells if found.sticky else np.maximum(wells, _NARROWEST * spreads)
 
 
 def _laid_out(

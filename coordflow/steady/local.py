@@ -12,7 +12,9 @@ from coordflow.galerkin.local import LocalOperator
 from coordflow.kernels.linalg import Array, length
 from coordflow.kernels.radau import Complex
 
-Map = Callable[[Array], Array]
+Map = Callable[[Any], Any]
+#: Gives an inverse whose shift has this frequency as its imaginary part. With 0 it is real.
+Tuned = Callable[[float], Map]
 
 #: Up to this many unknowns, a factorisation is quicker than an iteration.
 FACTORISED = 500
@@ -42,9 +44,13 @@ class Damped(LocalOperator):
         super().__init__(left[None], middle, right[None])
         self.dampings = dampings
 
-    def preconditioner(self, core: Array, rate: float) -> Map:
+    def preconditioner(self, core: Array, rate: float) -> Tuned:
         """Roughly invert a share of `rate` less the operator, near this core. It acts on rows."""
         return _mean_field_inverse(self, core, rate)
+
+    def candidates(self, core: Array, count: int) -> Array:
+        """Rows that may lead to the `count` slowest modes, if `core` is the very slowest."""
+        return np.zeros((0, self.size))
 
     def damping(self, rows: Array) -> Array:
         if not self.dampings:
@@ -71,19 +77,25 @@ def _eigenbasis(matrix: Array) -> tuple[Complex, Complex, Complex]:
     return values, vectors, np.linalg.inv(vectors)
 
 
-def _mean_field_inverse(operator: Damped, core: Array, rate: float) -> Map:
+def _mean_field_inverse(operator: Damped, core: Array, rate: float) -> Tuned:
     """Invert, on rows, minus the Kronecker sum of the mean fields, which holds the stiffness."""
     (a, m, b), fields = operator.shape, operator.mean_field(core)
     parts = map(_eigenbasis, map(np.subtract, fields, operator.dampings))
     values, forth, back = zip(*parts, strict=True)
     first, second, third = (v.real.max() - v for v in values)
-    gains = 1 / (SHIFT * rate + first[:, None, None] + second[:, None] + third)
+    rates = SHIFT * rate + first[:, None, None] + second[:, None] + third
 
     def turned(rows: Any, turns: tuple[Complex, ...]) -> Any:
         rows = turns[1] @ (turns[0] @ rows.reshape(-1, a, m * b)).reshape(-1, m, b)
         return (rows.reshape(-1, b) @ turns[2].T).reshape(-1, a, m, b)
 
-    return lambda rows: turned(gains * turned(rows, back), forth).real.reshape(rows.shape)
+    def tuned(frequency: float) -> Map:
+        gains, part = (
+            (1 / (rates + 1j * frequency), np.asarray) if frequency else (1 / rates, np.real)
+        )
+        return lambda rows: part(turned(gains * turned(rows, back), forth)).reshape(rows.shape)
+
+    return tuned
 
 
 def _factorised_inverse(operator: Damped, shift: float) -> Map:
@@ -104,22 +116,23 @@ def _affordable_products(operator: Damped) -> int:
 
 def gmres(product: Map, target: Array, atol: float, most: int) -> tuple[Array, float]:
     """The solution from at most `most` products, and the share of the residual that is left."""
-    if not (size := length(target)) > atol:
+    if not (size := float(np.linalg.norm(target))) > atol:
         return np.zeros_like(target), 0.0
-    basis, hessenberg = np.empty((most + 1, len(target))), np.zeros((most + 1, most))
+    kind = target.dtype
+    basis, hessenberg = np.empty((most + 1, len(target)), kind), np.zeros((most + 1, most), kind)
     # The residual is the size over the norm of the Hessenberg matrix's left null vector.
-    basis[0], null = target / size, np.ones(most + 1)
+    basis[0], null = target / size, np.ones(most + 1, kind)
     for j in range(1, most + 1):
         new = product(basis[j - 1])
         for _ in range(2):
-            parts = basis[:j] @ new
+            parts = (basis[:j] @ new.conj()).conj()
             new, hessenberg[:j, j - 1] = new - parts @ basis[:j], hessenberg[:j, j - 1] + parts
-        hessenberg[j, j - 1] = rest = length(new) or np.finfo(float).tiny ** 0.5
+        hessenberg[j, j - 1] = rest = np.linalg.norm(new) or np.finfo(float).tiny ** 0.5
         basis[j], null[j] = new / rest, -(null[:j] @ hessenberg[:j, j - 1]) / rest
-        if size <= atol * length(null[: j + 1]):
+        if size <= atol * np.linalg.norm(null[: j + 1]):
             break
     weights = np.linalg.lstsq(hessenberg[: j + 1, :j], size * np.eye(j + 1)[0], rcond=1e-15)[0]
-    return weights @ basis[:j], 1 / length(null[: j + 1])
+    return weights @ basis[:j], 1 / float(np.linalg.norm(null[: j + 1]))
 
 
 def settled(
@@ -136,7 +149,7 @@ def settled(
 
     slope, left = product(state) + (0.0 if push is None else push.ravel()), 1.0
     if operator.size > max(FACTORISED, *operator.shape):
-        inverse = operator.preconditioner(core, rate)
+        inverse = operator.preconditioner(core, rate)(0.0)
         target = across(inverse(across(slope)))
         change, left = gmres(
             lambda v: across(inverse(across(shift * v + operator.damping(v) - product(v)))),

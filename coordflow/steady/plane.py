@@ -6,6 +6,7 @@ Upwind differences on the same nodes precondition it instead.
 
 from __future__ import annotations
 
+from functools import lru_cache, partial
 from typing import Any
 
 import numpy as np
@@ -22,7 +23,7 @@ from coordflow.kernels import cores as train
 from coordflow.kernels.cores import Cores
 from coordflow.kernels.linalg import Array, leading, length, unfolded
 from coordflow.ridge.frame import Frame
-from coordflow.steady.local import Damped, Map
+from coordflow.steady.local import Damped, Map, Tuned
 from coordflow.steady.sweeps import Goal, Improver
 from coordflow.steady.system import System
 
@@ -32,6 +33,10 @@ MOST_NODES = 150_000
 _SHIFT = 0.05
 # The whole solution is at hand, so it is cut far below the level.
 _CUT = 1e-2
+# So many factorisations, at different frequencies, are kept for the next sweep.
+_FACTORISATIONS = 4
+# The candidates for slow modes have at most this many functions of an axis.
+_MOST_FACTORS = 11
 
 
 def _jumps(axis: Axis, velocity: Array, diffusion: Array) -> tuple[Array, Array, Array]:
@@ -48,7 +53,7 @@ def _jumps(axis: Axis, velocity: Array, diffusion: Array) -> tuple[Array, Array,
     return up, down, lost
 
 
-def _upwind_inverse(terms: Terms, grid: Grid, frame: Frame, shift: float | Array) -> Map:
+def _upwind_inverse(terms: Terms, grid: Grid, frame: Frame, shift: float | Array) -> Tuned:
     """Invert the shift less the equation in differences, on rows of weighted values."""
     nodes = np.stack(np.meshgrid(*(axis.nodes for axis in grid.axes), indexing="ij"), axis=2)
     at, inverse = Coefficients(terms, wrap(frame(nodes.reshape(-1, 2)), grid)), frame.inverse.gamma
@@ -64,29 +69,52 @@ def _upwind_inverse(terms: Terms, grid: Grid, frame: Frame, shift: float | Array
         entries += [(-up, np.roll(here, -1, axis=0), here), (-down, np.roll(here, 1, axis=0), here)]
     values, rows, columns = (np.concatenate([p.ravel() for p in part]) for part in zip(*entries))
     matrix = scipy.sparse.csc_array((values, (rows, columns)))
-    factors = scipy.sparse.linalg.splu(matrix, permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0.0)
     roots = np.sqrt(np.outer(*(axis.weights for axis in grid.axes))).ravel()
-    return lambda block: factors.solve((block * roots).T).T / roots
+
+    @lru_cache(maxsize=_FACTORISATIONS)
+    def tuned(frequency: float) -> Map:
+        shifted = matrix + 1j * frequency * scipy.sparse.identity(own.size) if frequency else matrix
+        factors = scipy.sparse.linalg.splu(shifted, "MMD_AT_PLUS_A", diag_pivot_thresh=0.0)
+        return lambda block: factors.solve((block * roots).T).T / roots
+
+    return tuned
+
+
+def _smoothest(axis: Axis, count: int) -> Array:
+    """``(count, n)``: the first harmonics of a periodic axis, or the first powers of another."""
+    orders, places = np.arange(count)[:, None], 2 * (axis.nodes - axis.middle) / axis.length
+    if axis.periodic:
+        return np.cos(np.pi * ((orders + 1) // 2 * places + orders % 2 / 2))
+    return places**orders
 
 
 class _Whole(Damped):
-    def __init__(self, system: System, losses: list[Array], inverse: Map) -> None:
+    def __init__(self, system: System, losses: list[Array], inverse: Tuned) -> None:
         first, second = system.sites(losses)
         left = np.tensordot(first.operator[0].T, first.letters, 1)
         right = np.tensordot(second.operator[:, :, 0], second.letters, 1)
         super().__init__(left, np.eye(len(left))[:, None, None], right, ())
         self.push = (first.push[0] @ second.push[:, :, 0])[:, None]
         self._inverse, self._maps = inverse, (system.backs, system.intos)
+        self._axes = system.grid.axes
 
-    def preconditioner(self, core: Array, rate: float) -> Map:
+    def preconditioner(self, core: Array, rate: float) -> Tuned:
         (a, _, b), (backs, intos) = self.shape, self._maps
 
-        def inverse(rows: Array) -> Array:
+        def inverse(rough: Map, rows: Any) -> Any:
             whole = backs[0] @ rows.reshape(-1, a, b) @ backs[1].T
-            whole = self._inverse(whole.reshape(len(whole), -1)).reshape(whole.shape)
+            whole = rough(whole.reshape(len(whole), -1)).reshape(whole.shape)
             return (intos[0] @ whole @ intos[1].T).reshape(rows.shape)
 
-        return inverse
+        return lambda frequency: partial(inverse, self._inverse(frequency))
+
+    def candidates(self, core: Array, count: int) -> Array:
+        """The core times smooth functions. No inverse would bring up a mode that turns fast."""
+        (backs, intos), most = self._maps, min(count, _MOST_FACTORS)
+        whole = backs[0] @ core[:, 0] @ backs[1].T
+        first, second = (_smoothest(axis, most) for axis in self._axes)
+        factors = [np.outer(first[i], second[j]) for i in range(most) for j in range(most - i)]
+        return (intos[0] @ (whole * factors) @ intos[1].T).reshape(-1, self.size)
 
 
 class Plane(Improver):
@@ -114,6 +142,10 @@ class Plane(Improver):
         push = self._operator.push if self.forced else None
         self.block, change = self.solved(self._operator, self.block, push, shift)
         return change
+
+    @property
+    def rank(self) -> int:
+        return min(self._operator.shape[::2])
 
     def cores(self) -> Cores:
         whole = self.block[:, :, 0] * self._weights[:, None, None]

@@ -24,6 +24,7 @@ from coordflow.steady import sizing, sponge
 from coordflow.steady.framing import Outset
 from coordflow.steady.plane import MOST_NODES, Plane
 from coordflow.steady.problem import Problem
+from coordflow.steady.progress import Progress
 from coordflow.steady.sweeps import Goal, Improver, Sweeps
 from coordflow.steady.system import System, field_of, profiles, projected
 
@@ -38,13 +39,16 @@ _ROUGH, _STRIDE, _FIRST, _LEAST_FALL, _MOST_FALL = 1e-2, 100.0, 3.0, 10.0, 100.0
 _FINEST = 1e-13
 # A tilt changes the answer by about this many times the agreement.
 _TILT = 3.0
-# The search ends after this many solves in a row that have not halved the gap.
+# The search ends after this many solves in a row that have not halved the gap, or after one if
+# an axis can get no more points.
 _PATIENCE = 3
 # Sweeps end once the change is below this many times a bond's truncation, or after so many.
 _SETTLED, _MOST_SWEEPS = 5.0, 30
 # Projections of the operator are stable only on a grid that holds the solution to this level.
 # Sweeps that go on changing it by the second figure look for one.
 _RESOLVED, _ASTRAY = 1e-4, 0.3
+# Sweeps that have stalled leave this share of their change as noise, for which no grid is grown.
+_NOISE = 0.3
 # A solve changes its grid at most so often. Each change may double an axis.
 _MOST_GRIDS = 12
 # The coefficients are this much more accurate than the level.
@@ -104,6 +108,7 @@ class Refinement:
         self.problem, self.modes, self.source = problem, modes, source
         self.frame, self.grid, self.block, self.rate, self.balanced = outset
         self.rng, self.count = np.random.default_rng(0), 0
+        self._progress = Progress(problem.what)
         # The sweeps begin as time steps, which keep the solution positive, and lengthen them.
         self._change = 1.0
 
@@ -125,7 +130,7 @@ class Refinement:
         operator = self.problem.operator(field, self.frame, _COEFFICIENTS * level, own)
         d, source = self.grid.ndim, self.source(self.grid) if self.source else None
         whole = d == 1 or (d == 2 and math.prod(self.grid.shape) <= MOST_NODES)
-        weighed = (self.balanced or self.modes > 0) and not whole
+        weighed = self.balanced and not whole
         system = System(operator, source, self.block, weighed, None if whole else self.rate)
         goal = Goal(
             self.modes, level, self.rate, self.problem.max_rank, self.balanced and not whole
@@ -146,6 +151,7 @@ class Refinement:
             # Until a sweep has enriched the bases, the local problems may be singular.
             least = _OPENING if count == 1 and not whole else _NO_SHIFT
             self._change = change = sweeps.sweep(max(shift, least) * self.rate)
+            self._progress.pulse(level, max(self.grid.shape), sweeps.rank)
             stalled = change > _STALL * last and sweeps.size <= size and count > 3
             # What is still to come, if the changes go on falling as they do.
             to_come = change / (1 - min(change / (last or 1.0), _STALL))
@@ -168,7 +174,8 @@ class Refinement:
         """Solve to this level, on a grid that holds it. One that must grow aims further `ahead`."""
         for left in reversed(range(grids)):
             state = self._swept(level)
-            seen = _RESOLVED if self._change > _ASTRAY else max(level, state.capped)
+            noise = max(level, state.capped, _NOISE * self._change)
+            seen = _RESOLVED if self._change > _ASTRAY else noise
             wanted = sizing.relieved(profiles(self.block, self.grid), seen, min(ahead, seen))
             if not (left and self._regrid(wanted)):
                 break
@@ -206,6 +213,7 @@ class Refinement:
             error = gap(before, state)
             logger.debug("the last two answers differ by %.1e", error)
             best, failures = (error, 0) if error < best / 2 else (best, failures + 1)
-            if error <= AGREEMENT * tol or failures >= _PATIENCE or state.capped:
+            patience = 1 if any(map(sizing.at_limit, self.grid.axes)) else _PATIENCE
+            if error <= AGREEMENT * tol or failures >= patience or state.capped:
                 return state, error
             fall = min(max(error / tol / AGREEMENT, _LEAST_FALL), _MOST_FALL)

@@ -165,6 +165,11 @@ class Improver(ABC):
         """The block as a train on the whole axes. Spare modes are faint in it."""
 
     @property
+    @abstractmethod
+    def rank(self) -> int:
+        """The highest rank in use."""
+
+    @property
     def size(self) -> int:
         """The sum of the sizes of the bases that may grow."""
         return 0
@@ -342,6 +347,10 @@ class Sweeps(Improver):
         self.sides.reverse()
         self.mirrored, self.block = not self.mirrored, block.transpose(0, 3, 2, 1)
         return max(changes)
+
+    @property
+    def rank(self) -> int:
+        return max(len(site.core) for site in self.sites)
 
     @property
     def size(self) -> int:
