@@ -47,7 +47,7 @@ _SETTLED, _MOST_SWEEPS = 5.0, 30
 # Projections of the operator are stable only on a grid that holds the solution to this level.
 # Sweeps that go on changing it by the second figure look for one.
 _RESOLVED, _ASTRAY = 1e-4, 0.3
-# Sweeps that have stalled leave this share of their change as noise, for which no grid is grown.
+# A stalled search for modes leaves this share of its change as noise, for which no grid is grown.
 _NOISE = 0.3
 # A solve changes its grid at most so often. Each change may double an axis.
 _MOST_GRIDS = 12
@@ -137,9 +137,10 @@ class Refinement:
         )
         forced, self.count = system.source is not None, self.count + 1
         cores = system.into(self.block)
+        # What circles at the faces also slows the iteration on a plane. Sweeps gain nothing.
+        circling = not (self.balanced or forced) and (self.modes or (whole and d == 2))
         losses = [sponge.losses(axis, self.rate) for axis in system.grid.axes]
-        if self.balanced or not self.modes or not any(map(np.any, losses)):
-            losses = []
+        losses = losses if circling and any(map(np.any, losses)) else []
         sweeps: Improver
         if whole and d == 2:
             sweeps = Plane(system, self.problem.terms, self.frame, cores, goal, self.count, losses)
@@ -174,7 +175,7 @@ class Refinement:
         """Solve to this level, on a grid that holds it. One that must grow aims further `ahead`."""
         for left in reversed(range(grids)):
             state = self._swept(level)
-            noise = max(level, state.capped, _NOISE * self._change)
+            noise = max(level, state.capped, _NOISE * self._change * bool(self.modes))
             seen = _RESOLVED if self._change > _ASTRAY else noise
             wanted = sizing.relieved(profiles(self.block, self.grid), seen, min(ahead, seen))
             if not (left and self._regrid(wanted)):

@@ -96,8 +96,7 @@ def _relieved(profile: Profile, level: float, goal: float) -> Axis:
     crowded[:2] &= shares[:2].max() > shares[2] / 2
     if not crowded.any() and (shares > level * scales).any():
         crowded = shares == shares.max()
-    # At the limit, only a face that is fuller than the top modes is worth a coarser spacing.
-    if not crowded.any() or (at_limit(axis) and not shares[:2].max() > shares[2]):
+    if not crowded.any() or at_limit(axis):
         return axis
     low, high, top = (
         _growth(share, goal * scale, 1.5) - 1 if grows else 0.0

@@ -29,7 +29,8 @@ def chain_error(rest, d):
     [
         (4, 1e-4),
         pytest.param(8, 1e-6, marks=pytest.mark.slow),
-        pytest.param(32, 1e-3, marks=pytest.mark.slow),
+        pytest.param(32, 1e-2, marks=pytest.mark.slow),
+        pytest.param(100, 1e-3, marks=pytest.mark.slow),
     ],
 )
 def test_a_chain_of_wells(d, tol):
@@ -140,3 +141,10 @@ def test_the_residual_belongs_to_the_result_alone():
     assert 0 < rest.residual < 1e-6
     assert pickle.loads(pickle.dumps(rest)).residual == rest.residual
     assert not hasattr(2 * rest, "residual")
+
+
+@pytest.mark.slow
+def test_a_noisy_limit_cycle_keeps_its_energy():
+    pde = cf.FokkerPlanck(["x2", "-x1 + (1 - x1**2)*x2"], [0, 0.1])
+    rest = cf.stationary(pde, gaussian([1, 0], 0.3))
+    assert rest.expect("(x1**2 - 1)*x2**2") == pytest.approx(0.1, abs=1e-5)

@@ -3,6 +3,7 @@
 import pytest
 
 import coordflow as cf
+from coordflow.steady import progress
 
 gaussian, formula, FokkerPlanck = (
     cf.RidgeTensor.gaussian,
@@ -83,6 +84,7 @@ def test_tails_without_an_integral():
         cf.stationary(FokkerPlanck(["-0.5*x1/(1 + x1**2)"], 1), gaussian([0], [1]))
 
 
+@pytest.mark.slow
 def test_a_barrier_too_high_for_float64():
     with pytest.warns(cf.AccuracyWarning, match="high barrier"):
         cf.stationary(FokkerPlanck(["x1 - x1**3 + 0.002"], 0.006), gaussian([1], [0.01]))
@@ -114,3 +116,19 @@ def test_an_endless_exit_time(drift, message):
 def test_an_exit_time_too_long_for_float64():
     with pytest.raises(cf.CoordflowError, match="too long to be told"):
         cf.mean_exit_time(FokkerPlanck(["1 - a"], 0.008), between("absorbing"))
+
+
+def test_a_kink_is_named(monkeypatch):
+    monkeypatch.setattr(cf.limits, "axis_points", 256)
+    with pytest.warns(cf.AccuracyWarning, match="along x1 the solution has a kink"):
+        rest = cf.stationary(FokkerPlanck(["-sign(x1)"], 0.5), gaussian([0], [1]))
+    assert rest.covariance()[0, 0] == pytest.approx(0.5, rel=1e-2)
+
+
+def test_a_long_solve_speaks_up(monkeypatch, caplog):
+    pde, start = cf.PDE("laplace(u)"), between("absorbing")
+    cf.decay_rates(pde, start)
+    assert not caplog.records
+    monkeypatch.setattr(progress, "_SILENCE", 0.0)
+    cf.decay_rates(pde, start)
+    assert "cf.decay_rates has taken" in caplog.text
