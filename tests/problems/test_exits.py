@@ -25,6 +25,13 @@ def test_the_race_has_its_listed_figures_and_the_dense_solution(d):
 
 
 @pytest.mark.slow
+def test_the_race_of_ten_agrees_with_sample_paths():
+    problem = get("race", d=10)
+    listed = list(problem.figures.values())
+    assert race.shares(solved(problem, 1e-3)) == pytest.approx(listed, abs=1e-3)
+
+
+@pytest.mark.slow
 def test_py_pde_converges_to_the_same_race():
     pytest.importorskip("pde", reason='the check needs its extra: pip install ".[peers]"')
     from benchmarks.pypde import prepared

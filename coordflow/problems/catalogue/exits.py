@@ -17,6 +17,8 @@ _RACE: dict[int, tuple[tuple[float, ...], float]] = {
     # Dense solvers.
     2: ((0.426701, 0.189601, 0.383698), 1e-6),
     3: ((0.355329, 0.149475, 0.051998, 0.443199), 1e-6),
+    # 1e7 sample paths with steps of 0.01. The eight axes that are alike share their mean.
+    10: ((0.12298, 0.03811, *[0.009668] * 8, 0.76156), 1.3e-4),
 }
 _INHIBITION = 0.3
 # The reciprocal of the integral of x⁴ (1 − x)⁸.
