@@ -47,6 +47,8 @@ _SETTLED, _MOST_SWEEPS = 5.0, 30
 # Projections of the operator are stable only on a grid that holds the solution to this level.
 # Sweeps that go on changing it by the second figure look for one.
 _RESOLVED, _ASTRAY = 1e-4, 0.3
+# Beyond the rough level, a search for modes may go astray so often. Each time inflates the ranks.
+_MOST_STRAYS = 1
 # A stalled search for modes leaves this share of its change as noise, for which no grid is grown.
 _NOISE = 0.3
 # A solve changes its grid at most so often. Each change may double an axis.
@@ -69,6 +71,8 @@ class State(NamedTuple):
     rate: float
     #: What a cap on the rank has taken.
     capped: float
+    #: Whether the search for modes was given up after this state, since it did not settle.
+    abandoned: bool = False
 
     @property
     def grid(self) -> Grid:
@@ -108,7 +112,8 @@ class Refinement:
         self.problem, self.modes, self.source = problem, modes, source
         self.frame, self.grid, self.block, self.rate, self.balanced = outset
         self.rng, self.count = np.random.default_rng(0), 0
-        self._progress = Progress(problem.what)
+        self._progress, self._strays = Progress(problem.what), 0
+        self._refining = False
         # The sweeps begin as time steps, which keep the solution positive, and lengthen them.
         self._change = 1.0
 
@@ -175,6 +180,9 @@ class Refinement:
         """Solve to this level, on a grid that holds it. One that must grow aims further `ahead`."""
         for left in reversed(range(grids)):
             state = self._swept(level)
+            self._strays += bool(self.modes) and self._refining and self._change > _ASTRAY
+            if self._strays > _MOST_STRAYS:
+                return state._replace(abandoned=True)
             noise = max(level, state.capped, _NOISE * self._change * bool(self.modes))
             seen = _RESOLVED if self._change > _ASTRAY else noise
             wanted = sizing.relieved(profiles(self.block, self.grid), seen, min(ahead, seen))
@@ -204,13 +212,19 @@ class Refinement:
 
         Each solve tries at most so many `grids`.
         """
-        tol = self.problem.tol
+        tol, error, self._refining = self.problem.tol, math.inf, True
         while self.level > 1.01 * _FIRST * tol and not state.capped:
-            state = self._advance(max(self.level / _STRIDE, _FIRST * tol), 0.0, grids)
+            level = max(self.level / _STRIDE, _FIRST * tol)
+            before, state = state, self._advance(level, 0.0, grids)
+            if state.abandoned:
+                return before._replace(abandoned=True), error
+            error = gap(before, state)
         fall, best, failures = _LEAST_FALL, math.inf, 0
         while True:
             tilt = min(_TILT * AGREEMENT * tol, 0.3)
             before, state = state, self._advance(max(self.level / fall, _FINEST), tilt, grids)
+            if state.abandoned:
+                return before._replace(abandoned=True), error
             error = gap(before, state)
             logger.debug("the last two answers differ by %.1e", error)
             best, failures = (error, 0) if error < best / 2 else (best, failures + 1)

@@ -88,12 +88,17 @@ def warn_if_unsettled(problem: Problem, state: State, error: float, subject: str
     """Warn, with the likely cause, unless the last two answers differ by a tolerable `error`."""
     if state.capped > problem.tol:
         error = max(error, state.capped)
-    elif error <= AGREEMENT * problem.tol:
+    elif error <= AGREEMENT * problem.tol and not state.abandoned:
         return
     share, cause, _ = strain(problem, state)
     if state.capped:
         cap = "max_rank" if problem.max_rank else "cf.limits.rank"
         cause = f"the rank is capped. Raise {cap}, or loosen tol."
+    elif state.abandoned:
+        cause = (
+            "the search for modes does not settle, as in a strong flow with little diffusion. "
+            "Loosen tol, ask for fewer modes, or add diffusion."
+        )
     elif share < 1e-11 or not (any(map(sizing.at_limit, state.grid.axes)) or share > problem.tol):
         cause = (
             "some part of the density relaxes too slowly to be told from roundoff, or not at all, "

@@ -25,18 +25,18 @@ def chain_error(rest, d):
 
 
 @pytest.mark.parametrize(
-    ("d", "tol"),
+    ("d", "tol", "bound"),
     [
-        (4, 1e-4),
-        pytest.param(8, 1e-6, marks=pytest.mark.slow),
-        pytest.param(32, 1e-2, marks=pytest.mark.slow),
-        pytest.param(100, 1e-3, marks=pytest.mark.slow),
+        (4, 1e-4, 1e-4),
+        pytest.param(8, 1e-6, 1e-6, marks=pytest.mark.slow),
+        pytest.param(32, 1e-2, 1e-4, marks=pytest.mark.slow),
+        pytest.param(100, 1e-2, 1e-3, marks=pytest.mark.slow),
     ],
 )
-def test_a_chain_of_wells(d, tol):
+def test_a_chain_of_wells(d, tol, bound):
     problem, region = get("well-chain", d=d), f"x{d // 2} > 2"
     rest = cf.stationary(problem.pde, problem.initial(), tol=tol)
-    assert chain_error(rest, d) < min(tol, 1e-4)
+    assert chain_error(rest, d) < bound
     assert rest.probability(region) == pytest.approx(problem.stationary[f"P({region})"], rel=1e-2)
 
 

@@ -157,9 +157,9 @@ def test_a_flow_of_three_axes():
     np.testing.assert_allclose(rates, [0.4, 0.4], rtol=1e-3)
 
 
-@pytest.mark.slow
 def test_each_of_several_wells_has_its_rate():
     diffusions = [0.2, 0.15, 0.3, 0.12, 0.25]
     pde = cf.FokkerPlanck([f"x{i} - x{i}**3" for i in range(1, 6)], diffusions)
     rates = cf.decay_rates(pde, gaussian([1] * 5, 0.1), count=3, tol=1e-4)
-    np.testing.assert_allclose(rates, [well_rates(d)[0] for d in (0.12, 0.15, 0.2)], rtol=1e-4)
+    first, second = well_rates(0.12)[0], well_rates(0.15)[0]
+    np.testing.assert_allclose(rates, [first, second, first + second], rtol=1e-4)
