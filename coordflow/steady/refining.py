@@ -53,6 +53,9 @@ _MOST_STRAYS = 1
 _NOISE = 0.3
 # A solve changes its grid at most so often. Each change may double an axis.
 _MOST_GRIDS = 12
+# Among more than so many axes, another one would be crowded after each change. So a change takes
+# along those that are crowded at this share of the level.
+_MANY_AXES, _NEARLY = 8, 0.25
 # The coefficients are this much more accurate than the level.
 _COEFFICIENTS = 0.1
 # A shift of this share of the usual rate is lost in roundoff. The first sweep has the second share.
@@ -185,7 +188,10 @@ class Refinement:
                 return state._replace(abandoned=True)
             noise = max(level, state.capped, _NOISE * self._change * bool(self.modes))
             seen = _RESOLVED if self._change > _ASTRAY else noise
-            wanted = sizing.relieved(profiles(self.block, self.grid), seen, min(ahead, seen))
+            found = profiles(self.block, self.grid)
+            wanted = sizing.relieved(found, seen, min(ahead, seen))
+            if wanted != self.grid and self.grid.ndim > _MANY_AXES:
+                wanted = sizing.relieved(found, _NEARLY * seen, min(ahead, _NEARLY * seen))
             if not (left and self._regrid(wanted)):
                 break
         return state
