@@ -32,9 +32,9 @@ _DEPENDENT = 1e-10
 
 
 class Search(NamedTuple):
-    """How `count` modes are sought. `atols` gives their allowed errors from their eigenvalues."""
+    """How so many `modes` are sought. `atols` gives their allowed errors from their eigenvalues."""
 
-    count: int
+    modes: int
     #: The usual rate of the equation.
     rate: float
     atols: Callable[[Complex], Array]
@@ -45,7 +45,7 @@ class Search(NamedTuple):
     symmetric: bool
 
 
-def _first(values: Complex, scores: Array, count: int) -> Indices:
+def _first(values: Complex, scores: Any, count: int) -> Indices:
     """The places of the `count` highest scores, or of one more to complete a pair."""
     order = np.lexsort((-values.imag, np.abs(values.imag), -scores))
     count = min(count, len(order))
@@ -133,7 +133,7 @@ def modes(
 
     The search sets out from the `block` and from noise, which no symmetry constrains.
     """
-    size, plain, count = operator.size, operator.at(0), search.count
+    size, plain, count = operator.size, operator.at(0), search.modes
     old = qr(block.reshape(-1, size).T)[0].T
 
     def product(rows: Array) -> Array:
