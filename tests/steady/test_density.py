@@ -95,6 +95,7 @@ def test_a_current_around_a_periodic_axis():
     assert distance(rest, exact, np.linspace(0, 6, 13)[:, None]) < 2e-6
 
 
+@pytest.mark.slow
 def test_a_pendulum_with_noise_on_its_velocity_only():
     grid = cf.Grid([(0, 2 * np.pi), (-4, 4)], (8, 25), periodic=[True, False])
     pde = cf.FokkerPlanck(["x2", "-sin(x1) - 0.7*x2"], [0, 0.35])
@@ -127,7 +128,7 @@ def test_a_source_on_an_open_axis():
     np.testing.assert_allclose(rest(x[:, None]), np.exp(-((x - 1) ** 2)), atol=1e-6)
 
 
-@pytest.mark.parametrize("max_rank", [2, 4])
+@pytest.mark.parametrize("max_rank", [pytest.param(2, marks=pytest.mark.slow), 4])
 def test_the_residual_is_that_of_the_result(max_rank):
     pde = cf.FokkerPlanck(["-x1**3 + 0.5*x2", "-x2 - 0.2*x1**3"], [0.5, 0.3])
     with pytest.warns(cf.AccuracyWarning, match="Raise max_rank"):

@@ -3,7 +3,7 @@
 import pytest
 
 import coordflow as cf
-from coordflow.steady import progress
+from coordflow.steady import progress, refining
 
 gaussian, formula, FokkerPlanck = (
     cf.RidgeTensor.gaussian,
@@ -90,6 +90,22 @@ def test_a_barrier_too_high_for_float64():
         cf.stationary(FokkerPlanck(["x1 - x1**3 + 0.002"], 0.006), gaussian([1], [0.01]))
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("diffusion", [0.012, 0.0125])
+def test_a_rate_near_roundoff(diffusion):
+    with pytest.warns(cf.AccuracyWarning, match="told from roundoff"):
+        cf.decay_rates(FokkerPlanck(["x1 - x1**3"], diffusion), gaussian([1], 0.1))
+
+
+@pytest.mark.slow
+def test_a_search_that_does_not_settle(monkeypatch):
+    # Every solve now counts as astray.
+    monkeypatch.setattr(refining, "_MOST_STRAYS", -1)
+    with pytest.warns(cf.AccuracyWarning, match="altogether.*does not settle"):
+        rates = cf.decay_rates(cf.PDE("laplace(u)"), between("absorbing"))
+    assert rates[0] == pytest.approx(2.4674, rel=1e-2)
+
+
 def test_no_separate_rates():
     with pytest.raises(cf.CoordflowError, match=r"no separate rates.*spreads"):
         cf.decay_rates(cf.PDE("laplace(u)"), gaussian([0], [1]))
@@ -118,6 +134,7 @@ def test_an_exit_time_too_long_for_float64():
         cf.mean_exit_time(FokkerPlanck(["1 - a"], 0.008), between("absorbing"))
 
 
+@pytest.mark.slow
 def test_a_kink_is_named(monkeypatch):
     monkeypatch.setattr(cf.limits, "axis_points", 256)
     with pytest.warns(cf.AccuracyWarning, match="along x1 the solution has a kink"):

@@ -39,6 +39,7 @@ def test_an_interval(walls, waves):
     np.testing.assert_allclose(rates, 0.3 * (np.array(waves) * np.pi / 2) ** 2, rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_box_with_drift():
     lengths, drift = np.array([1, 1.5, 2.5]), np.array([0.5, -0.3, 0.2])
     grid = cf.Grid([(0, length) for length in lengths], (8, 9, 10), walls="absorbing")
@@ -107,6 +108,7 @@ def test_eigenvectors_that_coincide():
         assert cf.decay_rates(pde, gaussian([0] * 4))[0] == pytest.approx(1, abs=1e-3)
 
 
+@pytest.mark.slow
 def test_the_search_needs_no_detailed_balance():
     # These walls are too far out to be felt, but rule out the closed form.
     grid = cf.Grid([(-7, 7), (-4, 4)], (16, 17), walls={0: "reflecting"})
@@ -157,6 +159,7 @@ def test_a_flow_of_three_axes():
     np.testing.assert_allclose(rates, [0.4, 0.4], rtol=1e-3)
 
 
+@pytest.mark.slow
 def test_each_of_several_wells_has_its_rate():
     diffusions = [0.2, 0.15, 0.3, 0.12, 0.25]
     pde = cf.FokkerPlanck([f"x{i} - x{i}**3" for i in range(1, 6)], diffusions)
