@@ -77,6 +77,6 @@ def mean_exit_time(
                 "not reach an absorbing wall, as when the diffusion vanishes or a high barrier is "
                 "between."
             )
-        error = max(error, verdicts.roundoff(state, 1 / time))
+        error = max(error, verdicts.roundoff(state, found, 1 / time))
         verdicts.warn_if_unsettled(problem, state, error, "the mean exit time")
     return time

@@ -101,7 +101,7 @@ def _searched(problem: Problem, found: Survey, count: int) -> _Found:
     growth = eigenvalues(state)[wanted(state)][0].real
     if growth > 0 and error < 0.1:
         raise CoordflowError(f"the equation has a mode that grows, at the rate {growth:.4g}")
-    error = max(error, verdicts.roundoff(state, growth))
+    error = max(error, verdicts.roundoff(state, found, growth))
     verdicts.warn_if_unsettled(problem, state, error, "the rates")
     return _listed(state, wanted(state))
 

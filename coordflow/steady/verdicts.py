@@ -17,8 +17,8 @@ from coordflow.steady.system import profiles
 _TOLERABLE = 1e-2
 # Tails that fall off with no higher a power than this cannot be told from those without integral.
 _INTEGRABLE = 1.05
-# Roundoff moves an eigenvalue by about this share of the usual rate.
-_ROUNDOFF = 5e-14
+# Roundoff moves an eigenvalue by about this share of the usual rate, or of that within a well.
+_ROUNDOFF = 3e-14
 
 
 def require_confined(problem: Problem, found: Survey, lead: str) -> None:
@@ -86,9 +86,9 @@ def require_held(problem: Problem, state: State, lead: str) -> None:
         raise CoordflowError(f"{lead if endless else f'{problem.what} failed'}: {cause}")
 
 
-def roundoff(state: State, rate: float) -> float:
+def roundoff(state: State, found: Survey, rate: float) -> float:
     """The relative error that roundoff leaves in so slow a rate. Two answers may agree by luck."""
-    return _ROUNDOFF * state.rate / abs(rate)
+    return _ROUNDOFF * max(state.rate, found.strain) / abs(rate)
 
 
 def warn_if_unsettled(problem: Problem, state: State, error: float, subject: str) -> None:

@@ -114,6 +114,7 @@ def test_a_well_far_from_the_start_gets_its_weight():
     assert rest.mean()[0] == pytest.approx(weights @ x / weights.sum(), abs=1e-6)
 
 
+@pytest.mark.slow
 def test_a_source_between_absorbing_walls():
     grid = cf.Grid([(0, 1), (0, 2)], (9, 12), walls="absorbing")
     pde = cf.PDE("laplace(u) - u + x1*(1 - x1)*x2*(2 - x2) + 2*x1*(1 - x1) + 2*x2*(2 - x2)")

@@ -129,6 +129,7 @@ def test_an_endless_exit_time(drift, message):
         cf.mean_exit_time(FokkerPlanck([drift], 0.5), between(("absorbing", None)))
 
 
+@pytest.mark.slow
 def test_an_exit_time_too_long_for_float64():
     with pytest.raises(cf.CoordflowError, match="too long to be told"):
         cf.mean_exit_time(FokkerPlanck(["1 - a"], 0.008), between("absorbing"))
