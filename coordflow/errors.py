@@ -5,7 +5,7 @@ from __future__ import annotations
 import os
 import sys
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass
@@ -73,6 +73,38 @@ def warn_accuracy(message: str) -> None:
     while frame.f_back is not None and frame.f_code.co_filename.startswith(_INSIDE):
         level, frame = level + 1, frame.f_back
     warnings.warn(message, AccuracyWarning, stacklevel=level)
+
+
+def _slips(first: str, second: str) -> int:
+    """How many letters must be added, dropped, changed or swapped to turn one into the other."""
+    rows = [list(range(len(second) + 1))]
+    for i, a in enumerate(first, 1):
+        above, row = rows[-1], [i]
+        for j, b in enumerate(second, 1):
+            best = min(above[j] + 1, row[-1] + 1, above[j - 1] + (a != b))
+            if i > 1 and j > 1 and (a, b) == (second[j - 2], first[i - 2]):
+                best = min(best, rows[-2][j - 2] + 1)
+            row.append(best)
+        rows.append(row)
+    return rows[-1][-1]
+
+
+def near_miss(word: str, options: Iterable[str]) -> str | None:
+    """The option that `word` is a mistyping of, if any: at most one slip in four letters.
+
+    A shorter word differs from many by one letter, so it must have the option's own letters.
+    """
+
+    def plain(text: str) -> str:
+        return text[:60].lower().translate(str.maketrans("", "", " _-"))
+
+    typed, found = plain(word), []
+    for option in options:
+        meant = plain(option)
+        slips, same_letters = _slips(typed, meant), set(typed) == set(meant)
+        if slips <= max(min(max(len(typed), len(meant)) // 4, 2), same_letters):
+            found.append((slips, not same_letters, len(found), option))
+    return min(found)[-1] if found else None
 
 
 def require_memory(entries: int, what: str) -> None:

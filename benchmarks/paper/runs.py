@@ -105,8 +105,7 @@ def _evolution(problem: Problem, run: str, tiny: bool, tol: float, cap: float) -
     latest, failure, began = _Latest(), "", time.perf_counter()
     try:
         with contextlib.suppress(TimeUp), deadline(cap):
-            if solver.solve(u0, t_end, save_at, latest).stop_reason == cf.StopReason.INTERRUPTED:
-                raise KeyboardInterrupt
+            solver.solve(u0, t_end, save_at, latest, progress=False, on_interrupt="raise")
     except cf.CoordflowError as error:
         failure = str(error)
     seconds = time.perf_counter() - began

@@ -35,7 +35,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
     problem = get("advection-3d")
     print(f"{problem.summary}, to t = {problem.t_end:g}", flush=True)
     began = time.perf_counter()
-    solution = solve(problem.pde, problem.initial(), problem.t_end, save_at=[0], progress=True)
+    solution = solve(problem.pde, problem.initial(), problem.t_end, save_at=[0])
     seconds = time.perf_counter() - began
     if solution.times[-1] < problem.t_end:
         raise SystemExit(f"{solution.stop_reason} at t = {solution.times[-1]:g}")

@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -31,15 +30,17 @@ from coordflow.solvers.solution import Solution
 from coordflow.solvers.state import RunState
 from coordflow.solvers.stiff.engine import StiffEngine
 from coordflow.solvers.stiff.statistics import strict_enough
-from coordflow.solvers.trackers import CallbackTracker, ProgressBar, Tracker
-
-Trackers = Tracker | Callable[..., Any] | Iterable[Tracker | Callable[..., Any]] | None
+from coordflow.solvers.trackers import Trackers, as_trackers
 
 # These pass the time to their coefficients and do nothing else with it.
 _BUILT_IN = tuple(kind.rhs for kind in (PDE, Advection, AllenCahn, FokkerPlanck))
+# More states than this do not fit in memory, so the interval is a mistake.
+_MOST_SAVED = 10**6
 
 
-def _save_times(save_at: ArrayLike | None, start: float, end: float) -> list[float]:
+def _save_times(
+    save_at: ArrayLike | None, start: float, end: float, regular: Sequence[float] = ()
+) -> list[float]:
     if end < start:
         raise ValueError(f"t_end = {end:g} lies before the start, t = {start:g}")
     times = checks.real_array([] if save_at is None else save_at, "save_at").ravel()
@@ -48,14 +49,25 @@ def _save_times(save_at: ArrayLike | None, start: float, end: float) -> list[flo
         raise ValueError(
             f"save_at must lie between {start:g} and t_end = {end:g}, got {times.tolist()}"
         )
-    times = np.append(np.unique(np.clip(times, start, end)), end)
+    times = np.append(np.unique(np.clip([*times, *regular], start, end)), end)
     return times[np.append(np.diff(times) > slack, True)].tolist()
 
 
-def _trackers(trackers: Trackers, progress: bool) -> list[Tracker]:
-    given = list(trackers) if isinstance(trackers, Iterable) else [trackers] if trackers else []
-    result = [t if isinstance(t, Tracker) else CallbackTracker(t) for t in given]
-    return [*result, ProgressBar()] if progress else result
+def _regular_times(save_every: float | None, start: float, end: float) -> list[float]:
+    if save_every is None:
+        return []
+    interval = checks.positive(save_every, "save_every")
+    if (count := (end - start) / interval) > _MOST_SAVED:
+        raise ValueError(
+            f"save_every = {interval:g} would keep {count:.3g} states: it is a time, and the run "
+            f"lasts {end - start:g}"
+        )
+    # Fifteen digits make 3 * 0.1 the 0.3 that a user asks for afterwards.
+    return [start, *(float(f"{start + k * interval:.15g}") for k in range(1, int(count) + 1))]
+
+
+def _raises(on_interrupt: str) -> bool:
+    return checks.one_of(on_interrupt, ("return", "raise"), "on_interrupt") == "raise"
 
 
 class CoordinateAdaptiveSolver:
@@ -92,6 +104,13 @@ class CoordinateAdaptiveSolver:
         self._default_scheme = self.scheme if scheme is None else None
         self.max_rank = checks.rank_cap(max_rank)
 
+    def _require_settings(self) -> None:
+        if not hasattr(self, "_default_scheme"):
+            raise TypeError(
+                f"{type(self).__name__}.__init__ must call super().__init__(), which sets tol and "
+                "the other settings. Take **settings beside your own parameters, and pass them on."
+            )
+
     def rhs(self, u: RidgeTensor, t: float) -> RidgeTensor:
         """The time derivative of `u`, written in physical coordinates."""
         if self.pde is None:
@@ -106,20 +125,29 @@ class CoordinateAdaptiveSolver:
         trackers: Trackers = None,
         *,
         t_start: float = 0.0,
-        progress: bool = False,
+        save_every: float | None = None,
+        progress: bool | None = None,
+        on_interrupt: str = "return",
     ) -> Solution:
-        """Integrate from `u0` at `t_start` to `t_end`, keeping the states at `save_at`.
+        """Integrate from `u0` at `t_start` to `t_end`, keeping the states at `save_at`, and at the
+        start and every `save_every` after it.
 
-        Ctrl-C returns the solution so far. An error carries it as ``error.solution``.
+        A run of over two seconds shows a bar on a terminal or in a notebook. With `progress` True
+        it shows at once, and with False never.
+
+        An error carries the solution so far as ``error.solution``. Ctrl-C returns it with a
+        warning, or with ``on_interrupt="raise"`` raises a KeyboardInterrupt that carries it.
         """
+        self._require_settings()
         u = as_ridge(u0, "u0")
         start, end = checks.real_number(t_start, "t_start"), checks.real_number(t_end, "t_end")
-        state = RunState(start, u.field, frame_of(u), start, end, _save_times(save_at, start, end))
-        watchers = _trackers(trackers, progress)
+        times = _save_times(save_at, start, end, _regular_times(save_every, start, end))
+        state = RunState(start, u.field, frame_of(u), start, end, times)
+        watchers, raises = as_trackers(trackers, progress), _raises(on_interrupt)
         with single_thread:
             run = Run(self._settings(given_names(u.grid)), state, self._engine, self._adapt)
             self._begin(run, u)
-            return run.complete(watchers)
+            return run.complete(watchers, raises)
 
     def resume(
         self,
@@ -128,21 +156,27 @@ class CoordinateAdaptiveSolver:
         save_at: ArrayLike | None = None,
         trackers: Trackers = None,
         *,
-        progress: bool = False,
+        save_every: float | None = None,
+        progress: bool | None = None,
+        on_interrupt: str = "return",
     ) -> Solution:
         """Go on from where `solution` stopped: to its own end, or to a new `t_end`.
 
         The result includes the earlier states and history. Use the settings of the first run.
+        `save_every` counts from the start of the first run.
         """
         if not isinstance(solution, Solution) or solution._state is None:
             raise TypeError(
                 f"resume needs a Solution that a solver made, got {type(solution).__name__}"
             )
+        self._require_settings()
         state = solution._state.copy()
         unprepared = state.t_end == state.t_start
         end = state.t_end if t_end is None else checks.real_number(t_end, "t_end")
         wanted = [t for t in state.pending[:-1] if t < end] if save_at is None else save_at
-        times = _save_times(wanted, min(state.t_start, state.time), end)
+        regular = _regular_times(save_every, state.t_start, end)
+        times = _save_times(wanted, min(state.t_start, state.time), end, regular)
+        watchers, raises = as_trackers(trackers, progress), _raises(on_interrupt)
         _save_times(None, state.time, end)
         state.t_end, state.pending = end, [t for t in times if t > state.time]
         with single_thread:
@@ -150,7 +184,7 @@ class CoordinateAdaptiveSolver:
             run = Run(settings, state, self._engine, self._adapt, solution)
             if unprepared:
                 self._begin(run, run.u)
-            return run.complete(_trackers(trackers, progress))
+            return run.complete(watchers, raises)
 
     def _begin(self, run: Run, u: RidgeTensor) -> None:
         if run.state.t_end > run.state.time:

@@ -11,7 +11,7 @@ from coordflow.fields import FTTField
 from coordflow.fields.checks import DEFAULT_TOL
 from coordflow.ridge.tensor import RidgeTensor
 from coordflow.solvers import choice
-from coordflow.solvers.base import CoordinateAdaptiveSolver, Trackers
+from coordflow.solvers.base import CoordinateAdaptiveSolver
 from coordflow.solvers.explicit.engine import ExplicitEngine
 from coordflow.solvers.explicit.steering import steer
 from coordflow.solvers.explicit.stepping import Plan
@@ -19,6 +19,7 @@ from coordflow.solvers.preparation import prepare, revisit
 from coordflow.solvers.run import Run
 from coordflow.solvers.schemes import RungeKutta
 from coordflow.solvers.solution import Solution
+from coordflow.solvers.trackers import Trackers
 
 # Steering looks no closer than this many times the truncation, so that it does not follow noise.
 _ABOVE_NOISE = 20
@@ -81,13 +82,25 @@ def solve(
     trackers: Trackers = None,
     *,
     t_start: float = 0.0,
-    progress: bool = False,
+    save_every: float | None = None,
+    progress: bool | None = None,
+    on_interrupt: str = "return",
     **options: Any,
 ) -> Solution:
     """Solve `pde` from `u0` to `t_end`, with a relative L² error of about `tol`.
 
     This runs a `PerStepSolver`, which takes any further `options`. Among them,
-    ``scheme="lawson5"`` forces explicit steps.
+    ``scheme="lawson5"`` forces explicit steps. The other arguments are those of
+    `CoordinateAdaptiveSolver.solve`.
     """
     solver = PerStepSolver(pde, tol=tol, **options)
-    return solver.solve(u0, t_end, save_at, trackers, t_start=t_start, progress=progress)
+    return solver.solve(
+        u0,
+        t_end,
+        save_at,
+        trackers,
+        t_start=t_start,
+        save_every=save_every,
+        progress=progress,
+        on_interrupt=on_interrupt,
+    )

@@ -11,7 +11,7 @@ from functools import cached_property
 
 import numpy as np
 
-from coordflow.errors import CoordflowError
+from coordflow.errors import AccuracyWarning, CoordflowError, warn_accuracy
 from coordflow.fields import FTTField
 from coordflow.fields.access import cores_of, schmidt_of, wrap
 from coordflow.fields.grid import named
@@ -184,10 +184,10 @@ class Run:
             np.array(times), states, reason, History(records), tuple(self.guard.warnings), state
         )
 
-    def complete(self, trackers: Sequence[Tracker]) -> Solution:
+    def complete(self, trackers: Sequence[Tracker], raise_interrupt: bool) -> Solution:
         """Run to the end. An error carries the solution so far as its `solution` attribute."""
         reason = StopReason.FINISHED
-        failure: Exception | None = None
+        failure: BaseException | None = None
         try:
             self._loop(trackers)
         except StopIteration as stop:
@@ -195,11 +195,8 @@ class Run:
             *_, (frame, _) = traceback.walk_tb(stop.__traceback__)
             ours = frame.f_globals.get("__name__", "").startswith("coordflow.")
             reason, failure = (StopReason.FAILED, stop) if ours else (StopReason.STOPPED, None)
-        except KeyboardInterrupt:
-            reason = StopReason.INTERRUPTED
-            logger.warning(
-                "interrupted at t = %.6g; returning the solution so far", self._sound[0].time
-            )
+        except KeyboardInterrupt as interrupt:
+            reason, failure = StopReason.INTERRUPTED, interrupt if raise_interrupt else None
         except Exception as error:
             reason, failure = StopReason.FAILED, error
         solution = self.solution(reason)
@@ -208,6 +205,15 @@ class Run:
         )
         for tracker in trackers:
             tracker.finish(solution)
+        if reason == StopReason.INTERRUPTED and failure is None:
+            try:
+                warn_accuracy(
+                    f"interrupted at t = {solution.times[-1]:.6g}, so this solution ends before "
+                    f"t_end = {self.state.t_end:g}. resume() goes on from there. To have Ctrl-C "
+                    "end a whole loop of solves, pass on_interrupt='raise'."
+                )
+            except AccuracyWarning as promoted:
+                failure = promoted
         if failure is not None:
             failure.solution = solution  # type: ignore[attr-defined]
             failure.add_note(

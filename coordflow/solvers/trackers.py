@@ -3,12 +3,18 @@
 from __future__ import annotations
 
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
+from contextvars import ContextVar
 from typing import Any
 
 from coordflow.fields import checks
 from coordflow.ridge.tensor import RidgeTensor
 from coordflow.solvers.solution import Solution, SolverStep
+
+#: Set while runs are part of something that reports its own progress.
+QUIET: ContextVar[bool] = ContextVar("coordflow_quiet", default=False)
+# A run that nobody asked to watch shows its bar after so many seconds.
+_PATIENCE = 2.0
 
 
 class Progress:
@@ -49,6 +55,9 @@ class Tracker:
         """Called once, however the run ends."""
 
 
+Trackers = Tracker | Callable[..., Any] | Iterable[Tracker | Callable[..., Any]] | None
+
+
 class CallbackTracker(Tracker):
     """Calls ``function(u, t)``, and collects `times` and what it returns in `values`."""
 
@@ -67,22 +76,35 @@ class CallbackTracker(Tracker):
         self.times.append(progress.time)
 
 
-class ProgressBar(Tracker):
-    """A bar in a terminal or a notebook. It is quiet where standard error is a pipe or a file."""
+def _is_watched() -> bool:
+    """Whether standard error is a terminal or a notebook's cell."""
+    if type(sys.stderr).__module__.startswith("ipykernel"):
+        return True
+    return hasattr(sys.stderr, "isatty") and sys.stderr.isatty()
 
-    def __init__(self) -> None:
+
+class ProgressBar(Tracker):
+    """A bar in a terminal or a notebook, once a run has lasted `delay` seconds.
+
+    It is quiet where standard error is a pipe or a file.
+    """
+
+    def __init__(self, delay: float = 0.0) -> None:
         super().__init__()
+        self.delay = checks.positive(delay, "delay", zero=True)
         self._bar: Any = None
 
     def start(self, progress: Progress) -> None:
         from tqdm import tqdm
 
-        notebook = type(sys.stderr).__module__.startswith("ipykernel")
         self._origin = progress.time
         self._bar = tqdm(
             total=progress.t_end - progress.time,
             bar_format="{percentage:3.0f}%|{bar}| {elapsed}<{remaining}{postfix}",
-            disable=False if notebook else None,
+            disable=not _is_watched(),
+            delay=self.delay,
+            # Steps differ in length by orders of magnitude, so any of them may redraw the bar.
+            miniters=0,
         )
 
     def update(self, progress: Progress) -> None:
@@ -95,3 +117,16 @@ class ProgressBar(Tracker):
         if self._bar is not None:
             self._bar.close()
             self._bar = None
+
+
+def as_trackers(trackers: Trackers, progress: bool | None) -> list[Tracker]:
+    """What was given, with a bar if `progress` asks for one or leaves it open."""
+    given = list(trackers) if isinstance(trackers, Iterable) else [trackers] if trackers else []
+    result = [t if isinstance(t, Tracker) else CallbackTracker(t) for t in given]
+    if progress is None:
+        wanted = _is_watched() and not QUIET.get()
+        if wanted and not any(isinstance(tracker, ProgressBar) for tracker in result):
+            result.append(ProgressBar(_PATIENCE))
+    elif progress:
+        result.append(ProgressBar())
+    return result

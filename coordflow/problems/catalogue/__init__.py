@@ -1,11 +1,11 @@
 """The problems by name. E1 to E7 are the experiments of Dektor and Venturi (arXiv 2207.11955)."""
 
-import difflib
 import inspect
 from collections.abc import Callable
 from functools import lru_cache
 from typing import Any
 
+from coordflow.errors import near_miss
 from coordflow.problems.catalogue import (
     advection,
     dynamics,
@@ -75,8 +75,8 @@ def get(name: str, **parameters: Any) -> Problem:
                 takes = " and ".join(allowed) or "no parameters"
                 raise TypeError(f"{known} takes {takes}, not {', '.join(unknown)}")
             return _built(build, **parameters)
-    nearest = difflib.get_close_matches(wanted, names(), n=1)
-    hint = f"did you mean {nearest[0]!r}?" if nearest else f"choose from {', '.join(names())}"
+    nearest = near_miss(wanted, names())
+    hint = f"did you mean {nearest!r}?" if nearest else f"choose from {', '.join(names())}"
     raise ValueError(f"no problem is called {name!r}: {hint}")
 
 
