@@ -39,6 +39,13 @@ def _range(matrix: Array, allowed: float, guess: int, most: int) -> tuple[Array,
     return basis, 0.0
 
 
+def _condition(lower: Array) -> float:
+    """The condition number of a lower triangle in the 1-norm. SciPy has dtrcon only from 1.15."""
+    lapack = scipy.linalg.lapack
+    inverse, singular = lapack.dtrtri(lower, lower=1)
+    return math.inf if singular else lapack.dlange("1", lower) * lapack.dlange("1", inverse)
+
+
 def _graded_singular(rows: Array) -> tuple[Array, Array]:
     """Left singular vectors and values of rows that differ in size but are far from dependent.
 
@@ -48,7 +55,7 @@ def _graded_singular(rows: Array) -> tuple[Array, Array]:
     sizes = np.sqrt(np.diag(gram))
     if sizes.min() > 1e-140:
         lower, failed = scipy.linalg.lapack.dpotrf(gram / sizes / sizes[:, None], lower=1)
-        if not failed and scipy.linalg.lapack.dtrcon(lower, uplo="L")[0] > 1e-6:
+        if not failed and _condition(lower) < 1e6:
             return svd(sizes[:, None] * lower)[:2]
     return left_singular(rows)
 

@@ -14,6 +14,7 @@ from functools import cached_property
 import numpy as np
 import scipy
 
+from coordflow.errors import NotFiniteError
 from coordflow.kernels.linalg import Array, Indices
 from coordflow.kernels.terms import Sum
 from coordflow.reduction.geometry import Geometry, Mask
@@ -39,6 +40,23 @@ def conjugate_gradients(
         size, previous = np.vdot(residual, turned), size
         direction = turned + size / previous * direction
     return solution
+
+
+def damped_cholesky(matrix: Array, damping: float) -> Array:
+    """The upper Cholesky factor of `matrix` plus `damping` times the identity.
+
+    Where roundoff has left that indefinite, the damping grows until it is safely positive.
+    """
+    if not np.isfinite(matrix).all():
+        raise NotFiniteError("the equations for a change of frame hold NaN or inf")
+    unit = np.eye(len(matrix))
+    while True:
+        factor, failed = scipy.linalg.lapack.dpotrf(matrix + damping * unit)
+        if not failed:
+            return factor
+        # Damping that only just sufficed would leave the matrix nearly singular.
+        lowest = np.linalg.eigvalsh(matrix, "U")[0]
+        damping = max(2 * damping, -2 * lowest, 1e-13 * np.abs(matrix).max()) or 1.0
 
 
 class NormalEquations:
@@ -108,8 +126,7 @@ class NormalEquations:
                 inside = (self._inside(k)[a, b] * np.sqrt(self._weights(k)[0])).reshape(len(a), -1)
                 block += inside @ inside.T
             matrix[entries[:, None], entries] += block
-        matrix += np.diag(self.damping + 1e-13 * np.diag(matrix).max() + np.zeros(d * d))
-        return scipy.linalg.lapack.dpotrf(matrix)[0]
+        return damped_cholesky(matrix, self.damping + 1e-13 * np.diag(matrix).max())
 
     def _multiply(self, matrix: Array) -> Array:
         geometry, result = self.geometry, self.damping * matrix
