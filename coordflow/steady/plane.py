@@ -68,7 +68,8 @@ def _upwind_inverse(terms: Terms, grid: Grid, frame: Frame, shift: float | Array
         entries.append((up + down + lost, here, here))
         entries += [(-up, np.roll(here, -1, axis=0), here), (-down, np.roll(here, 1, axis=0), here)]
     values, rows, columns = (np.concatenate([p.ravel() for p in part]) for part in zip(*entries))
-    matrix = scipy.sparse.csc_array((values, (rows, columns)))
+    # SciPy 1.11 factorises only a matrix whose indices are C ints.
+    matrix = scipy.sparse.csc_array((values, (rows.astype(np.intc), columns.astype(np.intc))))
     roots = np.sqrt(np.outer(*(axis.weights for axis in grid.axes))).ravel()
 
     @lru_cache(maxsize=_FACTORISATIONS)

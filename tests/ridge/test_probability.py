@@ -116,7 +116,8 @@ def test_orthants_against_scipy(d, count, most):
     ends, accuracy = 1 - 0.2 * np.arange(count), 1e-7 if count < 6 else 1e-5
     p = u.probability(" and ".join(f"x{k + 1} < {end}" for k, end in enumerate(ends)))
     own = mean[:count], covariance[:count, :count]
-    truth = stats.multivariate_normal(*own, abseps=accuracy, releps=accuracy, seed=0).cdf(ends)
+    normal = type(stats.multivariate_normal)(seed=0)
+    truth = normal.cdf(ends, *own, abseps=accuracy, releps=accuracy)
     assert abs(p - truth) < p.error + 3 * accuracy
     assert p.error < most * p
 

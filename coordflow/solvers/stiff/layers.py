@@ -42,7 +42,7 @@ def begin(state: RunState, speed: Array, diffusion: Array, level: float) -> Grid
     grace = _GRACE / max(pace(field, speed, diffusion), 1 / (state.pending[0] - state.time))
     state.walls.grace_from, state.walls.grace = state.time, grace
     sizes = np.array([profile.faces for profile in profiles_of(field)])
-    walls = np.array(field.grid.walls)
+    walls = np.array(field.grid.walls, object)
     touching, cut = (sizes * walls.astype(bool)).max(axis=1), sizes * (walls == ABSORBING)
     crossing = np.sqrt(diffusion) / [axis.length for axis in axes]
     for k, axis in enumerate(axes):
