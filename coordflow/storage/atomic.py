@@ -7,8 +7,9 @@ import shutil
 import signal
 import threading
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
+from typing import Any
 
 PathLike = str | os.PathLike[str]
 
@@ -35,19 +36,26 @@ def require_writable(path: PathLike) -> Path:
 
 
 @contextmanager
-def delaying_ctrl_c() -> Iterator[None]:
-    """Hold Ctrl-C back until the block ends. In h5py it often hits a finaliser, and is lost."""
-    handler, received = signal.getsignal(signal.SIGINT), []
-    if not callable(handler) or threading.current_thread() is not threading.main_thread():
+def delaying_signals() -> Iterator[None]:
+    """Hold Ctrl-C and every other signal that has a Python handler back until the block ends.
+
+    What a handler raises inside h5py is lost in a finaliser, or fails one of HDF5's writes.
+    """
+    received: dict[int, Any] = {}
+
+    def deliver(number: int, handler: Any) -> None:
+        if number in received:
+            handler(number, received.pop(number))
+
+    # A stack runs every callback even if one raises. All handlers are back before any is called.
+    with ExitStack() as deliveries, ExitStack() as restorations:
+        if threading.current_thread() is threading.main_thread():
+            for number in signal.valid_signals():
+                if callable(handler := signal.getsignal(number)):
+                    deliveries.callback(deliver, number, handler)
+                    restorations.callback(signal.signal, number, handler)
+                    signal.signal(number, received.__setitem__)
         yield
-        return
-    signal.signal(signal.SIGINT, lambda *arguments: received.append(arguments))
-    try:
-        yield
-    finally:
-        signal.signal(signal.SIGINT, handler)
-        if received:
-            handler(*received[0])
 
 
 @contextmanager
@@ -63,5 +71,10 @@ def replacing(path: PathLike) -> Iterator[Path]:
         if target.exists():
             shutil.copymode(target, temporary)
         os.replace(temporary, target)
+    except OSError as error:
+        if error.errno is None:
+            raise
+        kept = ". The earlier file is unchanged" if target.exists() else ""
+        raise OSError(error.errno, f"cannot write {path}: {error.strerror}{kept}") from None
     finally:
         temporary.unlink(missing_ok=True)

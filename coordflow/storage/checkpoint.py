@@ -17,16 +17,33 @@ from coordflow.storage.files import checked_metadata, load, save
 logger = logging.getLogger("coordflow")
 
 
-def _continues(solution: Solution, path: Path) -> bool:
-    """Whether `solution` has passed through the last step that the file holds."""
-    try:
-        earlier = load(path)
-    except ValueError:
-        return False
-    if not isinstance(earlier, Solution) or not 0 < len(earlier.history) <= len(solution.history):
+def _continues(solution: Solution, earlier: Solution) -> bool:
+    """Whether `solution` has passed through the last step of `earlier`."""
+    if not 0 < len(earlier.history) <= len(solution.history):
         return False
     theirs, ours = earlier.history[-1], solution.history[len(earlier.history) - 1]
     return (theirs.time, theirs.norm, theirs.shape) == (ours.time, ours.norm, ours.shape)
+
+
+def _require_continued(solution: Solution, path: Path) -> None:
+    """Refuse a file that holds anything but an earlier part of `solution`."""
+    try:
+        earlier = load(path)
+    except ValueError as error:
+        # A file that this release cannot read may be sound, so nothing here advises replacing it.
+        reason = str(error).rstrip(".")
+        raise FileExistsError(f"{reason}. It is left as it is: choose another path.") from error
+    if not isinstance(earlier, Solution):
+        raise FileExistsError(
+            f"{path} holds a saved {type(earlier).__name__}, not a run. Choose another path."
+        )
+    if not _continues(solution, earlier):
+        resume = "Go on from it with solver.resume(cf.load(path)), or choose"
+        raise FileExistsError(
+            f"{path} holds a run that this one does not continue. "
+            f"{'Choose' if earlier._state is None else resume} another path. "
+            "To discard that run, pass overwrite=True."
+        )
 
 
 class Checkpoint(Tracker):
@@ -65,11 +82,8 @@ class Checkpoint(Tracker):
 
     def start(self, progress: Progress) -> None:
         solution = progress.solution()
-        if self.path.exists() and not (self._overwrite or _continues(solution, self.path)):
-            raise FileExistsError(
-                f"{self.path} holds something that this run does not continue. Go on from it "
-                "with solver.resume(cf.load(path)), choose another path, or pass overwrite=True."
-            )
+        if self.path.exists() and not self._overwrite:
+            _require_continued(solution, self.path)
         save(self.path, solution, metadata=self._metadata)
         self.writes, self.error = self.writes + 1, None
         self._origin = solution.history[0].time
@@ -96,6 +110,6 @@ class Checkpoint(Tracker):
         try:
             save(self.path, solution, metadata=self._metadata)
             self.writes, self.error = self.writes + 1, None
-        except (OSError, RuntimeError) as error:  # h5py may report a full disk with either
+        except OSError as error:
             self.error = error
             logger.error("the checkpoint at t = %.6g was not saved: %s", solution.times[-1], error)

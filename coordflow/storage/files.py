@@ -2,11 +2,11 @@
 
 from __future__ import annotations
 
+import reprlib
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
-from typing import Any
-
-import numpy as np
+from traceback import clear_frames
+from typing import Any, BinaryIO
 
 from coordflow.errors import CoordflowError
 from coordflow.fields import FTTField
@@ -14,8 +14,9 @@ from coordflow.reduction import Reduction
 from coordflow.ridge import RidgeTensor
 from coordflow.solvers import Solution
 from coordflow.storage import hdf5, results, tensors
-from coordflow.storage.atomic import PathLike, as_path, delaying_ctrl_c, replacing
+from coordflow.storage.atomic import PathLike, as_path
 from coordflow.storage.hdf5 import Entry
+from coordflow.storage.writing import creating
 
 Saveable = FTTField | RidgeTensor | Reduction | Solution
 
@@ -45,31 +46,28 @@ def checked_metadata(metadata: Mapping[str, str] | None) -> dict[str, str]:
     """`metadata`, if it maps text to text."""
     if metadata is None:
         return {}
-    if not isinstance(metadata, Mapping) or not all(
-        isinstance(text, str) and "\0" not in text for pair in metadata.items() for text in pair
-    ):
-        raise TypeError(f"metadata must map text to text, got {metadata!r}")
+    if not isinstance(metadata, Mapping):
+        raise TypeError(f"metadata must map text to text, got {type(metadata).__name__}")
+    for pair in metadata.items():
+        if not all(isinstance(text, str) and "\0" not in text for text in pair):
+            raise TypeError(
+                "metadata must map text to text without null characters, "
+                f"but has the entry {reprlib.repr(pair)}"
+            )
     return dict(metadata)
 
 
 def save(path: PathLike, obj: Saveable, *, metadata: Mapping[str, str] | None = None) -> None:
     """Write a field, a ridge tensor, a reduction or a solution to an HDF5 file.
 
-    An existing file is replaced only once the new one is complete. `metadata` is your own text
-    by name, which `read_metadata` gives back.
+    An existing file is replaced only once the new one is complete: a write that fails raises an
+    OSError and leaves it as it was. `metadata` is your own text by name, which `read_metadata`
+    gives back.
     """
-    import h5py
-
     path, kind, notes = as_path(path), kind_of(obj), checked_metadata(metadata)
-    # HDF5 1.10's layout has checksums on its own structures. Nobody else knows the temporary
-    # name, and many cluster file systems cannot lock.
-    with (
-        delaying_ctrl_c(),
-        replacing(path) as temporary,
-        h5py.File(temporary, "x", libver=("v110", "v110"), locking=False) as file,
-    ):
+    with creating(path) as file:
         hdf5.put_attributes(file, format="coordflow", version=VERSION, kind=kind)
-        hdf5.put_map(file, "metadata", notes, np.array([*notes.values()], dtype=str))
+        hdf5.put_map(file, "metadata", notes, [*notes.values()])
         _KINDS[kind][1](file, obj)
 
 
@@ -80,24 +78,34 @@ def _blaming(path: PathLike) -> Iterator[None]:
         yield
     except CoordflowError:
         raise
-    except (OSError, LookupError, RuntimeError, TypeError, ValueError) as error:
+    except (OSError, LookupError, OverflowError, RuntimeError, TypeError, ValueError) as error:
         state = "truncated" if "truncated" in str(error) else "damaged or inconsistent"
         raise ValueError(f"{path} is {state}: {error}") from error
 
 
-@contextmanager
-def _opened(path: PathLike) -> Iterator[Entry]:
+def _as_hdf5(raw: BinaryIO, path: PathLike) -> Entry:
+    """HDF5 gets the open file and not its name. It then takes no lock, which many cluster file
+    systems lack, and does not clash with a handle that this process has on the same file.
+    """
     import h5py
 
-    with open(as_path(path), "rb") as raw:
-        start = raw.read(_SUPERBLOCK)
+    start = raw.read(_SUPERBLOCK)
     if not _SIGNATURE.startswith(start[: len(_SIGNATURE)]):
         raise ValueError(f"{path} is not a coordflow file: it is not in HDF5 format")
     if len(start) < _SUPERBLOCK:
         raise ValueError(f"{path} is truncated: it has only {len(start)} bytes")
     with _blaming(path):
-        file = h5py.File(as_path(path), "r", locking=False)
-    with file:
+        try:
+            return h5py.File(raw, "r")
+        except Exception as error:
+            # These frames hold HDF5's reference to `raw`, which must not outlive the interpreter.
+            clear_frames(error.__traceback__)
+            raise
+
+
+@contextmanager
+def _opened(path: PathLike) -> Iterator[Entry]:
+    with open(as_path(path), "rb") as raw, _as_hdf5(raw, path) as file:
         with _blaming(path):
             label = file.attrs.get("format")
             ours = isinstance(label, str | bytes) and label in ("coordflow", b"coordflow")
@@ -125,4 +133,4 @@ def load(path: PathLike) -> Any:
 def read_metadata(path: PathLike) -> dict[str, str]:
     """The `metadata` that was given to `save`."""
     with _opened(path) as file:
-        return hdf5.get_map(file, "metadata", "SO")
+        return hdf5.get_map(file, "metadata", str)

@@ -24,6 +24,19 @@ def _write_history(group: Entry, history: History[Any]) -> None:
         hdf5.put_array(holder, name, history[name], compress=True)
 
 
+def _layout(name: str, ndim: int) -> tuple[tuple[int, ...], str]:
+    """The shape of one record's entry in a column, and the NumPy kinds that it may have."""
+    if name.endswith("ranks"):
+        return (ndim + 1,), "iu"
+    return {
+        "shape": ((ndim,), "iu"),
+        "gamma": ((ndim, ndim), "fiu"),
+        "shift": ((ndim,), "fiu"),
+        "absorbed": ((ndim, 2), "fiu"),
+        "reduced": ((), "b"),
+    }.get(name, ((), "fiu"))
+
+
 def _entries(column: NDArray[Any]) -> list[Any]:
     """A column as a record holds it: single values, tuples of integers, or read-only arrays."""
     if column.ndim == 1:
@@ -35,17 +48,18 @@ def _entries(column: NDArray[Any]) -> list[Any]:
 
 
 def _read_history(group: Entry, record: Any, ndim: int) -> History[Any]:
-    """Columns go by name. One that was introduced after the file was written gets its default."""
+    """Columns go by name. One that the file lacks gets its default; an unknown one is not read."""
     holder = hdf5.member(group, "history")
     length, columns = hdf5.attribute(holder, "length", int), {}
-    shapes = {"ranks": (ndim + 1,), "shape": (ndim,), "gamma": (ndim, ndim), "shift": (ndim,)}
-    shapes["absorbed"] = (ndim, 2)
-    for name in hdf5.attribute(holder, "columns", str).split():
-        shape = (length, *shapes[name]) if name in shapes else None
-        column = hdf5.array(holder, name, shape, "biufSO", finite=False)
-        hdf5.require(len(column) == length, holder, f"has {len(column)} of {length} {name} entries")
-        columns[name] = _entries(column)
-    hdf5.require(columns or not length, holder, "has no columns")
+    names = hdf5.attribute(holder, "columns", str).split()
+    hdf5.require(names or not length, holder, "has no columns")
+    for name in names:
+        if name in record._fields:
+            shape, kinds = _layout(name, ndim)
+            columns[name] = _entries(hdf5.array(holder, name, (length, *shape), kinds, False))
+        else:
+            rows = hdf5.dataset(holder, name, None).shape[0]
+            hdf5.require(rows == length, holder, f"has {rows} of {length} {name} entries")
     if "absorbed" not in columns:
         # Version 1 has no walls, so nothing has left through one.
         columns["absorbed"] = _entries(np.zeros((length, ndim, 2)))
@@ -98,7 +112,7 @@ def _read_state(group: Entry, time: float, ndim: int) -> RunState:
         pinned=hdf5.array(group, "pinned", (None,), "iu").tolist(),
         past=hdf5.get_list(group, "past", _read_past),
     )
-    run_state.restore(state, hdf5.get_map(group, "memory", "f"))
+    run_state.restore(state, hdf5.get_map(group, "memory", float))
     ahead = [state.t_start, state.time, *state.pending]
     rules = {
         "is not at the last of the times": state.time == time,
@@ -117,7 +131,7 @@ def write_solution(group: Entry, solution: Solution) -> None:
     hdf5.put_attributes(group, stop_reason=str(solution.stop_reason))
     hdf5.put_array(group, "times", np.asarray(solution.times, dtype=float))
     hdf5.put_list(group, "states", solution.states, tensors.write_ridge)
-    hdf5.put_array(group, "warnings", np.array(solution.warnings, dtype=str))
+    hdf5.put_texts(group, "warnings", solution.warnings)
     _write_history(group, solution.history)
     if solution._state is not None:
         _write_state(group.create_group("run"), solution._state)

@@ -70,7 +70,7 @@ def write_field(group: Entry, field: FTTField) -> None:
             raise ValueError(f"core {k} holds NaN or inf, so the field cannot be saved")
         _write_axis(hdf5.put_array(cores, str(k), core), axis)
     if names := given_names(field.grid):
-        hdf5.put_array(group, "names", np.array(names, dtype=str))
+        hdf5.put_texts(group, "names", names)
     # Reducers sample a known formula afresh, so without it a loaded field would reduce less well.
     if field._source is not None and (text := formula(field._source[0])):
         hdf5.put_attributes(group, formula=text, formula_tol=field._source[1])

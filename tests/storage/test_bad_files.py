@@ -70,7 +70,19 @@ def test_missing(tmp_path):
         ("states/0/gamma", [[1.0, 2], [2, 4]], "singular gamma"),
         ("states/0/shift", np.zeros(3), "/states/0/shift has shape"),
         ("states/0@summand", "__import__('os')", "unknown name"),
-        ("history/mass", [1.0], "1 of 6 mass entries"),
+        ("history/mass", [1.0], r"/history/mass has shape \(1,\), where \(6,\)"),
+        ("history/mass", np.ones((6, 2)), r"/history/mass has shape \(6, 2\)"),
+        ("history/mass", np.array([b"=1+1"] * 6), "holds text, not real numbers"),
+        ("history/time", ["=1+1"] * 6, "holds text, not real numbers"),
+        ("history/shift", np.array([[b"=1+1"] * 2] * 6), "holds text, not real numbers"),
+        ("history/reduced", np.full(6, 0.5), "not truth values"),
+        ("history/stored_ranks", np.ones((6, 3)), "not integers"),
+        ("history/rhs_ranks", np.ones((6, 9), int), "/history/rhs_ranks has shape"),
+        ("history@columns", "time /times", "names the path '/times'"),
+        ("history@length", -1, "has shape"),
+        ("warnings", np.frombuffer(b"one\0tw", np.uint8), "ends in the middle of a text"),
+        ("warnings", np.frombuffer(b"\xff\0", np.uint8), "can't decode"),
+        ("warnings", [1.0], "holds float64, not text"),
         ("history/mass", None, "has no 'mass'"),
         ("history/ranks", np.ones((6, 2), int), "/history/ranks has shape"),
         ("run@time", 0.3, "not at the last of the times"),
@@ -91,6 +103,16 @@ def test_inconsistent(path, place, value, message):
             holder[key] = value
             file[name or "/"].attrs.update(kept)
     with pytest.raises(ValueError, match=rf"run\.h5 is damaged or inconsistent: .*{message}"):
+        cf.load(path)
+
+
+def test_no_column_is_read_from_another_file(path, tmp_path):
+    with h5py.File(tmp_path / "other.h5", "w") as file:
+        file["time"] = np.arange(6.0)
+    with h5py.File(path, "r+") as file:
+        file["history/o"] = h5py.ExternalLink(str(tmp_path / "other.h5"), "/")
+        file["history"].attrs["columns"] = "time o/time"
+    with pytest.raises(ValueError, match="names the path 'o/time'"):
         cf.load(path)
 
 

@@ -1,10 +1,12 @@
 """Checkpoints: when they are written, and that a run goes on from one as if it had not stopped."""
 
 import itertools
+import re
 import runpy
 import subprocess
 import sys
 
+import h5py
 import numpy as np
 import pytest
 
@@ -107,6 +109,9 @@ def test_it_writes_however_the_run_ends(run, tmp_path, stop_after, error, reason
     if reason == "failed":
         with pytest.raises(error):
             run(*trackers)
+    elif reason == "interrupted":
+        with pytest.warns(cf.AccuracyWarning, match="interrupted at"):
+            run(*trackers)
     else:
         run(*trackers)
     loaded = cf.load(tmp_path / "a.h5")
@@ -115,16 +120,39 @@ def test_it_writes_however_the_run_ends(run, tmp_path, stop_after, error, reason
 
 
 def test_running_a_script_again_does_not_wipe_its_checkpoint(run, tmp_path, stop_after):
-    path, notes = tmp_path / "a.h5", tmp_path / "notes.txt"
+    path = tmp_path / "a.h5"
     run(cf.Checkpoint(path))
-    notes.write_text("not a result")
-    for existing in path, notes:
-        before = existing.read_bytes()
-        with pytest.raises(FileExistsError, match=r"resume.*overwrite=True"):
-            run(cf.Checkpoint(existing))
-        assert existing.read_bytes() == before
+    before = path.read_bytes()
+    with pytest.raises(FileExistsError, match=r"resume.*overwrite=True"):
+        run(cf.Checkpoint(path))
+    assert path.read_bytes() == before
     run(cf.Checkpoint(path, overwrite=True), stop_after(0.15))
     assert cf.load(path).times == pytest.approx([0.2])
+
+
+def test_a_file_that_holds_no_run_is_named_for_what_it_is(run, u0, tmp_path):
+    (tmp_path / "notes").write_text("not a result")
+    cf.save(tmp_path / "field", u0)
+    cf.save(tmp_path / "newer", u0)
+    with h5py.File(tmp_path / "newer", "r+") as file:
+        file.attrs["version"] = 99
+    for name, cause in ("notes", "not in HDF5"), ("field", "FTTField"), ("newer", "99"):
+        before = (tmp_path / name).read_bytes()
+        with pytest.raises(FileExistsError, match=cause) as caught:
+            run(cf.Checkpoint(tmp_path / name))
+        assert not re.search("overwrite|resume", str(caught.value))
+        assert (tmp_path / name).read_bytes() == before
+
+
+@pytest.mark.parametrize("mode", ["r", "r+"])
+def test_a_run_resumes_while_its_file_is_open_in_h5py(run, tmp_path, stop_after, mode):
+    path = tmp_path / "a.h5"
+    run(cf.Checkpoint(path), stop_after(0.35))
+    solver = cf.FixedFrameSolver(cf.PDE("laplace(u)"), dt=0.1)
+    with h5py.File(path, mode) as file:
+        solver.resume(cf.load(path), trackers=cf.Checkpoint(path))
+        assert file["times"][-1] == pytest.approx(0.4)
+    assert cf.load(path).final([1.0]) == pytest.approx([np.exp(-1) * np.sin(1)], rel=1e-5)
 
 
 def test_a_write_that_fails_does_not_end_the_run(run, tmp_path, caplog):

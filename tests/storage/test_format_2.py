@@ -1,7 +1,7 @@
 """Walls, names and absorbed mass in files, exports and sweeps.
 
-The first release of format 2 wrote ``walls-unfinished-v2.h5`` from ``run(0.5, trackers=halt)``. Do
-not write it anew.
+``walls-unfinished-v2.h5`` holds ``run(0.5, trackers=halt)``. It stands for the files of format 2
+that users have, so do not write it anew.
 """
 
 import shutil
@@ -80,7 +80,7 @@ def test_a_formula_is_saved_by_the_numbers_of_its_axes(tmp_path):
     ("damage", "message"),
     [
         (lambda s: s["cores/0"].attrs.create("upper_wall", "sticky"), "unknown wall 'sticky'"),
-        (lambda s: s["names"].write_direct(np.array([b"a", b"a"], s["names"].dtype)), "distinct"),
+        (lambda s: s["names"].write_direct(np.frombuffer(b"a\0a\0", np.uint8)), "distinct"),
         (lambda s: s["gamma"].write_direct(np.array([[1, 0.5], [0, 1]])), "tilts"),
     ],
 )

@@ -71,7 +71,7 @@ def test_the_memory_keeps_its_names_and_drops_unknown_ones(unfinished, tmp_path,
     same(loaded, again(loaded))
     cf.save(tmp_path / "b.h5", loaded)
     with h5py.File(tmp_path / "b.h5") as file:
-        memory = hdf5.get_map(file["run"], "memory", "f")
+        memory = hdf5.get_map(file["run"], "memory", float)
     later = dict.fromkeys(["stiff_active", "stiff_grown", "stiff_harm", "rounded"], 0)
     later |= dict.fromkeys(["walls_grace_from", "walls_grace", "walls_largest_norm"], 0)
     np.testing.assert_equal(memory, MEMORY | later | {"stiff_strictness": 1})
@@ -123,11 +123,19 @@ def test_a_field_from_a_lambda_returns(u0, again, same):
 
 
 def test_metadata(mixed_field, tmp_path):
-    metadata = {"note": "naïve\n" * 20_000, "a/b": ""}
+    metadata = {"note": "naïve\n" * 20_000, "a/b": "", "": "c"}
     cf.save(tmp_path / "a.h5", mixed_field, metadata=metadata)
     assert cf.read_metadata(tmp_path / "a.h5") == metadata
-    with pytest.raises(TypeError, match="text to text"):
-        cf.save(tmp_path / "a.h5", mixed_field, metadata={"n": 3})
+    for wrong in 3, "a\0b":
+        with pytest.raises(TypeError, match=r"text to text.* entry \('n', .{1,9}\)$"):
+            cf.save(tmp_path / "a.h5", mixed_field, metadata=metadata | {"n": wrong})
+
+
+def test_one_long_text_does_not_pad_the_others(mixed_field, tmp_path):
+    metadata = {f"key {i}": "short" for i in range(200)} | {"k" * 10**5: "v" * 10**6}
+    cf.save(tmp_path / "a.h5", mixed_field, metadata=metadata)
+    assert (tmp_path / "a.h5").stat().st_size < 1.2e6
+    assert cf.read_metadata(tmp_path / "a.h5") == metadata
 
 
 @st.composite
