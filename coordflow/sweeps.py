@@ -6,7 +6,6 @@ import itertools
 import logging
 import re
 import signal
-import traceback
 from collections import deque
 from collections.abc import Callable, Generator, Iterable, Mapping
 from concurrent.futures import BrokenExecutor, Executor, Future
@@ -19,14 +18,25 @@ from typing import Any
 from coordflow.fields import checks
 from coordflow.history import StopReason
 from coordflow.solvers import Solution
+from coordflow.solvers.trackers import QUIET
 from coordflow.storage import load, read_metadata, save
 from coordflow.storage.atomic import PathLike, require_writable
 from coordflow.storage.fingerprint import fingerprint
+from coordflow.storage.parcels import (
+    Dumps,
+    Parcel,
+    by_name_or_value,
+    by_value,
+    explained,
+    pickler_of,
+)
 
 logger = logging.getLogger("coordflow")
 
 #: A result, and the text of an error or None.
 Outcome = tuple[Any, str | None]
+#: The same, as a worker sends it.
+Reply = tuple[Parcel, str | None]
 Outcomes = Generator[tuple[int, Outcome], None, None]
 
 _UNFINISHED = (StopReason.RUNNING, StopReason.INTERRUPTED, StopReason.FAILED)
@@ -64,29 +74,33 @@ def _label(parameters: Mapping[str, Any]) -> str:
     )
 
 
-def _explained(error: BaseException) -> str:
-    first = f"{type(error).__name__}: {error}".splitlines()[0]
-    return f"{first}\n{''.join(traceback.format_exception(error))}"
+def _attempt(function: Callable[..., Any], parameters: dict[str, Any]) -> Outcome:
+    token = QUIET.set(True)
+    try:
+        result = function(**parameters)
+    except (Exception, SystemExit) as error:
+        partial = getattr(error, "solution", None)
+        return partial if isinstance(partial, Solution) else None, explained(error)
+    finally:
+        QUIET.reset(token)
+    if isinstance(result, Solution) and result.stop_reason in _UNFINISHED:
+        return result, f"the solve is unfinished ({result.stop_reason})"
+    return result, None
 
 
 class _Task:
     """One call. Errors come back as text, because not every exception survives pickling."""
 
-    def __init__(self, function: Callable[..., Any], parameters: dict[str, Any]) -> None:
-        self.function, self.parameters = function, parameters
+    def __init__(self, function: Callable[..., Any], case: Case, dumps: Dumps | None) -> None:
+        self._call = Parcel((function, case.parameters), "the function or a parameter", dumps)
 
-    def __call__(self) -> Outcome:
-        try:
-            result = self.function(**self.parameters)
-        except (Exception, SystemExit) as error:
-            partial = getattr(error, "solution", None)
-            return partial if isinstance(partial, Solution) else None, _explained(error)
-        if isinstance(result, Solution) and result.stop_reason in _UNFINISHED:
-            return result, f"the solve is unfinished ({result.stop_reason})"
-        return result, None
+    def __call__(self) -> Reply:
+        call, error = self._call.open()
+        result, error = (None, error) if error else _attempt(*call)
+        return Parcel(result, "the result", by_name_or_value), error
 
 
-def _submit(executor: Executor, task: _Task, index: int, done: SimpleQueue[Any]) -> Future[Outcome]:
+def _submit(executor: Executor, task: _Task, index: int, done: SimpleQueue[Any]) -> Future[Reply]:
     """Start a task. When it ends, or if it cannot start, `done` gets its index and its future."""
     try:
         future = executor.submit(task)
@@ -97,19 +111,21 @@ def _submit(executor: Executor, task: _Task, index: int, done: SimpleQueue[Any])
     return future
 
 
-def _died(future: Future[Outcome]) -> bool:
+def _died(future: Future[Reply]) -> bool:
     error = None if future.cancelled() else future.exception()
     return isinstance(error, BrokenExecutor) or type(error).__name__ == "KilledWorker"
 
 
-def _outcome(future: Future[Outcome]) -> Outcome:
+def _outcome(future: Future[Reply]) -> Outcome:
     if future.cancelled():
         return None, "the executor cancelled the case"
     if (error := future.exception()) is None:
-        return future.result()
+        parcel, failure = future.result()
+        result, loss = parcel.open()
+        return result, failure or loss
     if _died(future):
         return None, f"a worker died, perhaps for lack of memory\n{error}"
-    return None, _explained(error)
+    return None, explained(error)
 
 
 def _on_executor(tasks: dict[int, _Task], executor: Executor) -> Outcomes:
@@ -249,7 +265,7 @@ def sweep(
     `cases` is a list of dicts, or one dict of lists for every combination. They run on `executor`,
     which is any ``concurrent.futures`` executor or a Dask client, or else in `workers` local
     processes (one a core). A case that fails is logged and returned with its `error`, and the
-    others go on. Ctrl-C returns what has finished.
+    others go on. Ctrl-C returns what has finished. Solves within a case show no bar unasked.
 
     With `folder`, each result must be something that `save` takes. It is written there at once,
     and a rerun of the same function on the same parameters reads it instead.
@@ -266,7 +282,8 @@ def sweep(
     store = None if folder is None else _Store(folder, function, results)
     if store is not None:
         results = [store.recall(index, case) for index, case in enumerate(results)]
-    tasks = {i: _Task(function, case.parameters) for i, case in enumerate(results) if not case.ok}
+    dumps = by_value if executor is None else pickler_of(executor)
+    tasks = {i: _Task(function, case, dumps) for i, case in enumerate(results) if not case.ok}
     outcomes = _in_processes(tasks, workers) if executor is None else _on_executor(tasks, executor)
     bar = tqdm(total=len(tasks), unit="case", disable=None if progress else True)
     try:

@@ -15,6 +15,7 @@ import numpy as np
 import pytest
 
 import coordflow as cf
+from coordflow.solvers.trackers import QUIET
 
 
 def heat(alpha, k=1, trackers=None):
@@ -70,15 +71,64 @@ def test_local_processes_outlive_an_error_and_a_death(tmp_path, caplog):
     assert set(tmp_path.iterdir()) == {case.path for case in good}
 
 
-def test_what_cannot_be_pickled_fails_alone():
-    def job(value):
-        return threading.Lock() if value == "lock" else (value, os.getpid())
+class Brittle:
+    """Can be pickled, but not unpickled."""
 
-    cases = cf.sweep(job, {"value": [threading.Lock(), "lock", 5]}, workers=1)
-    assert [case.ok for case in cases] == [False, False, True]
-    assert all("pickle" in case.error for case in cases[:2])
-    assert cases[2].result[0] == 5
-    assert cases[2].result[1] != os.getpid()
+    def __reduce__(self):
+        return int, ("brittle",)
+
+
+def make(value):
+    made = {"lock": threading.Lock(), "brittle": Brittle()}
+    return made.get(value, (os.getpid(), QUIET.get()))
+
+
+def assert_pickling_fails_alone(**where):
+    values = [threading.Lock(), Brittle(), "lock", "brittle", "sound"]
+    *failed, sound = cf.sweep(make, {"value": values}, **where)
+    assert [case.error.split(": ")[:2] for case in failed] == [
+        ["the function or a parameter cannot be pickled", "TypeError"],
+        ["the function or a parameter cannot be unpickled", "ValueError"],
+        ["the result cannot be pickled", "TypeError"],
+        ["the result cannot be unpickled", "ValueError"],
+    ]
+    process, quiet = sound.result
+    assert process != os.getpid()
+    assert quiet
+
+
+def test_what_cannot_be_pickled_or_unpickled_fails_alone():
+    assert_pickling_fails_alone(workers=1)
+
+
+@pytest.mark.slow
+def test_what_cannot_be_unpickled_does_not_break_a_users_pool():
+    with ProcessPoolExecutor(1, get_context("spawn")) as pool:
+        assert_pickling_fails_alone(executor=pool)
+
+
+def test_a_result_of_a_local_class_returns_as_that_class():
+    class Local:
+        pass
+
+    (case,) = cf.sweep(lambda: Local(), [{}], workers=1)
+    assert type(case.result) is Local
+
+
+def test_threads_pickle_nothing():
+    lock = threading.Lock()
+    with ThreadPoolExecutor(1) as pool:
+        (case,) = cf.sweep(lambda a: a, [{"a": lock}], executor=pool)
+    assert case.result is lock
+
+
+def test_runs_are_quiet_only_within_their_case():
+    cases = cf.sweep(lambda n: QUIET.get() / n, {"n": [1, 0]}, executor=Serial())
+    assert [case.result for case in cases] == [1, None]
+    assert not QUIET.get()
+    with ThreadPoolExecutor(1) as pool:
+        assert cf.sweep(QUIET.get, [{}], executor=pool)[0].result
+        assert not pool.submit(QUIET.get).result()
 
 
 @pytest.mark.slow
@@ -204,6 +254,8 @@ def test_on_a_dask_cluster(tmp_path):
         run = partial(cf.sweep, heat, folder=tmp_path / "results")
         cases = run({"alpha": ["die", math.nan, 0.1, 0.2, 0.3]}, executor=client)
         again = run({"alpha": [0.3, 0.4]}, executor=client.get_executor())
+        assert_pickling_fails_alone(executor=client)
+        assert_pickling_fails_alone(executor=client.get_executor())
     assert cases[1].error.startswith("ValueError")
     assert cases[0].error.startswith("a worker died")
     assert_right([*cases[2:], *again])
