@@ -2,17 +2,19 @@
 #     make test ARGS="tests/kernels -x"
 PYTHON ?= python3
 VENV ?= .venv
+OLDEST ?= .venv-oldest
 ARGS ?=
 BIN := $(VENV)/bin
 
 # Two installs into one environment must not overlap.
 .NOTPARALLEL:
-.PHONY: help demo test test-all lint docs ttpy bench bench-tiny bench-full everyday paper check-install
+.PHONY: help demo test test-all test-oldest lint docs ttpy bench bench-tiny bench-full everyday paper check-install
 
 help:
 	@echo "make demo           solve a 3D advection problem and save a figure"
 	@echo "make test           the tests not marked slow (ARGS=... goes to pytest)"
 	@echo "make test-all       every test, with Dask, py-pde, the notebooks and the docs"
+	@echo "make test-oldest    the quick tests on the lower bounds in setup.cfg (Python 3.11)"
 	@echo "make lint           ruff, mypy and import-linter"
 	@echo "make docs           the manual, in docs/_build/html, and its examples as tests"
 	@echo "make ttpy           build and install the ttpy back end (Python 3.11, gfortran)"
@@ -31,6 +33,9 @@ test: $(VENV)/.extra-test
 
 test-all: $(addprefix $(VENV)/.extra-,test dask notebooks peers docs)
 	$(BIN)/python -m pytest $(ARGS)
+
+test-oldest: $(OLDEST)/.pinned
+	COORDFLOW_REQUIRE_TTPY=0 $(OLDEST)/bin/python -m pytest -m "not slow" $(ARGS)
 
 lint: $(VENV)/.extra-dev
 	$(BIN)/ruff check .
@@ -66,6 +71,13 @@ paper: $(VENV)/.installed
 $(BIN)/pip:
 	@$(PYTHON) -c 'import sys; sys.version_info >= (3, 11) or sys.exit("coordflow needs Python 3.11 or newer: name one, as in make PYTHON=python3.11 $(MAKECMDGOALS)")'
 	$(PYTHON) -m venv $(VENV)
+
+$(OLDEST)/.pinned: setup.cfg scripts/oldest_requirements.py
+	@$(PYTHON) -c 'import sys; sys.version_info[:2] == (3, 11) or sys.exit("the oldest versions have wheels only up to Python 3.11: use make PYTHON=python3.11 test-oldest")'
+	$(PYTHON) -m venv $(OLDEST)
+	$(PYTHON) scripts/oldest_requirements.py > $(OLDEST)/pins.txt
+	$(OLDEST)/bin/python -m pip install --quiet --constraint $(OLDEST)/pins.txt --editable ".[test]"
+	@touch $@
 
 $(VENV)/.installed: setup.cfg | $(BIN)/pip
 	$(BIN)/python -m pip install --quiet --editable .

@@ -110,6 +110,13 @@ def two_threads():
         yield
 
 
+def test_the_blas_in_numpys_wheel_is_found():
+    if "openblas" not in np.show_config("dicts")["Build Dependencies"]["blas"]["name"]:
+        pytest.skip("this NumPy does not use OpenBLAS")
+    with single_thread:
+        assert blas_threads() == {1}
+
+
 def test_blas_is_limited_during_the_work_and_restored_after_an_error(two_threads):
     seen = set()
 
