@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from coordflow.errors import held_doubts
 from coordflow.fields import checks
 from coordflow.fields.grid import absorbing_faces, axis_numbers, given_names, walled_axes
 from coordflow.fields.walls import SIDES
@@ -19,12 +20,13 @@ from coordflow.reduction import Reduction
 from coordflow.ridge.tensor import RidgeTensor, as_ridge
 from coordflow.solvers import Solution
 from coordflow.storage.atomic import PathLike, as_path, replacing
+from coordflow.storage.evolution import common_marginals
 from coordflow.storage.files import Saveable, kind_of
 
 Table = dict[str, NDArray[Any]]
 Axes = int | str | Sequence[int | str]
 
-TABLES = ("history", "moments", "marginal", "absorbed")
+TABLES = ("history", "moments", "marginal", "evolution", "absorbed")
 
 
 def state_of(obj: Saveable, time: float | None = None) -> RidgeTensor:
@@ -42,6 +44,22 @@ def _history(obj: Saveable) -> Table:
     return {name: obj.history[name] for name in obj.history.columns}
 
 
+def _mean_and_covariance(u: RidgeTensor) -> tuple[NDArray[Any], NDArray[Any]]:
+    """On a periodic axis they are circular, and its covariances are NaN if the seam spoils them."""
+    wraps = np.flatnonzero(u.grid.periodic).tolist()
+    if not wraps:
+        return u.mean(), u.covariance()
+    with held_doubts() as at_seam:
+        mean, covariance = np.array(u.mean()), np.array(u.covariance())
+    if at_seam:
+        covariance[wraps, :] = covariance[:, wraps] = np.nan
+    for k in wraps:
+        axis = u.grid.axes[k]
+        mean[k] = axis.lower + (u.circular_mean(k) - axis.lower) % axis.length
+        covariance[k, k] = u.circular_std(k) ** 2
+    return mean, covariance
+
+
 def _moments(obj: Saveable, time: float | None) -> Table:
     table: Table = {}
     if isinstance(obj, Solution) and time is None:
@@ -50,8 +68,7 @@ def _moments(obj: Saveable, time: float | None) -> Table:
         states = (state_of(obj, time),)
         table |= {} if time is None else {"time": np.array([float(time)])}
     table["mass"] = np.array([u.mass() for u in states])
-    table["mean"] = np.array([u.mean() for u in states])
-    table["covariance"] = np.array([u.covariance() for u in states])
+    table["mean"], table["covariance"] = map(np.array, zip(*map(_mean_and_covariance, states)))
     if isinstance(obj, Solution) and absorbing_faces(obj.final.grid):
         table["absorbed"] = _absorbed(obj, time)["absorbed"]
     return table
@@ -75,11 +92,29 @@ def _marginal(u: RidgeTensor, axes: Axes, flat: bool) -> Table:
     if walled_axes(marginal.grid):
         # The nodes are uneven, so a sum of the values alone is no integral.
         weights = reduce(np.multiply.outer, [axis.weights for axis in marginal.grid.axes])
-        name = "weight"
-        while name in table:
-            name += "_"
-        table[name] = weights.reshape(values.shape)
+        table[_unused("weight", table)] = weights.reshape(values.shape)
     return table
+
+
+def _unused(name: str, table: Table) -> str:
+    """`name`, or something like it if an axis is called so."""
+    while name in table:
+        name += "_"
+    return name
+
+
+def _evolution(obj: Saveable, axes: Axes, flat: bool) -> Table:
+    if not isinstance(obj, Solution):
+        raise ValueError(f"a {kind_of(obj)} has no times; export its marginal")
+    kept = axis_numbers(obj.final.grid, axes)
+    grid, values = common_marginals(obj.states, kept)
+    times, *nodes = obj.times, *(axis.nodes for axis in grid.axes)
+    weights = reduce(np.multiply.outer, [axis.weights for axis in grid.axes])
+    if flat:
+        times, *nodes = (x.ravel() for x in np.meshgrid(times, *nodes, indexing="ij"))
+        values, weights = values.ravel(), np.broadcast_to(weights, values.shape).ravel()
+    table = {obj.final.grid.names[k]: x for k, x in zip(kept, nodes, strict=True)}
+    return {_unused("time", table): times, **table, "u": values, _unused("weight", table): weights}
 
 
 def _column(name: str, index: tuple[int, ...], axes: Sequence[str]) -> str:
@@ -118,11 +153,12 @@ def export(
     axes: Axes | None = None,
     time: float | None = None,
 ) -> None:
-    """Write the ``"history"``, ``"moments"``, ``"marginal"`` or ``"absorbed"`` to .csv or .npz.
+    """Write a table to .csv or .npz.
 
-    A marginal keeps `axes`, by number or name. `time` picks a saved state; by default a marginal is
-    of the last, and moments and absorbed mass cover all. An existing file is replaced only once
-    the new one is complete.
+    `what` is ``"history"``, ``"moments"``, ``"marginal"``, ``"evolution"`` or ``"absorbed"``. A
+    marginal keeps `axes`, by number or name, and an evolution is that marginal at every saved time,
+    on common nodes. `time` picks a saved state; by default a marginal is of the last, and moments
+    and absorbed mass cover all. An existing file is replaced only once the new one is complete.
     """
     suffix = as_path(path).suffix.lower()
     kind_of(obj)
@@ -132,6 +168,12 @@ def export(
         if axes is None:
             raise ValueError("a marginal needs axes: say which to keep")
         table = _marginal(state_of(obj, time), axes, flat=suffix == ".csv")
+    elif what == "evolution":
+        if time is not None:
+            raise ValueError("an evolution holds every saved time: for one, export the marginal")
+        if axes is None:
+            raise ValueError("an evolution needs axes: say which to keep")
+        table = _evolution(obj, axes, flat=suffix == ".csv")
     elif axes is not None or (what == "history" and time is not None):
         raise ValueError(f"the {what} cannot be exported by {'time' if axes is None else 'axes'}")
     elif what == "history":
@@ -142,7 +184,7 @@ def export(
     with replacing(path) as temporary:
         if suffix == ".csv":
             _write_csv(temporary, table, grid.names)
-        elif given_names(grid) and what != "marginal":
+        elif given_names(grid) and axes is None:
             _write_npz(temporary, table | {"names": np.array(grid.names)})
         else:
             _write_npz(temporary, table)
