@@ -13,6 +13,8 @@ from matplotlib.ticker import MaxNLocator
 
 from coordflow.fields.grid import absorbing_faces
 from coordflow.history import History
+from coordflow.kernels.linalg import Array
+from coordflow.plotting.scales import colour_bar
 from coordflow.plotting.subjects import Subject, states, target
 from coordflow.reduction import Reduction
 from coordflow.solvers import Solution
@@ -21,6 +23,8 @@ from coordflow.solvers import Solution
 _NAMED_BONDS = 5
 # Of more faces than this, those that absorb the most are drawn.
 _NAMED_FACES = 6
+_SAVED = "saved states, as printed"
+_WHY = "lines: the ranks at tol; states are kept more finely"
 _MEASURES = {
     "error": "error of the step",
     "discarded": "discarded by truncation",
@@ -63,8 +67,7 @@ def singular_values(
             own = {"label": _named(label, f"bond {k}", len(bonds) == 1)}
         ax.plot(np.arange(1, len(values) + 1), values, **{"marker": ".", **own, **style})
     if many and "color" not in style:
-        bar = ax.inset_axes((1.03, 0.0, 0.045, 1.0))
-        ax.figure.colorbar(shades, cax=bar, label="bond", ticks=_whole_numbers())
+        colour_bar(ax, shades, "bond", ticks=_whole_numbers())
     if label is not None or not many:
         ax.legend()
     if bonds[0].any():
@@ -74,24 +77,49 @@ def singular_values(
     return ax
 
 
+def _rank_curves(table: Array) -> dict[str, Array]:
+    """A curve for each bond, or a summary of many. `table` has d + 1 ranks in each row."""
+    curves = {f"bond {k}": table[:, k] for k in range(1, table.shape[1] - 1)}
+    if 0 < len(curves) <= _NAMED_BONDS:
+        return curves
+    return {"largest": table.max(axis=1)} | (
+        {"mean": table[:, 1:-1].mean(axis=1)} if curves else {}
+    )
+
+
+def _mark_saved_ranks(ax: Axes, solution: Solution, colours: list[Any]) -> bool:
+    """Add the ranks of the saved states, which are those printed, if the history's differ."""
+    history, table = solution.history, np.array([u.ranks for u in solution.states])
+    steps = np.searchsorted(history.time, solution.times).clip(max=len(history) - 1)
+    if np.array_equal(history.ranks[steps], table):
+        return False
+    size = 36 if len(table) <= 25 else 9
+    for values, colour in zip(_rank_curves(table).values(), colours):
+        ax.scatter(solution.times, values, size, facecolors="none", edgecolors=colour)
+    if _SAVED not in ax.get_legend_handles_labels()[1]:
+        ax.scatter([], [], facecolors="none", edgecolors="0.3", label=_SAVED)
+    return True
+
+
 def ranks(obj: Subject, ax: Axes | None, label: str | None = None, **style: Any) -> Axes:
     """Ranks over a solution's time, a reduction's iterates, or a function's bonds."""
     if isinstance(obj, Solution | Reduction):
         history = _history(obj, "ranks", Solution, Reduction)
         timed, table = isinstance(obj, Solution), history.ranks
         along, name = (history.time, "$t$") if timed else (np.arange(len(table)), "iterate")
-        curves = {f"bond {k}": table[:, k] for k in range(1, table.shape[1] - 1)}
-        if not 0 < len(curves) <= _NAMED_BONDS:
-            curves = {"largest": table.max(axis=1)}
-            curves |= {"mean": table[:, 1:-1].mean(axis=1)} if table.shape[1] > 2 else {}
+        curves = _rank_curves(table)
         style = {"marker": "." if len(table) == 1 else "", **style}
     else:
         timed, along, name = False, np.arange(obj.ndim + 1), "bond"
         curves, style = {"rank": np.array(obj.ranks)}, {"marker": ".", **style}
     ax = target(ax)
     for part, values in curves.items():
-        ax.plot(along, values, label=_named(label, part, len(curves) == 1), **style)
-    if label is not None or len(curves) > 1:
+        own = {"linestyle": "--"} if part == "mean" and "ls" not in style else {}
+        ax.plot(along, values, label=_named(label, part, len(curves) == 1), **{**own, **style})
+    colours = [line.get_color() for line in ax.lines[-len(curves) :]]
+    if isinstance(obj, Solution) and _mark_saved_ranks(ax, obj, colours):
+        ax.legend(title=_WHY, fontsize="small", title_fontsize="small")
+    elif label is not None or len(curves) > 1:
         ax.legend()
     if not timed:
         ax.xaxis.set_major_locator(_whole_numbers())

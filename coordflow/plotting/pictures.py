@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -11,12 +11,19 @@ from matplotlib.collections import LineCollection
 from matplotlib.patches import Polygon, Rectangle
 from numpy.typing import ArrayLike
 
-from coordflow.fields import checks
+from coordflow.fields import Grid, checks
 from coordflow.fields.grid import given_names
 from coordflow.fields.names import NUMBERED
 from coordflow.fields.walls import ABSORBING, REFLECTING
 from coordflow.kernels.linalg import Array
-from coordflow.plotting.sections import Section, Selection, outline, reach, walls
+from coordflow.plotting.scales import (
+    colour_bar,
+    colour_scale,
+    log_limits,
+    noise_floor,
+    relative_noise,
+)
+from coordflow.plotting.sections import Section, Selection, outline, peak_of, reach, walls
 from coordflow.plotting.subjects import Subject, states, target
 from coordflow.ridge import RidgeTensor
 from coordflow.solvers import Solution
@@ -24,10 +31,20 @@ from coordflow.solvers import Solution
 _BOX_COLOUR = "tab:orange"
 # More earlier boxes than this hide the solution.
 _MOST_BOXES = 8
+# Below this share of its peak, a linear colour scale is as pale as at zero.
+_COLOURED = 0.01
 _WALL_STYLES: dict[str, dict[str, Any]] = {
     REFLECTING: {"color": "0.15", "linestyle": "-"},
     ABSORBING: {"color": "tab:red", "linestyle": (0, (3, 1.5))},
 }
+
+
+def axis_label(grid: Grid, axis: int, letter: str = "x") -> str:
+    """The name of a physical axis, or with another `letter` of an axis of the frame."""
+    names = given_names(grid)
+    if names and letter == "x" and not NUMBERED.fullmatch(names[axis]):
+        return names[axis]
+    return f"${letter}_{{{axis + 1}}}$"
 
 
 class Picture:
@@ -46,6 +63,7 @@ class Picture:
         window: ArrayLike | None = None,
         resolution: int | None = None,
         colorbar: bool = True,
+        log: bool = False,
         **style: Any,
     ) -> None:
         if at is not None and not isinstance(at, Mapping):
@@ -54,10 +72,10 @@ class Picture:
             raise ValueError("a marginal integrates over the other axes: at applies to a slice")
         self.kind = kind or ("slice" if at else "marginal")
         self.resolution = None if resolution is None else checks.count(resolution, "resolution", 2)
-        self.colorbar, self.style = colorbar, style
+        self.colorbar, self.log, self.style = colorbar, log, style
         saved = states(obj, time)
         self.time = obj.times[len(saved) - 1] if isinstance(obj, Solution) else None
-        self.letter, self.names = "x", given_names(saved[-1].grid)
+        self.letter, self.grid = "x", saved[-1].grid
         if checks.one_of(coordinates, ("physical", "frame"), "coordinates") == "frame":
             self.letter, saved = "y", [RidgeTensor(saved[-1].field)]
         self.ndim = saved[-1].ndim
@@ -65,16 +83,33 @@ class Picture:
         self.walls = [wall for wall in walls(saved[-1]) if wall.axis in self.section.axes]
         picks = np.linspace(0, len(saved) - 1, min(len(saved), _MOST_BOXES)).round().astype(int)
         self.boxes = [saved[i] for i in picks] if box else []
+        self.first_time = obj.times[0] if isinstance(obj, Solution) else None
+        #: On a logarithmic scale, the size below which values are left out.
+        self.floor = self._noise(obj, saved[-1]) if log else 0.0
         self.window = self._fitted_window() if window is None else self._checked_window(window)
 
+    def _noise(self, obj: Subject, u: RidgeTensor) -> float:
+        values = self.section.function.field.to_dense()
+        peak = self._peak = float(np.abs(values).max())
+        if self.section.held:
+            # A slice through a tail has the noise of the whole function.
+            peak = max(peak, abs(float(u(peak_of(u)[None])[0])))
+        return noise_floor(values, relative_noise(obj) * peak)
+
     def _fitted_window(self) -> Array:
-        window = self.section.window()
+        window = self.section.window(self.floor if self.log else None)
         if not self.boxes:
             return window
         ends = np.hstack([reach(u)[self.section.axes] for u in self.boxes])
         spare = 0.03 * np.ptp(ends, axis=1)
         around = np.column_stack([ends.min(axis=1) - spare, ends.max(axis=1) + spare])
         return np.where(self.section.periodic[:, None], window, around)
+
+    def close_in(self) -> None:
+        """Fit the window of an image to the part that its colours set apart from zero."""
+        if len(self.section.axes) == 2 and not (self.log or self.boxes or "norm" in self.style):
+            peak = np.abs(self.section.function.field.to_dense()).max()
+            self.window = self.section.window(_COLOURED * peak)
 
     def _checked_window(self, window: ArrayLike) -> Array:
         ends = np.atleast_2d(checks.real_array(window, "window"))
@@ -85,9 +120,19 @@ class Picture:
             )
         return ends
 
-    def sample(self) -> tuple[list[Array], Array]:
-        """The points along each axis, and the values."""
-        return self.section.sample(self.window, self.resolution)
+    def sample(
+        self, window: Array | None = None, resolution: int | None = None
+    ) -> tuple[list[Array], Array]:
+        """The points along each axis, and the values. Dips between the nodes raise the floor."""
+        window = self.window if window is None else window
+        lines, values = self.section.sample(window, resolution or self.resolution)
+        if self.log:
+            self.floor = noise_floor(np.append(values, self._peak), self.floor)
+        return lines, values
+
+    def shown(self, values: Array) -> Array:
+        """The values, with NaN for those that a logarithmic scale must leave out."""
+        return np.where(values >= self.floor, values, np.nan) if self.log else values
 
     @property
     def quantity(self) -> str:
@@ -96,16 +141,20 @@ class Picture:
         whole = len(self.section.axes) == self.ndim
         return name if whole or self.kind == "slice" else f"marginal of {name}"
 
-    def _name(self, axis: int) -> str:
-        if self.names and self.letter == "x" and not NUMBERED.fullmatch(self.names[axis]):
-            return self.names[axis]
-        return f"${self.letter}_{{{axis + 1}}}$"
+    @property
+    def caption(self) -> str:
+        """The label of the scale."""
+        return f"{self.quantity}, where above the noise" if self.log else self.quantity
+
+    def name(self, axis: int) -> str:
+        """The label of an axis."""
+        return axis_label(self.grid, axis, self.letter)
 
     def _title(self) -> str:
         # Roundoff in the frame would otherwise print a position of zero as 1e-17.
         least = 1e-12 * np.ptp(self.window, axis=1).max()
         held = [
-            f"{self._name(k)} = {value if abs(value) > least else 0:.3g}"
+            f"{self.name(k)} = {value if abs(value) > least else 0:.3g}"
             for k, value in self.section.held.items()
         ]
         parts = [] if self.time is None else [f"$t$ = {self.time:.4g}"]
@@ -117,11 +166,16 @@ class Picture:
             self._draw_curve(ax, lines[0], values)
         else:
             self._draw_image(ax, lines, values)
-        ax.set(xlabel=self._name(self.section.axes[0]), title=self._title())
-        self._draw_walls(ax)
+        ax.set(xlabel=self.name(self.section.axes[0]), title=self._title())
+        self.draw_walls(ax)
+        if self.log and values.max() < self.floor:
+            ax.text(0.5, 0.5, "all below the noise", ha="center", transform=ax.transAxes)
 
-    def _draw_walls(self, ax: Axes) -> None:
-        """Collections, so that the lines of `ax` stay the curves, and its limits theirs."""
+    def draw_walls(self, ax: Axes, upright: bool = False) -> None:
+        """Collections, so that the lines of `ax` stay the curves, and its limits theirs.
+
+        If `upright`, the picture's only axis is the vertical one.
+        """
         for wall in self.walls:
             k = self.section.axes.index(wall.axis)
             slack = 1e-9 * np.ptp(self.window[k])
@@ -129,8 +183,8 @@ class Picture:
                 continue
             ends = np.array([[wall.place, 0.0], [wall.place, 1.0]])
             mark = LineCollection(
-                [ends[:, ::-1] if k else ends],
-                transform=ax.get_yaxis_transform() if k else ax.get_xaxis_transform(),
+                [ends[:, ::-1] if k or upright else ends],
+                transform=ax.get_yaxis_transform() if k or upright else ax.get_xaxis_transform(),
                 linewidth=3,
                 zorder=3,
                 clip_on=False,
@@ -140,42 +194,51 @@ class Picture:
             ax.add_collection(mark, autolim=False)
 
     def _draw_curve(self, ax: Axes, line: Array, values: Array) -> None:
-        ax.plot(line, values, **self.style)
-        ax.set_ylabel(self.quantity)
+        ax.plot(line, self.shown(values), **self.style)
+        ax.set_ylabel(self.caption)
+        if self.log:
+            # These limits also serve a curve that lies wholly below the noise.
+            ax.update_datalim(np.column_stack([line[[0, -1]], log_limits([values], [self.floor])]))
+            ax.set_yscale("log")
         for u in self.boxes[-1:]:
-            for end in reach(u)[self.section.axes[0]]:
-                ax.axvline(end, color=_BOX_COLOUR)
+            for end, label in zip(reach(u)[self.section.axes[0]], ("the grid's box", None)):
+                ax.axvline(end, color=_BOX_COLOUR, label=label)
 
     def _draw_image(self, ax: Axes, lines: list[Array], values: Array) -> None:
-        style = {"rasterized": True, **colour_scale(values.min(), values.max(), self.style)}
-        mesh = ax.pcolormesh(*lines, values.T, **{"shading": "nearest", **style})
+        low, high = log_limits([values], [self.floor]) if self.log else (values.min(), values.max())
+        style = {"rasterized": True, **colour_scale(low, high, self.style, self.log)}
+        mesh = ax.pcolormesh(*lines, self.shown(values).T, **{"shading": "nearest", **style})
         if self.walls:
             # The cells around the points on a wall would reach beyond it by half their width.
             low, high = np.array([line[[0, -1]] for line in lines]).T
             mesh.set_clip_path(Rectangle(tuple(low), *(high - low), transform=ax.transData))
         if self.colorbar:
-            # An inset keeps the bar as tall as the image, whatever the aspect.
-            bar = ax.inset_axes((1.03, 0.0, 0.045, 1.0))
-            ax.figure.colorbar(mesh, cax=bar, label=self.quantity)
+            colour_bar(ax, mesh, self.caption)
         for i, u in enumerate(self.boxes, 1):
             last = i == len(self.boxes)
             alpha, line = (1.0, 1.8) if last else (0.25 + 0.4 * i / len(self.boxes), 1.0)
             corners = outline(u, self.section.axes)
             shadow = Polygon(corners, fill=False, color=_BOX_COLOUR, alpha=alpha, lw=line, zorder=2)
+            if last:
+                shadow.set_label("the grid's box")
+            elif i == len(self.boxes) - 1:
+                shadow.set_label(f"earlier boxes, from $t$ = {self.first_time:.4g}")
             ax.add_patch(shadow)
         # Nodes may end short of the window, and a blank strip there would read as zero.
         ends = self.window if self.boxes else np.array([line[[0, -1]] for line in lines])
         width, height = np.ptp(ends, axis=1)
-        ax.set(xlim=ends[0], ylim=ends[1], ylabel=self._name(self.section.axes[1]))
+        ax.set(xlim=ends[0], ylim=ends[1], ylabel=self.name(self.section.axes[1]))
         ax.set_aspect("equal" if 0.4 < width / height < 2.5 else "auto")
 
 
-def colour_scale(low: float, high: float, style: Mapping[str, Any]) -> dict[str, Any]:
-    """`style`, completed with a scale that shows zero as white for values in this range."""
-    size = max(high, -low) or 1.0
-    signed = low < -0.02 * size
-    limits = {} if "norm" in style else {"vmin": -size if signed else 0.0, "vmax": size}
-    return {"cmap": "RdBu" if signed else "Blues", **limits, **style}
+def share_window(views: Sequence[Picture]) -> None:
+    """Give pictures of the same axes one window that holds them all."""
+    ends = np.hstack([view.window for view in views])
+    around = np.column_stack([ends.min(axis=1), ends.max(axis=1)])
+    # A frame that moves along a periodic axis shifts the period, and one period is enough.
+    window = np.where(views[0].section.periodic[:, None], views[0].window, around)
+    for view in views:
+        view.window = window
 
 
 def picture(obj: Subject, ax: Axes | None, kind: str | None, **options: Any) -> Axes:

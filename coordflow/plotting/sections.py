@@ -22,7 +22,7 @@ _VISIBLE = 1e-3
 _FEWEST_POINTS, _MOST_POINTS = 200, 600
 
 
-def _peak(u: RidgeTensor) -> Array:
+def peak_of(u: RidgeTensor) -> Array:
     """A point near the peak of ``|u|``: on each axis in turn, the node that holds the most."""
     row, point = np.ones((1, 1)), []
     for core, axis in zip(u.field._schmidt.right, u.grid.axes, strict=True):
@@ -93,7 +93,7 @@ class Section:
             return cls(u, shown, shown)
         if kind == "marginal":
             return cls(RidgeTensor(u.marginal(shown)), list(range(len(shown))), shown)
-        peak = _peak(u)
+        peak = peak_of(u)
         held = {
             k: checks.real_number(held.get(k, peak[k]), "a position in at")
             for k in range(u.ndim)
@@ -106,11 +106,15 @@ class Section:
         """Whether each axis of the picture is periodic."""
         return np.array(self.function.grid.periodic)[self.order]
 
-    def window(self) -> Array:
-        """``(lower, upper)`` for each axis of the picture, around all that is visible."""
+    def window(self, floor: float | None = None) -> Array:
+        """``(lower, upper)`` for each axis of the picture, around all that is visible.
+
+        On a logarithmic scale, that is all above its `floor`.
+        """
         u, grid = self.function, self.function.grid
         sizes, bounds = np.abs(u.field.to_dense()).ravel(), np.array(grid.bounds)
-        points = u._frame(node_points(grid)[sizes >= _VISIBLE * sizes.max()])
+        least = _VISIBLE * sizes.max() if floor is None or floor >= sizes.max() else floor
+        points = u._frame(node_points(grid)[sizes >= least])
         cell = np.abs(u.gamma) @ (np.ptp(bounds, axis=1) / grid.shape)
         spare = 0.08 * np.ptp(points, axis=0) + cell
         ends = np.column_stack([points.min(axis=0) - spare, points.max(axis=0) + spare])

@@ -35,6 +35,18 @@ def states(obj: Subject, time: float | None = None) -> list[RidgeTensor]:
     return [RidgeTensor(obj) if isinstance(obj, FTTField) else obj]
 
 
+def over_time(obj: Any, what: str) -> Solution:
+    """`obj`, if it is a solution with several saved states for `what` to show."""
+    if not isinstance(obj, Solution):
+        raise TypeError(f"{what} needs a Solution, got {type(obj).__name__}")
+    if len(obj.states) < 2:
+        raise ValueError(
+            f"{what} needs several saved states, and this solution has one: "
+            "solve with save_every or save_at to keep more"
+        )
+    return obj
+
+
 def target(ax: Axes | None) -> Axes:
     """`ax`, or the axes of a new figure. Call it last, so that an error leaves no empty figure."""
     if ax is None:
