@@ -13,7 +13,8 @@ from coordflow.cli.suggestions import unknown
 from coordflow.storage.exports import TABLES
 
 _PICTURES = (
-    "overview", "marginal", "slice", "singular-values", "ranks", "cost", "accuracy", "absorbed"
+    "overview", "marginal", "slice", "evolution", "means",
+    "singular-values", "ranks", "cost", "accuracy", "absorbed",
 )  # fmt: skip
 
 
@@ -86,7 +87,19 @@ def _add_problem(parser: _Parser) -> None:
 
 def _add_run(parser: _Parser) -> None:
     _add_output(parser, "NAME.h5 in the current folder")
-    parser.add_argument("--resume", action="store_true", help="go on from the output, if it exists")
+    parser.add_argument(
+        "--resume", action="store_true", help="go on from the output, also to a later --t-end"
+    )
+    parser.add_argument(
+        "--t-end", type=_typed(values.number), metavar="T", help="when to stop (the problem's)"
+    )
+    parser.add_argument(
+        "--save-every",
+        type=_typed(values.positive),
+        metavar="INTERVAL",
+        help="keep the state at the start, and each time that t has grown by this much",
+    )
+    parser.add_argument("--no-progress", action="store_true", help="never show a progress bar")
     parser.add_argument(
         "--checkpoint-every",
         type=_typed(values.number),
@@ -128,7 +141,7 @@ def _parsers() -> tuple[_Parser, dict[str, _Parser]]:
             "probability": "give the probability of regions under a result",
             "quantile": "give quantiles of one axis under a result",
             "plot": "draw a result",
-            "export": "write a history, moments, marginal or absorbed mass as CSV or NumPy",
+            "export": "write a history, moments, marginals or absorbed mass as CSV or NumPy",
         }.items()
     }
     for name in ("run", "stationary", "decay-rates", "exit-time"):
@@ -138,10 +151,12 @@ def _parsers() -> tuple[_Parser, dict[str, _Parser]]:
         commands[name].add_argument("file", help="a file from `coordflow run` or cf.save")
     _add_questions(commands)
     plot, export = commands["plot"], commands["export"]
-    _add_output(plot, "the file's name with .png; .pdf and .svg work too")
+    _add_output(plot, "the file's name with .png; .pdf and .svg work too, and .gif is a film")
     kind = _typed(values.choice("kind", _PICTURES))
-    plot.add_argument("--kind", type=kind, default="overview", help=", ".join(_PICTURES))
+    plot.add_argument("--kind", type=kind, help=", ".join(_PICTURES))
     plot.add_argument("--frame", action="store_true", help="draw in the frame's coordinates")
+    plot.add_argument("--log", action="store_true", help="use a logarithmic scale for the values")
+    plot.add_argument("--fps", type=_typed(values.positive), help="a film's frames a second (5)")
     _add_view(plot)
     export.add_argument(
         "table", type=_typed(values.choice("table", TABLES)), help=", ".join(TABLES)
@@ -161,7 +176,10 @@ def parse_arguments(words: Sequence[str]) -> argparse.Namespace:
     parser = commands.get(words[0], top) if words else top
     for word in words[: words.index("--")] if "--" in words else words:
         if re.match("--.", word) and word.partition("=")[0] not in parser.flags:
-            raise ValueError(unknown("option", word.partition("=")[0], parser.flags))
+            flag = word.partition("=")[0]
+            if owners := [name for name, other in commands.items() if flag in other.flags]:
+                raise ValueError(f"{flag} goes after one of these commands: {', '.join(owners)}")
+            raise ValueError(unknown("option", flag, parser.flags))
     arguments = top.parse_args(words or ["--help"])
     if arguments.command is None:
         top.error("a command is missing")

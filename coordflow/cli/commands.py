@@ -11,10 +11,9 @@ from typing import Any
 from coordflow import problems
 from coordflow.cli.questions import named_axis, of_density
 from coordflow.cli.reports import Report, describe
-from coordflow.cli.suggestions import unknown
 from coordflow.solvers import Solution
 from coordflow.storage import export, load, read_metadata
-from coordflow.storage.atomic import replacing, require_writable
+from coordflow.storage.atomic import require_writable
 from coordflow.storage.exports import state_of
 
 
@@ -73,7 +72,8 @@ def quantile(arguments: Namespace) -> Report:
     return _ask(arguments, {"quantiles": {arguments.axis: arguments.levels}})
 
 
-def _output(arguments: Namespace, ending: str) -> Path:
+def output_for(arguments: Namespace, ending: str) -> Path:
+    """Where to write: by default beside the input, with this `ending`."""
     source = Path(arguments.file).expanduser()
     output = Path(arguments.output or source.with_name(source.stem + ending)).expanduser()
     require_writable(output)
@@ -86,7 +86,7 @@ def _output(arguments: Namespace, ending: str) -> Path:
     return output
 
 
-def _view(arguments: Namespace, obj: Any) -> dict[str, Any]:
+def view_of(arguments: Namespace, obj: Any) -> dict[str, Any]:
     """The options ``axes`` and ``time``, where given. Axes are named, so no origin is in doubt."""
     grid, options = state_of(obj, arguments.time).grid, {}
     if arguments.time is not None:
@@ -100,38 +100,14 @@ def _view(arguments: Namespace, obj: Any) -> dict[str, Any]:
 
 
 def export_table(arguments: Namespace) -> Report:
-    """Write a history, moments, a marginal or the absorbed mass."""
+    """Write a history, moments, marginals or the absorbed mass."""
     obj = load(arguments.file)
-    output = _output(arguments, f"-{arguments.table}.csv")
+    output = output_for(arguments, f"-{arguments.table}.csv")
     if arguments.table == "marginal" and not arguments.axes:
         names = " ".join(state_of(obj).grid.names[:2])
         raise ValueError(f"a marginal needs the axes to keep, as in --axes {names}")
-    export(output, obj, arguments.table, **_view(arguments, obj))
-    return {"output": str(output)}
-
-
-def plot(arguments: Namespace) -> Report:
-    """Write a picture. No window opens, so it works without a screen."""
-    from matplotlib import pyplot
-    from matplotlib.backend_bases import FigureCanvasBase
-
-    from coordflow import plotting
-
-    obj = load(arguments.file)
-    output, options = _output(arguments, ".png"), _view(arguments, obj)
-    formats, suffix = FigureCanvasBase.get_supported_filetypes(), output.suffix[1:].lower()
-    if suffix not in formats:
-        raise ValueError(f"{output}: {unknown('picture format', suffix, formats)}")
-    if arguments.frame:
-        options["coordinates"] = "frame"
-    pyplot.switch_backend("agg")
-    if arguments.kind == "overview":
-        figure: Any = plotting.overview(obj, **options)
-    else:
-        figure = plotting.plot(obj, arguments.kind.replace("-", "_"), **options).figure
-    try:
-        with replacing(output) as temporary:
-            figure.savefig(temporary, format=suffix, dpi=150)
-    finally:
-        pyplot.close(figure)
+    options = view_of(arguments, obj)
+    if arguments.table == "evolution":
+        options.setdefault("axes", 0)
+    export(output, obj, arguments.table, **options)
     return {"output": str(output)}

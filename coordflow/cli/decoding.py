@@ -8,6 +8,8 @@ import tomllib
 from pathlib import Path
 from typing import Any
 
+from coordflow.cli.syntax import advice, failing_line
+
 _LARGEST = 2**24
 # UTF-32's little-endian mark starts with UTF-16's, so it comes first.
 _MARKS = (
@@ -27,7 +29,7 @@ _CURLY_QUOTES = str.maketrans("\u201c\u201d\u201e\u2018\u2019", '"""\'\'')
 
 def _decoded(raw: bytes) -> str:
     if raw.startswith(b"\x89HDF"):
-        raise ValueError("this is a result, not a problem file: read it with `coordflow info`")
+        raise ValueError("this is HDF5, not a problem file. For a result, use `coordflow info`")
     encoding = next((name for mark, name in _MARKS if raw.startswith(mark)), "utf-8")
     if encoding == "utf-8" and b"\0" in raw[:2]:
         encoding = "utf-16-le" if raw[0] else "utf-16-be"
@@ -41,16 +43,12 @@ def _parsed(text: str) -> dict[str, Any]:
     try:
         return tomllib.loads(text)
     except tomllib.TOMLDecodeError as error:
-        place = re.search(r"at line (\d+)", str(error))
-        line = (text.split("\n")[int(place[1]) - 1] if place else text.split("\n")[-1]).strip()
-        hint = ""
-        if "\ufffd" in line:
-            hint = " Save the file as UTF-8."
-        elif re.search(r"=.*[A-Za-z*/^]", line) and '"' not in line:
-            hint = " Text and expressions go in quotes, and the flags are true and false."
-        elif re.search(r"(?<![0-9])\.[0-9]|[0-9]\.(?![0-9])|=\s*-?[0-9]+,[0-9]", line):
-            hint = " Write numbers as 0.5 and 2.0, with a point and a digit on each side."
-        raise ValueError(f"this is not valid TOML. {error}: {line[:80]!r}.{hint}") from None
+        lines = text.split("\n")
+        at = failing_line(error, len(lines))
+        twice = re.match("Cannot (overwrite a value|declare .* twice)", str(error))
+        hint = "Each key and section may be given only once." if twice else advice(lines, at)
+        message = f"this is not valid TOML. {error}: {lines[at].strip()[:80]!r}. {hint}"
+        raise ValueError(message.rstrip()) from None
     except RecursionError:
         raise ValueError("its lists are nested too deeply") from None
 
@@ -62,6 +60,8 @@ def read_toml(path: Path) -> dict[str, Any]:
     if len(raw) > _LARGEST:
         raise ValueError(f"a problem file has at most {_LARGEST // 2**20} MiB")
     text = _decoded(raw).translate(_PASTED)
+    # A block copied from Markdown comes with its fence. The lines keep their numbers.
+    text = re.sub(r"\A(\s*)```\w*(.*)```\s*\Z", r"\1\2", text, flags=re.DOTALL)
     try:
         data = _parsed(text)
     except ValueError:

@@ -9,7 +9,7 @@ import warnings
 from collections.abc import Sequence
 from typing import Any
 
-from coordflow.cli import commands
+from coordflow.cli import commands, pictures
 from coordflow.cli.arguments import parse_arguments
 from coordflow.cli.reports import Report, as_json, as_text
 from coordflow.cli.run import run
@@ -23,16 +23,16 @@ _COMMANDS = {
     "probability": commands.probability,
     "quantile": commands.quantile,
     "info": commands.info,
-    "plot": commands.plot,
+    "plot": pictures.plot,
     "export": commands.export_table,
 }
 
 
-def _failure(error: BaseException) -> tuple[str, int]:
+def _failure(error: BaseException, solving: bool) -> tuple[str, int]:
     if isinstance(error, KeyboardInterrupt):
         return "interrupted", INTERRUPTED
     if isinstance(error, MemoryError):
-        return "out of memory. Loosen --tol, or set max_rank.", FAILED
+        return "out of memory" + (". A looser --tol needs less." if solving else ""), FAILED
     if isinstance(error, OSError) and error.filename and error.strerror:
         return f"{error.filename}: {error.strerror}", BAD_INPUT
     return str(error), FAILED if isinstance(error, CoordflowError) else BAD_INPUT
@@ -47,7 +47,7 @@ def _carry_out(words: Sequence[str]) -> tuple[Report | list[Report], int]:
     except (
         CoordflowError, KeyboardInterrupt, MemoryError, OSError, TypeError, ValueError
     ) as error:  # fmt: skip
-        message, status = _failure(error)
+        message, status = _failure(error, bool(words) and _COMMANDS.get(words[0]) is run)
         print(f"coordflow: {message}", file=sys.stderr)
         return {"message": message}, status
     if arguments.command != "run" or "message" not in report:
@@ -69,6 +69,8 @@ def main(argv: Sequence[str] | None = None) -> int:
 
     with warnings.catch_warnings():
         warnings.simplefilter("default", AccuracyWarning)
+        # The report of an interrupted run says so itself, and how to go on.
+        warnings.filterwarnings("ignore", "interrupted at t =", AccuracyWarning)
         warnings.showwarning = show
         report, status = _carry_out(words)
     if isinstance(report, dict) and doubts:

@@ -7,7 +7,7 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -32,7 +32,7 @@ class Job:
 
     name: str
     title: str
-    #: Everything that the result depends on. A run may be resumed only if it is unchanged.
+    #: Everything that the result depends on. To resume, only the times after the start may change.
     definition: Sections
     initial: Callable[[], FTTField | RidgeTensor]
     tol: float
@@ -43,13 +43,25 @@ class Job:
     t_start: float = 0.0
     t_end: float = 0.0
     save_at: Sequence[float] | None = None
+    save_every: float | None = None
     #: The error of a final state, where the answer is known.
     error: Callable[[RidgeTensor], float] | None = None
 
 
-def _from_catalogue(
-    name: str, tol: float | None, overrides: Mapping[str, str], instead: Mapping[str, Any]
-) -> Job:
+class Request(NamedTuple):
+    """What the command line changes in a problem."""
+
+    tol: float | None
+    #: Parameters, as they were typed.
+    overrides: Mapping[str, str]
+    #: Keys of ``[compute]`` that take the place of the problem's own run.
+    instead: Mapping[str, Any]
+    #: Keys of ``[time]``.
+    times: Mapping[str, float]
+
+
+def _from_catalogue(name: str, request: Request) -> Job:
+    tol, overrides, instead, times = request
     parameters: dict[str, float] = {}
     for key, text in overrides.items():
         with located(f"--set {key}"):
@@ -57,8 +69,10 @@ def _from_catalogue(
         parameters[key] = int(value) if value.is_integer() else value
     problem, tol = problems.get(name, **parameters), DEFAULT_TOL if tol is None else tol
     pde = None if problem.model is None else problem.pde
-    if instead and pde is None:
+    if (instead or times) and pde is None:
         raise ValueError(f"{problem.name} is only a function: it has no equation.")
+    if (end := times.get("t_end", problem.t_end)) < 0:
+        raise ValueError(f"--t-end {end:g} lies before the start, t = 0")
     return Job(
         name=problem.name,
         title=problem.summary,
@@ -66,14 +80,16 @@ def _from_catalogue(
             "catalogue": {"name": problem.name},
             "parameters": parameters,
             "solver": {"tol": tol},
+            **({"time": dict(times)} if times else {}),
         },
         initial=partial(problem.initial, tol),
         tol=tol,
         wanted=instead,
         pde=pde,
         solver=None if instead or pde is None else PerStepSolver(pde, tol=tol),
-        t_end=problem.t_end,
-        error=problem.error if problem.has_exact and not instead else None,
+        t_end=end,
+        save_every=times.get("save_every"),
+        error=partial(problem.error, t=end) if problem.has_exact and not instead else None,
     )
 
 
@@ -175,6 +191,17 @@ def _solver(sections: Sections, pde: Equation) -> CoordinateAdaptiveSolver:
         return schema.SOLVERS[options.pop("type")].build(pde, **options)
 
 
+def _retime(sections: Sections, flags: Mapping[str, float]) -> None:
+    """Apply ``--t-end`` and ``--save-every``. An earlier end drops the later times to save."""
+    times = sections["time"] = {**sections.get("time", {}), **flags}
+    if "t_end" in flags:
+        end, start = flags["t_end"], times.get("t_start", 0.0)
+        if end < start:
+            raise ValueError(f"--t-end {end:g} lies before the start, t = {start:g}")
+        if "save_at" in times:
+            times["save_at"] = [t for t in np.ravel(times["save_at"]).tolist() if t <= end]
+
+
 def _times(sections: Sections) -> dict[str, Any]:
     times = sections["time"] = {"t_start": 0.0, **_require(sections, "time", "t_end")}
     start, end, saved = times["t_start"], times["t_end"], times.get("save_at", [])
@@ -187,9 +214,8 @@ def _times(sections: Sections) -> dict[str, Any]:
     return times
 
 
-def _from_file(
-    path: Path, tol: float | None, overrides: Mapping[str, str], instead: Mapping[str, Any]
-) -> Job:
+def _from_file(path: Path, request: Request) -> Job:
+    tol, overrides, instead, flags = request
     data = read_toml(path)
     sections = schema.checked(data, overrides)
     options = sections["solver"]
@@ -205,6 +231,12 @@ def _from_file(
         sections.pop("time", None)
         kept = questions.OF_DENSITY if "stationary" in instead else ()
         wanted = {**{key: wanted[key] for key in kept if key in wanted}, **instead}
+    elif flags:
+        if "time" not in sections and "t_end" in flags:
+            wanted.pop("stationary", None)
+        elif "time" not in sections:
+            raise ValueError("--save-every needs a run in time: there is no [time], and no --t-end")
+        _retime(sections, flags)
     title = " ".join(data.get("title", "").split())
 
     def start() -> FTTField | RidgeTensor:
@@ -230,31 +262,25 @@ def _from_file(
     return job(wanted=wanted, pde=_equation(sections, grid))
 
 
-def job_for(
-    problem: str, tol: float | None, overrides: Mapping[str, str], instead: Mapping[str, Any]
-) -> Job:
-    """The job for a name in the catalogue or for a problem file, with `tol` if that is given.
-
-    `instead` holds keys of ``[compute]`` that take the place of the problem's own run.
-    """
-    if tol is not None:
-        checks.tolerance(tol, zero=False)
-    job = _found(problem, tol, overrides, instead)
+def job_for(problem: str, request: Request) -> Job:
+    """The job for a name in the catalogue or for a problem file."""
+    if request.tol is not None:
+        checks.tolerance(request.tol, zero=False)
+    job = _found(problem, request)
     if "stationary" not in job.wanted:
         return job
     return replace(job, definition=job.definition | {"compute": {"stationary": True}})
 
 
-def _found(
-    problem: str, tol: float | None, overrides: Mapping[str, str], instead: Mapping[str, Any]
-) -> Job:
+def _found(problem: str, request: Request) -> Job:
     path = Path(problem).expanduser()
     if problem in problems.names() or not (path.is_file() or re.search(r"[./\\]", problem)):
         try:
-            return _from_catalogue(problem, tol, overrides, instead)
-        except ValueError as error:
+            return _from_catalogue(problem, request)
+        except (TypeError, ValueError) as error:
             if Path(f"{problem}.toml").is_file():
-                raise ValueError(f"{error} For the file, write {problem}.toml.") from error
+                message = f"{str(error).rstrip('.')}. For the file, write {problem}.toml."
+                raise ValueError(message.replace("?. ", "? ")) from error
             raise
     with located(problem):
-        return _from_file(path, tol, overrides, instead)
+        return _from_file(path, request)

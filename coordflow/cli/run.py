@@ -9,40 +9,18 @@ from argparse import Namespace
 from pathlib import Path
 from typing import Any
 
-from coordflow.cli import questions
+from coordflow.cli import questions, resuming
 from coordflow.cli.interruption import Interruption
-from coordflow.cli.jobs import Job, job_for
+from coordflow.cli.jobs import Job, Request, job_for
 from coordflow.cli.reports import Report, describe
 from coordflow.errors import CoordflowError
 from coordflow.history import StopReason
 from coordflow.reduction import QuasiNewtonReducer
 from coordflow.solvers import Solution
 from coordflow.steady import stationary
-from coordflow.storage import Checkpoint, load, read_metadata, save
+from coordflow.storage import Checkpoint, save
 from coordflow.storage.atomic import require_writable
 from coordflow.storage.exports import state_of
-
-
-def _flat(definition: Any) -> dict[str, Any]:
-    return {f"[{name}] {k}": v for name, keys in definition.items() for k, v in keys.items()}
-
-
-def _earlier(job: Job, output: Path) -> Any:
-    """What `output` holds, if a run of the very same problem wrote it."""
-    advice = "Choose another --output, or start afresh with --overwrite."
-    try:
-        theirs = _flat(json.loads(read_metadata(output)["definition"]))
-    except (KeyError, AttributeError, json.JSONDecodeError):
-        raise ValueError(f"`coordflow run` did not write {output}. {advice}") from None
-    ours = _flat(job.definition)
-    changes = [
-        f"{key} was {theirs.get(key, 'not given')} and is now {ours.get(key, 'not given')}"
-        for key in {**theirs, **ours}
-        if theirs.get(key) != ours.get(key)
-    ]
-    if changes:
-        raise ValueError(f"{output} is of a different problem: {'; '.join(changes[:3])}. {advice}")
-    return load(output)
 
 
 def _output(job: Job, arguments: Namespace) -> Path:
@@ -56,7 +34,8 @@ def _output(job: Job, arguments: Namespace) -> Path:
         if source.exists() and source.samefile(output):
             raise ValueError(f"the output {output} is the problem file itself")
         if not (arguments.resume or arguments.overwrite):
-            advice = "Go on from it with --resume, replace" if not ending else "Replace"
+            unfinished = resuming.can_go_on(job, output)
+            advice = "Go on from it with --resume, replace" if unfinished else "Replace"
             raise FileExistsError(
                 f"{output} exists. {advice} it with --overwrite, or choose another --output."
             )
@@ -66,23 +45,19 @@ def _output(job: Job, arguments: Namespace) -> Path:
 
 
 def _solve(
-    job: Job, earlier: Solution | None, checkpoint: Checkpoint
+    job: Job, earlier: Solution | None, checkpoint: Checkpoint, quiet: bool
 ) -> tuple[Solution, str | None]:
     """The solution as far as it got, and the error that ended it, if any."""
     solver, failure = job.solver, None
     assert solver is not None
+    options: dict[str, Any] = {"save_every": job.save_every, "progress": False if quiet else None}
     try:
         with Interruption(checkpoint) as tracker:
             if earlier is not None:
-                solution = solver.resume(earlier, trackers=tracker, progress=True)
+                solution = solver.resume(earlier, job.t_end, job.save_at, tracker, **options)
             else:
                 solution = solver.solve(
-                    job.initial(),
-                    job.t_end,
-                    job.save_at,
-                    tracker,
-                    t_start=job.t_start,
-                    progress=True,
+                    job.initial(), job.t_end, job.save_at, tracker, t_start=job.t_start, **options
                 )
     except (CoordflowError, ValueError, MemoryError) as error:
         partial = getattr(error, "solution", None)
@@ -110,7 +85,14 @@ def _answers(job: Job) -> Report:
 def _carry_out(job: Job, arguments: Namespace) -> Report:
     """Do a job that has an output file."""
     output, failure = _output(job, arguments), None
-    result: Any = _earlier(job, output) if arguments.resume and output.exists() else None
+    resumed = arguments.resume and output.exists()
+    result: Any = resuming.earlier_result(job, output) if resumed else None
+    if isinstance(result, Solution) and (missed := resuming.missed_time(job, result)) is not None:
+        print(
+            f"coordflow: {output} has passed t = {missed:g} without keeping it; new times to save "
+            f"apply after t = {result.times[-1]:g}",
+            file=sys.stderr,
+        )
     # These come first, so that the file holds them and a refusal costs no solve.
     answers = _answers(job)
     metadata = {"problem": job.name, "title": job.title, "definition": json.dumps(job.definition)}
@@ -121,10 +103,10 @@ def _carry_out(job: Job, arguments: Namespace) -> Report:
         else:
             result = stationary(job.pde, job.initial(), **_accuracy(job))
         save(output, result, metadata=metadata)
-    elif job.solver is not None and not (result and result.stop_reason == StopReason.FINISHED):
+    elif job.solver is not None and (result is None or not resuming.is_complete(job, result)):
         seconds, overwrite = arguments.checkpoint_every, arguments.overwrite
         checkpoint = Checkpoint(output, seconds=seconds, overwrite=overwrite, metadata=metadata)
-        result, failure = _solve(job, result, checkpoint)
+        result, failure = _solve(job, result, checkpoint, arguments.no_progress)
     report = {"output": str(output), **describe(result), **answers}
     if report.get("stop_reason") in (StopReason.FAILED, StopReason.INTERRUPTED):
         kept = f"The solution up to t = {result.times[-1]:.6g} is in {output}"
@@ -145,7 +127,9 @@ def run(arguments: Namespace) -> Report:
         "exit-time": {"mean_exit_time": True},
     }
     instead = asked.get(arguments.command, {})
-    job = job_for(arguments.problem, arguments.tol, dict(arguments.set), instead)
+    flags = {key: getattr(arguments, key, None) for key in ("t_end", "save_every")}
+    times = {key: value for key, value in flags.items() if value is not None}
+    job = job_for(arguments.problem, Request(arguments.tol, dict(arguments.set), instead, times))
     began = time.perf_counter()
     if job.pde is None or job.solver is not None or "stationary" in job.wanted:
         report = _carry_out(job, arguments)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
@@ -79,7 +80,12 @@ _SECTIONS: dict[str, dict[str, v.Reader]] = {
         "mean": v.each(v.number),
         "covariance": v.each(v.number, 2),
     },
-    "time": {"t_start": v.number, "t_end": v.number, "save_at": v.each(v.number)},
+    "time": {
+        "t_start": v.number,
+        "t_end": v.number,
+        "save_at": v.each(v.number),
+        "save_every": v.positive,
+    },
     "compute": {
         "stationary": v.flag,
         "decay_rates": v.count,
@@ -110,7 +116,10 @@ def _parameters(given: Mapping[str, Any], overrides: Mapping[str, str]) -> dict[
         raise ValueError(f"--set: {unknown('parameter', strangers[0], given)}")
     parameters: dict[str, float] = {}
     for name, value in {**given, **overrides}.items():
-        with v.located(f"[parameters] {name}"):
+        with v.located(f"--set {name}" if name in overrides else f"[parameters] {name}"):
+            words = re.findall(r"[^\W\d]\w*", value) if isinstance(value, str) else []
+            if later := [word for word in words if word in given and word not in parameters]:
+                raise ValueError(f"a parameter may use only those above it, and not {later[0]}")
             parameters |= named_parameters({name: v.number(value, parameters)})
     return parameters
 
@@ -142,7 +151,10 @@ def checked(data: Mapping[str, Any], overrides: Mapping[str, str]) -> dict[str, 
             with v.located("title"):
                 v.text(table, {})
         elif name not in ("parameters", *_SECTIONS):
-            raise _unknown_key("section", name, ["title", "parameters", *_SECTIONS])
+            valid = ["title", "parameters", *_SECTIONS]
+            if isinstance(table, dict) and name not in ("walls", "quantiles"):
+                raise ValueError(unknown("section", name, valid[1:]))
+            raise _unknown_key("key", name, valid)
         elif not isinstance(table, dict):
             raise ValueError(f"{name} must be a section, under one line [{name}]")
     parameters = _parameters(data.get("parameters", {}), overrides)

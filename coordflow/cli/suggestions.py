@@ -1,17 +1,31 @@
-"""Say which valid name a wrong one is nearest to."""
+"""Say which valid name a wrong one was meant to be, where that is clear."""
 
 from __future__ import annotations
 
-import difflib
 from collections.abc import Iterable
+
+from coordflow.errors import near_miss
+
+# What other programs call the same thing.
+_ELSEWHERE = {
+    "tol": ("tolerance", "rtol"),
+    "covariance": ("cov", "variance"),
+    "t_start": ("t0", "start"),
+    "t_end": ("t_final", "t_max", "end"),
+    "parameters": ("params", "constants"),
+}
 
 
 def unknown(what: str, name: str, valid: Iterable[str]) -> str:
     """The message for a `name` that is not among the `valid` ones."""
-    names = {option.lower(): option for option in valid}
-    text = name[:60].strip().lower()
-    near = difflib.get_close_matches(text, names, 1, 0.6)
-    near = near or [n for n in names if min(len(n), len(text)) > 2 and (n in text or text in n)]
-    hint = f" Did you mean {names[near[0]]!r}?" if near else ""
-    choices = f"Choose from: {', '.join(names.values())}." if names else "There are none."
+    names = list(valid)
+    meanings = {option: option for option in names}
+    for option in names:
+        for other in _ELSEWHERE.get(option.lstrip("-").replace("-", "_"), ()):
+            meanings.setdefault(other, option)
+    near = near_miss(name.strip(), meanings)
+    begun = [option for option in names if option.startswith(name) and len(name.strip("-")) > 2]
+    near = near or (begun[0] if len(begun) == 1 else None)
+    hint = f" Did you mean {meanings[near]!r}?" if near else ""
+    choices = f"Choose from: {', '.join(names)}." if names else "There are none."
     return f"unknown {what} {name[:60]!r}.{hint} {choices}"

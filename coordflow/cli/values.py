@@ -54,14 +54,16 @@ def threshold(value: Any, parameters: Parameters) -> float | None:
 def flag(value: Any, parameters: Parameters) -> bool:
     """``true`` or ``false``."""
     if not isinstance(value, bool):
-        raise ValueError(f"expected true or false, without quotes, got {value!r}")
+        quoted = ", without quotes" if value in ("true", "false") else ""
+        raise ValueError(f"expected true or false{quoted}, got {value!r}")
     return value
 
 
 def text(value: Any, parameters: Parameters) -> str:
     """Text, with each run of white space as one blank."""
     if not isinstance(value, str):
-        raise ValueError(f"expected text in quotes, got {value!r}")
+        wanted = "one piece of text" if isinstance(value, list | dict) else "text in quotes"
+        raise ValueError(f"expected {wanted}, got {value!r}")
     return " ".join(value.split())
 
 
@@ -79,6 +81,11 @@ def coefficient(value: Any, parameters: Parameters) -> float | str:
 def count(value: Any, parameters: Parameters) -> int:
     """A whole number above zero."""
     return checks.count(integer(value, parameters), "it")
+
+
+def positive(value: Any, parameters: Parameters) -> float:
+    """A number above zero."""
+    return checks.positive(number(value, parameters), "it")
 
 
 def level(value: Any, parameters: Parameters) -> float:

@@ -52,6 +52,11 @@ def test_export(cli, result):
     with np.load("m.npz") as arrays:
         exact = math.pi / math.sqrt(1.2 * math.pi) * np.exp(-((arrays["x2"] + 15 / 32) ** 2) / 0.6)
         np.testing.assert_allclose(arrays["u"], exact, atol=2e-4)
+    assert cli("export drift.h5 evolution").status == 0
+    rows = np.genfromtxt("drift-evolution.csv", delimiter=",", names=True)
+    t, x = rows["time"], rows["x1"]
+    exact = np.exp(-((x - 1 + 2 * t) ** 2) / (1 + 0.4 * t)) * np.sqrt(np.pi / (2 + 0.8 * t))
+    np.testing.assert_allclose(rows["u"], exact, atol=2e-4)
     assert cli("export drift.h5 history").status == 0
     assert Path("drift-history.csv").read_text().startswith("time,")
 
@@ -77,6 +82,16 @@ def test_refusals_leave_every_file_as_it_was(cli, result):
         ("plot drift.h5 -o a.pgn", "unknown picture format 'pgn'"),
         ("plot drift.h5 -o a.png --kind rank", "Did you mean 'ranks'?"),
         ("plot drift.h5 -o a.png --time 0.3", "the times are [0.25, 0.5]"),
+        ("plot drift.h5 -o a.png --kind ranks --log", "--log goes with --kind overview"),
+        ("plot drift.h5 -o a.png --kind means --time 0.5", "--time goes with"),
+        ("plot drift.h5 -o a.png --fps 3", "--fps goes with a film"),
+        ("plot drift.h5 -o a.html --time 0.5", "--time picks one state"),
+        ("plot drift.h5 --tol 0.1", "--tol goes after one of these commands: run"),
+        ("export drift.h5 evolution --time 0.5", "holds every saved time"),
+        ("run kramers --t-end -1", "lies before the start"),
+        ("run kramers --save-every 0", "argument --save-every"),
+        ("run E1 --t-end 1", "it has no equation"),
+        ("run drift.toml -o a.h5 --set speed=D", "--set speed: a parameter may use only those"),
         ("export drift.h5 history", "drift-history.csv exists"),
         ("export drift.h5 moment", "Did you mean 'moments'?"),
         ("export drift.h5 moments -o a.xlsx", ".csv or .npz"),

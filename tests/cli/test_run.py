@@ -48,6 +48,61 @@ def test_an_existing_output_is_replaced_only_on_request(cli, problem):
     assert cf.load("drift.h5").stop_reason == "finished"
 
 
+def test_resuming_is_offered_only_where_it_goes_on(cli, problem):
+    assert cli("run drift.toml").status == 0
+    for options, offered in ("", False), ("--t-end 1", True), ("--t-end 1 --tol 1e-3", False):
+        status, _, err = cli(f"run drift.toml {options}")
+        assert (status, "--resume" in err) == (2, offered)
+
+
+def assert_saved(times):
+    solution = cf.load("drift.h5")
+    assert solution.times.tolist() == times
+    exact = [[1 - 2 * t, -0.5 + t**2 / 2] for t in times]
+    np.testing.assert_allclose([u.mean() for u in solution.states], exact, atol=1e-4)
+
+
+def test_a_later_end_extends_the_run(cli, problem):
+    assert cli("run drift.toml --t-end 0.2").status == 0
+    first = cf.load("drift.h5").history.time
+    assert cli("run drift.toml --resume")[::2] == (0, "")
+    assert_saved([0.2, 0.25, 0.5])
+    problem(("t_end = 0.5", "t_end = 1\nsave_every = 0.4"))
+    status, _, err = cli("run drift.toml --resume")
+    assert status == 0
+    assert "has passed t = 0 without keeping it" in err
+    assert_saved([0.2, 0.25, 0.5, 0.8, 1])
+    np.testing.assert_array_equal(cf.load("drift.h5").history.time[: len(first)], first)
+
+
+def test_save_every(cli, problem):
+    problem(("t_end = 0.5", "t_end = 0.5\nsave_every = 0.2"))
+    assert cli("run drift.toml --save-every 0.3").status == 0
+    assert_saved([0, 0.25, 0.3, 0.5])
+    assert cli("run drift.toml --save-every 0.3 --t-end 0.7 --resume")[::2] == (0, "")
+    assert_saved([0, 0.25, 0.3, 0.5, 0.6, 0.7])
+
+
+def test_a_built_in_problem_is_judged_at_the_time_that_it_reached(cli):
+    for end, times in (0.1, [0, 0.1]), (0.2, [0, 0.1, 0.2]):
+        report = cli(f"run kramers --tol 1e-4 --t-end {end} --save-every 0.1 --resume --json").json
+        assert report["times"] == times
+        assert report["reference_error"] < 1e-3
+
+
+def test_the_bar_can_be_turned_off(cli, problem, monkeypatch):
+    asked, solve = [], cf.PerStepSolver.solve
+
+    def noting(*arguments, **options):
+        asked.append(options["progress"])
+        return solve(*arguments, **options)
+
+    monkeypatch.setattr(cf.PerStepSolver, "solve", noting)
+    for option in "", "--no-progress":
+        assert cli(f"run drift.toml --t-end 0 --overwrite {option}").status == 0
+    assert asked == [None, False]
+
+
 def test_only_the_same_problem_is_resumed(cli, problem):
     assert "starting from the beginning" in cli("run drift.toml --resume").err
     before = Path("drift.h5").read_bytes()
@@ -56,7 +111,8 @@ def test_only_the_same_problem_is_resumed(cli, problem):
         ("drift.toml --set speed=2", [], "[parameters] speed was -2.0 and is now 2.0"),
         ("drift.toml", [('"t"]', '"-t"]')], "[equation] drift was"),
         ("drift.toml", [("+ 0.5", "+ 0.6")], "[initial] expression was"),
-        ("drift.toml", [("t_end = 0.5", "t_end = 1")], "[time] t_end was"),
+        ("drift.toml", [("t_end", "t_start = 0.1\nt_end")], "[time] t_start was"),
+        ("drift.toml --t-end 0.4", [], "already reaches t = 0.5, beyond t_end = 0.4"),
         ("drift.toml", [("[48, 50]", "50")], "[box] shape was"),
         ("kramers -o drift.h5", [], "different problem"),
     ]:
@@ -99,6 +155,8 @@ def test_a_signal_keeps_the_work(cli, name):
         assert (process.returncode, kept.stop_reason) == (130, "interrupted")
         assert "go on with --resume" in err
         assert "Traceback" not in err
+        assert err.count("interrupted") == 1
+        assert "with --resume" in cli("run a.toml").err
         assert sorted(os.listdir()) == ["a.h5", "a.toml"]
     assert cli("run a.toml --resume --json").json["steps"] == 500
     assert cf.load("a.h5").final([1.0]) == pytest.approx([1 + math.sin(1) / math.e], rel=1e-6)

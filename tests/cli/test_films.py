@@ -1,0 +1,77 @@
+"""``coordflow plot`` over time: films, marginals and means."""
+
+import shutil
+import subprocess
+from pathlib import Path
+
+import matplotlib
+import numpy as np
+import pytest
+from PIL import Image, ImageSequence
+
+import coordflow as cf
+
+
+@pytest.fixture(scope="module")
+def moving():
+    start = cf.RidgeTensor.gaussian([0, 0], 0.1)
+    return cf.solve(cf.FokkerPlanck([4, 0], 0.01), start, 1, tol=1e-3, save_every=0.5)
+
+
+@pytest.fixture(autouse=True)
+def _saved(cli, moving):
+    cf.save("a.h5", moving)
+
+
+@pytest.mark.parametrize("name", ["a.gif", pytest.param("a.APNG", marks=pytest.mark.slow)])
+def test_a_film_shows_the_peak_moving_evenly(cli, name):
+    assert cli(f"plot a.h5 --axes x1 --fps 10 -o {name} --json").json["frames"] == 3
+    peaks = []
+    with Image.open(name) as film:
+        assert film.info["duration"] == 100
+        for frame in ImageSequence.Iterator(film):
+            red, _, blue = np.asarray(frame.convert("RGB"), int).transpose(2, 0, 1)
+            peaks.append(np.nonzero(blue - red > 80)[1][0])
+    assert len(peaks) == 3
+    assert peaks[1] - peaks[0] > 100
+    assert peaks[2] - peaks[1] == pytest.approx(peaks[1] - peaks[0], abs=6)
+
+
+@pytest.mark.slow
+def test_a_page_holds_its_frames(cli):
+    assert cli("plot a.h5 --log -o a.html").status == 0
+    assert Path("a.html").read_text().count("data:image/png") == 3
+    assert sorted(path.name for path in Path().iterdir()) == ["a.h5", "a.html"]
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(not shutil.which("ffprobe"), reason="needs ffmpeg")
+@pytest.mark.parametrize("suffix", ["mp4", "mov", "mkv", "avi", "webm"])
+def test_a_video(cli, suffix):
+    assert cli(f"plot a.h5 -o a.{suffix}").status == 0
+    count = "ffprobe -count_frames -show_entries stream=nb_read_frames -of csv=p=0"
+    assert subprocess.check_output([*count.split(), f"a.{suffix}"]).strip(b",\r\n") == b"3"
+
+
+def test_a_video_without_ffmpeg(cli):
+    with matplotlib.rc_context({"animation.ffmpeg_path": "absent-program"}):
+        status, _, err = cli("plot a.h5 -o a.mp4")
+    assert (status, Path("a.mp4").exists()) == (2, False)
+    assert "needs the program ffmpeg" in err
+
+
+def test_one_state_is_not_silently_a_film(cli, moving):
+    cf.save("b.h5", moving.final)
+    assert "b.h5 has no times" in cli("plot b.h5 --kind ranks -o b.gif").err
+
+
+@pytest.mark.parametrize(
+    ("options", "label"),
+    [("evolution --log", "where above the noise"), ("means", "standard deviation")],
+)
+def test_pictures_over_time(cli, options, label):
+    assert cli(f"plot a.h5 --axes x2 -o a.svg --kind {options}").status == 0
+    picture = Path("a.svg").read_text(encoding="utf-8")
+    assert label in picture
+    assert "x_{2}" in picture
+    assert "x_{1}" not in picture
