@@ -69,6 +69,7 @@ def test_one_state_is_not_silently_a_film(cli, moving):
     ("options", "label"),
     [("evolution --log", "where above the noise"), ("means", "standard deviation")],
 )
+@pytest.mark.slow
 def test_pictures_over_time(cli, options, label):
     assert cli(f"plot a.h5 --axes x2 -o a.svg --kind {options}").status == 0
     picture = Path("a.svg").read_text(encoding="utf-8")

@@ -83,6 +83,7 @@ def test_save_every(cli, problem):
     assert_saved([0, 0.25, 0.3, 0.5, 0.6, 0.7])
 
 
+@pytest.mark.slow
 def test_a_built_in_problem_is_judged_at_the_time_that_it_reached(cli):
     for end, times in (0.1, [0, 0.1]), (0.2, [0, 0.1, 0.2]):
         report = cli(f"run kramers --tol 1e-4 --t-end {end} --save-every 0.1 --resume --json").json

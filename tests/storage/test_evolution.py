@@ -14,6 +14,7 @@ def exported(path, *arguments, **options):
         return dict(arrays)
 
 
+@pytest.mark.slow
 def test_common_nodes_hold_a_peak_that_moves_and_spreads(tmp_path):
     start = cf.RidgeTensor.gaussian([0, 1], [0.01, 1])
     solution = cf.solve(cf.FokkerPlanck([10, 0], [0.5, 0]), start, 1, save_every=0.5)
