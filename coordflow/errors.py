@@ -68,7 +68,12 @@ def warn_accuracy(message: str) -> None:
     """Give an AccuracyWarning that points at the first caller outside the package."""
     if (doubts := _held.get()) is not None:
         doubts.append(message)
-        return
+    else:
+        warn_always(message)
+
+
+def warn_always(message: str) -> None:
+    """As `warn_accuracy`, for a doubt about the input, which no trial may hold back."""
     level, frame = 1, sys._getframe()
     while frame.f_back is not None and frame.f_code.co_filename.startswith(_INSIDE):
         level, frame = level + 1, frame.f_back

@@ -148,10 +148,15 @@ def _diffusion(sigma: Matrix) -> DiffusionField:
 def _slope(entry: Node, axis: int, ndim: int) -> Node:
     """The derivative of a formula, which must not jump along `axis`."""
     for part in ex.walk(entry):
-        if part.op == "call" and part.args[0] == "sign" and axis in ex.variables(part, ndim):
+        if (
+            part.op == "call"
+            and part.args[0] in ex.STEPS
+            and axis in ex.variables(part.args[1], ndim)
+        ):
             raise ValueError(
-                "Stratonovich noise cannot use sign() of an axis along which it acts, because a "
-                "jump would give the drift a spike: smooth it with tanh, or write a kink with abs"
+                "Stratonovich noise cannot use sign(), a comparison or another step along an axis "
+                "on which it acts, because a jump would give the drift a spike: smooth it with "
+                "tanh, or write a kink with abs, min or max"
             )
     return ex.derivative(entry, np.eye(ndim)[axis], 0.0)
 
@@ -177,18 +182,8 @@ def _correction(sigma: Matrix, reaches: tuple[_Reach, ...]) -> list[Node]:
 
 def _probed(function: Any, point: Array, time: float) -> Any:
     """The entries of a function, which may give a number, a diagonal or a matrix."""
-    d, caller = len(point), UserFunction(function)
-    shapes, failure = [], None
-    # As many points as no axis has entries, and then one point for a function that takes only one.
-    for points in np.tile(point, (d + 1, 1)), point.copy():
-        try:
-            with np.errstate(all="ignore"):
-                shape = np.shape(function(points, time) if caller.timed else function(points))
-        except (TypeError, ValueError, IndexError) as error:
-            failure = failure or error
-            continue
-        if shape[: points.ndim - 1] == points.shape[:-1]:
-            shapes.append(shape[points.ndim - 1 :])
+    d = len(point)
+    shapes, failure = UserFunction(function).shapes_at(point, time)
     for shape in shapes:
         if shape in ((), (1,)):
             return components(function, ())[0]

@@ -14,7 +14,7 @@ from coordflow.kernels.linalg import Array
 
 class Node(NamedTuple):
     """One of: ``const(value)``, ``x(axis)``, ``t()``, ``linear(*row)``, ``add(*nodes)``,
-    ``mul(*nodes)``, ``pow(base, exponent)``, ``call(name, node)``,
+    ``mul(*nodes)``, ``pow(base, exponent)``, ``call(name, *nodes)``,
     ``user(function, component, time)``, ``slope(node, direction, step)``; and in an equation
     ``u()``, ``diff(node, axis)`` and ``laplace(node)``; and in a recorded right-hand side ``u()``,
     ``along(node, direction)``, which is a derivative, and ``map(function, node)``.
@@ -39,12 +39,24 @@ def _sech(values: Any) -> Any:
     return 2 * decay / (1 + decay * decay)
 
 
+def _where(condition: Any, chosen: Any, other: Any) -> Any:
+    # An undefined condition chooses nothing, although NaN is not zero.
+    return np.where(np.isnan(condition), np.nan, np.where(condition, chosen, other))[()]
+
+
 FUNCTIONS: dict[str, Callable[[Any], Any]] = {
     "sin": np.sin, "cos": np.cos, "tan": np.tan, "exp": np.exp, "log": np.log, "sqrt": np.sqrt,
     "sinh": np.sinh, "cosh": np.cosh, "tanh": np.tanh, "sech": _sech, "abs": np.abs,
     "asin": np.arcsin, "acos": np.arccos, "atan": np.arctan, "erf": _erf, "sign": np.sign,
-    "expm1": np.expm1, "log1p": np.log1p,
+    "expm1": np.expm1, "log1p": np.log1p, "floor": np.floor,
 }  # fmt: skip
+#: All that a ``call`` may name: those above, and the functions of several arguments.
+CALLS: dict[str, Callable[..., Any]] = {
+    **FUNCTIONS, "heaviside": np.heaviside, "min": np.minimum, "max": np.maximum,
+    "atan2": np.arctan2, "where": _where,
+}  # fmt: skip
+#: The functions that are constant between their jumps.
+STEPS = ("sign", "heaviside", "floor")
 
 
 def const(value: float) -> Node:
@@ -95,11 +107,18 @@ def power(base: Node, exponent: Node) -> Node:
     return {ZERO: ONE, ONE: base}.get(exponent) or Node("pow", (base, exponent))
 
 
-def call(name: str, argument: Node) -> Node:
-    """One of `FUNCTIONS`."""
-    if argument.op == "const":
-        return _fold(FUNCTIONS[name], argument)
-    return Node("call", (name, argument))
+def minus(first: Node, second: Node) -> Node:
+    """The difference."""
+    return add(first, mul(MINUS_ONE, second))
+
+
+def call(name: str, *arguments: Node) -> Node:
+    """One of `CALLS`."""
+    if all(argument.op == "const" for argument in arguments):
+        return _fold(CALLS[name], *arguments)
+    if name == "where" and (arguments[0].op == "const" or arguments[1] == arguments[2]):
+        return arguments[2 if arguments[0] == ZERO else 1]
+    return Node("call", (name, *arguments))
 
 
 def linear(row: Array) -> Node:
@@ -182,10 +201,22 @@ def at_time(node: Node, time: float) -> Node:
         return const(time)
     if node.op == "user":
         return Node("user", (*node.args[:2], time))
+    if node.args[0] == "where" and (choice := at_time(node.args[1], time)).op == "const":
+        # The other branch need not be defined at this time.
+        return at_time(node.args[3 if choice == ZERO else 2], time)
     args = tuple(at_time(arg, time) if isinstance(arg, Node) else arg for arg in node.args)
     folded = rebuilt(node.op, args)
     # A term in u stays one, even at a time when its factor is zero.
     return folded if uses(folded, "u") == uses(node, "u") else Node(node.op, args)
+
+
+def without_time(node: Node) -> Node:
+    """The tree where there is no time to give: a Python function does without, if it can."""
+    if node.op == "user":
+        return Node("user", (node.args[0].timeless(), *node.args[1:])) if uses(node, "t") else node
+    if not uses(node, "user"):
+        return node
+    return Node(node.op, tuple(without_time(a) if isinstance(a, Node) else a for a in node.args))
 
 
 def evaluate(node: Node, points: Array, memo: dict[Any, Any]) -> Any:
@@ -207,7 +238,7 @@ def evaluate(node: Node, points: Array, memo: dict[Any, Any]) -> Any:
         # NumPy's general power is many times slower than a few products.
         value = math.prod([base] * whole) if whole else base ** evaluate(args[1], points, memo)
     elif op == "call":
-        value = FUNCTIONS[args[0]](evaluate(args[1], points, memo))
+        value = CALLS[args[0]](*(evaluate(arg, points, memo) for arg in args[1:]))
     elif op == "map":
         value = args[0](np.broadcast_to(evaluate(args[1], points, memo), len(points)))
     elif op == "user":
@@ -279,12 +310,25 @@ def _outer_derivative(name: str, z: Node) -> Node:
         "tanh": power(call("sech", z), const(2)),
         "sech": mul(MINUS_ONE, call("sech", z), call("tanh", z)),
         "abs": call("sign", z),
-        "sign": ZERO,
         "asin": root,
         "acos": mul(MINUS_ONE, root),
         "atan": power(add(ONE, square), MINUS_ONE),
         "erf": mul(const(2 / math.sqrt(math.pi)), call("exp", mul(MINUS_ONE, square))),
     }[name]
+
+
+def _chain_rule(name: str, inner: Sequence[Node], slopes: Sequence[Node]) -> Node:
+    if name in STEPS:
+        return ZERO
+    if name == "where":
+        return call("where", inner[0], *slopes[1:])
+    if name in ("min", "max"):
+        first_larger = call("heaviside", minus(*inner), ONE)
+        return call("where", first_larger, *(slopes if name == "max" else slopes[::-1]))
+    if name == "atan2":
+        (y, x), (dy, dx) = inner, slopes
+        return mul(minus(mul(x, dy), mul(y, dx)), power(add(mul(x, x), mul(y, y)), MINUS_ONE))
+    return mul(_outer_derivative(name, inner[0]), slopes[0])
 
 
 def derivative(node: Node, direction: Array, step: float) -> Node:
@@ -304,7 +348,7 @@ def derivative(node: Node, direction: Array, step: float) -> Node:
     if op == "pow":
         return mul(node, derivative(mul(args[1], call("log", args[0])), direction, step))
     if op == "call":
-        return mul(_outer_derivative(*args), derivative(args[1], direction, step))
+        return _chain_rule(args[0], args[1:], [derivative(a, direction, step) for a in args[1:]])
     if op == "t":
         return ZERO
     if op == "user" and not (arguments(node, len(direction)) @ direction).any():

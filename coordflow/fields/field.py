@@ -101,20 +101,19 @@ class FTTField(Displayed):
         seed: int,
         verify: bool = False,
     ) -> FTTField:
-        node = bind(node, grids.require_grid(grid))
+        node = ex.without_time(bind(node, grids.require_grid(grid)))
         if ex.uses(node, "t"):
             raise ValueError(
-                "a field is a function of x alone, but this one also takes the time t. "
-                "A Python function gets all coordinates in one (m, d) argument."
+                "a field is a function of x alone, but this one also takes the time t. A Python "
+                "function gets one (m, d) array of points, or an argument for each axis."
             )
         tol, cap = checks.tolerance(tol), checks.rank_cap(max_rank)
-        # Interpolation at the cap itself would be much worse than truncation down to it.
-        fine, room, seed = max(tol / 10, 1e-14), cap and 2 * cap + 2, checks.count(seed, "seed", 0)
+        fine, seed = max(tol / 10, 1e-14), checks.count(seed, "seed", 0)
         if verify:
-            cores = construction.tabulate_surely(node, grid, fine, room, seed)
+            cores = construction.tabulate_surely(node, grid, fine, cap, seed)
             construction.warn_if_unresolved(node, cores, grid)
         else:
-            cores = Tabulator(grid, fine, max_rank=room, seed=seed)(node)
+            cores = Tabulator(grid, fine, max_rank=cap, seed=seed)(node)
         result = grids.combine(grid, [(1.0, Train(cores))], tol, cap)
         if result.error > max(tol, 1e-13) * result.norm:
             warn_accuracy(

@@ -2,25 +2,16 @@
 
 from __future__ import annotations
 
-import inspect
-from collections.abc import Callable
+import copy
+from collections.abc import Callable, Iterator
 from types import FunctionType
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from coordflow.errors import warn_always
+from coordflow.fields.signatures import FORMS, Convention, conventions
 from coordflow.kernels.linalg import Array
-
-
-def _takes_time(function: Callable[..., Any]) -> bool:
-    if isinstance(function, np.ufunc):
-        return False
-    try:
-        parameters = list(inspect.signature(function).parameters.values())
-    except (TypeError, ValueError):
-        return False
-    positional = [p for p in parameters if p.kind in (p.POSITIONAL_ONLY, p.POSITIONAL_OR_KEYWORD)]
-    return len(positional) > 1 and positional[1].default is inspect.Parameter.empty
 
 
 def require_finite(values: Array, points: Array, name: str, time: float | None = None) -> Array:
@@ -52,18 +43,63 @@ def _fingerprint(function: Any) -> int:
         return hash(type(function))
 
 
-class UserFunction:
-    """``f(x)`` or ``f(x, t)``, from ``(m, d)`` points to ``(m, *shape)`` values.
+def _by_columns(result: Any, count: int) -> Array | None:
+    """``(count, ...)`` values from nested lists of columns, in which a number fills a column."""
+    if isinstance(result, list | tuple):
+        parts = [_by_columns(part, count) for part in result]
+        whole = [part for part in parts if part is not None]
+        fits = whole and len(whole) == len(parts) and len({part.shape for part in whole}) == 1
+        return np.stack(whole, axis=1) if fits else None
+    values = np.asarray(result)
+    if not values.ndim:
+        return np.broadcast_to(values, count)
+    return np.moveaxis(values, -1, 0) if values.shape[-1] == count else None
 
-    A function written for one point at a time is called in a loop.
+
+def _has_column(result: Any) -> bool:
+    if isinstance(result, list | tuple):
+        return any(map(_has_column, result))
+    return bool(np.ndim(result))
+
+
+def _as_array(result: Any) -> Array | None:
+    try:
+        return np.asarray(result)
+    except ValueError:
+        return None
+
+
+def _described(result: Any) -> str:
+    values = _as_array(result)
+    return "parts of unequal shapes" if values is None else f"shape {values.shape}"
+
+
+class _Reading(NamedTuple):
+    """How a function is called, and whether it returns "rows", "columns" or "one" point's value."""
+
+    convention: Convention
+    layout: str
+
+
+class UserFunction:
+    """A function from ``(m, d)`` points, and perhaps the time, to ``(m, *shape)`` values.
+
+    Its signature says how it may be called, and a first trial settles how it is. A function written
+    for one point at a time is called in a loop.
     """
 
     def __init__(self, function: Callable[..., Any], shape: tuple[int, ...] = ()) -> None:
         if not callable(function):
             raise TypeError(f"expected a function of (m, d) points, got {type(function).__name__}")
         self.function, self.shape = function, shape
-        self.timed = _takes_time(function)
-        self._vectorised: bool | None = None
+        self._conventions = conventions(function)
+        if not self._conventions:
+            raise ValueError(
+                f"{self.name} takes arguments that coordflow cannot give. Write {FORMS}, and give "
+                "any other argument a default, or fix it with functools.partial"
+            )
+        self.timed = any(way.time for way in self._conventions)
+        self._reading: _Reading | None = None
         self._unchecked_calls = 2
         # A closure that is made anew for each time must not collide with all the earlier ones.
         self._hash = hash((_fingerprint(function), shape))
@@ -71,7 +107,7 @@ class UserFunction:
     def __eq__(self, other: object) -> bool:
         if not isinstance(other, UserFunction):
             return False
-        if self.shape != other.shape:
+        if (self.shape, self.timed) != (other.shape, other.timed):
             return False
         if self.function is other.function or (self.function == other.function) is True:
             return True
@@ -85,47 +121,107 @@ class UserFunction:
     def name(self) -> str:
         return f"the function {getattr(self.function, '__name__', type(self.function).__name__)}"
 
-    def _raw(self, points: Array, time: float | None) -> Any:
-        with np.errstate(all="ignore"):
-            points = np.array(points, order="K")
-            return self.function(points, time) if self.timed else self.function(points)
+    def timeless(self) -> UserFunction:
+        """The function where there is no time: at its default, or itself if it needs one."""
+        ways = [way._replace(time="") for way in self._conventions if not way.needs_time]
+        if not (self.timed and ways):
+            return self
+        twin = copy.copy(self)
+        twin._conventions, twin.timed, twin._reading = ways, False, None
+        return twin
 
-    def _fit(self, result: Any, lead: tuple[int, ...]) -> Array | None:
+    def _raw(self, way: Convention, points: Array, time: float | None) -> Any:
+        with np.errstate(all="ignore"):
+            return way.call(self.function, points, time)
+
+    def _fit(self, result: Any, lead: tuple[int, ...], layout: str = "rows") -> Array | None:
         """The result in its expected shape, or None if it has another."""
-        values, expected = np.asarray(result), lead + self.shape
+        values = _by_columns(result, lead[0]) if layout == "columns" else _as_array(result)
+        if values is None:
+            return None
         if values.dtype.kind == "c":
             raise TypeError(f"{self.name} returns complex values, and coordflow is real only")
-        if values.dtype.kind not in "biuf" or values.shape not in (expected, (*expected, 1)):
+        expected = lead + self.shape
+        # SciPy's distributions drop the axis of the points if there is only one.
+        allowed = (expected, (*expected, 1), self.shape if lead == (1,) else expected)
+        if values.dtype.kind not in "biuf" or values.shape not in allowed:
             return None
         return values.reshape(expected).astype(np.float64)
 
-    def _is_vectorised(self, points: Array, time: float | None) -> bool:
+    def _ways(self, ndim: int, time: float | None) -> list[Convention]:
+        ways = [way for way in self._conventions if way.columns in (0, ndim)]
+        if not ways:
+            count = self._conventions[0].columns
+            raise ValueError(
+                f"{self.name} takes {count} coordinates, but there are {ndim} axes. Write {FORMS}"
+            )
+        if not (ways := [way for way in ways if time is not None or not way.needs_time]):
+            raise ValueError(f"{self.name} takes a second argument, but no time is given here")
+        return ways
+
+    def _trials(
+        self, points: Array, time: float | None
+    ) -> Iterator[tuple[_Reading, tuple[int, ...], Any]]:
+        """Each reading, the leading shape that it should give, and its result or exception."""
         # With d + 1 points, a function that indexes x[0] for the first axis cannot pass by luck.
         probe = points[np.arange(points.shape[1] + 1) % len(points)]
-        failure: Exception | None = None
-        try:
-            result = self._raw(probe, time)
-            got = f"returned shape {np.shape(result)}"
-        except Exception as error:
-            failure, got = error, f"raised {type(error).__name__}: {error}"
-        if failure is None and self._fit(result, (len(probe),)) is not None:
-            return True
-        try:
-            single = self._raw(probe[0], time)
-            np.shape(single)
-        except Exception:
-            single = None
-        if single is not None and self._fit(single, ()) is not None:
-            return False
+        ways = self._ways(points.shape[1], time)
+        for way in ways:
+            # One point looks the same transposed, so the fast way gets its turn first.
+            fast = [way, *(other for other in ways if other == way._replace(transposed=True))]
+            for form, given in [*((f, probe) for f in dict.fromkeys(fast)), (way, probe[0])]:
+                try:
+                    result = self._raw(form, given, time)
+                except Exception as error:
+                    result = error
+                if given.ndim == 1:
+                    yield _Reading(form, "one"), (), result
+                    continue
+                if not form.transposed:
+                    yield _Reading(form, "rows"), (len(probe),), result
+                if not isinstance(result, Exception) and _has_column(result):
+                    yield _Reading(form, "columns"), (len(probe),), result
+
+    def shapes_at(
+        self, point: Array, time: float | None
+    ) -> tuple[list[tuple[int, ...]], Exception | None]:
+        """The shapes that the value at a point may have, and the first error on the way."""
+        shapes, last, failure = [], [], None
+        for reading, lead, result in self._trials(point[None], time):
+            if isinstance(result, Exception):
+                if not isinstance(result, TypeError | ValueError | IndexError):
+                    raise result
+                failure = failure or result
+            elif reading.layout == "columns":
+                values = _by_columns(result, lead[0])
+                last += [] if values is None else [values.shape[1:]]
+            elif (values := _as_array(result)) is not None and values.shape[: len(lead)] == lead:
+                shapes.append(values.shape[len(lead) :])
+        return shapes + last, failure
+
+    def _settled(self, points: Array, time: float | None) -> _Reading:
+        results = []
+        for reading, lead, result in self._trials(points, time):
+            results.append(result)
+            if isinstance(result, Exception) or self._fit(result, lead, reading.layout) is None:
+                continue
+            if reading.convention.doubt:
+                warn_always(f"{self.name} {reading.convention.doubt}")
+            return reading
+        failure = results[0] if isinstance(results[0], Exception) else None
         if failure is not None and not isinstance(failure, TypeError | ValueError | IndexError):
             raise failure
+        got = f"raised {type(failure).__name__}: {failure}" if failure else None
         expected = "(m" + ("".join(f", {n}" for n in self.shape) or ",") + ")"
         raise ValueError(
             f"{self.name} must take points of shape (m, {points.shape[1]}) and return shape "
-            f"{expected}; for m = {len(probe)} it {got}"
+            f"{expected}; for m = {points.shape[1] + 1} it "
+            f"{got or f'returned {_described(results[0])}'}. The forms are {FORMS}"
         ) from failure
 
-    def _mixes_points(self, points: Array, values: Array, time: float | None) -> bool:
+    def _mixes_points(
+        self, way: Convention, points: Array, values: Array, time: float | None
+    ) -> bool:
         """Whether the function is one for single points that merely returns the right shape.
 
         Such is ``x / norm(x)``. The points tried are those where a sum over all of them shows.
@@ -136,35 +232,35 @@ class UserFunction:
         squares = np.einsum("md,md->m", points, points)
         for i in {int(sizes.argmax()), int(np.where(squares > 0, squares, np.inf).argmin())}:
             try:
-                alone = self._fit(self._raw(points[i], time), ())
+                alone = self._fit(self._raw(way, points[i], time), ())
             except Exception:
                 return False
             if alone is not None and np.abs(alone - values[i]).max() > 1e-5 * sizes.max():
                 # Noise differs from call to call, whichever way the function is called.
-                return np.array_equal(alone.ravel(), np.ravel(self._raw(points[i], time)))
+                return np.array_equal(alone.ravel(), np.ravel(self._raw(way, points[i], time)))
         return False
 
     def __call__(self, points: Array, time: float | None = None, finite: bool = True) -> Array:
-        if self.timed and time is None:
-            raise ValueError(f"{self.name} takes a second argument, but no time is given here")
         if not len(points):
             return np.zeros((0, *self.shape))
-        if self._vectorised is None:
-            self._vectorised = self._is_vectorised(points, time)
-        if self._vectorised:
-            result = self._raw(points, time)
+        if self._reading is None or (time is None and self._reading.convention.needs_time):
+            self._reading = self._settled(points, time)
+        way, layout = self._reading
+        if layout == "one":
+            result = [self._raw(way, point, time) for point in points]
         else:
-            result = [self._raw(point, time) for point in points]
-        values = self._fit(result, (len(points),))
+            result = self._raw(way, points, time)
+        values = self._fit(result, (len(points),), layout)
         if values is None:
             raise ValueError(
                 f"{self.name} must return shape {(len(points), *self.shape)} for points of shape "
-                f"{points.shape}, got {np.shape(result)}"
+                f"{points.shape}, got {_described(result)}"
             )
-        if self._vectorised and self._unchecked_calls and len(points) > 1:
+        # A function in SciPy's form is most likely meant for one point, so it is always checked.
+        if layout != "one" and (self._unchecked_calls > 0 or way.transposed) and len(points) > 1:
             self._unchecked_calls -= 1
             with np.errstate(all="ignore"):
-                self._vectorised = not self._mixes_points(points, values, time)
-            if not self._vectorised:
-                return self(points, time, finite)
+                if self._mixes_points(way, points, values, time):
+                    self._reading = _Reading(way, "one")
+                    return self(points, time, finite)
         return require_finite(values, points, self.name, time) if finite else values

@@ -8,14 +8,18 @@ import re
 from collections.abc import Iterable, Mapping, Set
 from typing import Any
 
-from coordflow.fields.expressions import FUNCTIONS
-
 NUMBERED = re.compile(r"x([1-9][0-9]{0,5})")
+#: Also ``x_1``, unless a parameter has that name.
+COUNTED = re.compile(r"x_?([1-9][0-9]{0,5})")
 CONSTANTS = {"pi": math.pi, "e": math.e}
-ALIASES = {"arcsin": "asin", "arccos": "acos", "arctan": "atan", "ln": "log"}
 OPERATORS = ("laplace", "diff")
-#: What no parameter may be called. One may replace ``e``, because both are known to the parser.
-RESERVED = frozenset((*FUNCTIONS, *ALIASES, *OPERATORS, "t", "u", "pi"))
+#: What no parameter may be called. One may replace ``e``, or share its name with a function that is
+#: not listed here: a word is a function only where a parenthesis follows it.
+RESERVED = frozenset((
+    "sin", "cos", "tan", "exp", "log", "sqrt", "sinh", "cosh", "tanh", "sech", "abs", "asin",
+    "acos", "atan", "erf", "sign", "expm1", "log1p", "arcsin", "arccos", "arctan", "ln",
+    *OPERATORS, "t", "u", "pi",
+))  # fmt: skip
 _MEANINGS = {"t": "the time", "u": "the solution", "e": "Euler's number", "pi": "a constant"}
 # One token of an expression, in which the letter pi is read as the constant.
 _WORD = re.compile(r"[^\W\u03c0]+")
@@ -48,7 +52,7 @@ def checked_names(names: Any, ndim: int) -> tuple[str, ...]:
         if not isinstance(name, str):
             raise TypeError(f"names must be text, got {name!r}")
         reason = objection(name)
-        if NUMBERED.fullmatch(name) and name != f"x{k + 1}":
+        if (counted := COUNTED.fullmatch(name)) and int(counted[1]) != k + 1:
             reason = f"x1, x2, ... always count the axes in order, and this one is x{k + 1}"
         if reason:
             raise ValueError(f"{name!r} cannot name an axis: {reason}")

@@ -2,32 +2,34 @@
 
 from __future__ import annotations
 
-import difflib
 import re
 from collections.abc import Mapping, Sequence
 from functools import lru_cache
 from typing import Any, NoReturn
 
 from coordflow.errors import limits
-from coordflow.fields import checks
+from coordflow.fields import checks, hints, vocabulary
 from coordflow.fields import expressions as ex
 from coordflow.fields.expressions import Node
 from coordflow.fields.functions import UserFunction
 from coordflow.fields.grid import Grid, given_names
-from coordflow.fields.names import ALIASES, CONSTANTS, NUMBERED, OPERATORS, RESERVED, objection
+from coordflow.fields.names import CONSTANTS, COUNTED, NUMBERED, OPERATORS, RESERVED, objection
 
-_TOKEN = re.compile(r"(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?|[^\W\d]\w*|\*\*|\S")
+_TOKEN = re.compile(r"(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?|[^\W\d]\w*|\*\*|[<>=!]=|\S")
 _NUMBER = re.compile(r"\.?[0-9]")
 # What word processors and PDF files put in place of the ASCII characters.
 _PASTED = str.maketrans(
     {
         "\u2212": "-", "\u2013": "-", "\u2010": "-", "\u2011": "-", "\u00d7": "*", "\u00b7": "*",
         "\u22c5": "*", "\u2217": "*", "\u00f7": "/", "^": "**", "\u03c0": " pi ",
-        "\ufeff": " ", "\u200b": " ",
+        "\ufeff": " ", "\u200b": " ", "\u2264": "<=", "\u2265": ">=", "\u2260": "!=",
+        **{chr(0x2080 + digit): str(digit) for digit in range(10)},
     }
 )  # fmt: skip
 _RAISED = "\u207b\u2070\u00b9\u00b2\u00b3\u2074\u2075\u2076\u2077\u2078\u2079"
 _LOWERED = str.maketrans(_RAISED, "-0123456789")
+_COMPARISONS = ("<", "<=", ">", ">=", "==", "!=")
+_LAPLACE = vocabulary.Function(lambda operand: Node("laplace", (operand,)))
 
 
 class _Unbound(Node):
@@ -37,38 +39,27 @@ class _Unbound(Node):
     """
 
     text: str
-    #: The words that only axes can be, the parameters in use, and all other words that would do.
+    #: The words that only axes can be, the parameters in use, and all constants.
     free: tuple[str, ...]
     parameters: tuple[str, ...]
     known: tuple[str, ...]
 
 
-def _fail(text: str, problem: str) -> NoReturn:
-    shown = text if len(text) < 80 else text[:77] + "..."
-    raise ValueError(f"in the expression {shown!r}: {problem}")
-
-
-def _unknown(name: str, known: Sequence[str]) -> str:
-    near = difflib.get_close_matches(name[:50], known, 1, 0.5)
-    hint = f"Did you mean {near[0]!r}? " if near else ""
-    return f"unknown name {name[:30]!r}. {hint}Allowed: {', '.join(known)}, x2, ..."
-
-
 class _Parser:
-    """Recursive descent, with Python's precedence."""
+    """Recursive descent, with Python's precedence, but that & and | are ``and`` and ``or``."""
 
     def __init__(self, text: str, parameters: Mapping[str, float], equation: bool) -> None:
         self.text, self.equation = text, equation
         self.names = {**CONSTANTS, **parameters}
-        self.functions = [*ex.FUNCTIONS, *(OPERATORS if equation else ())]
-        self.known = (*self.names, "t", *(["u"] if equation else []), *self.functions, "x1")
+        self.functions = [*vocabulary.FUNCTIONS, *(OPERATORS if equation else ())]
         self.free: list[str] = []
+        self.conditions: set[Node] = set()
         plain = re.sub(f"[{_RAISED}]+", lambda run: f"**({run[0].translate(_LOWERED)})", text)
         self.tokens = [*_TOKEN.findall(plain.translate(_PASTED)), ""]
         self.position = self.depth = 0
 
     def fail(self, problem: str) -> NoReturn:
-        _fail(self.text, problem)
+        hints.fail(self.text, problem)
 
     def accept(self, *options: str) -> str:
         token = self.tokens[self.position]
@@ -81,15 +72,58 @@ class _Parser:
         token = self.tokens[self.position]
         self.fail(f"expected {wanted}, found {repr(token[:30]) if token else 'the end'}")
 
-    def expect(self, token: str) -> None:
-        if not self.accept(token):
-            self.unexpected(repr(token))
+    def close(self, closing: str) -> None:
+        """Take the `closing` token: a parenthesis, or "" for the end."""
+        token = self.tokens[self.position]
+        if token != closing:
+            if not token:
+                self.unexpected(repr(closing))
+            self.fail(hints.stray(self.text, self.tokens[self.position - 1], token))
+        self.position += 1
+
+    def is_large(self, *nodes: Node) -> bool:
+        return sum(1 for node in nodes for _ in ex.walk(node)) > limits.expression_length
 
     def build(self, builder: Any, *args: Any) -> Node:
+        # A remainder repeats its operand, so nested ones would grow exponentially.
+        if builder is vocabulary.remainder and self.is_large(*args):
+            self.fail("its remainders are nested too deeply; pass a Python function instead")
         try:
             return builder(*args)
         except ValueError as error:
             self.fail(str(error))
+
+    def condition(self, node: Node) -> Node:
+        self.conditions.add(node)
+        return node
+
+    def truth(self, node: Node) -> Node:
+        if node not in self.conditions:
+            self.fail("and, or and not apply to comparisons, as in x1 > 0 and x2 > 0")
+        return node
+
+    def either(self) -> Node:
+        node = self.both()
+        while self.accept("or", "|"):
+            node = self.condition(ex.call("max", self.truth(node), self.truth(self.both())))
+        return node
+
+    def both(self) -> Node:
+        node = self.compared()
+        while self.accept("and", "&"):
+            node = self.condition(ex.mul(self.truth(node), self.truth(self.compared())))
+        return node
+
+    def compared(self) -> Node:
+        denials = 0
+        while self.tokens[self.position] not in self.names and self.accept("not", "~"):
+            denials += 1
+        node, links = self.sum(), []
+        while sign := self.accept(*_COMPARISONS):
+            left, node = node, self.sum()
+            links.append(self.build(vocabulary.comparison, sign, left, node))
+        node = self.condition(ex.mul(*links)) if links else node
+        return self.condition(vocabulary.negation(self.truth(node))) if denials % 2 else node
 
     def sum(self) -> Node:
         terms = [self.product()]
@@ -99,9 +133,14 @@ class _Parser:
 
     def product(self) -> Node:
         factors = [self.signed()]
-        while sign := self.accept("*", "/"):
+        while sign := self.accept("*", "/", "%"):
             factor = self.signed()
-            factors.append(factor if sign == "*" else self.build(ex.power, factor, ex.MINUS_ONE))
+            if sign == "%":
+                factors = [self.build(vocabulary.remainder, self.build(ex.mul, *factors), factor)]
+            else:
+                factors.append(
+                    factor if sign == "*" else self.build(ex.power, factor, ex.MINUS_ONE)
+                )
         return self.build(ex.mul, *factors)
 
     def signed(self) -> Node:
@@ -119,8 +158,8 @@ class _Parser:
 
     def atom(self) -> Node:
         if self.accept("("):
-            node = self.sum()
-            self.expect(")")
+            node = self.either()
+            self.close(")")
             return node
         token = self.tokens[self.position]
         if not (_NUMBER.match(token) or token.isidentifier()):
@@ -128,39 +167,65 @@ class _Parser:
         self.position += 1
         if _NUMBER.match(token):
             return self.build(ex.const, float(token))
+        if token in vocabulary.MODULES and self.accept("."):
+            return self.member(token)
+        called, name = self.tokens[self.position] == "(", vocabulary.ALIASES.get(token, token)
+        if called and name in self.functions:
+            return self.call(name)
         if token in self.names:
             return ex.const(self.names[token])
-        if match := NUMBERED.fullmatch(token):
+        if match := COUNTED.fullmatch(token):
             return Node("x", (int(match[1]) - 1,))
         if token == "t" or (token == "u" and self.equation):
             return Node(token)
-        if self.tokens[self.position] != "(" and not objection(token):
-            self.free.append(token)
-            return Node("name", (token,))
-        return self.call(ALIASES.get(token, token))
+        if token == "u":
+            self.fail("unknown name 'u'. The solution exists only in the text of a PDE")
+        if called or (token in OPERATORS and not self.equation):
+            self.fail(hints.unknown_function(token, self.functions))
+        if token in RESERVED:
+            self.unexpected(f"'(' after {token}")
+        if objection(token):
+            self.fail(f"unknown name {token[:30]!r}: {objection(token)}")
+        self.free.append(token)
+        return Node("name", (token,))
+
+    def member(self, module: str) -> Node:
+        """What follows ``np.``."""
+        if constant := self.accept(*CONSTANTS):
+            return ex.const(CONSTANTS[constant])
+        token = self.tokens[self.position]
+        if not token.isidentifier():
+            self.unexpected(f"a function after '{module}.'")
+        name, self.position = vocabulary.ALIASES.get(token, token), self.position + 1
+        if name not in vocabulary.FUNCTIONS:
+            known = ", ".join(vocabulary.FUNCTIONS)
+            self.fail(f"unknown name '{module}.{token[:30]}'. The functions are {known}.")
+        return self.call(name)
 
     def call(self, name: str) -> Node:
-        if name not in self.functions:
-            product = "" if objection(name) else f" If it is an axis, write {name[:30]}*(...)."
-            self.fail(_unknown(name, self.known) + product)
-        self.expect("(")
-        node = self.sum()
+        if not self.accept("("):
+            self.unexpected(f"'(' after {name}")
+        arguments = [self.either()]
+        while self.accept(","):
+            arguments.append(self.either())
+        self.close(")")
         if name == "diff":
-            self.expect(",")
-            while True:
-                axis = self.atom()
-                if axis.op not in ("x", "name"):
-                    self.fail("diff takes axes after its operand, as in diff(u, x1, x2)")
-                node = Node("diff", (node, axis.args[0]))
-                if sum(part.op == "diff" for part in ex.walk(node)) > limits.expression_depth:
-                    self.fail(f"it is nested deeper than the limit of {limits.expression_depth}")
-                if not self.accept(","):
-                    break
-        elif name == "laplace":
-            node = Node("laplace", (node,))
-        else:
-            node = self.build(ex.call, name, node)
-        self.expect(")")
+            return self.derivative(*arguments)
+        function = _LAPLACE if name == "laplace" else vocabulary.FUNCTIONS[name]
+        if not function.fewest <= len(arguments) <= function.most:
+            comma = hints.decimal_comma(self.text) if len(arguments) > function.most else ""
+            self.fail(f"{name} takes {function.arguments}, not {len(arguments)}{comma}")
+        if len(arguments) > limits.expression_depth:
+            self.fail(f"{name} has more arguments than the limit of {limits.expression_depth}")
+        return self.build(function.build, *arguments)
+
+    def derivative(self, node: Node, *axes: Node) -> Node:
+        if not axes or any(axis.op not in ("x", "name") for axis in axes):
+            self.fail("diff takes axes after its operand, as in diff(u, x1, x2)")
+        if len(axes) + sum(p.op == "diff" for p in ex.walk(node)) > limits.expression_depth:
+            self.fail(f"it is nested deeper than the limit of {limits.expression_depth}")
+        for axis in axes:
+            node = Node("diff", (node, axis.args[0]))
         return node
 
 
@@ -186,16 +251,16 @@ def _parse(
     """The depth limit is an argument so that a tree cached under another limit is not used."""
     parser = _Parser(text, dict(parameters), equation)
     try:
-        node = parser.sum()
+        node = parser.either()
     except RecursionError:
         parser.fail(f"it is nested deeper than Python allows, although the limit is {depth}")
-    if parser.tokens[parser.position]:
-        parser.unexpected("an operator (write 2*x1, not 2x1)")
+    parser.close("")
     used = tuple(name for name, _ in parameters if name in parser.tokens)
     if not (parser.free or used):
         return node
     root = _Unbound(*node)
-    root.text, root.free, root.parameters, root.known = text, tuple(parser.free), used, parser.known
+    root.text, root.free, root.parameters = text, tuple(parser.free), used
+    root.known = tuple(parser.names)
     return root
 
 
@@ -222,10 +287,10 @@ def require_names(node: Node, names: Sequence[str] = ()) -> None:
         return
     for name in node.free:
         if name not in names:
-            _fail(node.text, _unknown(name, (*names, *node.known)))
+            hints.fail(node.text, hints.unknown_value(name, names, node.known))
     for name in node.parameters:
         if name in names:
-            _fail(node.text, f"{name!r} is both a parameter and an axis: rename one of them")
+            hints.fail(node.text, f"{name!r} is both a parameter and an axis: rename one of them")
 
 
 @lru_cache(maxsize=4096)
@@ -235,7 +300,7 @@ def _numbered(node: Node, ndim: int, names: tuple[str, ...]) -> Node:
         axis = args[-1]
         if isinstance(axis, str):
             if axis not in names:
-                raise ValueError(f"in an expression: {_unknown(axis, (*names, 'x1'))}")
+                raise ValueError(f"in an expression: {hints.unknown_value(axis, names)}")
             axis = names.index(axis)
         if axis >= ndim:
             raise ValueError(f"the expression uses x{axis + 1}, but the axes are x1 to x{ndim}")

@@ -258,7 +258,7 @@ class Tabulator:
             return _chain([[[np.ones_like(p), p], [0 * p, np.ones_like(p)]] for p in phases], 1)
         if node.op != "call":
             return None
-        name, argument = node.args
+        name, argument = node.args[:2]
         if name == "exp":
             return self._exponential(argument)
         if name not in _WAVES or (phases := self._phases(argument)) is None:
@@ -305,8 +305,10 @@ class Tabulator:
         nodes = [axis.nodes for axis in self.grid.axes]
         pivots = None if self.warm is None else self.warm.get(key)
         anchors = None if self.anchors is None else nearest_nodes(self.grid, self.anchors)
+        # Interpolation at the cap itself would be much worse than truncation down to it.
+        room = self.max_rank and 2 * self.max_rank + 2
         result = cross(
-            sample, nodes, self.tol, self.max_rank, anchors=anchors, pivots=pivots, seed=self.seed
+            sample, nodes, self.tol, room, anchors=anchors, pivots=pivots, seed=self.seed
         )
         if self.warm is not None:
             self.warm[key] = result.pivots
@@ -316,11 +318,14 @@ class Tabulator:
                 "may have been missed. If it has one, use a box around it."
             )
         if result.error > max(10 * self.tol, 1e-11):
+            limit, remedy = f"rank {(rank := max(train.ranks(result.components[0])))}", ""
+            if room and rank >= room:
+                limit, remedy = f"max_rank = {self.max_rank}", " or raise max_rank"
+            elif rank >= limits.rank:
+                limit, remedy = f"the limit of {limits.rank} on ranks", " or raise cf.limits.rank"
             self._doubt(
-                f"cross approximation reached an error of {result.error:.1e}, not {self.tol:.1e}, "
-                f"at rank {max(train.ranks(result.components[0]))} (the cap is "
-                f"{self.max_rank or limits.rank}). The function may be noisy or not smooth: "
-                "loosen tol or raise max_rank."
+                f"cross approximation reached an error of only {result.error:.1e}, with {limit}. "
+                f"The function may be noisy or not smooth: loosen tol{remedy}."
             )
         for member, cores in zip(group, result.components, strict=True):
             self._done[member] = round_cores(cores, self.tol / 10).cores

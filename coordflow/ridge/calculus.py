@@ -17,6 +17,8 @@ from coordflow.ridge.doubts import new_detail
 from coordflow.ridge.forms import Form
 from coordflow.ridge.vectors import DiffusionField, VectorField
 
+Parameters = Mapping[str, float] | None
+
 _NAMES = {function: name for name, function in ex.FUNCTIONS.items()}
 _OPERATORS = {
     np.add: ("__add__", "__radd__"),
@@ -130,9 +132,7 @@ class Calculus:
             new_detail(result, [given]).warn_above(1e-4)
         return self._like(Form.of(space, cores)._replace(coefficient=ex.const(far)))
 
-    def coefficient(
-        self, f: Any, t: float | None = None, *, parameters: Mapping[str, float] | None = None
-    ) -> Self:
+    def coefficient(self, f: Any, t: float | None = None, *, parameters: Parameters = None) -> Self:
         """A number, expression or function of physical x, in this tensor's frame.
 
         It need not decay: it is never interpolated or differentiated spectrally on its own.
@@ -140,6 +140,8 @@ class Calculus:
         """
         space = self._form.space
         node = bind(scalar_node(f, parameters), space.grid)
+        if t is None and space.time is None:
+            node = ex.without_time(node)
         if ex.uses(node, "t"):
             node = space.bound(node, t)
         return self._like(Form(space, node))
@@ -172,26 +174,35 @@ class Calculus:
         """The Laplacian in physical coordinates."""
         return self._total([self.diff(k, 2) for k in range(self._form.space.grid.ndim)])
 
-    def _components(self, value: Any, name: str, t: float | None) -> list[Self]:
-        field = value if isinstance(value, VectorField) else VectorField(value, name)
+    def _components(
+        self, value: Any, name: str, t: float | None, parameters: Parameters
+    ) -> list[Self]:
+        field = value if isinstance(value, VectorField) else VectorField(value, name, parameters)
         return [self.coefficient(node, t) for node in field.nodes(self._form.space.grid)]
 
-    def advection(self, velocity: Any, t: float | None = None) -> Self:
+    def advection(
+        self, velocity: Any, t: float | None = None, *, parameters: Parameters = None
+    ) -> Self:
         """``velocity·∇u``, for a list of coefficients, a matrix (``A @ x``) or a function."""
-        parts = self._components(velocity, "velocity", t)
+        parts = self._components(velocity, "velocity", t, parameters)
         return self._total([part * self.diff(k) for k, part in enumerate(parts)])
 
-    def divergence(self, drift: Any, t: float | None = None) -> Self:
+    def divergence(
+        self, drift: Any, t: float | None = None, *, parameters: Parameters = None
+    ) -> Self:
         """``∇·(drift u)``, with `drift` given as for `advection`."""
-        parts = self._components(drift, "drift", t)
+        parts = self._components(drift, "drift", t, parameters)
         return self._total([(part * self).diff(k) for k, part in enumerate(parts)])
 
-    def diffusion(self, matrix: Any, t: float | None = None) -> Self:
+    def diffusion(
+        self, matrix: Any, t: float | None = None, *, parameters: Parameters = None
+    ) -> Self:
         """``Σ ∂i ∂j (matrix_ij u)``, for one coefficient, a diagonal or a matrix of them."""
         space = self._form.space
-        field = matrix if isinstance(matrix, DiffusionField) else DiffusionField(matrix)
+        field = matrix if isinstance(matrix, DiffusionField) else DiffusionField(matrix, parameters)
         middle = space.frame(np.array([axis.middle for axis in space.grid.axes]))
         constant, varying = field.parts(space.grid, middle, space.time if t is None else t)
+        field.warn_if_lopsided(varying, space, space.time if t is None else t)
         parts = [(self.coefficient(node, t) * self).diff(i).diff(j) for i, j, node in varying]
         for k in np.flatnonzero(constant.any(axis=1)):
             parts.append(self._like(self._form.derivative(constant[k])).diff(int(k)))

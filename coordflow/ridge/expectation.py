@@ -5,6 +5,7 @@ from __future__ import annotations
 import contextlib
 import math
 from collections.abc import Callable, Iterator
+from typing import NamedTuple
 
 import numpy as np
 import scipy
@@ -29,6 +30,17 @@ _MOST_POINTS = (2**20, 2**22)
 _SAMPLES = 100_000
 _CHUNK = 2**13
 _ROUNDOFF = 1e-13
+
+
+class _Integral(NamedTuple):
+    """``∫ f v``, and its error as a share of `size`, which is about ``∫ |f v|``."""
+
+    value: float
+    share: float
+    size: float
+
+    def times(self, factor: float) -> _Integral:
+        return _Integral(self.value * factor, self.share, self.size * factor)
 
 
 def _is_polynomial(node: Node) -> bool:
@@ -117,8 +129,8 @@ def _midpoint_sums(
 
 def _on_few_axes(
     node: Node, field: FTTField, physical: Callable[[Array], Array], tol: float
-) -> tuple[float, float]:
-    """The integral against a field of one or two axes, and its relative error."""
+) -> _Integral:
+    """The integral against a field of one or two axes."""
     sums, size, noise = [], 0.0, 0.0
     # Beyond its support a density is roundoff, which a growing function would magnify.
     pinned = box.open_axes(field, tol)
@@ -129,12 +141,10 @@ def _on_few_axes(
         # If f was zero at every point so far, it may be the indicator of a small set.
         if len(sums) >= 3 and np.ptp(sums[-3:]) < tol * size:
             break
-    return sums[-1], max(abs(sums[-1] - sums[-2]), noise) / max(size, 1e-300)
+    return _Integral(sums[-1], max(abs(sums[-1] - sums[-2]), noise) / max(size, 1e-300), size)
 
 
-def _through_marginal(
-    node: Node, field: FTTField, frame: Frame, tol: float
-) -> tuple[float, float] | None:
+def _through_marginal(node: Node, field: FTTField, frame: Frame, tol: float) -> _Integral | None:
     """As `_on_few_axes`, if the node depends on at most two linear functions of x."""
     d, grid = field.ndim, field.grid
     rows = np.array(
@@ -152,8 +162,7 @@ def _through_marginal(
     if any(grid.periodic) or (len(basis) == len(kept) == 1):
         basis = np.eye(d)[kept or [0]]
     if d <= 2 and (len(basis) >= d or (walled_axes(grid) and len(kept) > 1)):
-        value, error = _on_few_axes(node, field, lambda y: wrap(frame(y), grid), tol)
-        return value * frame.volume, error
+        return _on_few_axes(node, field, lambda y: wrap(frame(y), grid), tol).times(frame.volume)
     if len(basis) > 2:
         return None
     if any(grid.periodic) or len(kept) == 1:
@@ -171,11 +180,12 @@ def _through_marginal(
     return _on_few_axes(node, density, lambda s: wrap(s @ inverse, grid), tol)
 
 
-def _from_samples(node: Node, field: FTTField, frame: Frame) -> tuple[float, float]:
-    """The integral by Monte Carlo, and twice its relative standard error."""
+def _from_samples(node: Node, field: FTTField, frame: Frame) -> _Integral:
+    """The integral by Monte Carlo, with twice its standard error."""
     values = values_of(node, wrap(frame(statistics.sample(field, _SAMPLES, 0)), field.grid))
     error = 2 * values.std() / math.sqrt(_SAMPLES) / np.abs(values).mean() if values.std() else 1.0
-    return float(values.mean()) * field.integrate() * frame.volume, float(error)
+    average = _Integral(float(values.mean()), float(error), float(np.abs(values).mean()))
+    return average.times(field.integrate() * frame.volume)
 
 
 def _without_rim(field: FTTField, pinned: list[int]) -> FTTField:
@@ -187,9 +197,7 @@ def _without_rim(field: FTTField, pinned: list[int]) -> FTTField:
     return field._with(cores)
 
 
-def _on_all_axes(
-    node: Node, whole: FTTField, frame: Frame, tol: float, level: float
-) -> tuple[float, float]:
+def _on_all_axes(node: Node, whole: FTTField, frame: Frame, tol: float, level: float) -> _Integral:
     """The integral from a tensor train of the node, on finer grids until two agree.
 
     The node's rank grows with the box, so that is first cut to all but `level` of the density.
@@ -199,8 +207,9 @@ def _on_all_axes(
     sums: list[float] = []
     seen = points_at([a.nodes for a in field.grid.axes], statistics.likely_nodes(field, 64, 0.5)[0])
     size = np.abs(values_of(node, wrap(frame(seen), field.grid))).mean() * abs(field.integrate())
-    # A quadratic form needs a rank of d / 2 + 2. In high d, far more would take minutes.
-    cap, accuracy = max(field.ndim // 2 + 4, 240 // field.ndim), max(tol / 1000, 1e-13)
+    # A table may have twice this rank, plus 2. A quadratic form needs d / 2 + 2, and in high d far
+    # more would take minutes.
+    cap, accuracy = max((field.ndim + 2) // 4 + 1, 120 // field.ndim - 1), max(tol / 1000, 1e-13)
     for factor in (1.0, 1.3, 2.1, 3.7):
         fine = field._resampled(box.refined(field.grid, factor))
         table = Tabulator(
@@ -219,7 +228,7 @@ def _on_all_axes(
     if error > 3e-3 or (doubts and not any(sums)):
         with contextlib.suppress(CoordflowError):
             return _from_samples(node, field, frame)
-    return sums[-1] * frame.volume, max(error, rim)
+    return _Integral(sums[-1], max(error, rim), size).times(frame.volume)
 
 
 def _of_polynomial(node: Node, field: FTTField, table: Tabulator, tol: float) -> float | None:
@@ -236,6 +245,7 @@ def expect(node: Node, field: FTTField, frame: Frame, tol: float) -> float:
     """``∫ f u / ∫ u``, with a warning if the quadrature does not settle."""
     mass, total = statistics.require_mass(field) * frame.volume, 0.0
     wraps = {k for k, periodic in enumerate(field.grid.periodic) if periodic}
+    doubts: list[float] = []
     decays = not box.open_axes(field, tol)
     table = Tabulator(field.grid, 1e-13, frame.gamma, frame.shift)
     for term in node.args if node.op == "add" else (node,):
@@ -245,12 +255,16 @@ def expect(node: Node, field: FTTField, frame: Frame, tol: float) -> float:
         elif plain and (exact := _of_polynomial(term, field, table, tol)) is not None:
             total += exact * frame.volume
         else:
-            result = _through_marginal(term, field, frame, tol)
-            value, error = result or _on_all_axes(term, field, frame, tol, tol / 100)
-            total += value
-            if error > max(100 * tol, 1e-11):
-                warn_accuracy(
-                    f"the expectation is uncertain by {min(error, 1):.1e}: the function jumps, "
-                    "oscillates or grows too fast. Loosen tol, or average it over a large sample()."
-                )
+            part = _through_marginal(term, field, frame, tol)
+            part = part or _on_all_axes(term, field, frame, tol, tol / 100)
+            total += part.value
+            if part.share > max(100 * tol, 1e-11):
+                doubts.append(abs(part.share * part.size / mass))
+    if doubts:
+        amount = f"by ±{sum(doubts):.1e}" if sum(doubts) else "for lack of samples"
+        warn_accuracy(
+            f"the expectation is uncertain {amount}, at a value of {total / mass:.6g}: its "
+            "quadrature does not settle, as for a function that jumps, oscillates or grows too "
+            "fast. Loosen tol if that is enough, or use probability() for the share of a region."
+        )
     return total / mass

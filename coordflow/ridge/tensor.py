@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -24,18 +24,14 @@ from coordflow.ridge import (
     box,
     discovery,
     doubts,
-    expectation,
     flow,
     gaussians,
     mapping,
-    marginals,
-    statistics,
 )
-from coordflow.ridge.calculus import Calculus
+from coordflow.ridge.density import Density
 from coordflow.ridge.forms import Form, Space
 from coordflow.ridge.frame import Frame, checked_map, condition
-from coordflow.ridge.joining import JOINING_TOL, beside
-from coordflow.ridge.probability import Probability, probability
+from coordflow.ridge.joining import beside
 
 
 class Source(NamedTuple):
@@ -55,7 +51,7 @@ def as_ridge(value: Any, name: str = "u") -> RidgeTensor:
     return value
 
 
-class RidgeTensor(Calculus, Displayed):
+class RidgeTensor(Density, Displayed):
     """The function u with ``u(gamma @ y + shift) = field(y)``.
 
     Points, axes, derivatives and integrals are all physical. Ridge tensors are values.
@@ -101,7 +97,7 @@ class RidgeTensor(Calculus, Displayed):
         The Cartesian tensor train is built only if an axis is periodic or has a wall, or if `f` is
         not made of smooth, decaying peaks.
         """
-        function, tol = UserFunction(f), checks.tolerance(tol, zero=False)
+        function, tol = UserFunction(f).timeless(), checks.tolerance(tol, zero=False)
         fixed = any(grids.require_grid(grid).periodic) or grids.walled_axes(grid) or function.timed
         seed = checks.count(seed, "seed", 0)
         if not fixed and (found := discovery.discover(function, grid, tol, seed)):
@@ -144,10 +140,6 @@ class RidgeTensor(Calculus, Displayed):
                     self._aliasing.warn_above(1e-2)
                 self._field = field
         return self._field
-
-    @property
-    def _frame(self) -> Frame:
-        return self._form.space.frame
 
     @property
     def gamma(self) -> Array:
@@ -296,72 +288,6 @@ class RidgeTensor(Calculus, Displayed):
     def mass(self) -> float:
         """The integral, by its usual name for a density."""
         return self.integrate()
-
-    @single_thread
-    def expect(self, f: Any, tol: float = DEFAULT_TOL) -> float:
-        """``∫ f u / ∫ u`` for a number, an expression or a function of physical points.
-
-        The quadrature is refined until it settles to `tol`. A function of one or two linear
-        combinations of the axes may have jumps and kinks; any other should be smooth.
-        """
-        node, tol = self.coefficient(f)._form.coefficient, checks.tolerance(tol, zero=False)
-        return expectation.expect(node, self._whole("an expectation"), self._frame, tol)
-
-    def probability(
-        self,
-        region: Any,
-        tol: float | None = None,
-        *,
-        parameters: Mapping[str, float] | None = None,
-    ) -> Probability:
-        """The share of the mass that lies in a physical `region`: a float with an ``error``.
-
-        `region` is text such as ``"0 < x1 < 1 or x2 + x3 > 2"``, or a predicate of ``(m, d)``
-        points. There is a warning if the error is above a quarter of the value, or `tol` of it.
-        """
-        return probability(self._whole("a probability"), region, tol, parameters, self._frame)
-
-    def _moments(self) -> tuple[Array, Array]:
-        wraps = np.flatnonzero(self.grid.periodic)
-        if not np.array_equal(self._frame.matrix[wraps], np.eye(self.ndim, self.ndim + 1)[wraps]):
-            # Sheared, a periodic coordinate wraps inside the box and is not affine in y.
-            matrix = np.array(self._frame.matrix)
-            matrix[wraps] = np.eye(self.ndim, self.ndim + 1)[wraps]
-            return self._of(self._in_frame(Frame(matrix), JOINING_TOL), Frame(matrix))._moments()
-        mean, covariance = statistics.moments(self._whole("a moment"))
-        return self._frame(mean), self.gamma @ covariance @ self.gamma.T
-
-    def mean(self) -> Array:
-        """The mean of the normalised density."""
-        return self._moments()[0]
-
-    def covariance(self) -> Array:
-        """The covariance of the normalised density."""
-        return self._moments()[1]
-
-    @single_thread
-    def marginal(self, axes: int | str | Sequence[int | str]) -> FTTField:
-        """Integrate out all physical axes but one to three. The result has them in this order."""
-        kept = grids.axis_numbers(self.grid, axes)
-        return marginals.marginal(self._whole("a marginal"), self._frame, kept)
-
-    @single_thread
-    def slice(self, fixed: Mapping[Any, float]) -> FTTField:
-        """The function of the other physical axes, with each axis in `fixed` held at its value."""
-        positions = resampling.positions(self.grid, fixed)
-        if self._frame.is_identity or len(positions) == self.ndim:
-            return self.field.slice(positions)
-        return marginals.cut(self.field, self._frame, positions)
-
-    def quantile(self, q: ArrayLike) -> Any:
-        """Where a normalised one-dimensional density has the share `q`, or shares, below it."""
-        return (self.field if self.ndim > 1 else self.marginal(0)).quantile(q)
-
-    @single_thread
-    def sample(self, m: int, seed: int | np.random.Generator = 0) -> Array:
-        """``(m, d)`` physical points drawn from the normalised density."""
-        points = statistics.sample(self._whole("a sample"), checks.count(m, "m", 0), seed)
-        return wrap(self._frame(points), self.grid)
 
     def __reduce__(self) -> tuple[Any, ...]:
         source = (

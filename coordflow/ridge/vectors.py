@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from coordflow.errors import warn_always
 from coordflow.fields import checks
 from coordflow.fields import expressions as ex
 from coordflow.fields.expressions import Node
@@ -14,6 +15,13 @@ from coordflow.fields.functions import UserFunction
 from coordflow.fields.grid import Grid, given_names
 from coordflow.fields.parser import bind, require_names, scalar_node
 from coordflow.kernels.linalg import Array
+from coordflow.ridge.forms import Space
+
+# A diffusion matrix is compared with its transpose at this many points.
+_PLACES = 8
+# Entries that were computed, or copied with six digits, differ by less than this share.
+_SYMMETRIC = 1e-5
+_NOISE_HINT = ". It is not symmetric either: for a noise matrix, use FokkerPlanck.from_sde"
 
 
 def is_list(value: Any) -> bool:
@@ -75,6 +83,7 @@ class DiffusionField:
         elif self._function is None:
             self._entries = scalar_node(value, parameters)
         self._split: dict[int, tuple[Array, list[tuple[int, int, Node]]]] = {}
+        self._compared = False
         if self._function is None:
             self._parts(len(self._entries) if is_list(value) else 1)
 
@@ -108,6 +117,35 @@ class DiffusionField:
                 require_names(node, given_names(grid) or ())
         return constant, [(i, j, bind(node, grid)) for i, j, node in varying]
 
+    def warn_if_lopsided(
+        self, varying: list[tuple[int, int, Node]], space: Space, time: float | None
+    ) -> None:
+        """Compare the matrix with its transpose at some points of the box, once."""
+        if self._compared:
+            return
+        grid, (lower, upper) = space.grid, np.transpose(space.grid.bounds)
+        shares = np.random.default_rng(0).uniform(0.25, 0.75, (_PLACES, grid.ndim))
+        matrices = np.tile(self._split[grid.ndim][0], (_PLACES, 1, 1))
+        memo: dict[Any, Any] = {Node("t"): np.nan if time is None else np.float64(time)}
+        points = space.frame(lower + shares * (upper - lower))
+        with np.errstate(all="ignore"):
+            for i, j, node in varying if any(i != j for i, j, _ in varying) else ():
+                if node.op == "user" and (node.args[0], None) not in memo:
+                    memo[node.args[0], None] = node.args[0](points, time, False).reshape(
+                        _PLACES, -1
+                    )
+                matrices[:, i, j] = ex.evaluate(node, points, memo)
+        matrices = matrices[np.isfinite(matrices).all(axis=(1, 2))]
+        gaps = np.abs(matrices - matrices.swapaxes(1, 2)).max(axis=0, initial=0.0)
+        self._compared = True
+        if gaps.max() > _SYMMETRIC * np.abs(matrices).max(initial=0.0):
+            i, j = (k + 1 for k in np.unravel_index(gaps.argmax(), gaps.shape))
+            warn_always(
+                f"the diffusion matrix is not symmetric: its entries ({i}, {j}) and ({j}, {i}) "
+                "differ, and only their sum acts. If it is the noise matrix of an SDE, use "
+                "FokkerPlanck.from_sde(drift, noise)."
+            )
+
     def _parts(self, d: int) -> tuple[Array, list[tuple[int, int, Node]]]:
         rows = [self._entries] * d if isinstance(self._entries, Node) else self._entries
         if len(rows) != d or any(not isinstance(row, Node) and len(row) != d for row in rows):
@@ -124,5 +162,6 @@ class DiffusionField:
             raise ValueError(
                 f"diffusion must be positive semi-definite, but has the eigenvalue {lowest:.3g}: "
                 "the equation would be ill-posed"
+                + (_NOISE_HINT if not np.allclose(constant, constant.T) else "")
             )
         return constant, varying

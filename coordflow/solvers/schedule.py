@@ -28,6 +28,8 @@ _HALVINGS = 52
 _CLUSTER = np.outer([-1, 1], 2 ** -np.arange(9, 44, 0.5)).ravel()
 # unless there are more such places than this, as in a wave, whose every period is alike.
 _MOST_CLUSTERS = 64
+# Then a jump still gets a sample on either side, so that no short pulse is lost.
+_BESIDE = np.array([-1, 1]) * 2.0**-43
 # A difference between samples may be a jump if it is this many times that on one side of it,
 _ABRUPT = 3
 # and is one if this share of it is left after the halvings.
@@ -85,7 +87,24 @@ def _function(function: Any, points: Array) -> Signal:
     return lambda times: np.array([function(points, t, False).ravel() for t in times.tolist()])
 
 
-def signals_of(tree: Node, points: Array) -> tuple[list[Signal], list[Signal], list[Signal]]:
+class Argument(NamedTuple):
+    """A signal at whose zeros something happens, and whether that is a jump."""
+
+    signal: Signal
+    jumps: bool
+
+
+def _switch(part: Node) -> Node:
+    """What passes zero where a function or a power has its event."""
+    if part.op == "pow":
+        return part.args[0]
+    name, *arguments = part.args
+    if name == "floor":
+        return ex.call("sin", ex.mul(ex.const(np.pi), arguments[0]))
+    return ex.minus(*arguments) if name in ("min", "max") else arguments[0]
+
+
+def signals_of(tree: Node, points: Array) -> tuple[list[Signal], list[Signal], list[Argument]]:
     """The signals in formulas, those in code, and the formulas' arguments, innermost first."""
     factors = list(dict.fromkeys(_factors(tree)))
     formulas = [node for node in factors if not ex.uses(node, "user")]
@@ -93,13 +112,17 @@ def signals_of(tree: Node, points: Array) -> tuple[list[Signal], list[Signal], l
     code = [_function(function, points) for function in functions]
     code += [_code(node, points) for node in factors if node.op != "user" and node not in formulas]
     inner = [
-        part.args[part.op == "call"]
+        (_switch(part), part.args[0] in ex.STEPS)
         for node in factors
         for part in reversed(list(ex.walk(node)))
         if part.op in ("call", "pow")
     ]
-    arguments = [node for node in dict.fromkeys(inner) if _only_time(node) and ex.uses(node, "t")]
-    return [_formula(n, points) for n in formulas], code, [_formula(n, points) for n in arguments]
+    arguments = [
+        Argument(_formula(node, points), jumps)
+        for node, jumps in dict.fromkeys(inner)
+        if _only_time(node) and ex.uses(node, "t")
+    ]
+    return [_formula(n, points) for n in formulas], code, arguments
 
 
 def recorded_signals(terms_at: Callable[[float], Terms], points: Array) -> list[Signal]:
@@ -157,16 +180,29 @@ def _distance(first: Array, second: Array) -> Array:
     return np.nan_to_num(np.abs(first - second)).max(axis=1)
 
 
-def crowded_times(arguments: Sequence[Signal], start: float, end: float) -> Array:
+def _turning_points(times: Array, values: Array) -> Array:
+    """Where parabolas through the samples come nearest zero. Between samples they may pass it."""
+    sizes = np.abs(np.nan_to_num(values))
+    k = 1 + np.flatnonzero((sizes[1:-1] < sizes[:-2]) & (sizes[1:-1] <= sizes[2:]))
+    slopes, middles = np.diff(sizes) / np.diff(times), (times[1:] + times[:-1]) / 2
+    return middles[k - 1] + (middles[k] - middles[k - 1]) * slopes[k - 1] / (
+        slopes[k - 1] - slopes[k]
+    )
+
+
+def crowded_times(arguments: Sequence[Argument], start: float, end: float) -> Array:
     """Equal samples of the run, and more wherever one of the `arguments` passes zero."""
     times = np.linspace(start, end, FORMULA_SAMPLES + 1)
-    for argument in arguments:
+    for argument, jumps in arguments:
+        if jumps:
+            times = np.union1d(times, _turning_points(times, argument(times)[:, 0]))
         signs = np.sign(np.nan_to_num(argument(times)[:, 0]))
         places = np.flatnonzero(signs[1:] != signs[:-1])
-        if 0 < len(places) <= _MOST_CLUSTERS:
+        few = len(places) <= _MOST_CLUSTERS
+        if len(places) and (few or jumps):
             zeros = _bisected(argument, times[places], times[places + 1], zero=True)[0]
-            more = (zeros[:, None] + (end - start) * _CLUSTER).ravel()
-            times = np.unique(np.append(times, more[(more > start) & (more < end)]))
+            more = (zeros[:, None] + (end - start) * (_CLUSTER if few else _BESIDE)).ravel()
+            times = np.union1d(times, more[(more > start) & (more < end)])
     return times
 
 

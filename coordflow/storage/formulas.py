@@ -15,7 +15,7 @@ def _text(node: Node) -> str:
     if op == "linear":
         return "(" + " + ".join(f"{a!r}*x{k}" for k, a in enumerate(args, 1) if a) + ")"
     if op == "call":
-        return f"{args[0]}({_text(args[1])})"
+        return f"{args[0]}({', '.join(map(_text, args[1:]))})"
     if op in ("add", "mul", "pow"):
         return "(" + {"add": " + ", "mul": "*", "pow": "**"}[op].join(map(_text, args)) + ")"
     raise ValueError(f"{op} has no text")

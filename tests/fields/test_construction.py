@@ -166,7 +166,9 @@ def test_functions_work_however_they_are_written(f):
         (lambda x: x, r"return shape \(m,\)"),
         (lambda x: None, r"return shape \(m,\)"),
         (lambda x: x[:, 7], r"shape \(m, 3\)"),
-        (lambda x, y, z: x, r"one \(m, d\) argument"),
+        (lambda x1, x2: x1 + x2, "an argument for each axis|3 axes"),
+        (lambda x, y, z, w: x, "takes 4 coordinates, but there are 3 axes"),
+        (lambda x, a, b: x, "give any other argument a default"),
     ],
 )
 def test_a_wrong_shape_gives_the_expected_one(f, message):

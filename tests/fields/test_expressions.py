@@ -35,6 +35,20 @@ def value(text, **parameters):
         ("\ufeff\u2212x2\u00b2 \u00d7 \u03c0\r\n", -math.pi / 4),
         ("2\u00b2\u00b3 * 10\u207b\u00b3", 8388.608),
         ("ln(x2) + arctan(1)", math.log(0.5) + math.pi / 4),
+        ("x_2 + x\u2083", -1),
+        ("np.sin(x1) * numpy.pi + math.e", math.sin(0.3) * math.pi + math.e),
+        ("heaviside(x3) + 2*heaviside(x1) + 4*heaviside(x2 - 0.5) + np.heaviside(0, 0.25)", 4.25),
+        ("min(x1, x2, x3) + np.maximum(x1, x2) + clip(x3, -1, 1)", -2),
+        ("min(exp(100*x2), 1)", 1),
+        ("where(x3 > 0, x1, x2) + where(1 > 0, 10, 20)", 10.5),
+        ("floor(x3) + 10*ceil(x1) + floor(log10(1000))", 11),
+        ("log10(x2) + log2(x2) + pow(x2, 3)", math.log10(0.5) - 1 + 0.125),
+        ("atan2(x1, x3)", math.atan2(0.3, -1.5)),
+        ("2*x3 % 0.8 + mod(x1, -1)", -3 % 0.8 + 0.3 % -1),
+        ("(x2 > 0.5) + 2*(x2 >= 0.5) + 4*(x2 < 0.5) + 8*(x2 \u2264 0.5)", 10),
+        ("(x2 == 0.5) + 2*(x2 != 0.5) + 4*(0 < x1 < x2) + 8*(0 < x2 < x1)", 5),
+        ("x1 > 0 or x2 > 0 and x3 > 0", 1),
+        ("((x1 > 0) | (x2 > 0)) + 2*((x1 > 0) & (x3 > 0)) + 4*(not x3 > 0)", 5),
     ],
 )
 def test_precedence_and_pasted_text(text, expected):
@@ -54,6 +68,69 @@ def test_each_function_and_its_derivative(name):
     slope = ex.derivative(node, np.array([1.0, -2.0, 0.0]), 1.0)
     assert ex.evaluate(node, POINT, {}) == pytest.approx(f(0))
     assert ex.evaluate(slope, POINT, {}) == pytest.approx((f(1e-6) - f(-1e-6)) / 2e-6, rel=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("text", "truth"),
+    [
+        (
+            "max(x1**2, x2**3) * min(x1**2, x2**3)**2",
+            lambda x, y: max(x**2, y**3) * min(x**2, y**3) ** 2,
+        ),
+        ("atan2(x1*x2, -x2**2 - x1)", lambda x, y: math.atan2(x * y, -(y**2) - x)),
+        ("where(x1 > x2, sqrt(x1 - x2), x1*x2)", lambda x, y: x * y),
+        ("(x1 < x2) * x1**2 + x1*x2 % 0.1", lambda x, y: x**2 + x * y % 0.1),
+    ],
+)
+def test_derivatives_of_functions_of_several_arguments(text, truth):
+    slope = ex.derivative(parse(text), np.array([1.0, -2.0, 0.0]), 1.0)
+    difference = (truth(0.3 + 1e-6, 0.5 - 2e-6) - truth(0.3 - 1e-6, 0.5 + 2e-6)) / 2e-6
+    with np.errstate(invalid="ignore"):
+        assert ex.evaluate(slope, POINT, {}) == pytest.approx(difference, rel=1e-6)
+
+
+def test_a_branch_need_not_be_defined_where_it_is_not_taken():
+    node = parse("where(t > 1, sqrt(t - 1), x1)")
+    assert [ex.evaluate(ex.at_time(node, t), POINT, {}) for t in (0, 5)] == [0.3, 2]
+
+
+def test_a_parameter_may_share_its_name_with_a_newer_function():
+    assert value("max(max, min) + x_1 + floor + np.e", max=2, min=1, x_1=10, floor=20, e=0) == (
+        pytest.approx(32 + math.e)
+    )
+
+
+@pytest.mark.parametrize(
+    ("text", "said", "unsaid"),
+    [
+        ("x1*y", "The axes are x1, x2", "you mean"),
+        ("a*x1", "If a is a number, give its value in parameters", "you mean"),
+        ("alpah*x1", "Did you mean 'alpha'", "function"),
+        ("sin1*x1", "parameters", "you mean"),
+        ("min(x1)", "min takes 2 or more arguments, not 1", "sin"),
+        ("win(x1)", r"write win\*\(", "you mean"),
+        ("sqtr(x1)", "Did you mean 'sqrt'", "product"),
+        ("0,5*x1", "write 0.5, not 0,5", "product"),
+        ("exp(-1,25*x1)", "exp takes 1 argument, not 2. For a decimal, write 1.25", "product"),
+        ("heaviside(x1 - 0,5)", "its value at zero", "product"),
+        ("x1,2", "a comma stands outside", "decimal"),
+        ("x1)", "closes nothing", "product"),
+        ("x[0]", "no indices", "product"),
+        ("f = x1", "only the right-hand side", "product"),
+        ("X2", "Did you mean 'x2'", "count"),
+        ("x_0", "count from x1", "you mean"),
+        ("sin x1", r"'\(' after sin", "unknown"),
+        ("laplace(x1)", "only in the text of a PDE", "you mean"),
+        ("x1 and x2 > 0", "apply to comparisons", "unknown"),
+        ("np.linalg(x1)", "unknown name 'np.linalg'", "you mean"),
+        ("x1" + " % 7" * 40, "nested too deeply", "unknown"),
+    ],
+    ids=lambda text: text[:12],
+)
+def test_hints_are_true_of_the_text(text, said, unsaid):
+    with pytest.raises(ValueError, match=said) as caught:
+        cf.FTTField.from_expression(text, cf.Grid([(0, 1)] * 3, 4), parameters={"alpha": 1})
+    assert unsaid not in str(caught.value).split(": ", 1)[1].split("The functions are")[0]
 
 
 def test_parameters():

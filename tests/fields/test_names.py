@@ -87,7 +87,7 @@ def test_one_equation_follows_the_names_of_each_grid(u):
     [
         (cf.Advection(["p", "-qq"]), "'-qq': unknown name 'qq'. Did you mean 'q'"),
         (cf.Advection(["p", "0*w"]), "unknown name 'w'"),
-        (cf.PDE("diff(u, v)"), "unknown name 'v'.*Allowed: q, p"),
+        (cf.PDE("diff(u, v)"), "unknown name 'v'.*The axes are q, p"),
         (cf.AllenCahn("nu", parameters={"nuu": 1}), "Did you mean 'nuu'"),
         (cf.Advection(["p", 0], parameters={"p": 2}), "'p' is both a parameter and an axis"),
         (cf.FokkerPlanck([0, 0], "q", parameters={"q": 2}), "'q' is both"),

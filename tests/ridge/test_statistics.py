@@ -1,3 +1,6 @@
+import math
+import re
+
 import numpy as np
 import pytest
 from scipy import integrate, stats
@@ -187,6 +190,34 @@ def test_statistics_on_a_periodic_axis(sheared):
     angles = u.sample(4000)[:, 1]
     assert angles.min() >= 0 and angles.max() < 2 * np.pi
     assert angles.mean() == pytest.approx(first, abs=0.12)
+
+
+@pytest.mark.parametrize("centre", [1.0, 1.2, 3.9])
+def test_a_bump_on_the_seam_has_circular_statistics(centre):
+    grid = cf.Grid([(-7, 7), (1, 4)], (40, 48), periodic=[False, True], names=["q", "phase"])
+    laps = " + ".join(f"exp(-(phase - {centre + 3 * k})**2/0.08)" for k in (-1, 0, 1))
+    u = R(cf.FTTField.from_expression(f"exp(-q**2) * ({laps})", grid, tol=1e-10))
+    assert (u.circular_mean("phase"), u.circular_std(1)) == pytest.approx((centre, 0.2))
+    for moment in u.mean, u.covariance:
+        with pytest.warns(cf.AccuracyWarning, match=r"seam.*circular_mean\('phase'\)"):
+            moment()
+    with pytest.raises(ValueError, match="q is not periodic"):
+        u.circular_mean(0)
+
+
+def test_a_flat_circle_has_no_mean_direction():
+    u = R(cf.FTTField.from_expression("1", cf.Grid([(0, 1)], 8, periodic=True)))
+    assert np.isnan(u.circular_mean(0)) and u.circular_std(0) == np.inf
+    assert u.mean() == pytest.approx([0.5])
+
+
+def test_an_expectation_says_by_how_much_it_is_uncertain():
+    u = R.gaussian([0.0, 0.0], [[1.0, 0.3], [0.3, 2.0]])
+    with pytest.warns(cf.AccuracyWarning, match="uncertain by") as caught:
+        value = u.expect(lambda x: x[:, 0] > 3.5, tol=1e-10)
+    doubt, shown = re.search(r"\u00b1(\S+), at a value of (\S+):", str(caught[0].message)).groups()
+    assert float(shown) == pytest.approx(value, rel=1e-5)
+    assert abs(value - math.erfc(3.5 / 2**0.5) / 2) < 3 * float(doubt) < value / 100
 
 
 def test_a_uniform_density():

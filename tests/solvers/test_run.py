@@ -1,11 +1,13 @@
 """The time loop: saved times, trackers, interruptions, and runs in pieces or in threads."""
 
+import time
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
 
 import coordflow as cf
+from coordflow.solvers import trackers
 
 SOLVERS = [cf.PerStepSolver, cf.FixedFrameSolver, cf.ThresholdSolver]
 HEAT = cf.PDE("laplace(u)")
@@ -110,6 +112,61 @@ def test_the_progress_bar_is_quiet_in_a_pipe_and_shows_in_a_terminal(wave, capsy
     assert "100%" in capsys.readouterr().err
 
 
+def test_only_a_long_run_on_a_terminal_shows_a_bar_unasked(wave, capsys, monkeypatch):
+    def shown(**options):
+        cf.solve(HEAT, wave, 1.0, trackers=lambda u, t: time.sleep(0.11 * (t == 1)), **options)
+        return "100%" in capsys.readouterr().err
+
+    monkeypatch.setattr(trackers, "_PATIENCE", 0.1)
+    assert not shown()
+    monkeypatch.setattr("sys.stderr.isatty", lambda: True)
+    assert shown()
+    assert not shown(progress=False)
+    monkeypatch.setattr(trackers, "_PATIENCE", 1e6)
+    assert not shown()
+
+
+def test_save_every_joins_save_at_and_goes_on_in_a_resumed_run(wave):
+    solver = cf.PerStepSolver(HEAT)
+    first = solver.solve(wave, 1.45, [1.15, 1.3], t_start=1, save_every=0.1)
+    assert first.times.tolist() == [1, 1.1, 1.15, 1.2, 1.3, 1.4, 1.45]
+    more = solver.resume(first, 1.7, save_every=0.1)
+    assert more.times.tolist() == [*first.times, 1.5, 1.6, 1.7]
+    np.testing.assert_allclose(
+        [u([np.pi / 2])[0] for u in more.states], np.exp(1 - more.times), 1e-5
+    )
+    for bad, message in (0, "save_every"), (1e-9, "would keep 1e\\+09 states"):
+        with pytest.raises(ValueError, match=message):
+            solver.solve(wave, 1.0, save_every=bad)
+
+
+def test_ctrl_c_returns_the_run_with_a_warning(wave):
+    def press(u, t):
+        if t >= 0.25:
+            raise KeyboardInterrupt
+
+    with pytest.warns(cf.AccuracyWarning, match="interrupted at t = 0.25.*t_end = 1"):
+        short = cf.solve(HEAT, wave, 1.0, save_at=[0.25], trackers=press)
+    assert (short.stop_reason, short.times[-1], short.warnings) == ("interrupted", 0.25, ())
+    # These tests make warnings fatal, and that must not lose the work either.
+    with pytest.raises(cf.AccuracyWarning) as caught:
+        cf.solve(HEAT, wave, 1.0, save_at=[0.25], trackers=press)
+    assert caught.value.solution.times[-1] == 0.25
+
+
+@pytest.mark.parametrize("base", SOLVERS)
+def test_a_subclass_that_skips_its_base_is_told(wave, base):
+    class Heat(base):
+        def __init__(self, nu):
+            self.nu = nu
+
+        def rhs(self, u, t):
+            return self.nu * u.laplacian()
+
+    with pytest.raises(TypeError, match=r"Heat.__init__ must call super\(\).__init__"):
+        Heat(0.1).solve(wave, 1.0)
+
+
 @pytest.mark.parametrize(
     ("trouble", "reason"),
     [(KeyboardInterrupt, "interrupted"), (StopIteration, "stopped"), (OSError, "failed")],
@@ -121,8 +178,8 @@ def test_a_broken_run_keeps_its_work_and_resumes(bump, trouble, reason):
 
     solver, save_at = cf.PerStepSolver(SWING), [0.1, 0.3, 0.5]
     try:
-        partial = solver.solve(bump, 0.6, save_at, trackers=fail)
-    except OSError as error:
+        partial = solver.solve(bump, 0.6, save_at, trackers=fail, on_interrupt="raise")
+    except (OSError, KeyboardInterrupt) as error:
         partial = error.solution
     assert partial.stop_reason == reason
     assert partial.times[0] == 0.1 < partial.times[1] <= 0.3
