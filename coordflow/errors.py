@@ -103,7 +103,8 @@ def near_miss(word: str, options: Iterable[str]) -> str | None:
     def plain(text: str) -> str:
         return text[:60].lower().translate(str.maketrans("", "", " _-"))
 
-    typed, found = plain(word), []
+    typed = plain(word)
+    found: list[tuple[int, bool, int, str]] = []
     for option in options:
         meant = plain(option)
         slips, same_letters = _slips(typed, meant), set(typed) == set(meant)

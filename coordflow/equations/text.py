@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import operator
 from collections.abc import Sequence
+from dataclasses import dataclass
 from functools import reduce
-from typing import NamedTuple
 
 from coordflow.equations.standard import Equation, Parameters
 from coordflow.fields import expressions as ex
@@ -33,7 +33,8 @@ class PDE(Equation):
         return f"PDE({self.text!r})"
 
 
-class _WithNumbers(NamedTuple):
+@dataclass(frozen=True)
+class _WithNumbers:
     """A function of several arguments, of which all but the one that is None are fixed."""
 
     name: str

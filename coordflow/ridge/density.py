@@ -98,7 +98,10 @@ class Density(Calculus):
 
         It is NaN if the density favours no direction, as a uniform one does.
         """
-        return circular.mean_and_spread(self._around(axis))[0]
+        mean, grid = circular.mean_and_spread(self._around(axis))[0], self._form.space.grid
+        # A frame that has moved along the axis gives the marginal another period of it.
+        own = grid.axes[grids.axis_number(grid, axis)]
+        return own.lower + (mean - own.lower) % own.length
 
     def circular_std(self, axis: int | str) -> float:
         """The spread on a periodic axis: ``sqrt(-2 log |E exp(iθ)|)``, in the axis's own units.

@@ -5,14 +5,13 @@ from __future__ import annotations
 import csv
 import math
 import zipfile
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import reduce
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from coordflow.errors import held_doubts
 from coordflow.fields import checks
 from coordflow.fields.grid import absorbing_faces, axis_numbers, given_names, walled_axes
 from coordflow.fields.walls import SIDES
@@ -44,20 +43,10 @@ def _history(obj: Saveable) -> Table:
     return {name: obj.history[name] for name in obj.history.columns}
 
 
-def _mean_and_covariance(u: RidgeTensor) -> tuple[NDArray[Any], NDArray[Any]]:
-    """On a periodic axis they are circular, and its covariances are NaN if the seam spoils them."""
-    wraps = np.flatnonzero(u.grid.periodic).tolist()
-    if not wraps:
-        return u.mean(), u.covariance()
-    with held_doubts() as at_seam:
-        mean, covariance = np.array(u.mean()), np.array(u.covariance())
-    if at_seam:
-        covariance[wraps, :] = covariance[:, wraps] = np.nan
-    for k in wraps:
-        axis = u.grid.axes[k]
-        mean[k] = axis.lower + (u.circular_mean(k) - axis.lower) % axis.length
-        covariance[k, k] = u.circular_std(k) ** 2
-    return mean, covariance
+def _on_circles(states: Sequence[RidgeTensor], statistic: Callable[..., float]) -> NDArray[Any]:
+    """The statistic of each state along each periodic axis, and NaN along the others."""
+    wraps = list(enumerate(states[0].grid.periodic))
+    return np.array([[statistic(u, k) if wrap else np.nan for k, wrap in wraps] for u in states])
 
 
 def _moments(obj: Saveable, time: float | None) -> Table:
@@ -68,7 +57,11 @@ def _moments(obj: Saveable, time: float | None) -> Table:
         states = (state_of(obj, time),)
         table |= {} if time is None else {"time": np.array([float(time)])}
     table["mass"] = np.array([u.mass() for u in states])
-    table["mean"], table["covariance"] = map(np.array, zip(*map(_mean_and_covariance, states)))
+    table["mean"] = np.array([u.mean() for u in states])
+    table["covariance"] = np.array([u.covariance() for u in states])
+    if any(states[0].grid.periodic):
+        table["circular_mean"] = _on_circles(states, RidgeTensor.circular_mean)
+        table["circular_std"] = _on_circles(states, RidgeTensor.circular_std)
     if isinstance(obj, Solution) and absorbing_faces(obj.final.grid):
         table["absorbed"] = _absorbed(obj, time)["absorbed"]
     return table

@@ -224,7 +224,7 @@ class Housing:
 
 
 _DETAIL = "for the finest detail, as at a shock, a filament or a kink in a coefficient"
-_TAILS = "for tails that fall off slowly or not at all"
+_TAILS = "for tails that fall off slowly or not at all, or that ring from a jump in a coefficient"
 
 
 def _same(first: Extent, second: Extent) -> bool:
