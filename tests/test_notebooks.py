@@ -1,19 +1,41 @@
-"""The notebooks run from top to bottom. Their own assertions check the results."""
+"""The notebooks show their pictures unrun, and run. Their own assertions check the results."""
 
 import json
+import re
+import subprocess
+import sys
 from pathlib import Path
 
 import pytest
 
-NOTEBOOKS = sorted((Path(__file__).parents[1] / "notebooks").glob("*.ipynb"))
-STRICT = "import warnings, coordflow; warnings.simplefilter('error', coordflow.AccuracyWarning)"
+ROOT = Path(__file__).parents[1]
+NOTEBOOKS = sorted((ROOT / "notebooks").glob("*.ipynb"))
+LARGEST = 250_000
+STATIC = {"image/png", "text/html", "text/plain"}
 
 
-def test_notebooks_are_stored_without_outputs():
+def test_there_are_notebooks():
     assert NOTEBOOKS
-    for path in NOTEBOOKS:
-        cells = json.loads(path.read_text(encoding="utf-8"))["cells"]
-        assert not any(cell.get("outputs") or cell.get("execution_count") for cell in cells), path
+
+
+@pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
+def test_notebook_is_stored_with_clean_outputs(path):
+    """`python scripts/run_notebooks.py` stores them in this form."""
+    assert path.stat().st_size < LARGEST
+    notebook = json.loads(path.read_text(encoding="utf-8"))
+    assert "widgets" not in notebook["metadata"]
+    cells = [cell for cell in notebook["cells"] if cell["cell_type"] == "code"]
+    assert [cell["execution_count"] for cell in cells] == list(range(1, len(cells) + 1))
+    assert not any("execution" in cell["metadata"] for cell in cells)
+
+    outputs = [output for cell in cells for output in cell["outputs"]]
+    assert any("image/png" in output.get("data", {}) for output in outputs)
+    for output in outputs:
+        assert output["output_type"] != "error" and output.get("name") != "stderr"
+        data = output.get("data", {})
+        assert set(data) <= STATIC
+        text = "".join([*output.get("text", []), *data.get("text/plain", [])])
+        assert not re.search(r"%\||0x[0-9a-f]{6}|/\w+/\w+", text), "a bar, an address or a path"
 
 
 @pytest.mark.slow
@@ -24,16 +46,11 @@ def test_notebooks_are_stored_without_outputs():
         for path in NOTEBOOKS
     ],
 )
-def test_notebook_runs(path, tmp_path, monkeypatch):
+def test_notebook_runs(path, tmp_path):
     reason = 'the notebooks need their extra: pip install ".[notebooks]"'
-    nbclient, nbformat, *_ = (
+    for name in ("nbclient", "nbformat", "ipykernel", "ipywidgets"):
         pytest.importorskip(name, reason=reason)
-        for name in ("nbclient", "nbformat", "ipykernel", "ipywidgets")
-    )
-    # With another back end the kernel would not show its figures.
-    monkeypatch.delenv("MPLBACKEND", raising=False)
-    notebook = nbformat.read(path, as_version=4)
-    notebook.cells.insert(0, nbformat.v4.new_code_cell(STRICT))
-    nbclient.NotebookClient(notebook, timeout=900).execute(cwd=tmp_path)
-    outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
-    assert any("image/png" in output.get("data", {}) for output in outputs)
+    copy = tmp_path / path.name
+    copy.write_bytes(path.read_bytes())
+    subprocess.run([sys.executable, ROOT / "scripts" / "run_notebooks.py", copy], check=True)
+    test_notebook_is_stored_with_clean_outputs(copy)
