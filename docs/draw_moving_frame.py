@@ -1,4 +1,4 @@
-"""Redraw moving-frame.png, the README's figure: ``python docs/draw_moving_frame.py``."""
+"""Redraw moving-frame.png, on the manual's first page: ``python docs/draw_moving_frame.py``."""
 
 from pathlib import Path
 
@@ -20,7 +20,7 @@ physical, frame, ranks = figure.subplots(1, 3)
 clear = {"cmap": colormaps["Blues"].with_extremes(under="none"), "vmin": 0.02, "colorbar": False}
 for t in times[::15]:
     solution.at(t).plot(
-        ax=physical, box=True, window=[(-7, 11), (-8.5, 9.5)], resolution=400, **clear
+        ax=physical, box=True, window=[(-7.5, 14.5), (-10, 12)], resolution=400, **clear
     )
 physical.set_title("The box follows the solution")
 
@@ -30,7 +30,9 @@ frame.set_title("The last state, as it is stored")
 grid = problem.grid(400)
 cartesian = [state.to_field(grid).ranks[1] for state in solution.states]
 ranks.plot(times, cartesian, color="0.3", label="Cartesian")
-solution.plot("ranks", ax=ranks, label="moving frame")
+ranks.plot(solution.history.time, solution.history.ranks[:, 1], label="moving frame")
+ranks.set(xlabel="$t$", ylabel="rank", ylim=(0, None), yticks=range(0, 25, 5))
+ranks.legend()
 ranks.set_title("Rank at a tolerance of 1e-6")
 
 figure.savefig(Path(__file__).with_name("moving-frame.png"), dpi=90)
