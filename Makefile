@@ -8,7 +8,7 @@ BIN := $(VENV)/bin
 
 # Two installs into one environment must not overlap.
 .NOTPARALLEL:
-.PHONY: help demo test test-all test-oldest lint docs ttpy bench bench-tiny bench-full everyday paper check-install
+.PHONY: help demo test test-all test-oldest lint docs ttpy bench bench-tiny bench-full bench-page everyday paper check-install
 
 help:
 	@echo "make demo           solve a 3D advection problem and save a figure"
@@ -21,6 +21,7 @@ help:
 	@echo "make bench          the benchmarks at reduced size"
 	@echo "make bench-tiny     each benchmark once at a tiny size, as a test"
 	@echo "make bench-full     the benchmarks at full size"
+	@echo "make bench-page     measure what docs/benchmarks.rst shows, and rewrite it (ARGS=--help)"
 	@echo "make everyday       judge cf.solve on 200 generated problems, and 200 with walls (ARGS=--help)"
 	@echo "make paper          the paper's experiments and their figures, in build/paper"
 	@echo "make check-install  install the wheel, the sdist and the git URL afresh, and run each"
@@ -61,6 +62,9 @@ bench-tiny: $(VENV)/.extra-bench
 
 bench-full: $(VENV)/.extra-bench
 	COORDFLOW_BENCH=full $(BIN)/python -m pytest benchmarks $(ARGS)
+
+bench-page: $(VENV)/.extra-bench
+	$(BIN)/python -m benchmarks.page $(ARGS)
 
 everyday: $(VENV)/.extra-bench
 	$(BIN)/python -m benchmarks.everyday $(ARGS)

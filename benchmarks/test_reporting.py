@@ -5,7 +5,7 @@ import time
 
 import pytest
 
-from benchmarks import rows, table
+from benchmarks import table
 from benchmarks.paper.__main__ import main as paper
 from benchmarks.paper.settings import RUNS
 from benchmarks.rows import Row, Side, speedup
@@ -58,15 +58,3 @@ def test_a_stopped_baseline_gives_a_lower_bound():
 def test_outcomes(sense, lower_bound, outcomes):
     measured = [Row("", "", OURS, None, value, "", 2, sense, lower_bound) for value in (1, 3)]
     assert [row.outcome for row in measured] == outcomes
-
-
-def test_the_table_replaces_only_its_part_of_the_page(tmp_path, monkeypatch):
-    monkeypatch.setenv("COORDFLOW_BENCH_OUTPUT", str(tmp_path))
-    row = speedup("Section", "E3", OURS, Side("peer", 1.0, 1e-5), 3)
-    rows.save(row, rows.folder("full") / "row.json")
-    page = tmp_path / "page.rst"
-    page.write_text(f"before\n{table.START}\nstale\n{table.END}\nafter\n")
-    table.main(["--into", str(page)])
-    text = page.read_text(encoding="utf-8")
-    assert text == f"before\n{table.START}\n\n{table.render([row])}\n{table.END}\nafter\n"
-    assert "≥ 3: **missed**" in text

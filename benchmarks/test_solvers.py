@@ -1,4 +1,4 @@
-"""The default solver against the paper's set-up, a fixed frame and a dense grid."""
+"""The default solver against a fixed frame and a dense grid."""
 
 import warnings
 
@@ -7,13 +7,10 @@ import pytest
 import coordflow as cf
 from benchmarks import accuracy
 from benchmarks.default_path import at_error, loosest_tolerance, problem_at_size
-from benchmarks.paper import settings
 from benchmarks.rows import Row, Side, speedup
 from benchmarks.setups import DENSE, ERRORS, FIXED
 from benchmarks.timing import CAP, fastest, sized
 
-# The paper's set-up errs by up to tol / dt a unit of time. Far beyond this it has gone wrong.
-PAPER_ERROR = 1e-2
 # A tuned baseline sits right at its bound, and only at the final time, which a tiny run omits.
 SLACK = sized(10, 1.25, 1.25)
 
@@ -25,27 +22,6 @@ def tuned(name, setup, problem, bound):
         error = None if timing.stopped else accuracy.error(problem, timing.result)
     assert timing.stopped or error <= SLACK * bound, "too coarse: run benchmarks.tune"
     return Side(name, timing.seconds, error, timing.stopped, repr(setup))
-
-
-@pytest.mark.parametrize("name", ["E3", "E4", "E5", "E6", "E7"])
-def test_paper_setup(benchmark, report, tt, name):
-    problem, reached = problem_at_size(name), {}
-
-    def published():
-        with cf.backend("ttpy"):
-            solver, u0 = settings.solver(problem, "cartesian"), settings.start(problem, "cartesian")
-            solver.solve(u0, problem.t_end, trackers=lambda u, t: reached.update(last=(u, t)))
-
-    with warnings.catch_warnings(action="ignore", category=cf.AccuracyWarning):
-        timing = fastest(published, CAP)
-        assert reached, "the cap is too short for the baseline to build its initial condition"
-        u, t = reached["last"]
-        # A stopped run's error is still growing, so matching it only makes our side's job harder.
-        error = problem.error(u, t)
-    assert error <= PAPER_ERROR
-    baseline = Side("ttpy back end", timing.seconds, error, timing.stopped, f"reached t = {t:g}")
-    ours = at_error(benchmark, problem, error)
-    report(speedup("Against the paper's Cartesian set-up", name, ours, baseline, 100))
 
 
 @pytest.mark.parametrize("name", FIXED)

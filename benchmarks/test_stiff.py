@@ -90,7 +90,7 @@ def test_everyday_median(benchmark, report):
     # Of an even number the worse middle one is taken, so that the row is that of a real case.
     middle = len(rows) // 2
     failed = sum(math.isinf(row.value) for row in rows)
-    work = f"median of {len(rows)} everyday problems in 2D ({rows[middle].work}; {failed} failed)"
+    work = f"median of {len(rows)} generated, 2D" + f" ({failed} failed)" * bool(failed)
     open_ended = any(row.lower_bound for row in rows[: middle + 1])
     report(replace(rows[middle], work=work, lower_bound=open_ended))
 

@@ -59,16 +59,16 @@ def test_race(benchmark, report, d, bound, seconds):
     ours, solution = at_error(
         benchmark, work, solver_of(problem), lambda s: abs(race.shares(s) - listed).max(), bound
     )
-    report(Row(WALLS, work, ours, None, ours.seconds, "s", seconds, "≤"))
 
     race_paths.shares(problem, 1)
     timing = fastest(lambda: race_paths.shares(problem, PATHS, seed=1))
     found, errors = timing.result
     assert (abs(found - race.shares(solution)) <= 4 * errors + bound).all()
+    report(Row(WALLS, work, ours, None, ours.seconds, "s", seconds, "≤"))
     if bound >= race_paths.BIAS:
         needed = timing.seconds * (errors.max() / bound) ** 2
         rival = Side("sample paths, extrapolated", needed, bound, settings=f"{PATHS} paths timed")
-        report(speedup(WALLS, f"{work}, against paths", ours, rival, None))
+        report(speedup(WALLS, work, ours, rival, None))
 
 
 def test_py_pde(benchmark, report):
@@ -89,7 +89,7 @@ def test_py_pde(benchmark, report):
         benchmark, "race", solver_of(problem), lambda s: error_of(s.final(points)), PY_PDE_ERROR
     )
     rival = Side(name, timing.seconds, error, timing.stopped, settings)
-    report(speedup(WALLS, "race, d = 2, against py-pde", ours, rival, 10))
+    report(speedup(WALLS, "race, d = 2", ours, rival, 10))
 
 
 @each(CHAINS)

@@ -1,0 +1,1 @@
+"""The benchmarks that docs/benchmarks.rst shows, their records, and its tables and figures."""
