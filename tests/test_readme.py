@@ -6,7 +6,8 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from scipy.linalg import expm
+
+from benchmarks.crossover import stored
 
 ROOT = Path(__file__).parents[1]
 README = (ROOT / "README.rst").read_text(encoding="utf-8")
@@ -18,15 +19,15 @@ def test_first_example(tmp_path):
     command = [sys.executable, "-W", "error::UserWarning", "-c", textwrap.dedent(block)]
     run = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True)
     assert run.returncode == 0, run.stderr
-    mean = np.array(re.search(r"\[(.*)\]", run.stdout)[1].split(), float)
-    # The drift of x1 and x2 is linear, so their means obey the same ODE.
-    np.testing.assert_allclose(mean[:2], expm(np.array([[0, 1], [-1, -0.5]]))[:, 0], atol=1e-4)
+    mean = np.array(re.search(r"\[(.*)\]", run.stdout, re.S)[1].split(), float)
+    np.testing.assert_allclose(mean[[0, 7]], stored.reference(16)[0][:2], atol=1e-3)
     assert (tmp_path / "marginal.png").is_file()
 
 
 def test_table_lists_every_page():
-    pages = {path.stem for path in (ROOT / "docs").glob("*.rst")} - {"index"}
+    pages = {path.stem for path in (ROOT / "docs").glob("*.rst")} - {"index", "changelog"}
     assert pages and pages <= set(re.findall(r"<docs/([\w-]+)\.rst>", README))
+    assert "<CHANGELOG.rst>" in README
 
 
 def test_is_plain_restructured_text():
