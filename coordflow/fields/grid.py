@@ -12,6 +12,7 @@ from coordflow.fields.axes import OPEN, Axis, FourierAxis, Walls
 from coordflow.fields.names import NUMBERED, checked_names, numbered
 from coordflow.fields.walls import ABSORBING, SIDES, WalledAxis, checked_walls
 from coordflow.kernels import backends
+from coordflow.kernels import cores as train
 from coordflow.kernels.cores import Cores
 from coordflow.kernels.linalg import Array, Indices
 from coordflow.kernels.rounding import RankCap, Rounded
@@ -239,6 +240,12 @@ def combine(
     weighted = [(factor, Applied(diagonal(roots), term)) for factor, term in terms]
     result = backends.combine(weighted, tol, max_rank, atol, **hints)
     return result._replace(cores=[c / root for c, root in zip(result.cores, roots, strict=True)])
+
+
+def combined_norm(grid: Grid, cores: Sequence[Array]) -> float:
+    """The norm in the units of `combine`."""
+    roots = relative_roots(grid)
+    return train.norm([core * root for core, root in zip(cores, roots, strict=True)])
 
 
 def decompose(grid: Grid, values: Array, tol: float, max_rank: int | None = None) -> Rounded:

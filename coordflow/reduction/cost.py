@@ -42,12 +42,6 @@ def field_gradient(field: FTTField) -> Array:
     return geometry.norm * scaled * ratios * movable(field)[:, :-1]
 
 
-def round_with_gradient(field: FTTField, tol: float) -> tuple[FTTField, float, Array]:
-    """Algorithm 2: the rounded field, with S and D from the same singular functions."""
-    rounded = field.round(tol) if tol else field
-    return rounded, rank_cost(rounded), field_gradient(rounded)
-
-
 class SmoothCost(NamedTuple):
     """``Σ log(1 + σ²/ε²) / 2`` if `sharp`, else the paper's S rounded off at ε. The norm is 1."""
 

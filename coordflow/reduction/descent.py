@@ -14,7 +14,7 @@ from coordflow.kernels.linalg import Array
 from coordflow.kernels.terms import Applied, Term, Train
 from coordflow.kernels.threads import single_thread
 from coordflow.reduction.base import RankReducer, Reduction, ReductionStep, distance
-from coordflow.reduction.cost import round_with_gradient
+from coordflow.reduction.cost import field_gradient, rank_cost
 from coordflow.reduction.geometry import movable
 from coordflow.reduction.starts import pinned_axes
 from coordflow.ridge.frame import Frame
@@ -71,12 +71,12 @@ class GradientDescentReducer(RankReducer):
         start = as_ridge(u)
         grid, gamma, scale = start.grid, start.gamma, start._frame.volume**0.5
         mask = movable(start.field, pinned_axes(start.field, self.tol))[:, :-1].astype(float)
-        field, cost, gradient = round_with_gradient(start.field, self.tol)
-        steps, norm = [ReductionStep(scale * cost, field.ranks)], field._schmidt.norm
+        field = start.field.round(self.tol) if self.tol else start.field
+        steps, norm = [ReductionStep(scale * rank_cost(field), field.ranks)], field._schmidt.norm
         past: list[tuple[Term, Array]] = []
         reason = StopReason.MAX_ITER
         for iteration in range(self.max_iter):
-            generator = self._generator(scale * gradient, gamma, mask)
+            generator = self._generator(scale * field_gradient(field), gamma, mask)
             if np.abs(generator).max() <= 1e-13 * scale * norm:
                 reason = StopReason.CONVERGED
                 break
@@ -91,9 +91,8 @@ class GradientDescentReducer(RankReducer):
                 terms.append((self.step * weight, slope))
                 gamma = gamma + self.step * weight * turn
             guess = [rank + rank // 2 for rank in field.ranks]
-            stepped = field._with(combine(grid, terms, self.tol, guess=guess, seed=iteration).cores)
-            field, cost, gradient = round_with_gradient(stepped, 0.0)
-            steps.append(ReductionStep(scale * cost, field.ranks))
+            field = field._with(combine(grid, terms, self.tol, guess=guess, seed=iteration).cores)
+            steps.append(ReductionStep(scale * rank_cost(field), field.ranks))
             if not abs(field._schmidt.norm - norm) < 0.05 * norm:
                 raise CoordflowError(
                     f"the descent became unstable at ε = {self.step * (iteration + 1):.3g}: "

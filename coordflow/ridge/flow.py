@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from coordflow.errors import CoordflowError
 from coordflow.fields import FTTField
 from coordflow.fields.differential import Differential
-from coordflow.fields.grid import Grid, combine
+from coordflow.fields.grid import Grid, combine, combined_norm
 from coordflow.kernels.linalg import Array
 from coordflow.kernels.terms import Applied, Term, Train
 from coordflow.ridge import box
@@ -33,13 +33,17 @@ def stiffness(grid: Grid, generator: Array) -> float:
 def taylor_step(field: FTTField, generator: Array, tol: float) -> FTTField:
     """The flow of a small generator over unit time, on the field's own grid."""
     grid, operator = field.grid, Differential.flow(generator).cores(field.grid)
-    start = combine(grid, [(1.0, Train(field._cores))], 0.0)
-    allowed, latest = tol * start.norm, start
-    series: list[tuple[float, Term]] = [(1.0, Train(start.cores))]
-    while latest.norm > allowed / 2 and len(series) < 60:
-        term = Applied(operator, Train(latest.cores))
-        latest = combine(grid, [(1 / len(series), term)], 0.0, atol=allowed / 4, tight=False)
-        series.append((1.0, Train(latest.cores)))
+    series: list[tuple[float, Term]] = [(1.0, Train(field._cores))]
+    size = combined_norm(grid, field._cores)
+    allowed, reach = tol * size, stiffness(grid, generator)
+    # The next term is at most reach / len(series) times the last.
+    while size * min(reach / len(series), 1) > allowed / 2 and len(series) < 60:
+        last = series[-1][1]
+        # A term is a small share of the one before, so it needs fewer digits and a lower rank.
+        guess = [rank // 3 for rank in last.ranks]
+        term = [(1 / len(series), Applied(operator, last))]
+        cores, _, size = combine(grid, term, 0.0, atol=allowed / 4, guess=guess, tight=False)
+        series.append((1.0, Train(cores)))
     return field._with(combine(grid, series, tol, guess=field.ranks).cores)
 
 

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from coordflow.equations import PDE, Advection, AllenCahn, Equation, FokkerPlanck
 from coordflow.fields import FTTField, checks
-from coordflow.fields.access import resampled
+from coordflow.fields.access import cores_of, resampled, wrap
 from coordflow.fields.checks import DEFAULT_TOL
 from coordflow.fields.grid import given_names, walled_axes
 from coordflow.galerkin.discrete import FEW_AXES
@@ -34,6 +34,8 @@ from coordflow.solvers.trackers import Trackers, as_trackers
 
 # These pass the time to their coefficients and do nothing else with it.
 _BUILT_IN = tuple(kind.rhs for kind in (PDE, Advection, AllenCahn, FokkerPlanck))
+# A reducer's error is estimated from samples, which can be off by this factor.
+_SAMPLED = 2
 # More states than this do not fit in memory, so the interval is a mistake.
 _MOST_SAVED = 10**6
 
@@ -265,15 +267,20 @@ class CoordinateAdaptiveSolver:
         """Set the frame moving during an explicit step."""
 
     def _reduce(self, run: Run, reducer: RankReducer, noise: float = 0.0) -> None:
-        """Move to the reducer's frame. The state is mapped there at the solver's own accuracy,
-        and may lose up to `noise` on the way.
+        """Move to the reducer's frame. Unless its result is known to be as accurate as a step, the
+        state is mapped there anew, and may lose up to `noise` on the way.
         """
-        state, engine, ridge = run.state, run.engine, reducer.reduce(run.u).ridge
+        state, engine, reduction = run.state, run.engine, reducer.reduce(run.u)
+        ridge = reduction.ridge
         assert isinstance(engine, ExplicitEngine)
         if frame_of(ridge) == state.frame:
             return
         if ridge.grid == state.field.grid and not (state.box.follows or noise):
-            engine.reframe(frame_of(ridge), ridge.grid)
+            # Fixed steps may each lose a truncation, and in the paper so may those of a descent.
+            steps = max(len(reduction.history) - 1, 1) if self.dt else 1
+            sound = 0 < reduction.error <= _SAMPLED * steps * engine.truncation()
+            field = wrap(cores_of(ridge.field), state.field.grid) if sound else None
+            engine.reframe(frame_of(ridge), ridge.grid, field)
             return
         # A grid that was fitted to the function as it is now must go on following it.
         engine.follow(state.field)

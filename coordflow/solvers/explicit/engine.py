@@ -21,7 +21,7 @@ from coordflow.solvers.engine import Engine, Settings, Taken
 from coordflow.solvers.explicit import following, growth
 from coordflow.solvers.explicit.control import Control
 from coordflow.solvers.explicit.inspection import grid_for
-from coordflow.solvers.explicit.stepping import Attempt, Plan, Stepper
+from coordflow.solvers.explicit.stepping import Attempt, Plan, Stepper, size_of
 from coordflow.solvers.explicit.system import System
 from coordflow.solvers.guards import UNSTABLE_CHANGE, Guard
 from coordflow.solvers.schedule import Schedule
@@ -50,6 +50,8 @@ _OVERFLOW_CUT = 0.7
 _SLIGHT_CHANGE = 0.01
 # A start that touches a wall has this share of the time to the first saved one to adjust to it.
 _GRACE = 0.1
+# Carrying the earlier slopes to a new frame may add this share of a step's truncation.
+_PAST_SHARE = 0.03
 # The schemes read the equation at about these shares of a step.
 _NODES = np.linspace(0, 1, 6)
 
@@ -182,9 +184,13 @@ class ExplicitEngine(Engine):
         """Move the state to another frame and grid. `field` is the result, if that is known."""
         state, tol = self.state, self.truncation()
         step = state.frame.towards(frame)
+        # An earlier slope counts only through what it adds to the state in one step.
+        allowed = _PAST_SHARE * tol * size_of(state.field) if state.past else 0.0
+        for k, (time, slope) in enumerate(past := list(state.past)):
+            share = allowed / (state.step * size_of(slope) or math.inf)
+            past[k] = time, carry(slope, step, grid, min(max(tol, share), _PAST_SHARE))
         state.field = field or carry(state.field, step, grid, tol / 4).round(tol)
-        state.frame = frame
-        state.past = [(time, carry(slope, step, grid, tol)) for time, slope in state.past]
+        state.frame, state.past = frame, past
 
     def _seed(self) -> None:
         if self._seeded_step != self.state.steps:

@@ -11,7 +11,7 @@ import numpy as np
 from coordflow.fields import FTTField
 from coordflow.fields.access import cores_of, has_schmidt, schmidt_of, with_cores
 from coordflow.fields.differential import Differential
-from coordflow.fields.grid import combine, is_uniform, relative_roots
+from coordflow.fields.grid import combine, combined_norm, is_uniform, relative_roots
 from coordflow.kernels import cores as train
 from coordflow.kernels.linalg import Array
 from coordflow.kernels.rounding import RankCap, Rounded
@@ -324,5 +324,4 @@ def size_of(field: FTTField) -> float:
         return schmidt_of(field).norm / math.prod(
             math.sqrt(a.weights.mean()) for a in field.grid.axes
         )
-    roots = relative_roots(field.grid)
-    return train.norm([core * root for core, root in zip(cores_of(field), roots, strict=True)])
+    return combined_norm(field.grid, cores_of(field))
