@@ -52,3 +52,9 @@ def resampled(field: FTTField, grid: Grid) -> FTTField:
 def accuracy_of(field: FTTField) -> float | None:
     """The tolerance to which the field was built from a formula, if it was."""
     return None if field._source is None else field._source[1]
+
+
+def solved_to(field: FTTField, tol: float) -> FTTField:
+    """Note on a field that a solver has made the `tol` for which it chose the grid."""
+    field._solved_to = tol
+    return field

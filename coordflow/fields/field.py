@@ -40,6 +40,9 @@ class FTTField(Displayed):
     Fields are values: nothing changes one. Sums are exact, so their ranks add until `round`.
     """
 
+    # The tol for which a solver chose the grid, or zero. Strain of that size is no fault.
+    _solved_to = 0.0
+
     def __init__(self, tensor: Any, grid: Grid) -> None:
         self._grid = grids.require_grid(grid)
         self._cores = construction.checked_cores(tensor, grid, "vector")

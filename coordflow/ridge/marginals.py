@@ -140,6 +140,10 @@ def _unwalled(field: FTTField, axes: Sequence[int]) -> list[int]:
     return [k for k in axes if not field.grid.axes[k].walled]
 
 
+def _warn_if_strained(field: FTTField, axes: Sequence[int]) -> None:
+    warn_if_strained(field, _unwalled(field, axes), max(1e-4, 10 * field._solved_to))
+
+
 def marginal(field: FTTField, frame: Frame, kept: list[int]) -> FTTField:
     """Integrate out all physical axes but `kept`."""
     return _named(_marginal(field, frame, kept), field.grid, kept)
@@ -162,7 +166,7 @@ def _marginal(field: FTTField, frame: Frame, kept: list[int]) -> FTTField:
         axes = [(field.grid.axes[k], frame.gamma[k, k], frame.shift[k]) for k in kept]
         grid = Grid([a.mapped(scale, at) if a.walled else (-1, 1) for a, scale, at in axes], 8)
         return FTTField._of(train.constant(0.0, grid.shape), grid)
-    warn_if_strained(field, _unwalled(field, np.flatnonzero(rows.any(axis=0)).tolist()), 1e-4)
+    _warn_if_strained(field, np.flatnonzero(rows.any(axis=0)).tolist())
     pinned = [k for k in box.open_axes(field, 0) if isinstance(field.grid.axes[k], FourierAxis)]
     field = box.fit(field, _LEVEL, 1.05, pinned)
     lower, upper = np.array(field.grid.bounds).T
@@ -188,7 +192,7 @@ def cut(field: FTTField, frame: Frame, fixed: dict[int, float]) -> FTTField:
     free, grid = [k for k in range(field.ndim) if k not in fixed], field.grid
     if len(free) > 3:
         raise ValueError(f"a slice in a rotated frame leaves at most 3 axes, not {len(free)}")
-    warn_if_strained(field, _unwalled(field, range(field.ndim)), 1e-4)
+    _warn_if_strained(field, range(field.ndim))
     origin = np.zeros(field.ndim)
     origin[list(fixed)] = list(fixed.values())
     origin, matrix = frame.inverse(origin), frame.inverse.gamma[:, free]

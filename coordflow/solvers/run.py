@@ -13,7 +13,7 @@ import numpy as np
 
 from coordflow.errors import AccuracyWarning, CoordflowError, warn_accuracy
 from coordflow.fields import FTTField
-from coordflow.fields.access import cores_of, schmidt_of, wrap
+from coordflow.fields.access import cores_of, schmidt_of, solved_to, wrap
 from coordflow.fields.grid import named
 from coordflow.galerkin.discrete import FEW_AXES
 from coordflow.history import History, StopReason
@@ -80,10 +80,13 @@ class Run:
     def u(self) -> RidgeTensor:
         """The current state."""
         field, names = self.state.field, self.settings.names
-        return ridge_of(self._named(field) if names else field, self.state.frame)
+        return ridge_of(self._named(field) if names else self._judged(field), self.state.frame)
 
     def _named(self, field: FTTField) -> FTTField:
-        return wrap(cores_of(field), named(field.grid, self.settings.names))
+        return self._judged(wrap(cores_of(field), named(field.grid, self.settings.names)))
+
+    def _judged(self, field: FTTField) -> FTTField:
+        return solved_to(field, self.settings.tol) if self.state.box.follows else field
 
     def _loop(self, trackers: Sequence[Tracker]) -> None:
         if not self.records:

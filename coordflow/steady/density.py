@@ -9,7 +9,7 @@ import numpy as np
 
 from coordflow.errors import CoordflowError
 from coordflow.fields import FTTField
-from coordflow.fields.access import cores_of, wrap
+from coordflow.fields.access import cores_of, solved_to, wrap
 from coordflow.fields.checks import DEFAULT_TOL
 from coordflow.fields.grid import named, weigh
 from coordflow.kernels import cores as train
@@ -145,4 +145,4 @@ def stationary(
             1.0 if forced else problem.start.integrate() / field.integrate() / state.frame.volume
         )
     field = wrap(train.scale(cores_of(field), factor), named(state.grid, problem.names))
-    return _restored(field, state.frame.gamma, state.frame.shift, residual)
+    return _restored(solved_to(field, problem.tol), state.frame.gamma, state.frame.shift, residual)

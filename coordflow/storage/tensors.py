@@ -71,6 +71,8 @@ def write_field(group: Entry, field: FTTField) -> None:
         _write_axis(hdf5.put_array(cores, str(k), core), axis)
     if names := given_names(field.grid):
         hdf5.put_texts(group, "names", names)
+    if field._solved_to:
+        hdf5.put_attributes(group, solved_to=field._solved_to)
     # Reducers sample a known formula afresh, so without it a loaded field would reduce less well.
     if field._source is not None and (text := formula(field._source[0])):
         hdf5.put_attributes(group, formula=text, formula_tol=field._source[1])
@@ -82,6 +84,8 @@ def read_field(group: Entry) -> FTTField:
     names = hdf5.texts(group, "names") if "names" in group else None
     grid = Grid([_read_axis(hdf5.member(holder, key)) for key in keys], names=names)
     field = FTTField([hdf5.array(holder, key, (None,) * 3) for key in keys], grid)
+    if "solved_to" in group.attrs:
+        field._solved_to = hdf5.attribute(group, "solved_to", float)
     if "formula" in group.attrs:
         node = _read_formula(group, "formula", grid.ndim)
         field._source = node, hdf5.attribute(group, "formula_tol", float)

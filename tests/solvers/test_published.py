@@ -56,6 +56,23 @@ def test_from_a_given_frame(kind, backend):
     assert solution.history.ranks.max() <= 5
 
 
+def test_a_run_goes_on_from_the_descent_and_not_from_its_own_noise():
+    # What the steps have truncated is small, but of a high rank in any other frame.
+    problem, kept = get("E3"), []
+
+    class Descent(cf.GradientDescentReducer):
+        def reduce(self, u):
+            kept.append(super().reduce(u))
+            return kept[-1]
+
+    options = {"dt": 0.1, "scheme": "rk4", "rank_threshold": 6, "rank_increment": 100}
+    solver = cf.ThresholdSolver(problem.pde, Descent(1e-3, max_iter=150), **options)
+    solution = solver.solve(problem.initial(), 3.0)
+    (reduction,), history = kept, solution.history
+    assert history.ranks[history.reduced].max() <= max(reduction.ridge.ranks) + 1
+    assert problem.error(solution.final, 3.0) < 2e-4
+
+
 class Idle(cf.RankReducer):
     def reduce(self, u):
         return cf.Reduction(u)
