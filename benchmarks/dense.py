@@ -13,7 +13,8 @@ from coordflow.problems.arrays import Array
 from coordflow.problems.references.spectral import mesh
 
 
-def _derivative(length: float, n: int) -> Array:
+def derivative_matrix(length: float, n: int) -> Array:
+    """The Fourier derivative on `n` points of a period."""
     waves = 2j * np.pi * np.fft.rfftfreq(n, length / n)
     return np.fft.irfft(waves[:, None] * np.fft.rfft(np.eye(n), axis=0), n, axis=0)
 
@@ -23,7 +24,7 @@ def advect(problem: Problem, dt: float, order: int) -> DenseField:
     shape, points = problem.shape, mesh(problem.bounds, problem.shape)
     steps = math.ceil(problem.t_end / dt - 1e-9)
     moves = np.ascontiguousarray(-problem.t_end / steps * problem.model.velocity(points).T)
-    matrices = [_derivative(b - a, n) for (a, b), n in zip(problem.bounds, shape)]
+    matrices = [derivative_matrix(b - a, n) for (a, b), n in zip(problem.bounds, shape)]
     u = problem.function(points)
     term, following, slope = (np.empty_like(u) for _ in range(3))
     for _ in range(steps):

@@ -8,13 +8,8 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from benchmarks.paper.runs import Record
+from benchmarks.paper.settings import KINDS
 
-_NAMES = {
-    "cartesian": "Cartesian",
-    "frame": "known frame",
-    "threshold": "Algorithm 3",
-    "per-step": "Algorithm 4",
-}
 _BOND_STYLES = ("-", "--", "-.", ":")
 
 
@@ -67,7 +62,7 @@ def _evolution(records: Mapping[str, Record]) -> Figure:
     figure = Figure(figsize=(10, 5.6), layout="constrained")
     (ranks, rhs, errors), (spectra, physical, frame) = figure.subplots(2, 3)
     for number, (run, record) in enumerate(records.items()):
-        colour, label = f"C{number}", _NAMES[run]
+        colour, label = f"C{number}", KINDS[run]
         if record["status"] != "finished":
             label += f", {record['status']} at t = {record['time'][-1]:.3g}"
         _ranks(ranks, record["time"], record["ranks"], color=colour, label=label)
@@ -81,7 +76,7 @@ def _evolution(records: Mapping[str, Record]) -> Figure:
     spectra.set_title("at each run's last time")
     figure.legend(*ranks.get_legend_handles_labels(), loc="outside upper center", ncols=3)
     run, record = list(records.items())[-1]
-    title = f"{_NAMES[run]}, t = {record['time'][-1]:.3g}"
+    title = f"{KINDS[run]}, t = {record['time'][-1]:.3g}"
     _picture(physical, record["last"], "physical", title)
     _picture(frame, record["last"], "frame", "the same, in its frame")
     return figure

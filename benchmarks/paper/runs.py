@@ -1,8 +1,10 @@
 """Carry out one of the paper's runs, and return its figures as plain data."""
 
 import contextlib
+import json
 import time
 import warnings
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -10,7 +12,8 @@ from scipy.stats import multivariate_normal
 
 import coordflow as cf
 from benchmarks.deadline import TimeUp, deadline
-from benchmarks.paper import settings
+from benchmarks.paper import plain, settings
+from benchmarks.paper.settings import Run
 from coordflow.problems import Problem, get
 
 Record = dict[str, Any]
@@ -98,10 +101,28 @@ def _descent(problem: Problem, tiny: bool, tol: float) -> Record:
     }
 
 
-def _evolution(problem: Problem, run: str, tiny: bool, tol: float, cap: float) -> Record:
-    t_end = settings.TINY_STEPS * settings.DT if tiny else problem.t_end
-    save_at = np.linspace(0, t_end, 2 if tiny else _ERROR_TIMES + 1)
-    solver, u0 = settings.solver(problem, run, tiny, tol), settings.start(problem, run, tol)
+def _times(problem: Problem, run: Run, tiny: bool) -> np.ndarray:
+    """When the error is measured."""
+    if tiny:
+        return np.array([0, settings.TINY_STEPS * run.dt])
+    return np.linspace(0, problem.t_end, _ERROR_TIMES + 1)
+
+
+def _plain(problem: Problem, run: Run, tiny: bool) -> Record:
+    times, began = _times(problem, run, tiny), time.perf_counter()
+    states, ranks = zip(*plain.advect(problem, run.dt, run.tol, times))
+    return {
+        "status": "finished",
+        "seconds": time.perf_counter() - began,
+        "time": times.tolist(),
+        "ranks": [[rank] for rank in ranks],
+        "errors": [problem.error(u, t) for u, t in zip(states, times.tolist())],
+    }
+
+
+def _evolution(problem: Problem, run: Run, tiny: bool, cap: float) -> Record:
+    save_at, u0 = _times(problem, run, tiny), settings.start(problem, run)
+    solver, t_end = settings.solver(problem, run, u0.norm(), tiny), float(save_at[-1])
     latest, failure, began = _Latest(), "", time.perf_counter()
     try:
         with contextlib.suppress(TimeUp), deadline(cap):
@@ -110,7 +131,7 @@ def _evolution(problem: Problem, run: str, tiny: bool, tol: float, cap: float) -
         failure = str(error)
     seconds = time.perf_counter() - began
     if latest.progress is None:
-        raise SystemExit(f"{problem.label} {run} did not start: {failure or 'raise the cap'}")
+        raise RuntimeError(f"{run.name} did not start: {failure or 'raise the cap'}")
     solution = latest.progress.solution()
     history, shown = solution.history, _thinned(len(solution.history))
     saved = list(zip(solution.states, solution.times.tolist()))
@@ -132,15 +153,33 @@ def _evolution(problem: Problem, run: str, tiny: bool, tol: float, cap: float) -
     return record
 
 
-def perform(experiment: str, run: str, tiny: bool, tol: float, cap: float) -> Record:
-    """One run. Time stepping stops after `cap` seconds; E1 and E2 always go to their end."""
+def perform(run: Run, tiny: bool, cap: float) -> Record:
+    """One run. A solver stops after `cap` seconds; the other kinds always go to their end."""
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", cf.AccuracyWarning)
-        if run == "angles":
-            record = _angles(tiny, tol)
-        elif run == "descent":
-            record = _descent(get(experiment), tiny, tol)
+        if run.kind == "angles":
+            record = _angles(tiny, run.tol)
+        elif run.kind == "descent":
+            record = _descent(get(run.experiment), tiny, run.tol)
+        elif run.kind == "plain":
+            record = _plain(get(run.experiment), run, tiny)
         else:
-            record = _evolution(get(experiment), run, tiny, tol, cap)
+            record = _evolution(get(run.experiment), run, tiny, cap)
     doubts = [str(w.message) for w in caught if w.category is cf.AccuracyWarning]
     return {**record, "cap": cap, "warnings": list(dict.fromkeys(doubts))}
+
+
+def recall_or_perform(run: Run, folder: Path, tiny: bool, cap: float) -> tuple[Run, Record]:
+    """A run and its kept record, unless it failed or a longer cap would take it further."""
+    path = folder / f"{run.name}.json"
+    if path.exists():
+        record = json.loads(path.read_text())
+        if record["status"] == "finished" or (
+            record["status"] == "stopped" and record["cap"] >= cap
+        ):
+            return run, record
+    record = perform(run, tiny, cap)
+    partial = path.with_suffix(".partial")
+    partial.write_text(json.dumps(record))
+    partial.replace(path)
+    return run, record
