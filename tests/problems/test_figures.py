@@ -65,6 +65,7 @@ def test_ranks_and_norm_of_the_mixture():
     assert norm == pytest.approx(problem.figures["norm"], abs=6e-6)
 
 
+@pytest.mark.slow
 def test_cost_and_gradient_of_the_mixture():
     problem, n = get("E2"), 64
     points = mesh([(-8, 8)] * 3, (n,) * 3)
@@ -82,6 +83,7 @@ def test_cost_and_gradient_of_the_mixture():
     assert gradient == pytest.approx(np.array(problem.figures["gradient"]), abs=1e-4)
 
 
+@pytest.mark.slow
 def test_ranks_in_the_vortex():
     problem = get("E3")
     for t, rank in problem.figures["rank_by_time"].items():

@@ -62,6 +62,7 @@ def test_problems_can_be_pickled(name):
         assert np.array_equal(copy.function(points), problem.function(points))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "parameters"), [("E1", {}), ("E6", {}), ("E9", {"d": 50}), ("E10", {"d": 12})]
 )

@@ -111,6 +111,7 @@ def test_the_dense_solver_refuses_an_unstable_step():
         get("pendulum").solve_dense(dt=0.1)
 
 
+@pytest.mark.slow
 def test_the_allen_cahn_reference_has_converged():
     problem = get("E5")
     finer = replace(problem.reference, bounds=((-15, 15), (-23, 23)), shape=(240, 192), dt=0.005)

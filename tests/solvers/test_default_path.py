@@ -34,6 +34,7 @@ def check(name, problem):
     assert problem.error(solution.final) <= error
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", TARGETS)
 def test_targets(name):
     check(name, get(name))

@@ -105,6 +105,7 @@ def test_a_drift_that_is_affine_only_near_the_start(name):
     np.testing.assert_allclose([u.mean()[0], u.covariance()[0, 0]], truth, atol=3e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "drift",
     [

@@ -125,6 +125,7 @@ def test_a_quadratic_drift_in_a_frame_that_follows_it():
     assert abs(solution.final.gamma[1, 0]) > 0.01
 
 
+@pytest.mark.slow
 def test_a_narrow_start_keeps_the_axes_of_a_cubic_chain():
     drift = ["-x1**3 + x2/4", "-x2**3 + x3/4", "-x3**3 + x4/4", "-x4 - x4**3"]
     u0 = cf.RidgeTensor.gaussian([0.3, -0.2, 0.1, 0.5], 1e-5)
@@ -170,6 +171,7 @@ def test_a_wide_part_keeps_its_mass():
     assert_moments(final, mean, covariance, 0.1)
 
 
+@pytest.mark.slow
 def test_a_cap_on_the_rank_finishes_and_reports_its_cost():
     problem = get("lorenz-96", d=6)
     with pytest.warns(cf.AccuracyWarning, match="max_rank"):
@@ -200,6 +202,7 @@ def test_a_step_that_lasts_long_speaks_up(monkeypatch, caplog):
     assert "the step from t = 0 has taken" in caplog.text
 
 
+@pytest.mark.slow
 def test_an_axis_that_passes_a_bump_beside_idle_ones():
     drift = ["6 - 3*exp(-4*(x1 - 9)**2)", "-x2", "-x3", "-x4"]
     whole, alone = (

@@ -55,6 +55,7 @@ def test_a_step_that_does_not_divide_the_run(wave, scheme):
     assert solution.final([[np.pi / 2]])[0] == pytest.approx(np.exp(-1), abs=3e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("solver", [cf.PerStepSolver, cf.FixedFrameSolver])
 def test_ten_runs_in_a_row(solver, bump):
     whole, u = solver(SWING).solve(bump, 1.0).final, bump
@@ -79,6 +80,7 @@ def test_a_run_of_no_length_can_be_extended(bump):
     assert final([[0.5, 0.0]])[0] == pytest.approx(1 / np.sqrt(41 * 81), rel=3e-6)
 
 
+@pytest.mark.slow
 def test_threads_and_repeats_give_the_same_result(backend):
     grid = cf.Grid([(-6, 6)] * 3, (30, 32, 34))
     u0 = cf.FTTField.from_expression("exp(-(x1^2 + x2^2 + x3^2)/2)", grid)
@@ -188,6 +190,7 @@ def test_a_broken_run_keeps_its_work_and_resumes(bump, trouble, reason):
     np.testing.assert_allclose(resumed.final(POINTS), whole.final(POINTS), atol=1e-8)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("trouble", "reason"), [(StopIteration, "stopped"), (OSError, "failed")])
 @pytest.mark.parametrize(("scheme", "gap"), [("rk4", 1e-8), (None, 1e-6)])
 def test_a_right_hand_side_that_fails_later(bump, trouble, reason, scheme, gap):

@@ -118,6 +118,7 @@ def test_an_extended_run_finds_a_pulse_beyond_its_first_end():
     check(solver.resume(solver.solve(U0, 0.5), END).final, normal(MEAN + HEADING, SPREAD))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("form", ["text", "function"])
 def test_a_source_that_travels_out_of_the_first_box(form):
     def spot(x, t):
