@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import itertools
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import lru_cache, partial
 from typing import Any, NamedTuple
@@ -48,17 +48,6 @@ def _reaches(u: RidgeTensor) -> tuple[_Reach, ...]:
     return tuple(reaches)
 
 
-def _values(nodes: Sequence[Node], points: Array, time: float | None) -> Array:
-    """``(m, len(nodes))``, with NaN outside a function's domain."""
-    memo: dict[Any, Any] = {Node("t"): time}
-    for function in {node.args[0] for node in nodes if node.op == "user"}:
-        memo[function, None] = function(points, time, finite=False).reshape(len(points), -1)
-    values = np.empty((len(points), len(nodes)))
-    for k, node in enumerate(nodes):
-        values[:, k] = ex.evaluate(node, points, memo)
-    return values
-
-
 @dataclass(frozen=True)
 class _Squares:
     """``Σ a b / 2`` for each list of pairs. As one black box it is smooth where a root is not."""
@@ -67,7 +56,7 @@ class _Squares:
 
     def __call__(self, points: Array, time: float | None) -> Array:
         factors = [node for pairs in self.entries for pair in pairs for node in pair]
-        values = _values(factors, points, time)
+        values = ex.columns(factors, points, time)
         starts = np.cumsum([0, *map(len, self.entries[:-1])])
         return np.add.reduceat(values[:, ::2] * values[:, 1::2], starts, axis=1) / 2
 
@@ -97,8 +86,10 @@ class _Slopes:
             ]
             if terms:
                 targets, weights, entries = zip(*terms, strict=True)
-                slopes = derivative(partial(_values, entries, time=time), points, j, steps[:, j])
-                np.add.at(result.T, list(targets), (_values(weights, points, time) * slopes).T / 2)
+                slopes = derivative(partial(ex.columns, entries, time=time), points, j, steps[:, j])
+                np.add.at(
+                    result.T, list(targets), (ex.columns(weights, points, time) * slopes).T / 2
+                )
         return result
 
 

@@ -3,16 +3,14 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
 from typing import Any, Self
 
 from coordflow.equations.noise import Noise
 from coordflow.fields import checks
 from coordflow.fields.parser import scalar_node
+from coordflow.ridge.calculus import Parameters
 from coordflow.ridge.tensor import RidgeTensor
 from coordflow.ridge.vectors import DiffusionField, VectorField
-
-Parameters = Mapping[str, float] | None
 
 CALCULI = ("ito", "stratonovich")
 

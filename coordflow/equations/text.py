@@ -7,12 +7,13 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import reduce
 
-from coordflow.equations.standard import Equation, Parameters
+from coordflow.equations.standard import Equation
 from coordflow.fields import expressions as ex
 from coordflow.fields.expressions import Node
 from coordflow.fields.parser import bind, parse
 from coordflow.fields.vocabulary import negation
 from coordflow.kernels.linalg import Array
+from coordflow.ridge.calculus import Parameters
 from coordflow.ridge.tensor import RidgeTensor
 
 

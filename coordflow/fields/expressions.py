@@ -254,6 +254,17 @@ def evaluate(node: Node, points: Array, memo: dict[Any, Any]) -> Any:
     return value
 
 
+def columns(nodes: Sequence[Node], points: Array, time: float | None) -> Array:
+    """The values of several trees as ``(m, len(nodes))``, with NaN outside a function's domain."""
+    memo: dict[Any, Any] = {Node("t"): np.float64(np.nan if time is None else time)}
+    for function in {node.args[0] for node in nodes if node.op == "user"}:
+        memo[function, None] = function(points, time, finite=False).reshape(len(points), -1)
+    values = np.empty((len(points), len(nodes)))
+    for k, node in enumerate(nodes):
+        values[:, k] = evaluate(node, points, memo)
+    return values
+
+
 def whole_power(node: Node) -> int:
     """The exponent of a power if it is a small positive integer, else 0."""
     exponent = node.args[1].args[0] if node.op == "pow" and node.args[1].op == "const" else 0.0

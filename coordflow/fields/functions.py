@@ -165,11 +165,12 @@ class UserFunction:
         """Each reading, the leading shape that it should give, and its result or exception."""
         # With d + 1 points, a function that indexes x[0] for the first axis cannot pass by luck.
         probe = points[np.arange(points.shape[1] + 1) % len(points)]
-        ways = self._ways(points.shape[1], time)
-        for way in ways:
-            # One point looks the same transposed, so the fast way gets its turn first.
-            fast = [way, *(other for other in ways if other == way._replace(transposed=True))]
-            for form, given in [*((f, probe) for f in dict.fromkeys(fast)), (way, probe[0])]:
+        for way in self._ways(points.shape[1], time):
+            calls = [(way, probe), (way, probe[0])]
+            if way.time == "first" and not way.columns:
+                # One point looks the same transposed, so the fast way gets its turn first.
+                calls.insert(1, (way._replace(transposed=True), probe))
+            for form, given in calls:
                 try:
                     result = self._raw(form, given, time)
                 except Exception as error:

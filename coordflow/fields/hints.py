@@ -30,7 +30,7 @@ def unknown_value(name: str, axes: Sequence[str], constants: Sequence[str] = ())
     """For a word that is not called, and is none of the named `axes` or the `constants`."""
     name = name[:30]
     listed = f"The axes are {', '.join(axes)}." if axes else _AXES
-    if name == "x0" or re.fullmatch(r"x_?0[0-9]*", name):
+    if re.fullmatch(r"x_?0[0-9]*", name):
         hint = "Axes count from x1."
     elif re.fullmatch(r"X_?[1-9][0-9]*", name):
         hint = f"Did you mean {name.lower()!r}?"

@@ -90,8 +90,7 @@ def conventions(function: Callable[..., Any]) -> list[Convention]:
     if len(names) > 1 and names[-1] in _TIME:
         return [Convention(n, "last") for n in _spatial(names[:-1])]
     if len(names) > 1 and names[0] in _TIME:
-        ways = [Convention(n, "first") for n in _spatial(names[1:])]
-        return ways + [way._replace(transposed=True) for way in ways if not way.columns]
+        return [Convention(n, "first") for n in _spatial(names[1:])]
     # A time that functools.partial has fixed is the caller's choice, and stays.
     fixed = function.keywords if isinstance(function, partial) else {}
     for p in parameters[max(len(names), 1) :]:

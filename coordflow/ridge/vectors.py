@@ -126,15 +126,11 @@ class DiffusionField:
         grid, (lower, upper) = space.grid, np.transpose(space.grid.bounds)
         shares = np.random.default_rng(0).uniform(0.25, 0.75, (_PLACES, grid.ndim))
         matrices = np.tile(self._split[grid.ndim][0], (_PLACES, 1, 1))
-        memo: dict[Any, Any] = {Node("t"): np.nan if time is None else np.float64(time)}
-        points = space.frame(lower + shares * (upper - lower))
-        with np.errstate(all="ignore"):
-            for i, j, node in varying if any(i != j for i, j, _ in varying) else ():
-                if node.op == "user" and (node.args[0], None) not in memo:
-                    memo[node.args[0], None] = node.args[0](points, time, False).reshape(
-                        _PLACES, -1
-                    )
-                matrices[:, i, j] = ex.evaluate(node, points, memo)
+        if any(i != j for i, j, _ in varying):
+            rows, columns, nodes = zip(*varying, strict=True)
+            points = space.frame(lower + shares * (upper - lower))
+            with np.errstate(all="ignore"):
+                matrices[:, rows, columns] = ex.columns(nodes, points, time)
         matrices = matrices[np.isfinite(matrices).all(axis=(1, 2))]
         gaps = np.abs(matrices - matrices.swapaxes(1, 2)).max(axis=0, initial=0.0)
         self._compared = True

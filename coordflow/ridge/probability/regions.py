@@ -216,7 +216,7 @@ class _Reader:
 
     def comparison(self, sign: str, sides: tuple[Node, Node]) -> Logic:
         small, large = sides if sign[0] in "<\u2264" else sides[::-1]
-        condition = Condition(ex.add(large, ex.mul(ex.MINUS_ONE, small)), sign in ("<", ">"))
+        condition = Condition(ex.minus(large, small), sign in ("<", ">"))
         return Logic("holds", (self.conditions.setdefault(condition, len(self.conditions)),))
 
 
