@@ -141,19 +141,18 @@ def _reads(user: Node) -> tuple[Node, ...] | None:
 
 @lru_cache(maxsize=4096)
 def _symbols(node: Node) -> frozenset[Any]:
-    found: set[Any] = set()
-    for part in walk(node):
-        if part.op == "x":
-            found.add(part.args[0])
-        elif part.op == "linear":
-            found.update(i for i, entry in enumerate(part.args) if entry)
-        elif part.op == "user":
-            reads = _reads(part)
-            found.update(["all"] if reads is None else frozenset().union(*map(_symbols, reads)))
-            if part.args[0].timed and part.args[2] is None:
-                found.add("t")
-        found.add(part.op)
-    return frozenset(found)
+    op, args = node
+    found: set[Any] = {op}
+    if op == "x":
+        found.add(args[0])
+    elif op == "linear":
+        found.update(i for i, entry in enumerate(args) if entry)
+    elif op == "user":
+        reads = _reads(node)
+        found.update(["all"] if reads is None else frozenset().union(*map(_symbols, reads)))
+        if args[0].timed and args[2] is None:
+            found.add("t")
+    return frozenset(found.union(*(_symbols(arg) for arg in args if isinstance(arg, Node))))
 
 
 def uses(node: Node, op: str) -> bool:

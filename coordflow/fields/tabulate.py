@@ -53,7 +53,7 @@ def _refuse(message: str) -> None:
     raise CoordflowError(message)
 
 
-def _is_polynomial(node: Node) -> bool:
+def is_polynomial(node: Node) -> bool:
     plain = ("const", "x", "linear", "add", "mul")
     return all(part.op in plain or ex.whole_power(part) for part in ex.walk(node))
 
@@ -225,10 +225,10 @@ class Tabulator:
             return None
         factors = node.args if node.op == "mul" else node.args[:1] * ex.whole_power(node)
         # A factor's relative error survives a product only if the others do not vary wildly.
-        if not self._is_closed(node) and sum(not _is_polynomial(f) for f in factors) > 1:
+        if not self._is_closed(node) and sum(not is_polynomial(f) for f in factors) > 1:
             return None
-        mixed = [f for f in factors if _is_polynomial(f) and len(self.frame_axes(f)) > 1]
-        if not _is_polynomial(node) and sum(map(_degree, mixed)) > 4:
+        mixed = [f for f in factors if is_polynomial(f) and len(self.frame_axes(f)) > 1]
+        if not is_polynomial(node) and sum(map(_degree, mixed)) > 4:
             return None
         return reduce(self._product, [self(factor) for factor in factors])
 

@@ -36,7 +36,10 @@ class Coefficients:
                 if (function, time) not in self._memo:
                     found = function(self.points, time, finite=False)
                     self._memo[function, time] = found.reshape(len(self.points), -1)
-        return np.broadcast_to(ex.evaluate(node, self.points, self._memo), len(self.points))
+        values = ex.evaluate(node, self.points, self._memo)
+        return (
+            values if np.shape(values) == (len(self.points),) else np.full(len(self.points), values)
+        )
 
     def _of_order(self, order: int) -> tuple[Array, Array]:
         """The terms with so many derivatives: ``(m, terms)`` values, and their directions."""

@@ -21,13 +21,27 @@ STOPS = (0.25, 0.5, 0.75, 1.0)
 
 # Above this many unknowns, a dense matrix takes too much memory and time to factorise.
 _LARGEST_FACTORISED = 6000
-# What the interpreter adds to a product and its orthogonalisation, in operations.
-_OVERHEAD = 8e5
+#: What the interpreter adds to a product and its orthogonalisation, in operations.
+PRODUCT_OVERHEAD = 8e5
 # Where the solution travels too far for a factorisation, products may cost this many times as much.
 _PATIENCE = 20
 # Between walls the stiffness grows with the fourth power of the points. Preconditioned solves do
 # not feel it, and cost as much as this many cycles of plain products.
 _PRECONDITIONED_CYCLES = 8
+
+
+def _direct_cost(size: float) -> float:
+    """A factorisation runs at the speed of a matrix product, and its solves well below it."""
+    return size**3 / 3 + 400 * size**2 + 40 * PRODUCT_OVERHEAD
+
+
+def solve_cost(size: float, cost: float, products: float, direct: bool) -> float:
+    """About the operations of a step that would take so many products of this `cost` each, or a
+    factorisation if it may be `direct`.
+    """
+    iterated = products * (cost + 400 * size + PRODUCT_OVERHEAD)
+    direct = direct and size <= _LARGEST_FACTORISED
+    return min(iterated, _direct_cost(size)) if direct else iterated
 
 
 class Path(NamedTuple):
@@ -60,6 +74,15 @@ class Operator(Protocol):
     def at(self, stages: int | slice) -> Callable[[Array], Array]: ...
 
     def mean_field(self, core: Array) -> list[Array]: ...
+
+
+#: Sees a local operator before each try at a solve, and whether that may factorise it. It may end
+#: the step with an exception.
+Toll = Callable[[Operator, bool], None]
+
+
+def free(operator: Operator, direct: bool) -> None:
+    """The `Toll` that lets every solve pass."""
 
 
 class LocalOperator:
@@ -177,14 +200,14 @@ class LocalEquation(NamedTuple):
     #: Whether an axis has walls, and whether mass leaves through one.
     walled: bool = False
     absorbing: bool = False
+    toll: Toll = free
 
     def flow(self, span: float, atol: float, stops: Sequence[float] = STOPS) -> Path | None:
         """The states at `stops`, for a linear equation that does not change in time."""
         operator, start, averaged = self.operator, self.start.ravel(), self.absorbing
+        self.toll(operator, True)
         source, size = 0.0 if self.source is None else self.source[0], operator.size
-        # A factorisation runs at the speed of a matrix product, and its solves well below it.
-        direct = size**3 / 3 + 400 * size**2 + 40 * _OVERHEAD
-        cycles = direct / (40 * (operator.cost + 400 * size + _OVERHEAD))
+        cycles = _direct_cost(size) / (40 * (operator.cost + 400 * size + PRODUCT_OVERHEAD))
         task = start, source, span, stops, atol
         polynomial = partial(krylov.polynomial_flow, operator.at(0), *task, averaged=averaged)
         states, several = None, size > max(operator.shape)
@@ -200,6 +223,7 @@ class LocalEquation(NamedTuple):
             if states is None:
                 states = krylov.rational_flow(operator.dense(), *task, averaged)
             if states is None:
+                self.toll(operator, False)
                 states = polynomial(_PATIENCE * cycles)
         if states is None:
             return None
@@ -211,6 +235,7 @@ class LocalEquation(NamedTuple):
     ) -> Path | None:
         """The states at the method's nodes, for any equation."""
         operator, rest, start = self.operator, self.rest, self.start.ravel()
+        self.toll(operator, False)
         linear, count = operator.at(slice(1, None)), len(method.nodes)
         source = np.zeros((1, 1)) if self.source is None else self.source
         pushes = source[-count:]

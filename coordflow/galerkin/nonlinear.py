@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from functools import cached_property, reduce
 from typing import Any
@@ -32,7 +33,7 @@ def along(matrix: Array, values: Array, k: int) -> Array:
     shape = values.shape
     if k == len(shape) - 1:
         return (values.reshape(-1, shape[k]) @ matrix.T).reshape(*shape[:k], -1)
-    moved = matrix @ values.reshape(int(np.prod(shape[:k])), shape[k], -1)
+    moved = matrix @ values.reshape(math.prod(shape[:k]), shape[k], -1)
     return moved.reshape(*shape[:k], len(matrix), *shape[k + 1 :])
 
 

@@ -15,7 +15,14 @@ import numpy as np
 from coordflow.fields.grid import weigh
 from coordflow.galerkin import leaks, residual
 from coordflow.galerkin.discrete import Discretised, padded, places, unpadded
-from coordflow.galerkin.local import LocalEquation, LocalOperator, LocalRest, Path
+from coordflow.galerkin.local import (
+    LocalEquation,
+    LocalOperator,
+    LocalRest,
+    Path,
+    Toll,
+    free,
+)
 from coordflow.galerkin.residual import Image, Leg
 from coordflow.galerkin.sites import Factor, Side, Site, beside
 from coordflow.kernels import cores as train
@@ -59,6 +66,8 @@ class Round(NamedTuple):
     noise: float = 0.0
     #: The part of the error that a cap on the rank forces.
     capped: float = 0.0
+    #: The share of the step that it covers.
+    share: float = 1.0
 
 
 def _work(sizes: Array) -> float:
@@ -82,8 +91,9 @@ class Step:
         method: Tableau | None,
         seed: int = 0,
         rough: bool = False,
+        toll: Toll = free,
     ) -> None:
-        self.rough = rough
+        self.rough, self._toll = rough, toll
         self.equation, self.span, self.allowed, self.method = equation, span, allowed, method
         self.rng, self.ndim = np.random.default_rng(seed), len(start)
         form, source = schmidt(start), equation.source
@@ -152,7 +162,7 @@ class Step:
         invariant = np.outer(constant, right.constant).ravel() if self.equation.conserving else None
         core = (start @ right.start.T).reshape(operator.shape)
         walls = self.equation.walled, self.equation.absorbing
-        return LocalEquation(operator, core, pushes, rest, invariant, *walls)
+        return LocalEquation(operator, core, pushes, rest, invariant, *walls, self._toll)
 
     def _solve(self, local: LocalEquation) -> Path | None:
         if self.method is None:

@@ -37,6 +37,10 @@ class Terms(NamedTuple):
     nonlinear: Node
 
     @property
+    def is_linear(self) -> bool:
+        return self.nonlinear == ex.ZERO
+
+    @property
     def conserving(self) -> bool:
         """Whether it is a divergence, and so keeps the integral of u."""
         divergences = all(part.op == "along" for _, part in summands(self.nonlinear))
@@ -54,7 +58,8 @@ def summands(node: Node, factor: float = 1.0) -> Iterator[tuple[float, Node]]:
         for part in node.args:
             yield from summands(part, factor)
     elif node.op == "mul" and node.args[0].op == "const":
-        yield from summands(ex.mul(*node.args[1:]), factor * node.args[0].args[0])
+        rest = node.args[1] if len(node.args) == 2 else ex.mul(*node.args[1:])
+        yield from summands(rest, factor * node.args[0].args[0])
     elif node.op != "const":
         yield factor, node
     elif node.args[0]:

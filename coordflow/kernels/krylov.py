@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 import scipy
@@ -128,6 +129,50 @@ def _depth(stops: Sequence[float]) -> int:
     return max(stop.as_integer_ratio()[1] for stop in stops).bit_length() - 1
 
 
+class Cycle(NamedTuple):
+    """One Krylov space, and how far it carries a flow. Times are shares of the flow's span."""
+
+    space: Arnoldi
+    #: The flow's matrix and its push in that space, and the changes at the stops and at the end.
+    matrix: Array
+    push: Array
+    weights: Array
+    reached: float
+
+    def changes(self) -> Array:
+        """The state's change at each stop that was passed, and then at the time reached."""
+        vectors = self.space.vectors[: len(self.push)]
+        return self.weights.astype(vectors.dtype) @ vectors
+
+    def integral(self, began: float) -> Array:
+        """The integral of the change over the cycle."""
+        weights = _integral(self.matrix, self.push, self.reached - began) * self.space.scale
+        return weights @ self.space.vectors[: len(self.push)]
+
+
+def cycle(
+    product: Product,
+    slope: Array,
+    span: float,
+    now: float,
+    stops: Sequence[float],
+    atol: float,
+    reach: float,
+) -> Cycle:
+    """Go on from a state with this `slope`, after a cycle that covered the share `reach`."""
+    sizes = _CLOSER_SIZES if len(slope) > _LARGE else _POLYNOMIAL_SIZES
+    space = Arnoldi(product, slope, sizes[-1])
+    for size in sizes if reach > 1 - now or not now else sizes[-1:]:
+        space.extend(size)
+        known = space.size + 1
+        matrix, push = span * space.matrix[:known, :known], np.eye(known)[0] * span
+        rungs = _ladder(matrix, push * space.scale, _depth([now, *stops]))
+        passed, last, reached = _climb(rungs, now, stops, atol)
+        if reached == 1:
+            break
+    return Cycle(space, matrix, push, np.array([*passed, last]), reached)
+
+
 def polynomial_flow(
     product: Product,
     start: Array,
@@ -146,28 +191,16 @@ def polynomial_flow(
     """
     states: list[Array] = []
     now, reach, state, mean = 0.0, 1.0, start, np.zeros(len(start) * averaged)
-    sizes = _CLOSER_SIZES if len(start) > _LARGE else _POLYNOMIAL_SIZES
     while now < 1:
-        space = Arnoldi(product, product(state) + source, sizes[-1])
-        ahead = stops[len(states) :]
-        for size in sizes if reach > 1 - now or not now else sizes[-1:]:
-            space.extend(size)
-            known = space.size + 1
-            matrix, push = span * space.matrix[:known, :known], np.eye(known)[0] * span
-            rungs = _ladder(matrix, push * space.scale, _depth([now, *ahead]))
-            passed, last, reached = _climb(rungs, now, ahead, atol)
-            if reached == 1:
-                break
+        made = cycle(product, product(state) + source, span, now, stops[len(states) :], atol, reach)
         if averaged:
-            change = _integral(matrix, push, reached - now) * space.scale
-            mean += (reached - now) * state + change @ space.vectors[:known]
-        *found, state = (
-            state + np.array([*passed, last], space.vectors.dtype) @ space.vectors[:known]
-        )
-        states, reach, now = states + found, reached - now, reached
-        # Cycles lengthen as fast modes die out, so the first ones say little of the rest.
+            mean += (made.reached - now) * state + made.integral(now)
+        *found, state = state + made.changes()
+        # Where fast modes die out, cycles lengthen, so the first ones say little of the rest.
+        power = 0.75 if not now or made.reached - now > reach else 1.0
+        states, reach, now = states + found, made.reached - now, made.reached
         cycles -= 1
-        if now < 1 and ((1 - now) / reach) ** 0.75 > cycles:
+        if now < 1 and ((1 - now) / reach) ** power > cycles:
             return None
     return np.array(states + [mean] * averaged)
 

@@ -74,6 +74,11 @@ class Accuracy(NamedTuple):
     levels: Levels
 
 
+def has_settled(found: Round) -> bool:
+    """Whether a step hardly changed the solution's shape."""
+    return found.stride < _SETTLED
+
+
 class Control:
     """The choices of one run."""
 
@@ -138,7 +143,7 @@ class Control:
 
     def accept(self, span: float, found: Round, allowed: float, exact: bool, rounds: int) -> None:
         """Set the length of the next step."""
-        settled = found.stride < _SETTLED
+        settled = has_settled(found)
         most = _SETTLED_FACTOR if settled else self._most
         # A long train takes a second round in any case, to see the error of the first.
         rounds -= settled and self.state.field.ndim > FEW_AXES

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import math
+from contextlib import suppress
+from functools import partial
 from typing import NamedTuple
 
 from coordflow.errors import NotFiniteError
@@ -11,10 +13,11 @@ from coordflow.fields.access import cores_of, profiles_of, resampled, schmidt_of
 from coordflow.fields.grid import Grid, walled_axes, weigh
 from coordflow.fields.resolution import Profile
 from coordflow.galerkin import leaks, quadratic
-from coordflow.galerkin.basis import trial_axis
 from coordflow.galerkin.discrete import FEW_AXES, Stage
-from coordflow.galerkin.many.sweep import Conditions, TrainStep
-from coordflow.galerkin.step import PESSIMISM, Round, Step
+from coordflow.galerkin.many.sweep import TrainStep
+from coordflow.galerkin.nodal.groups import Unsuited
+from coordflow.galerkin.nodal.step import NodalStep, Surroundings
+from coordflow.galerkin.step import PESSIMISM, Round
 from coordflow.galerkin.terms import Terms
 from coordflow.kernels import cores as train
 from coordflow.kernels.cores import Cores
@@ -30,14 +33,15 @@ from coordflow.solvers.stiff.control import Accuracy, Control
 from coordflow.solvers.stiff.equation import RunEquation
 from coordflow.solvers.stiff.framing import simplest
 from coordflow.solvers.stiff.housing import Housing
+from coordflow.solvers.stiff.kinds import AnyStep, Kinds, Task
 from coordflow.solvers.stiff.outlook import Outlook, grown, look_out
 from coordflow.solvers.stiff.reach import Reach
 from coordflow.solvers.stiff.room import Levels
 from coordflow.solvers.stiff.shearing import needs_shear
 from coordflow.solvers.stiff.statistics import harm, tightens
 
-# Rounding, and the error of a coefficient, take these shares of what a step is allowed.
-_ROUNDING, _COEFFICIENTS = 0.3, 0.1
+# Rounding takes this share of what a step is allowed.
+_ROUNDING = 0.3
 # Two sweeps differ by up to this many times what a cap on the rank takes from each.
 _CAPPED = 3
 # What a flow leaves behind of a solution is no guide to the grid, once it is so many times smaller.
@@ -62,6 +66,8 @@ class _Result(NamedTuple):
     #: The operations that a step over many axes took.
     work: float
     absorbed: Array | None
+    #: Whether such a step ends by itself where the grid does, and so needs little room ahead.
+    may_end: bool
 
 
 class StiffEngine(Engine):
@@ -76,6 +82,7 @@ class StiffEngine(Engine):
         self._following: motion.Closure | None = None
         self._last: _Result | None = None
         self.reach, self._walled = Reach(state, guard), walled_axes(state.field.grid)
+        self.kinds = Kinds(equation, self.housing.periods, self.reach.pulse)
 
     def amplification(self) -> float:
         state = self.state
@@ -111,8 +118,10 @@ class StiffEngine(Engine):
                 layers.pace(state.field, outlook.speed, outlook.diffusion)
             )
         else:
-            step = self._step([Stage(terms, state.frame)], state.t_end - state.time, allowed)[0]
-            state.step = self.control.first_step(step.rate())
+            stages, whole = [Stage(terms, state.frame)], state.t_end - state.time
+            task = self.kinds.task(stages, whole, allowed, self.control.method)
+            rate = self.kinds.rate(task, self._surroundings(levels, outlook, task.grid))
+            state.step = self.control.first_step(rate)
         if schmidt_of(state.field).norm:
             needs = [room.needed(profile, levels) for profile in profiles_of(state.field)]
             # The start has no detail beyond its own grid, however full that is.
@@ -139,6 +148,8 @@ class StiffEngine(Engine):
             return
         result, needs = self._last, []
         ratio = 2 * min(state.step, state.pending[0] - state.time) / result.span
+        if result.may_end:
+            ratio = min(ratio, 2.0)
         for axis, *spreads in zip(result.grid.axes, result.found.middles, result.found.ends):
             before, now = (Profile(axis, spread[None]) for spread in spreads)
             needs.append(room.foreseen(before, now, result.accuracy.levels, ratio))
@@ -148,22 +159,9 @@ class StiffEngine(Engine):
         if grid != self.state.field.grid:
             self.state.field = resampled(self.state.field, grid)
 
-    def _step(
-        self, stages: list[Stage], span: float, allowed: float
-    ) -> tuple[Step | TrainStep, Grid]:
-        field = self.state.field
-        grid = Grid.of([trial_axis(axis) for axis in field.grid.axes])
-        field = field if grid == field.grid else resampled(field, grid)
-        parts = self.equation.discretised(stages, grid, _COEFFICIENTS * allowed)
-        exact = len(stages) == 1 and parts[0].nonlinear is None
-        method = None if exact else self.control.method
-        cores = leaks.inside(weigh(cores_of(field), grid), parts[0].bases)
-        state = self.state
-        rough = not state.steps or self.equation.schedule.jumps_at(state.time)
-        if grid.ndim > FEW_AXES:
-            asked = Conditions(self.settings.max_rank, bool(state.guards.mass), self.reach.pulse)
-            return TrainStep(parts, cores, span, allowed, method, state.steps, rough, asked), grid
-        return Step(parts[0], cores, span, allowed, method, state.steps, rough), grid
+    def _surroundings(self, levels: Levels, outlook: Outlook, grid: Grid) -> Surroundings:
+        holds = partial(self.housing.holds, grid, levels)
+        return Surroundings(outlook.speed, outlook.diffusion, holds)
 
     def _may_turn(self) -> bool:
         state = self.state
@@ -200,20 +198,24 @@ class StiffEngine(Engine):
         accuracy = self.control.accuracy(span.length, outlook)
         try:
             if (stages := self._stages(terms, span, accuracy.allowed, self._following)) is not None:
-                return self._refine(stages, terms[-1], span.length, accuracy, outlook)
+                task = self.kinds.task(stages, span.length, accuracy.allowed, self.control.method)
+                around = self._surroundings(accuracy.levels, outlook, task.grid)
+                for step in self.kinds.candidates(task, around):
+                    with suppress(Unsuited):
+                        return self._refine(step(), task, terms[-1], accuracy, outlook)
         except NotFiniteError:
             pass
         self.control.reject(span.length, None, accuracy.allowed, False)
         return None
 
     def _refine(
-        self, stages: list[Stage], terms: Terms, span: float, accuracy: Accuracy, outlook: Outlook
+        self, step: AnyStep, task: Task, terms: Terms, accuracy: Accuracy, outlook: Outlook
     ) -> _Result | None:
         """Take rounds until the bases hold the step, or until it is clear that it must change."""
         allowed, levels = accuracy
-        step, grid = self._step(stages, span, allowed)
-        exact, work = step.method is None, 0.0
+        grid, span, exact, work = task.grid, task.span, task.method is None, 0.0
         for count, found in enumerate(step.rounds(), 1):
+            span = found.share * task.span
             self.reach.pulse(max(train.ranks(found.cores)))
             if isinstance(step, TrainStep):
                 # The bases need not hold the slope at the start, which shows the frame's error.
@@ -231,18 +233,26 @@ class StiffEngine(Engine):
             if needed == grid and found.space_error <= allowed:
                 needed = self.housing.sharpened(step, found, grid, levels.top, span, outlook)
             if needed != grid:
-                triples = zip(self.state.field.grid.axes, needed.axes, grid.axes, strict=True)
-                self.regrid(Grid.of([own if new == old else new for own, new, old in triples]))
+                self.regrid(self.housing.periods.enlarged(self.state.field.grid, grid, needed))
                 return None
             if found.space_error <= allowed:
+                if isinstance(step, NodalStep):
+                    tops = (
+                        room.Crowding.of(Profile(a, s[None])).top
+                        for a, s in zip(grid.axes, found.spreads)
+                    )
+                    step.require_resolved(max(levels.top, *tops))
                 effort = allowed, count, exact, work, self._absorbed(step, found, grid)
-                return _Result(found, grid, stages[-1], terms, span, accuracy, *effort)
+                may_end = exact and isinstance(step, NodalStep)
+                return _Result(
+                    found, grid, task.stages[-1], terms, span, accuracy, *effort, may_end
+                )
             if count == control.MOST_ROUNDS:
                 break
         self.control.reject(span, None, allowed, exact)
         return None
 
-    def _faded(self, step: Step | TrainStep, found: Round) -> float:
+    def _faded(self, step: AnyStep, found: Round) -> float:
         """As `Guard.faded`, at the end of a round."""
         if not step.equation.outflows:
             return 1.0
@@ -250,7 +260,7 @@ class StiffEngine(Engine):
         norm = train.norm(found.cores) * self.state.frame.volume**0.5
         return max(self.state.walls.largest_norm / (norm or 1.0), 1.0)
 
-    def _absorbed(self, step: Step | TrainStep, found: Round, grid: Grid) -> Array | None:
+    def _absorbed(self, step: AnyStep, found: Round, grid: Grid) -> Array | None:
         """What leaves through each face, with what the start had on the walls."""
         if not step.equation.absorbing:
             return None
@@ -279,6 +289,7 @@ class StiffEngine(Engine):
         if free and tightens(state, harmed, self.settings.tol):
             return None
         self.control.accept(result.span, found, result.allowed, result.exact, result.rounds)
+        self.kinds.settled = control.has_settled(found)
         cores = train.scale(cores, (norm > _EXTINCT) * state.frame.volume / frame.volume)
         self._last, grid = result, state.field.grid
         state.field, state.frame = wrap(weigh(cores, result.grid, -0.5), result.grid), frame

@@ -17,6 +17,7 @@ from coordflow.fields.tabulate import wrap
 from coordflow.galerkin import faces, quadratic
 from coordflow.galerkin.basis import Basis
 from coordflow.galerkin.discrete import FEW_AXES, Discretised, Stage
+from coordflow.galerkin.nodal.equation import NodalEquation
 from coordflow.galerkin.recording import record
 from coordflow.galerkin.structure import axes, samples
 from coordflow.galerkin.structure.fitting import Call, Fits, substituted
@@ -104,6 +105,7 @@ class RunEquation:
         self._polynomial = False
         self._tables: dict[Frame, Tables] = {}
         self._built: list[Discretised] = []
+        self._nodal: NodalEquation | None = None
         #: When the equation changes, from the run's start to its end.
         self.schedule = self._scheduled()
         #: The terms at a time when they are of the most kinds, since a factor may start at zero.
@@ -151,8 +153,10 @@ class RunEquation:
 
     def terms(self, time: float) -> Terms:
         """The terms at `time`: with fits for functions, and along any axes of their own."""
-        given, d = self._given(time), self.state.field.ndim
-        fits = self._fitted(given)
+        return self._with_structure(self._given(time))
+
+    def _with_structure(self, given: Terms) -> Terms:
+        fits, d = self._fitted(given), self.state.field.ndim
         if self._structured is None or self._structured[:2] != (given, fits):
             terms = reweighted(given, lambda node: substituted(node, fits)) if fits else given
             grid = self.state.field.grid
@@ -162,7 +166,7 @@ class RunEquation:
             self._structured = given, fits, terms
         return self._structured[2]
 
-    def _require_foreseen(self, stages: Sequence[Stage], tol: float) -> None:
+    def require_foreseen(self, stages: Sequence[Stage], tol: float) -> None:
         """Raise `Unforeseen` unless the stages show the equation all along the frame's way, and
         the attempt's fits hold there and on its grid.
         """
@@ -189,15 +193,16 @@ class RunEquation:
         The schedule has seen what mixes x and t only at its own points, which that may have left.
         """
         times = span.nodes if self.schedule.signals else span.nodes[:1]
-        self._attempt = span.nodes, [(each, self._fitted(each)) for each in map(self._given, times)]
+        given = {time: self._given(time) for time in times}
+        self._attempt = span.nodes, [(given[time], self._fitted(given[time])) for time in times]
+        every, state = [self._with_structure(given[time]) for time in times], self.state
         if not self.schedule.signals:
-            return [self.terms(span.nodes[0])]
-        every, state = [self.terms(time) for time in span.nodes], self.state
+            return every
         middle = every[len(every) // 2]
         if not span.steady or all(terms == middle for terms in every):
             return [middle] if span.steady else every
         points = points_within(state.field.grid, state.frame, _COMPARED)
-        signals = schedule.recorded_signals(self._given, points)
+        signals = schedule.recorded_signals(given.__getitem__, points)
         still = all(schedule.stands_still(signal(np.array(span.nodes))) for signal in signals)
         return [middle] if still else every
 
@@ -229,13 +234,10 @@ class RunEquation:
         if self._polynomial:
             return 0
         given = self.state.box.given_band.get(k, 0.0) * axis.length / np.pi
-        return max(_FEWEST_POINTS[min(d, 3) - 1], int(min(given, 4 * axis.size)))
+        own = self.state.field.shape[k]
+        return max(_FEWEST_POINTS[min(d, 3) - 1], own, int(min(given, 4 * own)))
 
-    def discretised(self, stages: Sequence[Stage], grid: Grid, tol: float) -> list[Discretised]:
-        """The stages on a grid of trial axes, with coefficients to a relative error of `tol`: all
-        in one if there are few axes, else each alone. After `over`, it may raise `Unforeseen`.
-        """
-        self._require_foreseen(stages, tol)
+    def _use_bases(self, stages: Sequence[Stage], grid: Grid) -> None:
         weights = {weight for stage in stages for weight in stage.terms.weights}
         polynomial = all(affine_powers(weight, grid.ndim) for weight in weights)
         held = faces.held_at_zero([stage.terms for stage in stages], grid, stages[0].frame)
@@ -243,6 +245,20 @@ class RunEquation:
         if [(b.axis, b.held) for b in self._bases] != wanted or self._polynomial > polynomial:
             self._polynomial, self._tables = polynomial, {}
             self._bases = [Basis(a, self._points(k, a), at) for k, (a, at) in enumerate(wanted)]
+
+    def at_nodes(self, stages: Sequence[Stage], grid: Grid) -> NodalEquation:
+        """The stages by collocation on a grid of Fourier trial axes."""
+        self._use_bases(stages, grid)
+        known = self._nodal
+        if known is None or known.bases is not self._bases or list(known.stages) != list(stages):
+            self._nodal = known = NodalEquation(stages, self._bases)
+        return known
+
+    def discretised(self, stages: Sequence[Stage], grid: Grid, tol: float) -> list[Discretised]:
+        """The stages on a grid of trial axes, with coefficients to a relative error of `tol`: all
+        in one if there are few axes, else each alone.
+        """
+        self._use_bases(stages, grid)
         frames = {stage.frame for stage in stages}
         self._tables = {f: t for f, t in self._tables.items() if f in frames and t.serves(tol)}
         stretch = _stretch(self.state.field) if grid.ndim > FEW_AXES else 1.0

@@ -15,11 +15,14 @@ from coordflow.errors import CoordflowError, held_doubts
 from coordflow.fields import FTTField
 from coordflow.fields.access import schmidt_of
 from coordflow.fields.axes import FourierAxis
-from coordflow.galerkin.basis import Basis
+from coordflow.fields.grid import Grid
 from coordflow.galerkin.coefficients import Coefficients
-from coordflow.galerkin.discrete import Discretised, Stage
+from coordflow.galerkin.discrete import Stage
+from coordflow.galerkin.nodal.groups import Sampler, Unsuited, expanded
 from coordflow.galerkin.terms import Terms
+from coordflow.kernels import cores as train
 from coordflow.kernels.linalg import length
+from coordflow.kernels.rounding import tt_svd
 from coordflow.ridge.curvature import nearest_order
 from coordflow.ridge.frame import Frame
 from coordflow.ridge.mapping import apply_map, mixed_axes
@@ -30,14 +33,24 @@ _MOST_AXES = 3
 # The start may need this many times the points on each axis there.
 _MORE_POINTS = 1.7
 # Operators are compared on a box of this many widths and points, at this accuracy.
-_WIDTHS, _POINTS, _ROUGHLY = 4.0, 15, 1e-6
+_WIDTHS, _POINTS, _ROUGHLY = 4.0, 9, 1e-6
 
 
 def _operator_ranks(terms: Terms, whitened: Frame) -> int:
-    bases = [Basis(FourierAxis(-_WIDTHS, _WIDTHS, _POINTS))] * len(whitened.matrix)
-    with held_doubts():
-        equation = Discretised([Stage(terms, whitened)], bases, _ROUGHLY, {})
-    return sum(len(axis.core) for axis in equation.axes[1:])
+    """The summed ranks of the array whose axes each run over a node and the derivatives there."""
+    d = len(whitened.matrix)
+    sampler = Sampler(Grid.of([FourierAxis(-_WIDTHS, _WIDTHS, _POINTS)] * d))
+    places: list[dict[tuple[int, int], int]] = [{} for _ in range(d)]
+    blocks = {}
+    for (outer, inner), shares in expanded([Stage(terms, whitened)]).items():
+        kinds = [(outer.count(k), inner.count(k)) for k in range(d)]
+        where = tuple(own.setdefault(kind, len(own)) for own, kind in zip(places, kinds))
+        blocks[where] = sampler.combined(shares)[0]
+    array = np.zeros([size for own in places for size in (len(own), _POINTS)])
+    for where, values in blocks.items():
+        array[tuple(index for i in where for index in (i, slice(None)))] = values
+    array = array.reshape([len(own) * _POINTS for own in places])
+    return sum(train.ranks(tt_svd(array, _ROUGHLY).cores)[1:-1]) if blocks else 0
 
 
 def _candidates(terms: Terms, own: Frame) -> Iterator[tuple[Frame, bool]]:
@@ -62,8 +75,9 @@ def simplest(
     if field.ndim > _MOST_AXES or not (candidates := list(_candidates(terms, own))):
         return field, frame
     try:
-        now, *ranks = (_operator_ranks(terms, f) for f in (own, *(f for f, _ in candidates)))
-    except (ValueError, CoordflowError):
+        with held_doubts():
+            now, *ranks = (_operator_ranks(terms, f) for f in (own, *(f for f, _ in candidates)))
+    except (ValueError, CoordflowError, Unsuited):
         # A coefficient is not defined in a corner of one of the boxes.
         return field, frame
     for rank, (other, exacting) in sorted(zip(ranks, candidates), key=lambda pair: pair[0]):

@@ -14,14 +14,16 @@ from coordflow.fields.expressions import Node
 from coordflow.fields.grid import Grid
 from coordflow.fields.resolution import Profile
 from coordflow.galerkin.coefficients import may_have_limits
-from coordflow.galerkin.many.sweep import TrainStep
-from coordflow.galerkin.step import Round, Step
+from coordflow.galerkin.step import Round
 from coordflow.galerkin.terms import Terms
+from coordflow.kernels.linalg import Array
 from coordflow.solvers.guards import Guard
 from coordflow.solvers.state import RunState
 from coordflow.solvers.stiff import room, survey
 from coordflow.solvers.stiff.equation import points_under
+from coordflow.solvers.stiff.kinds import AnyStep
 from coordflow.solvers.stiff.outlook import Outlook
+from coordflow.solvers.stiff.periods import Periods
 from coordflow.solvers.stiff.room import Crowding, Extent, Levels
 from coordflow.solvers.stiff.survey import Demand
 
@@ -46,6 +48,7 @@ class Housing:
         self._demands: dict[tuple[Node, bytes], Demand] = {}
         #: Whether the box has met a place where the equation is not defined.
         self.limited = False
+        self.periods = Periods()
 
     def _demand(self, stages: Sequence[Terms]) -> Demand:
         state, known, self._demands = self.state, self._demands, {}
@@ -89,6 +92,7 @@ class Housing:
         for k in self._free():
             own = Extent.of(axes[k])
             wanted = own.covering(self._least(k, demand))
+            self.periods.cover(k, demand.band[k])
             if wanted != own or not checked:
                 wanted = self._confined(stages[-1], k, wanted)
             if not _same(wanted, own):
@@ -116,6 +120,11 @@ class Housing:
             self.guard.warn(state, "points", f"{problem}, which costs about {share:.0e}. {remedy}")
         return old
 
+    def holds(self, grid: Grid, levels: Levels, spreads: Sequence[Array]) -> bool:
+        """Whether a state that shares its norm among the nodes as these do may stay on the grid."""
+        profiles = (Profile(grid.axes[k], spreads[k][None]) for k in self._free())
+        return not any(Crowding.of(profile).overflows(levels) for profile in profiles)
+
     def after(self, found: Round, grid: Grid, terms: Terms, levels: Levels, end: float) -> Grid:
         """The grid that a step on `grid` to the time `end` needed. If that is another, it must be
         taken again.
@@ -142,7 +151,7 @@ class Housing:
 
     def sharpened(
         self,
-        step: Step | TrainStep,
+        step: AnyStep,
         found: Round,
         grid: Grid,
         level: float,
@@ -212,6 +221,7 @@ class Housing:
             wanted, most = room.padded(need), bands[k] if bands else np.inf
             wanted, need = (e._replace(band=min(e.band, most)) for e in (wanted, need))
             wanted = wanted.covering(least).on(axes[k])
+            self.periods.fit(terms, self.state.field.grid, k, wanted, need)
             if room.fitted(axes[k], wanted, need) != axes[k]:
                 wanted = self._confined(terms, k, wanted)
                 tight = Extent(

@@ -1,0 +1,187 @@
+"""Which kind of step to try: a sweep, rounds in compressed bases, or a step on the full array.
+
+Work is counted in operations and never timed, so the same problem always takes the same steps.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+from functools import cached_property, partial
+from typing import NamedTuple
+
+import numpy as np
+
+from coordflow.errors import limits
+from coordflow.fields.access import cores_of, resampled, schmidt_of
+from coordflow.fields.axes import FourierAxis
+from coordflow.fields.grid import Grid, weigh
+from coordflow.galerkin import leaks, local
+from coordflow.galerkin.discrete import FEW_AXES, Discretised, Stage
+from coordflow.galerkin.many.sweep import Conditions, TrainStep
+from coordflow.galerkin.nodal import step as nodal
+from coordflow.galerkin.nodal.equation import DECAY
+from coordflow.galerkin.nodal.groups import Unsuited
+from coordflow.galerkin.nodal.step import NodalStep, Surroundings
+from coordflow.galerkin.step import Step
+from coordflow.kernels.cores import Cores
+from coordflow.kernels.linalg import leading, unfolded
+from coordflow.kernels.radau import Tableau
+from coordflow.solvers.stiff.equation import RunEquation
+from coordflow.solvers.stiff.periods import Periods
+
+AnyStep = Step | TrainStep | NodalStep
+#: The operations of a step, for a number of products.
+Cost = Callable[[float], float]
+
+#: The error of a coefficient takes this share of what a step is allowed.
+COEFFICIENTS = 0.1
+# What it costs to assemble an operator for one frame and to find bases, in operations.
+_ASSEMBLY = 5e8
+# A first round is expected to have an operator of this rank. Its bases start with the state's own
+# functions, and gain the first of these times as many and the second more.
+_OPERATOR_RANK, _GAINED = 5, (0.3, 6)
+# Bases grow from round to round, so all rounds cost this many times the first; or the second many,
+# as do those that are left after any round, if the solution has settled.
+_ROUNDS, _ROUNDS_LEFT = 5, 1.5
+# A step on the array holds about so many copies of it for each stage.
+_COPIES = 80
+
+
+class Task(NamedTuple):
+    """What every kind of step is given."""
+
+    stages: Sequence[Stage]
+    span: float
+    allowed: float
+    #: None if the step is exact in time.
+    method: Tableau | None
+    grid: Grid
+    start: Cores
+    rough: bool
+
+    def work(self, products: float) -> float:
+        """The products of the step, if that of an equation that stands still would take these."""
+        return products if self.method is None else products * len(self.method.nodes) / 2
+
+
+class Kinds:
+    """Makes the steps of one run."""
+
+    def __init__(
+        self, equation: RunEquation, periods: Periods, pulse: Callable[[int], None]
+    ) -> None:
+        self.equation, self.state, self._pulse = equation, equation.state, pulse
+        self._periods = periods
+        #: The step of the run in which the bases last outgrew the array's cost, and the first in
+        #: which the array may be tried again after it has been unsuited.
+        self._outgrown, self._retry = -1, 0
+        #: Whether the last step hardly changed the solution's shape.
+        self.settled = False
+
+    def task(self, stages: Sequence[Stage], span: float, allowed: float, method: Tableau) -> Task:
+        """After `RunEquation.over`, this may raise `Unforeseen`."""
+        state, field = self.state, self.state.field
+        self.equation.require_foreseen(stages, COEFFICIENTS * allowed)
+        grid = self._periods.trial(field.grid)
+        start = weigh(cores_of(field if grid == field.grid else resampled(field, grid)), grid)
+        exact = len(stages) == 1 and stages[0].terms.is_linear
+        rough = not state.steps or self.equation.schedule.jumps_at(state.time)
+        return Task(stages, span, allowed, None if exact else method, grid, start, rough)
+
+    def compressed(self, task: Task, toll: local.Toll = local.free) -> Step | TrainStep:
+        state = self.state
+        parts: list[Discretised] = self.equation.discretised(
+            task.stages, task.grid, COEFFICIENTS * task.allowed
+        )
+        start = leaks.inside(task.start, parts[0].bases)
+        given = start, task.span, task.allowed, task.method, state.steps, task.rough
+        if task.grid.ndim <= FEW_AXES:
+            return Step(parts[0], *given, toll)
+        asked = Conditions(self.equation.settings.max_rank, bool(state.guards.mass), self._pulse)
+        return TrainStep(parts, *given, asked)
+
+    def _has_array(self, task: Task) -> bool:
+        """Whether the step could be taken on the array at all."""
+        grid = task.grid
+        fourier = all(isinstance(axis, FourierAxis) and axis.size > 1 for axis in grid.axes)
+        if not (1 < grid.ndim <= FEW_AXES and fourier and self.state.steps >= self._retry):
+            return False
+        entries = _COPIES * len(task.stages) * math.prod(grid.shape)
+        return entries <= min(limits.memory / 8, _COPIES * limits.dense_size)
+
+    def _on_array(self, task: Task, around: Surroundings) -> NodalStep:
+        equation = self.equation.at_nodes(task.stages, task.grid)
+        given = task.start, task.span, task.allowed, task.method, task.rough
+        return NodalStep(equation, *given, around)
+
+    def rate(self, task: Task, around: Surroundings) -> float:
+        """As `Step.rate`."""
+        if self._has_array(task) and nodal.product_cost(task.grid.shape) < _ASSEMBLY / 10:
+            try:
+                return self._on_array(task, around).rate()
+            except Unsuited:
+                pass
+        return self.compressed(task).rate()
+
+    def _expected(self, task: Task) -> Cost:
+        """What compressed bases would cost."""
+        form, shape = schmidt_of(self.state.field), task.grid.shape
+        centres = (unfolded(form.centre(k), 1) for k in range(len(shape)))
+        own = [leading(centre, task.allowed / 10 * form.norm)[0].shape[1] for centre in centres]
+        sizes = np.minimum(np.array(own) * (1 + _GAINED[0]) + _GAINED[1], shape).tolist()
+        per_entry = 2 * _OPERATOR_RANK * (sum(sizes) + (len(sizes) > 2) * _OPERATOR_RANK * sizes[1])
+        size, frames = math.prod(sizes), len({stage.frame for stage in task.stages})
+        rounds = _ROUNDS_LEFT if self.settled else _ROUNDS
+        return lambda products: (
+            frames * _ASSEMBLY
+            + rounds * local.solve_cost(size, size * per_entry, products, task.method is None)
+        )
+
+    def candidates(self, task: Task, around: Surroundings) -> Iterator[Callable[[], AnyStep]]:
+        """Makers of steps, the most promising first. All but the last may prove `Unsuited`."""
+        if self._has_array(task):
+            race, steps = (
+                _Race(task, around, lambda: self._on_array(task, around)),
+                self.state.steps,
+            )
+            if self._outgrown != steps and not race.array_beats(self._expected(task)):
+                yield lambda: self.compressed(task, race.toll)
+                self._outgrown = steps
+            yield lambda: race.array
+            self._retry = 2 * steps + 1
+        yield lambda: self.compressed(task)
+
+
+class _Race:
+    """The cost of one step on the array, against that in compressed bases."""
+
+    def __init__(self, task: Task, around: Surroundings, make: Callable[[], NodalStep]) -> None:
+        self.task, self._make = task, make
+        bands = np.array([axis.bandwidth for axis in task.grid.axes])
+        rate = float(bands @ (around.speed + around.diffusion * bands / DECAY))
+        #: The products that the rates at the solution's centre would take.
+        self._fewest = task.work(nodal.products(task.span, rate))
+
+    @cached_property
+    def array(self) -> NodalStep:
+        return self._make()
+
+    def array_beats(self, cost: Cost, unslowed: bool = False) -> bool:
+        """It is not even built if it loses with the fewest products, where it does best."""
+        each = nodal.product_cost(self.task.grid.shape, self.task.method is None)
+        if self._fewest * each >= cost(self._fewest):
+            return False
+        try:
+            own, whole = map(self.task.work, self.array.products())
+        except Unsuited:
+            return False
+        return own * each < cost(whole if unslowed else own)
+
+    def toll(self, operator: local.Operator, direct: bool) -> None:
+        """Give up the bases once the rounds to come would cost more than the array."""
+        cost = partial(local.solve_cost, operator.size, operator.cost, direct=direct)
+        # Only bases that reach the corners feel the rates there.
+        whole = operator.size == math.prod(self.task.grid.shape)
+        if self.array_beats(lambda products: _ROUNDS_LEFT * cost(products), whole):
+            raise Unsuited
