@@ -14,7 +14,7 @@ from coordflow.fields import expressions as ex
 from coordflow.fields.axes import FourierAxis, resample_core
 from coordflow.fields.expressions import Node
 from coordflow.fields.functions import require_finite
-from coordflow.fields.grid import Grid, node_points, walled_axes
+from coordflow.fields.grid import Grid, node_points, walled_axes, weigh
 from coordflow.fields.tabulate import wrap
 from coordflow.fields.walls import WalledAxis
 from coordflow.galerkin.faces import Held, is_second
@@ -70,19 +70,20 @@ class Pointwise:
             result = result + self._stopped(node, k, memo, every=True)
         return np.broadcast_to(result, values.shape)
 
-    def beyond(self, field: Cores, k: int, waves: int) -> Array:
+    def beyond(self, cores: Cores, k: int, waves: int) -> Array:
         """The squared norm of the last stage's terms in the first modes above the band of axis k.
 
-        `field` holds values at the nodes.
+        `cores` have the roots of the weights in them. Beyond twice the band, it gives zeros.
         """
-        axes, own = list(self.grid.axes), self.grid.axes[k]
+        axes, own, field = list(self.grid.axes), self.grid.axes[k], weigh(cores, self.grid, -0.5)
         first = own.size // 2 + 1
-        axes[k] = fine = FourierAxis(own.lower, own.upper, 2 * (first + waves), own.periodic)
+        seen = min(waves, first)
+        axes[k] = fine = FourierAxis(own.lower, own.upper, 2 * (first + seen), own.periodic)
         values = to_dense([*field[:k], resample_core(field[k], own, fine), *field[k + 1 :]])
         terms = Pointwise(self.nodes[-1:], Grid.of(axes), self.frame)(values[None], 0)[0]
         roots = reduce(np.multiply.outer, [np.sqrt(axis.weights) for axis in axes])
         rows = np.moveaxis(terms * roots, k, 0).reshape(fine.size, -1)
-        return fine.mode_energy(rows)[first : first + waves] / fine.size
+        return np.pad(fine.mode_energy(rows)[first : first + seen] / fine.size, (0, waves - seen))
 
     def _coefficient(self, node: Node) -> Array:
         if node not in self._coefficients:

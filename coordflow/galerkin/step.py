@@ -12,7 +12,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from coordflow.fields.grid import weigh
 from coordflow.galerkin import leaks, residual
 from coordflow.galerkin.discrete import Discretised, padded, places, unpadded
 from coordflow.galerkin.local import (
@@ -249,8 +248,7 @@ class Step:
         """The wavenumbers above the band of axis k, and the squared relative slope in each."""
         (waves, squares), rest = found.slopes[k].beyond(), self.equation.nonlinear
         if rest is not None and len(waves) and (norm := train.norm(found.cores)):
-            count = min(len(waves), rest.grid.shape[k] // 2 + 1)
-            squares[:count] += rest.beyond(weigh(found.cores, rest.grid, -0.5), k, count) / norm**2
+            squares += rest.beyond(found.cores, k, len(waves)) / norm**2
         if self.equation.source is not None and len(waves):
             squares += self.equation.source_beyond(k) / (train.norm(found.cores) or self.scale) ** 2
         return waves, squares

@@ -24,7 +24,7 @@ _RATIONAL_SIZES = (4, 8, 13, 19, 26, 34, 44, 56, 70)
 _SHIFT = 1 / 20
 # An iterative solve has a relative error between these. With more, the stiffest modes could change
 # their sign. It gives up after so many products.
-_SOLVED, _ITERATIONS = (1e-13, 1e-7), 60
+_SOLVED, _ITERATIONS = (1e-13, 1e-7), 120
 # Snapshots are at most 2 to the power of minus this apart.
 _EVEN = 5
 # Taylor's series of degree 8 is exact in float64 up to this norm.

@@ -81,7 +81,7 @@ class NodalEquation:
         ]
 
     @cached_property
-    def _speeds(self) -> list[Array]:
+    def speeds(self) -> list[Array]:
         """The greatest speed along each axis at each node."""
         return [np.broadcast_to(np.abs(v).max(axis=0), self.grid.shape) for v in self._velocities]
 
@@ -89,7 +89,7 @@ class NodalEquation:
     def rates(self) -> Array:
         """At each node, how fast the highest modes change, with decay counted for less."""
         bands = [axis.bandwidth for axis in self.grid.axes]
-        rates = sum(speed * band for speed, band in zip(self._speeds, bands, strict=True))
+        rates = sum(speed * band for speed, band in zip(self.speeds, bands, strict=True))
         for orders, values in self.groups.items():
             if len(orders.axes) != 1:
                 scale = math.prod(bands[k] for k in orders.axes)
@@ -118,7 +118,7 @@ class NodalEquation:
                 if self._along_one(orders) and orders.axes[0] == k
             ]
             band = axis.bandwidth
-            rate = self._speeds[k].mean() * band - self.diffusions[k] * band**2
+            rate = self.speeds[k].mean() * band - self.diffusions[k] * band**2
             if rate > 0:
                 decay = rate * (np.arange(axis.size // 2 + 1) / (axis.size / 2)) ** _VISCOSITY_POWER
                 column = np.fft.irfft(-decay, axis.size)
@@ -127,23 +127,25 @@ class NodalEquation:
         return matrices
 
     @cached_property
-    def _fluxes(self) -> dict[tuple[int, ...], dict[tuple[int, ...], Array]]:
-        """The other coefficients, by their outer and then their inner derivatives.
-
-        A velocity jumps at a seam, so the nodes there take away what it brings them.
-        """
-        fluxes: dict[tuple[int, ...], dict[tuple[int, ...], Array]] = defaultdict(dict)
-        for orders, values in self.groups.items():
-            if not self._along_one(orders):
-                fluxes[orders.outer][orders.inner] = values
+    def seam_loss(self) -> Array:
+        """A velocity jumps at a seam, so the nodes there lose what it would pile up."""
         loss = np.zeros((1, *self.grid.shape))
         for k in self.sampler.seams:
             lines = self._velocities[k].swapaxes(0, k + 1)
             if len(lines) > 1:
                 jump = np.abs(lines[1] - lines[-1]).max(axis=k, keepdims=True)
                 loss.swapaxes(0, k + 1)[0] += jump / 2 / self.grid.axes[k].weights[0]
-        if loss.any():
-            fluxes[()][()] = fluxes[()].get((), 0.0) - loss
+        return loss
+
+    @cached_property
+    def _fluxes(self) -> dict[tuple[int, ...], dict[tuple[int, ...], Array]]:
+        """The other coefficients, by their outer and then their inner derivatives."""
+        fluxes: dict[tuple[int, ...], dict[tuple[int, ...], Array]] = defaultdict(dict)
+        for orders, values in self.groups.items():
+            if not self._along_one(orders):
+                fluxes[orders.outer][orders.inner] = values
+        if self.seam_loss.any():
+            fluxes[()][()] = fluxes[()].get((), 0.0) - self.seam_loss
         return fluxes
 
     def _derivative(self, axes: tuple[int, ...], kind: Any) -> list[Callable[[Array], Array]]:

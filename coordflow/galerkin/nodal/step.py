@@ -4,15 +4,14 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterator, Sequence
-from functools import cached_property
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from coordflow.fields.grid import weigh
 from coordflow.galerkin import resolvents
-from coordflow.galerkin.local import PRODUCT_OVERHEAD, Path
-from coordflow.galerkin.nodal import aliasing
+from coordflow.galerkin.local import STOPS, Path
+from coordflow.galerkin.nodal import aliasing, costs, stencil
 from coordflow.galerkin.nodal.equation import NodalEquation
 from coordflow.galerkin.nodal.groups import Unsuited
 from coordflow.galerkin.nodal.slowing import Slowing
@@ -27,14 +26,10 @@ from coordflow.kernels.rounding import tt_svd
 _INNER, _SLOWED = 0.1, 0.5
 # The solution spreads while a limit holds, so that aims at this share of its error.
 _AHEAD = 0.3
-# A step that stands still in time may end at any of these shares of its length.
-_STOPS = tuple(j / 8 for j in range(1, 9))
-# It ends before the solution outgrows its grid if that saves more operations than a step costs.
-_WORTH_ENDING = 3e8
-# Products in float32 are twice as fast. They err by this share of the change that they add up to.
-_SINGLE = 1e-6
-# The products of a step: at least so many, and so many more for each radian of its fastest mode.
-_LEAST_PRODUCTS, _PER_RADIAN = 15, 0.7
+# A step in cycles of products may end at any of these shares of its length.
+_EXITS = tuple(j / 8 for j in range(1, 9))
+# Products in float32 are twice as fast, and leave a step an error of up to this.
+_SINGLE = 5e-7
 
 
 class Surroundings(NamedTuple):
@@ -47,24 +42,12 @@ class Surroundings(NamedTuple):
     holds: Callable[[list[Array]], bool]
 
 
-def products(span: float, rate: float) -> float:
-    """About how many products a step takes, if its fastest mode changes at this rate."""
-    return _LEAST_PRODUCTS + _PER_RADIAN * span * rate
-
-
-def product_cost(shape: Sequence[int], exact: bool = True) -> float:
-    """About the operations in a product on an array, and in its orthogonalisation. Unless the step
-    is `exact`, a preconditioner takes as many again.
-    """
-    return math.prod(shape) * (5 * sum(shape) + 400) * (2 - exact) + 2 * PRODUCT_OVERHEAD
-
-
-def _spreads(state: Array, size: float) -> list[Array]:
+def _spreads(state: Array, size: float = 1.0) -> list[Array]:
     return [narrowed(unfolded(state, k)) / size for k in range(state.ndim)]
 
 
 class NodalStep:
-    """As `Step`, without bases to find. It raises `Unsuited` if the nodes miss too much."""
+    """As `Step`, without bases to find. Its only error in space is that of slowing."""
 
     def __init__(
         self,
@@ -81,30 +64,27 @@ class NodalStep:
         values, pushes = train.to_dense(start).ravel(), aliasing.source(equation)
         pushed = 0.0 if pushes is None else span * length(pushes)
         self.scale = max(length(values), 1e-3 * pushed) or 1.0
-        self.start = values / self.scale
-        self.pushes = (
-            np.zeros((1, 1)) if pushes is None else pushes.reshape(len(pushes), -1) / self.scale
-        )
+        self.start, self.pushes = values / self.scale, np.zeros((1, 1))
+        if pushes is not None:
+            self.pushes = pushes.reshape(len(pushes), -1) / self.scale
+        self.slowing = Slowing(equation.rates)
+        #: The limit on the rates that is in force.
+        self.limit = self._lowest(self.start)
+        #: About how many products the step takes, and would take if nothing were slowed.
+        self.products, self.unslowed = costs.products(span, self.slowing.limits[[self.limit, 0]])
 
-    @cached_property
-    def slowing(self) -> Slowing:
-        return Slowing(self.equation.rates)
-
-    def _limit(self, state: Array) -> int:
+    def _lowest(self, state: Array) -> int:
         if self.equation.nonlinear is not None:
             return 0
         return self.slowing.lowest(state, _AHEAD * _SLOWED * self.allowed * length(state))
 
-    def products(self) -> tuple[float, float]:
-        """About how many products the step takes, and would take if nothing were slowed."""
-        limits = self.slowing.limits
-        return products(self.span, limits[self._limit(self.start)]), products(self.span, limits[0])
+    def _raise_limit(self, states: Array) -> None:
+        self.limit = max(min(self.limit - 1, *map(self._lowest, states)), 0)
 
-    def _linear(self, stages: int | slice, limit: int, kind: Any = np.float64) -> krylov.Product:
-        """The slowed product. What that and the seams take of the mass is spread over the box."""
-        self._used = limit
+    def _linear(self, stages: int | slice, kind: Any = np.float64) -> krylov.Product:
+        """The slowed product. What the seams take of the mass is spread over the box."""
         product, conserving = self.equation.product(stages, kind), self.equation.conserving
-        factors = self.slowing.factors(limit).astype(kind) if limit else None
+        factors = self.slowing.factors(self.limit).astype(kind) if self.limit else None
         shape = self.shape if isinstance(stages, int) else (-1, *self.shape)
         mean = np.full(len(self.start), 1 / len(self.start), kind)
 
@@ -128,115 +108,124 @@ class NodalStep:
         each = [rest(state[None], stage) for stage, state in enumerate(values, first)]
         return np.reshape(each, states.shape) / unit
 
+    def _moved(self, state: Array, changes: Array) -> Array:
+        """The state after each change, with none of the mass that roundoff has put into those."""
+        if self.equation.conserving:
+            changes = changes - changes.mean(axis=1, dtype=float, keepdims=True)
+        return state + changes
+
     def rate(self) -> float:
         """As `Step.rate`."""
-        return length(self._linear(0, 0)(self.start) + self._rest(self.start, 0)) / (
-            length(self.start) or 1.0
-        )
+        slope = self._linear(0)(self.start) + self._rest(self.start, 0)
+        return length(slope) / (length(self.start) or 1.0)
 
-    def _flow(self) -> Iterator[tuple[Array, float]]:
-        """The state at each stop, and the error that slowing has made by then."""
-        now, reach, state, slowed, limit = 0.0, 1.0, self.start, 0.0, None
-        atol, passed, ceiling = _INNER * self.allowed, 0, math.inf
-        kind = np.float32 if self.allowed > _SINGLE else np.float64
+    def _cycles(self) -> Iterator[tuple[Array, float]]:
+        """The state at each exit, and the error that slowing has made by then."""
+        now, reach, state, slowed, ahead, made_for = 0.0, 1.0, self.start, 0.0, _EXITS, None
+        kind, atol = np.float32 if self.allowed > _SINGLE else np.float64, _INNER * self.allowed
         while now < 1:
-            wanted = int(min(self._limit(state), ceiling))
-            if wanted != limit:
-                limit, exact, pushes = wanted, self._linear(0, wanted), self.pushes[0]
-                quick = exact if kind is np.float64 else self._linear(0, limit, kind)
-            slope = (exact(state) + pushes).astype(kind, copy=False)
-            cycle = krylov.cycle(quick, slope, self.span, now, _STOPS[passed:], atol, reach)
-            changes = cycle.changes()
-            if self.equation.conserving and kind is np.float32:
-                changes = changes - changes.mean(axis=1, dtype=float, keepdims=True)
-            states = state + changes
-            error = max(self.slowing.error(limit, change) for change in changes)
+            if made_for != self.limit:
+                made_for, exact, quick = self.limit, self._linear(0), self._linear(0, kind)
+            slope = (exact(state) + self.pushes[0]).astype(kind, copy=False)
+            cycle = krylov.cycle(quick, slope, self.span, now, ahead, atol, reach)
+            states = self._moved(state, cycle.changes())
+            error = self.slowing.error(self.limit, states - state)
             if error > _SLOWED * self.allowed * max(length(state), length(states[-1])):
-                ceiling = min(limit - 1, *map(self._limit, states))
+                self._raise_limit(states)
                 continue
-            for change in changes[:-1]:
-                yield state + change, self.slowing.error(limit, change) + slowed
-            passed, state, ceiling = passed + len(states) - 1, states[-1], math.inf
             slowed, reach, now = max(slowed, error), cycle.reached - now, cycle.reached
+            *passed, state = states
+            yield from ((each, slowed) for each in passed)
+            ahead, self.limit = ahead[len(passed) :], self._lowest(state)
 
-    def _exact(self) -> Iterator[Round]:
+    def _in_cycles(self) -> Iterator[Round]:
         """The step, or as much of it as the grid holds."""
-        states, error = [self.start], 0.0
-        looking = self.products()[0] * product_cost(self.shape) > _WORTH_ENDING
-        for state, slowed in self._flow():
-            if looking and not self.around.holds(ahead := _spreads(state.reshape(self.shape), 1.0)):
-                if len(states) > 1:
+        states: list[Array] = []
+        error = 0.0
+        looking = self.products * costs.product(self.shape) > costs.STEP
+        for state, slowed in self._cycles():
+            if looking and not self.around.holds(ahead := _spreads(state.reshape(self.shape))):
+                if states:
+                    found = self._round(states, error, share=_EXITS[len(states) - 1], every=2)
                     # What did not fit shows best what the next step needs.
-                    yield self._round(states, error, share=_STOPS[len(states) - 2])._replace(
-                        ends=ahead
-                    )
+                    yield found._replace(ends=ahead)
                     return
-                # Unless the grid can grow, the step goes on.
-                yield self._round([self.start, state], math.inf)
+                # If the grid cannot grow, the step goes on after this.
+                yield self._round([state], math.inf)
                 looking = False
-            states.append(state)
-            error = slowed
-        yield self._round(states, error)
+            states, error = [*states, state], slowed
+        yield self._round(states, error, every=2)
 
-    def _collocated(self, method: Tableau, limit: int, guess: Array | None) -> Path | None:
-        equation, start, count = self.equation, self.start, len(method.nodes)
-        linear, pushes = self._linear(slice(1, None), limit), self.pushes
-        second = [
-            d * a.derivative_matrix(2) for d, a in zip(equation.diffusions, equation.grid.axes)
-        ]
+    def _inverted(self) -> Path:
+        """A step that would take too many products, by shift and invert."""
+        roughly = partial(stencil.resolvent, self.equation, self.slowing.factors(self.limit))
+        task = self.start, self.pushes[0], self.span, STOPS, _INNER * self.allowed
+        if (states := krylov.preconditioned_flow(self._linear(0), roughly, *task)) is None:
+            raise Unsuited
+        return Path(self._moved(self.start, states - self.start))
+
+    def _collocated(self, method: Tableau, guess: Array | None) -> Path | None:
+        equation, start, pushes = self.equation, self.start, self.pushes
+        linear, pairs = self._linear(slice(1, None)), zip(equation.diffusions, equation.grid.axes)
+        second = [diffusion * axis.derivative_matrix(2) for diffusion, axis in pairs]
         second += [np.zeros((1, 1))] * (3 - len(second))
-        massive = (
-            equation.conserving and abs(start.sum()) > 1e-3 * length(start) * len(start) ** 0.5
-        )
+        massive = equation.conserving and start.sum() ** 2 > 1e-6 * (start @ start) * len(start)
         system = radau.System(
-            lambda states: linear(states) + pushes[-count:] + self._rest(states, 1),
-            self._linear(0, limit)(start) + pushes[0] + self._rest(start, 0),
-            lambda factors: resolvents.symmetric(second, factors),
+            lambda states: linear(states) + pushes[-len(states) :] + self._rest(states, 1),
+            self._linear(0)(start) + pushes[0] + self._rest(start, 0),
+            partial(resolvents.symmetric, second),
             linear if equation.nonlinear is None else None,
             np.ones(len(start)) if massive else None,
         )
         found = radau.collocate(method, system, start, self.span, _INNER * self.allowed, guess)
         return found and Path(*found)
 
-    def _varying(self, method: Tableau) -> Iterator[Round]:
-        limit, guess = self._limit(self.start), None
-        while (path := self._collocated(method, limit, guess)) is not None:
-            slowed = max(self.slowing.error(limit, state - self.start) for state in path.states)
-            error = (path.slow_error if self.rough else path.error) / PESSIMISM
-            yield self._round([self.start, *path.states], slowed, error)
-            limit, guess = max(min(limit - 1, *map(self._limit, path.states)), 0), path.states
+    def _at_once(self) -> Iterator[Round]:
+        """The whole step under one limit, and again under a higher one."""
+        guess = None
+        while path := self._collocated(self.method, guess) if self.method else self._inverted():
+            slowed = self.slowing.error(self.limit, path.states - self.start)
+            in_time = (path.slow_error if self.rough else path.error) / PESSIMISM
+            yield self._round(list(guess := path.states), slowed, in_time)
+            self._raise_limit(path.states)
+
+    def rounds(self) -> Iterator[Round]:
+        """As `Step.rounds`."""
+        cycling = self.method is None and not costs.inverts(self.shape, self.products)
+        return self._in_cycles() if cycling else self._at_once()
 
     def _round(
-        self, path: Sequence[Array], slowed: float, in_time: float = 0.0, share: float = 1.0
+        self,
+        path: Sequence[Array],
+        slowed: float,
+        in_time: float = 0.0,
+        share: float = 1.0,
+        every: int = 1,
     ) -> Round:
-        """The round of the states from the start on, which reach this `share` of the step."""
-        states = np.reshape(path[1:], (-1, *self.shape))
-        norms = np.array([*map(length, states)])
+        """The round of states that reach this `share` of the step. It shows one in `every`."""
+        states, norms = np.reshape(path, (-1, *self.shape)), np.array([*map(length, path)])
         if not np.isfinite(norms).all():
             raise Unsuited
-        size, last = norms[-1] or 1.0, len(states) - 1
-        sizes, middle = np.maximum(norms, 1e-3 * norms.max() or 1.0), last // 2
-        if self.method is None:
-            seen, checked = range(last % 2, last + 1, 2), {0: states.mean(axis=0)}
-        else:
-            stages = len(self.equation.stages)
-            seen, checked = range(last + 1), {(i + 1) % stages: states[i] for i in (middle, last)}
-        spreads = {i: _spreads(states[i], sizes[i]) for i in {*seen, middle}}
-        self._aliasing = aliasing.Aliasing(
-            self.equation,
-            {
-                s: self.slowing.factors(self._used).reshape(self.shape) * u / size
-                for s, u in checked.items()
-            },
+        size, last, middle = norms[-1] or 1.0, len(states) - 1, (len(states) - 1) // 2
+        sizes, seen = (
+            np.maximum(norms, 1e-3 * norms.max() or 1.0),
+            range(last % every, last + 1, every),
         )
-        self._size, self._span = size, share * self.span
-        shapes = np.array([states[i] / sizes[i] for i in seen])
-        error = slowed / size
+        spreads = {i: _spreads(states[i], sizes[i]) for i in {*seen, middle}}
+        checked = {0: states.mean(axis=0)}
+        if len(self.equation.stages) > 1:
+            checked = {i + 1: states[i] for i in (middle, last)}
+        weights = self.slowing.factors(self.limit).reshape(self.shape) / size
+        self._aliasing = aliasing.Aliasing(
+            self.equation, {i: weights * u for i, u in checked.items()}
+        )
         return Round(
             train.scale(tt_svd(states[-1], _INNER * self.allowed).cores, self.scale),
-            error,
+            slowed / size,
             (in_time + _INNER**2 * self.allowed) / size,
-            stride_of(self.start.reshape(self.shape), shapes),
+            stride_of(
+                self.start.reshape(self.shape), np.array([states[i] / sizes[i] for i in seen])
+            ),
             [np.hstack(each) for each in zip(*(spreads[i] for i in seen), strict=True)],
             spreads[middle],
             spreads[last],
@@ -245,25 +234,14 @@ class NodalStep:
             share=share,
         )
 
-    def rounds(self) -> Iterator[Round]:
-        """As `Step.rounds`."""
-        return self._exact() if self.method is None else self._varying(self.method)
-
-    def aliased(self) -> float:
-        return self._aliasing.error(self._span, self.around.speed, self.around.diffusion)
-
-    def require_resolved(self, level: float) -> None:
-        """Raise `Unsuited` if reading the coefficients at the nodes alone has cost the last round
-        more than this relative error.
-        """
-        if not self.aliased() <= level:
-            raise Unsuited
+    def aliased(self, found: Round) -> float:
+        """The relative error that the last round owes to seeing coefficients at the nodes alone."""
+        return self._aliasing.error(found.share * self.span, *self.around[:2])
 
     def created(self, found: Round, k: int) -> tuple[Array, Array]:
         """As `Step.created`, for the last round."""
-        norm, rest = self._size * self.scale, self.equation.nonlinear
+        norm, rest = train.norm(found.cores) or self.scale, self.equation.nonlinear
         waves, squares = self._aliasing.beyond(k, norm)
         if rest is not None:
-            count = min(len(waves), rest.grid.shape[k] // 2 + 1)
-            squares[:count] += rest.beyond(weigh(found.cores, rest.grid, -0.5), k, count) / norm**2
+            squares += rest.beyond(found.cores, k, len(waves)) / norm**2
         return waves, squares

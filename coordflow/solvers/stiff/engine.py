@@ -237,11 +237,7 @@ class StiffEngine(Engine):
                 return None
             if found.space_error <= allowed:
                 if isinstance(step, NodalStep):
-                    tops = (
-                        room.Crowding.of(Profile(a, s[None])).top
-                        for a, s in zip(grid.axes, found.spreads)
-                    )
-                    step.require_resolved(max(levels.top, *tops))
+                    self.kinds.require_resolved(step, found, levels.top)
                 effort = allowed, count, exact, work, self._absorbed(step, found, grid)
                 may_end = exact and isinstance(step, NodalStep)
                 return _Result(

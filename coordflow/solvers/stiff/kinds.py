@@ -16,19 +16,21 @@ from coordflow.errors import limits
 from coordflow.fields.access import cores_of, resampled, schmidt_of
 from coordflow.fields.axes import FourierAxis
 from coordflow.fields.grid import Grid, weigh
+from coordflow.fields.resolution import Profile
 from coordflow.galerkin import leaks, local
 from coordflow.galerkin.discrete import FEW_AXES, Discretised, Stage
 from coordflow.galerkin.many.sweep import Conditions, TrainStep
-from coordflow.galerkin.nodal import step as nodal
+from coordflow.galerkin.nodal import costs
 from coordflow.galerkin.nodal.equation import DECAY
 from coordflow.galerkin.nodal.groups import Unsuited
 from coordflow.galerkin.nodal.step import NodalStep, Surroundings
-from coordflow.galerkin.step import Step
+from coordflow.galerkin.step import Round, Step
 from coordflow.kernels.cores import Cores
 from coordflow.kernels.linalg import leading, unfolded
 from coordflow.kernels.radau import Tableau
 from coordflow.solvers.stiff.equation import RunEquation
 from coordflow.solvers.stiff.periods import Periods
+from coordflow.solvers.stiff.room import Crowding
 
 AnyStep = Step | TrainStep | NodalStep
 #: The operations of a step, for a number of products.
@@ -74,7 +76,7 @@ class Kinds:
         self.equation, self.state, self._pulse = equation, equation.state, pulse
         self._periods = periods
         #: The step of the run in which the bases last outgrew the array's cost, and the first in
-        #: which the array may be tried again after it has been unsuited.
+        #: which the array may be tried again after its nodes have missed too much.
         self._outgrown, self._retry = -1, 0
         #: Whether the last step hardly changed the solution's shape.
         self.settled = False
@@ -101,6 +103,16 @@ class Kinds:
         asked = Conditions(self.equation.settings.max_rank, bool(state.guards.mass), self._pulse)
         return TrainStep(parts, *given, asked)
 
+    def require_resolved(self, step: NodalStep, found: Round, level: float) -> None:
+        """Raise `Unsuited` if the nodes miss more of the coefficients than this `level`, and than
+        the grid does of the solution. Then the array rests for as many steps as have been taken.
+        """
+        pairs = zip(step.equation.grid.axes, found.spreads, strict=True)
+        tops = (Crowding.of(Profile(axis, spread[None])).top for axis, spread in pairs)
+        if not step.aliased(found) <= max(level, *tops):
+            self._retry = 2 * self.state.steps + 1
+            raise Unsuited
+
     def _has_array(self, task: Task) -> bool:
         """Whether the step could be taken on the array at all."""
         grid = task.grid
@@ -117,7 +129,7 @@ class Kinds:
 
     def rate(self, task: Task, around: Surroundings) -> float:
         """As `Step.rate`."""
-        if self._has_array(task) and nodal.product_cost(task.grid.shape) < _ASSEMBLY / 10:
+        if self._has_array(task) and costs.product(task.grid.shape) < _ASSEMBLY / 10:
             try:
                 return self._on_array(task, around).rate()
             except Unsuited:
@@ -149,7 +161,6 @@ class Kinds:
                 yield lambda: self.compressed(task, race.toll)
                 self._outgrown = steps
             yield lambda: race.array
-            self._retry = 2 * steps + 1
         yield lambda: self.compressed(task)
 
 
@@ -161,22 +172,25 @@ class _Race:
         bands = np.array([axis.bandwidth for axis in task.grid.axes])
         rate = float(bands @ (around.speed + around.diffusion * bands / DECAY))
         #: The products that the rates at the solution's centre would take.
-        self._fewest = task.work(nodal.products(task.span, rate))
+        self._fewest = task.work(costs.products(task.span, rate))
 
     @cached_property
     def array(self) -> NodalStep:
         return self._make()
 
     def array_beats(self, cost: Cost, unslowed: bool = False) -> bool:
-        """It is not even built if it loses with the fewest products, where it does best."""
-        each = nodal.product_cost(self.task.grid.shape, self.task.method is None)
-        if self._fewest * each >= cost(self._fewest):
+        """It is not even built if it loses both with the fewest products and with very many."""
+        task, on_array = (
+            self.task,
+            partial(costs.solve, self.task.grid.shape, exact=self.task.method is None),
+        )
+        if on_array(self._fewest) >= cost(self._fewest) and on_array(math.inf) >= cost(math.inf):
             return False
         try:
-            own, whole = map(self.task.work, self.array.products())
+            own, whole = task.work(self.array.products), task.work(self.array.unslowed)
         except Unsuited:
             return False
-        return own * each < cost(whole if unslowed else own)
+        return on_array(own) < cost(whole if unslowed else own)
 
     def toll(self, operator: local.Operator, direct: bool) -> None:
         """Give up the bases once the rounds to come would cost more than the array."""

@@ -1,0 +1,67 @@
+"""Finite differences on the same nodes: a sparse matrix, whose inverse preconditions long steps."""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections import defaultdict
+from collections.abc import Iterator
+from functools import reduce
+
+import numpy as np
+import scipy
+
+from coordflow.galerkin.nodal.equation import NodalEquation
+from coordflow.galerkin.nodal.groups import Orders
+from coordflow.kernels.krylov import Product
+from coordflow.kernels.linalg import Array
+
+_SECOND, _CENTRAL = [1.0, -2.0, 1.0], [-0.5, 0.0, 0.5]
+_FORWARD, _BACKWARD = [0.0, -1.0, 1.0], [-1.0, 1.0, 0.0]
+# Pivots stay on the diagonal unless they are smaller than this share of their column's largest.
+_PIVOTING = 0.01
+
+
+def _taps(
+    own: tuple[int, ...], other: tuple[int, ...], side: list[float], cells: list[float]
+) -> Iterator[tuple[Array, float]]:
+    """The offsets and the weights of the `own` derivatives. An odd one is taken to one `side` if
+    the `other` derivatives have one too, so that the pair sees the shortest wave.
+    """
+    lines = []
+    for k, cell in enumerate(cells):
+        pairs, odd = divmod(own.count(k), 2)
+        parts = [_SECOND] * pairs + [side if other.count(k) % 2 else _CENTRAL] * odd
+        weights = reduce(np.convolve, parts, np.ones(1)) / cell ** own.count(k)
+        lines.append([(j - len(parts), weight) for j, weight in enumerate(weights) if weight])
+    for choice in itertools.product(*lines):
+        yield np.array([j for j, _ in choice]), math.prod(weight for _, weight in choice)
+
+
+def _terms(equation: NodalEquation, cells: list[float]) -> Iterator[tuple[Orders, Array]]:
+    """The terms, and the diffusion that turns central differences upwind where the flow is fast."""
+    yield from ((orders, values[0]) for orders, values in equation.groups.items())
+    yield Orders(), -equation.seam_loss[0]
+    for k, (cell, own) in enumerate(zip(cells, equation.diffusions, strict=True)):
+        yield Orders((k, k)), np.hypot(equation.speeds[k] * cell / 2, own) - own
+
+
+def resolvent(equation: NodalEquation, factors: Array, z: float) -> Product:
+    """Roughly ``(1 - z A)⁻¹``, where A is the equation after these `factors` at the nodes."""
+    shape, axes = equation.grid.shape, [*range(equation.grid.ndim)]
+    cells = [float(axis.weights[0]) for axis in equation.grid.axes]
+    bands: dict[tuple[int, ...], Array] = defaultdict(lambda: np.zeros(shape))
+    for (outer, inner), values in _terms(equation, cells):
+        for near, weight in _taps(outer, inner, _FORWARD, cells):
+            moved = weight * np.roll(np.broadcast_to(values, shape), (-near).tolist(), axes)
+            for far, factor in _taps(inner, outer, _BACKWARD, cells):
+                bands[tuple(near + far)] += factor * moved
+    nodes = np.arange(len(factors))
+    columns = np.ravel(
+        [nodes, *(np.roll(nodes.reshape(shape), np.negative(j), axes).ravel() for j in bands)]
+    )
+    entries = np.ravel([*bands.values()]) * factors[columns[len(nodes) :]]
+    matrix = scipy.sparse.csc_matrix(
+        (np.append(np.ones(len(nodes)), -z * entries), (np.tile(nodes, len(bands) + 1), columns))
+    )
+    return scipy.sparse.linalg.splu(matrix, "MMD_AT_PLUS_A", _PIVOTING).solve
