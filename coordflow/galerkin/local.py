@@ -28,6 +28,8 @@ _PATIENCE = 20
 # Between walls the stiffness grows with the fourth power of the points. Preconditioned solves do
 # not feel it, and cost as much as this many cycles of plain products.
 _PRECONDITIONED_CYCLES = 8
+# Steps ask a solve for at most this share of the error that they are allowed.
+_SOLVED = 0.1
 
 
 def _direct_cost(size: float) -> float:
@@ -71,7 +73,7 @@ class Operator(Protocol):
 
     def dense(self, stage: int = 0) -> Array: ...
 
-    def at(self, stages: int | slice) -> Callable[[Array], Array]: ...
+    def at(self, stages: int | slice, single: bool = False) -> Callable[[Array], Array]: ...
 
     def mean_field(self, core: Array) -> list[Array]: ...
 
@@ -209,7 +211,12 @@ class LocalEquation(NamedTuple):
         source, size = 0.0 if self.source is None else self.source[0], operator.size
         cycles = _direct_cost(size) / (40 * (operator.cost + 400 * size + PRODUCT_OVERHEAD))
         task = start, source, span, stops, atol
-        polynomial = partial(krylov.polynomial_flow, operator.at(0), *task, averaged=averaged)
+        # Between walls, the stiffest modes would magnify the roundoff of float32.
+        rough = not self.walled and atol > _SOLVED * krylov.SINGLE * length(start)
+        single = operator.at(0, single=True) if rough else None
+        polynomial = partial(
+            krylov.polynomial_flow, operator.at(0), *task, averaged=averaged, single=single
+        )
         states, several = None, size > max(operator.shape)
         if self.walled and several and cycles > _PRECONDITIONED_CYCLES:
             states = polynomial(_PRECONDITIONED_CYCLES)
@@ -227,6 +234,9 @@ class LocalEquation(NamedTuple):
                 states = polynomial(_PATIENCE * cycles)
         if states is None:
             return None
+        if rough and self.invariant is not None:
+            unit = self.invariant / length(self.invariant)
+            states = states - np.outer((states - start) @ unit, unit)
         states = states.reshape(-1, *operator.shape)
         return Path(states[: len(stops)], mean=states[-1] if averaged else None)
 

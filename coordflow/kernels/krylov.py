@@ -14,6 +14,8 @@ from coordflow.kernels.linalg import Array, length
 
 Product = Callable[[Array], Array]
 
+#: Products in float32 are twice as fast, and leave a flow an error of up to this share.
+SINGLE = 5e-7
 # A cycle is tested for convergence at these sizes, and restarts after the last. Beyond it,
 # orthogonalisation costs more than a longer cycle gains.
 _POLYNOMIAL_SIZES = (6, 18, 40)
@@ -182,17 +184,21 @@ def polynomial_flow(
     atol: float,
     cycles: float = math.inf,
     averaged: bool = False,
+    single: Product | None = None,
 ) -> Array | None:
     """The states at the shares `stops` of `span`, which are dyadic fractions that rise to 1.
     If `averaged`, their mean over the span follows them.
 
     None as soon as it is clear that more than `cycles` restarts would be needed. Only changes of
     the state are approximated, so a steady state and every linear invariant are kept exactly.
+    With a `single` product in float32, changes err by up to `SINGLE` of their size.
     """
     states: list[Array] = []
     now, reach, state, mean = 0.0, 1.0, start, np.zeros(len(start) * averaged)
     while now < 1:
-        made = cycle(product, product(state) + source, span, now, stops[len(states) :], atol, reach)
+        slope, ahead = product(state) + source, stops[len(states) :]
+        slope = slope if single is None else slope.astype(np.float32)
+        made = cycle(single or product, slope, span, now, ahead, atol, reach)
         if averaged:
             mean += (made.reached - now) * state + made.integral(now)
         *found, state = state + made.changes()

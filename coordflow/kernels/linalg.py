@@ -18,6 +18,8 @@ Indices = NDArray[np.intp]
 _BLOCKED_QR = 20_000
 # A Gram matrix is quicker to decompose, and shows singular values down to this share of the norm.
 _SQUARED = 1e-6
+# Its root errs by this share of the norm.
+_ROOT = 5e-8
 
 
 @lru_cache(maxsize=512)
@@ -57,8 +59,13 @@ def unfolded(states: Array, k: int) -> Array:
     return np.moveaxis(states, k, 0).reshape(states.shape[k], -1)
 
 
-def narrowed(columns: Array) -> Array:
-    """At most as many columns as rows, with the same sum of outer products."""
+def narrowed(columns: Array, tol: float = 0.0) -> Array:
+    """At most as many columns as rows, with the same sum of outer products. They may err by the
+    share `tol` of the norm.
+    """
+    if tol > _ROOT and columns.size > _BLOCKED_QR:
+        squares, vectors = np.linalg.eigh(columns @ columns.T)
+        return vectors * np.sqrt(squares.clip(0))
     return r_factor(columns.T).T if columns.shape[1] > len(columns) else columns
 
 

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -117,29 +116,37 @@ class Side(NamedTuple):
 
 
 class Stagewise:
-    """The local operator of each stage, with products in `single` precision on request."""
+    """The local operator of each stage. Products at several stages may be in `single` precision."""
 
     def __init__(self, left: Side, site: Site, right: Side, single: bool) -> None:
         pairs = enumerate(zip(left.operators, right.operators, strict=True))
         self._each = [LocalOperator(a[None], site.middle(s), b[None]) for s, (a, b) in pairs]
         first, self.stages = self._each[0], len(self._each)
         self.shape, self.size, self.cost = first.shape, first.size, first.cost
-        self._plain = [operator.at(0, single) for operator in self._each]
+        self.single = single
         #: The operations spent on products so far.
         self.work = 0.0
 
     def dense(self, stage: int = 0) -> Array:
         return self._each[stage].dense()
 
-    def _product(self, stage: int, core: Array) -> Array:
-        self.work += self.cost
-        return self._plain[stage](core)
+    def _counted(self, stage: int, single: bool) -> Callable[[Array], Array]:
+        product = self._each[stage].at(0, single)
 
-    def at(self, stages: int | slice) -> Callable[[Array], Array]:
+        def counted(core: Array) -> Array:
+            self.work += self.cost
+            return product(core)
+
+        return counted
+
+    def at(self, stages: int | slice, single: bool = False) -> Callable[[Array], Array]:
         """The product at one stage, or with one row for each of several."""
         if isinstance(stages, int):
-            return partial(self._product, stages)
-        return lambda rows: np.array([*map(self._product, range(self.stages)[stages], rows)])
+            return self._counted(stages, single)
+        each = [self._counted(stage, self.single) for stage in range(self.stages)[stages]]
+        return lambda rows: np.array(
+            [product(row) for product, row in zip(each, rows, strict=True)]
+        )
 
     def mean_field(self, core: Array) -> list[Array]:
         return self._each[-1].mean_field(core)

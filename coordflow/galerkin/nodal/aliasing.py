@@ -11,6 +11,7 @@ import numpy as np
 
 from coordflow.fields import expressions as ex
 from coordflow.fields.expressions import Node
+from coordflow.fields.grid import Grid
 from coordflow.fields.tabulate import is_polynomial
 from coordflow.galerkin.nodal.equation import NodalEquation
 from coordflow.galerkin.nonlinear import along
@@ -32,10 +33,10 @@ def source(equation: NodalEquation) -> Array | None:
     return None if fine is None else _each((b.values(0).T for b in equation.bases), fine)
 
 
-def is_curved(node: Node, equation: NodalEquation) -> bool:
+def is_curved(node: Node, grid: Grid) -> bool:
     """Whether a weight may have detail of its own, as all but polynomials of open axes do."""
-    wraps = [k for k, periodic in enumerate(equation.grid.periodic) if periodic]
-    return not is_polynomial(node) or bool({*wraps} & {*ex.variables(node, equation.grid.ndim)})
+    wraps = [k for k, periodic in enumerate(grid.periodic) if periodic]
+    return not is_polynomial(node) or bool({*wraps} & {*ex.variables(node, grid.ndim)})
 
 
 class Aliasing:
@@ -46,7 +47,9 @@ class Aliasing:
         stages, self._curved = list(states), {}
         for orders, shares in equation.shares.items():
             used = ((key, factors[stages]) for key, factors in shares.items())
-            if curved := {key: f for key, f in used if f.any() and is_curved(key[0], equation)}:
+            if curved := {
+                key: f for key, f in used if f.any() and is_curved(key[0], equation.grid)
+            }:
                 self._curved[orders] = curved
 
     @cached_property

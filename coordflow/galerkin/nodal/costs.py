@@ -16,6 +16,8 @@ _LEAST_PRODUCTS, _PER_RADIAN = 15, 0.7
 # A step by shift and invert costs as much as the first of these numbers of products. Long steps
 # take half the products that their rates suggest, so it pays from the second on.
 _INVERTED, _WORTH_INVERTING = 1500, 3000
+# The operations for each node of the grid, and of the quadrature.
+_LOOKING, _QUADRATURE = 1e4, 8e3
 
 Rate = TypeVar("Rate", float, Array)
 
@@ -30,6 +32,11 @@ def product(shape: Sequence[int], exact: bool = True) -> float:
     much again.
     """
     return math.prod(shape) * (5 * sum(shape) + 400) * (2 - exact) + 2 * PRODUCT_OVERHEAD
+
+
+def beside(shape: Sequence[int], curved: bool) -> float:
+    """What a step spends on looking at its states, and on the quadrature of `curved` coefficients."""
+    return math.prod(shape) * (_LOOKING + curved * 2 ** len(shape) * _QUADRATURE)
 
 
 def inverts(shape: Sequence[int], count: float) -> bool:

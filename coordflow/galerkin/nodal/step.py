@@ -28,8 +28,6 @@ _INNER, _SLOWED = 0.1, 0.5
 _AHEAD = 0.3
 # A step in cycles of products may end at any of these shares of its length.
 _EXITS = tuple(j / 8 for j in range(1, 9))
-# Products in float32 are twice as fast, and leave a step an error of up to this.
-_SINGLE = 5e-7
 
 
 class Surroundings(NamedTuple):
@@ -40,10 +38,6 @@ class Surroundings(NamedTuple):
     diffusion: Array
     #: Whether the grid holds a state with these `Round.ends`.
     holds: Callable[[list[Array]], bool]
-
-
-def _spreads(state: Array, size: float = 1.0) -> list[Array]:
-    return [narrowed(unfolded(state, k)) / size for k in range(state.ndim)]
 
 
 class NodalStep:
@@ -114,6 +108,10 @@ class NodalStep:
             changes = changes - changes.mean(axis=1, dtype=float, keepdims=True)
         return state + changes
 
+    def _spreads(self, state: Array, size: float = 1.0) -> list[Array]:
+        rows = (unfolded(state, k) for k in range(state.ndim))
+        return [narrowed(each, _INNER * self.allowed) / size for each in rows]
+
     def rate(self) -> float:
         """As `Step.rate`."""
         slope = self._linear(0)(self.start) + self._rest(self.start, 0)
@@ -122,7 +120,10 @@ class NodalStep:
     def _cycles(self) -> Iterator[tuple[Array, float]]:
         """The state at each exit, and the error that slowing has made by then."""
         now, reach, state, slowed, ahead, made_for = 0.0, 1.0, self.start, 0.0, _EXITS, None
-        kind, atol = np.float32 if self.allowed > _SINGLE else np.float64, _INNER * self.allowed
+        kind, atol = (
+            np.float32 if self.allowed > krylov.SINGLE else np.float64,
+            _INNER * self.allowed,
+        )
         while now < 1:
             if made_for != self.limit:
                 made_for, exact, quick = self.limit, self._linear(0), self._linear(0, kind)
@@ -144,7 +145,7 @@ class NodalStep:
         error = 0.0
         looking = self.products * costs.product(self.shape) > costs.STEP
         for state, slowed in self._cycles():
-            if looking and not self.around.holds(ahead := _spreads(state.reshape(self.shape))):
+            if looking and not self.around.holds(ahead := self._spreads(state.reshape(self.shape))):
                 if states:
                     found = self._round(states, error, share=_EXITS[len(states) - 1], every=2)
                     # What did not fit shows best what the next step needs.
@@ -211,7 +212,7 @@ class NodalStep:
             np.maximum(norms, 1e-3 * norms.max() or 1.0),
             range(last % every, last + 1, every),
         )
-        spreads = {i: _spreads(states[i], sizes[i]) for i in {*seen, middle}}
+        spreads = {i: self._spreads(states[i], sizes[i]) for i in {*seen, middle}}
         checked = {0: states.mean(axis=0)}
         if len(self.equation.stages) > 1:
             checked = {i + 1: states[i] for i in (middle, last)}

@@ -21,6 +21,7 @@ from coordflow.galerkin import leaks, local
 from coordflow.galerkin.discrete import FEW_AXES, Discretised, Stage
 from coordflow.galerkin.many.sweep import Conditions, TrainStep
 from coordflow.galerkin.nodal import costs
+from coordflow.galerkin.nodal.aliasing import is_curved
 from coordflow.galerkin.nodal.equation import DECAY
 from coordflow.galerkin.nodal.groups import Unsuited
 from coordflow.galerkin.nodal.step import NodalStep, Surroundings
@@ -45,7 +46,7 @@ _ASSEMBLY = 5e8
 _OPERATOR_RANK, _GAINED = 5, (0.3, 6)
 # Bases grow from round to round, so all rounds cost this many times the first; or the second many,
 # as do those that are left after any round, if the solution has settled.
-_ROUNDS, _ROUNDS_LEFT = 5, 1.5
+_ROUNDS, _ROUNDS_LEFT = 3, 1.5
 # A step on the array holds about so many copies of it for each stage.
 _COPIES = 80
 
@@ -75,9 +76,8 @@ class Kinds:
     ) -> None:
         self.equation, self.state, self._pulse = equation, equation.state, pulse
         self._periods = periods
-        #: The step of the run in which the bases last outgrew the array's cost, and the first in
-        #: which the array may be tried again after its nodes have missed too much.
-        self._outgrown, self._retry = -1, 0
+        #: The first step in which the array may be tried again, after its nodes missed too much.
+        self._retry = 0
         #: Whether the last step hardly changed the solution's shape.
         self.settled = False
 
@@ -153,13 +153,9 @@ class Kinds:
     def candidates(self, task: Task, around: Surroundings) -> Iterator[Callable[[], AnyStep]]:
         """Makers of steps, the most promising first. All but the last may prove `Unsuited`."""
         if self._has_array(task):
-            race, steps = (
-                _Race(task, around, lambda: self._on_array(task, around)),
-                self.state.steps,
-            )
-            if self._outgrown != steps and not race.array_beats(self._expected(task)):
+            race = _Race(task, around, lambda: self._on_array(task, around))
+            if not race.array_beats(self._expected(task)):
                 yield lambda: self.compressed(task, race.toll)
-                self._outgrown = steps
             yield lambda: race.array
         yield lambda: self.compressed(task)
 
@@ -169,6 +165,8 @@ class _Race:
 
     def __init__(self, task: Task, around: Surroundings, make: Callable[[], NodalStep]) -> None:
         self.task, self._make = task, make
+        weights = {weight for stage in task.stages for weight in stage.terms.weights}
+        self._beside = costs.beside(task.grid.shape, any(is_curved(w, task.grid) for w in weights))
         bands = np.array([axis.bandwidth for axis in task.grid.axes])
         rate = float(bands @ (around.speed + around.diffusion * bands / DECAY))
         #: The products that the rates at the solution's centre would take.
@@ -178,12 +176,13 @@ class _Race:
     def array(self) -> NodalStep:
         return self._make()
 
+    def _array_cost(self, products: float) -> float:
+        task = self.task
+        return self._beside + costs.solve(task.grid.shape, products, task.method is None)
+
     def array_beats(self, cost: Cost, unslowed: bool = False) -> bool:
         """It is not even built if it loses both with the fewest products and with very many."""
-        task, on_array = (
-            self.task,
-            partial(costs.solve, self.task.grid.shape, exact=self.task.method is None),
-        )
+        task, on_array = self.task, self._array_cost
         if on_array(self._fewest) >= cost(self._fewest) and on_array(math.inf) >= cost(math.inf):
             return False
         try:
