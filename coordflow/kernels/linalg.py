@@ -20,6 +20,8 @@ _BLOCKED_QR = 20_000
 _SQUARED = 1e-6
 # Its root errs by this share of the norm.
 _ROOT = 5e-8
+# Above this size it pays to drop its slight part first, by Cholesky's method with pivots.
+_PIVOTED = 48
 
 
 @lru_cache(maxsize=512)
@@ -110,15 +112,30 @@ def chop(values: Array, allowed: float, max_rank: int | None = None) -> int:
     return rank if max_rank is None else min(rank, max_rank)
 
 
+def _eigenvectors(gram: Array, slight: float) -> tuple[Array, Array]:
+    """Eigenvectors of any length, and the roots of their values in descending order. Those
+    whose roots have a norm below `slight` may be left out, and then that norm comes last.
+    """
+    if len(gram) <= _PIVOTED:
+        squares, vectors = np.linalg.eigh(gram)
+        return vectors[:, ::-1], np.sqrt(squares[::-1].clip(0))
+    factor, order, rank, _ = scipy.linalg.lapack.dpstrf(gram, slight**2 / len(gram))
+    root = np.empty((len(gram), max(rank, 1)))
+    root[order - 1] = np.triu(factor[: root.shape[1]]).T
+    squares, vectors = np.linalg.eigh(root.T @ root)
+    rest = np.trace(gram) - squares.sum()
+    return root @ vectors[:, ::-1], np.sqrt(np.append(squares[::-1], rest).clip(0))
+
+
 def leading(columns: Array, allowed: float, most: int | None = None) -> tuple[Array, float]:
     """The directions that hold the columns to within `allowed`, and the size of what is left."""
     if allowed > _SQUARED * length(columns):
         wide = len(columns) <= columns.shape[1]
-        squares, vectors = np.linalg.eigh(columns @ columns.T if wide else columns.T @ columns)
-        values = np.sqrt(squares[::-1].clip(0))
-        rank = chop(values, allowed, most)
-        vectors = vectors[:, : -rank - 1 : -1]
-        return (vectors.copy() if wide else qr(columns @ vectors)[0]), length(values[rank:])
+        gram = columns @ columns.T if wide else columns.T @ columns
+        vectors, values = _eigenvectors(gram, allowed / 3)
+        rank = min(chop(values, allowed, most), vectors.shape[1])
+        vectors = vectors[:, :rank]
+        return qr(vectors if wide else columns @ vectors)[0], length(values[rank:])
     vectors, values = left_singular(columns)
     rank = chop(values, max(allowed, 1e-15 * values[0]), most)
     return vectors[:, :rank], length(values[rank:])

@@ -59,16 +59,21 @@ def _moment_weights(axis: Axis, exact: bool) -> list[Array]:
     return [axis.weights, weights * y @ matrix, weights * y**2 @ matrix]
 
 
-def moments(field: FTTField) -> tuple[Array, Array]:
-    """The mean and covariance of the normalised field, in one sweep."""
-    d, mass, right = field.ndim, require_mass(field), _right_integrals(field)
+def moments(field: FTTField, like: FTTField | None = None) -> tuple[Array, Array]:
+    """The mean and covariance of the normalised field, in one sweep.
+
+    A field that is `like` it, on the same grid, may stand in to tell that it is a density.
+    """
+    like = field if like is None else like
+    require_mass(like)
+    d, mass, right = field.ndim, field.integrate(), _right_integrals(field)
     middle = np.array([axis.middle for axis in field.grid.axes])
     first, second = np.zeros(d), np.zeros((d, d))
     # Row 0 has no factor so far; row 1 + i has the factor y_i.
     left = np.ones((1, 1))
     for k, (core, axis) in enumerate(zip(field._cores, field.grid.axes, strict=True)):
         ends = np.abs(core[:, [0, -1]]).max() > 1e-9 * np.abs(core).max()
-        exact = axis.periodic or (ends and field._profiles[k].face > 1e-3)
+        exact = axis.periodic or (ends and like._profiles[k].face > 1e-3)
         plain, once, twice = (weights @ core for weights in _moment_weights(axis, exact))
         closed = left @ once @ right[k + 1] / mass
         first[k], second[k, :k], second[:k, k] = closed[0], closed[1:], closed[1:]

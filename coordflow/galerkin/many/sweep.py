@@ -45,6 +45,8 @@ _PATH = 2
 _CORES_HELD = 60
 # Products in float32 are twice as fast, and err by this share of the operator's size.
 _SINGLE = 2e-7
+# A scalar product gives a distance quickly, and to a tenth of this.
+_BY_PRODUCT = 1e-6
 
 
 class Conditions(NamedTuple):
@@ -177,15 +179,16 @@ class TrainStep:
         site, shapes = place.site, _shapes(np.concatenate([start[None], path.states]))
         stride = stride_of(start, shapes[1:] if self.method else shapes[2::2])
         slope = site.vectors @ place.acted_on(site.watched[-1], shapes[-1])
-        roots = [narrowed(unfolded(shape, 1)) for shape in shapes]
-        spreads = [site.vectors @ root for root in roots[1:]]
-        kept, lost = leading(np.hstack(roots) / len(roots) ** 0.5, _FUNCTIONS * self.unit)
+        slight, halfway = _FUNCTIONS * self.unit, len(shapes) // 2
+        whole = narrowed(unfolded(shapes[1:], 2), slight / 10)
+        first, middle, end = (
+            narrowed(unfolded(shapes[i], 1), slight / 10) for i in (0, halfway, -1)
+        )
+        spreads = site.vectors @ whole, site.vectors @ middle, site.vectors @ end
+        kept, lost = leading(np.hstack([first, whole]) / len(shapes) ** 0.5, slight)
         site.use(site.vectors @ kept)
         error = (path.slow_error if self.rough else path.error) / (length(path.states[-1]) or 1.0)
-        middle = spreads[(len(spreads) - 1) // 2]
-        seen = _Seen(
-            lost, error / PESSIMISM, stride, np.hstack(spreads), middle, spreads[-1], slope
-        )
+        seen = _Seen(lost, error / PESSIMISM, stride, *spreads, slope)
         return kept.T @ path.states, kept.T @ shapes, seen
 
     def _arrive(self, i: int, left: Side, states: Array) -> tuple[Place, Array]:
@@ -318,9 +321,12 @@ class TrainStep:
         return waves, squares
 
     def _gap(self, now: Cores, before: Cores) -> float:
-        size = train.norm(now) or 1.0
-        factor = size / (train.norm(before) or 1.0) if self.conditions.rescaled else 1.0
-        return train.norm(train.add([now, train.scale(before, -factor)])) / size
+        size, other = (train.norm(cores) or 1.0 for cores in (now, before))
+        ratio = 1.0 if self.conditions.rescaled else other / size
+        if self.unit > _BY_PRODUCT:
+            cosine = train.dot(train.scale(now, 1 / size), train.scale(before, 1 / other))
+            return math.sqrt(max(1 + ratio**2 - 2 * ratio * cosine, 0.0))
+        return train.norm(train.add([now, train.scale(before, -ratio * size / other)])) / size
 
     def rounds(self) -> Iterator[Round]:
         """Ever better solutions. It ends if a local problem fails, as when the step is too long."""

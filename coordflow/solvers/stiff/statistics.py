@@ -36,10 +36,10 @@ class Summary(NamedTuple):
     marginals: list[Array]
 
     @classmethod
-    def of(cls, field: FTTField) -> Summary | None:
-        """None if the field is no density."""
+    def of(cls, field: FTTField, like: FTTField | None = None) -> Summary | None:
+        """None if the field is no density. For `like`, see `moments`."""
         try:
-            mean, covariance = moments(field)
+            mean, covariance = moments(field, like)
         except ValueError:
             return None
         marginals = marginal_values(field)
@@ -69,7 +69,9 @@ def harm(solved: FTTField, kept: FTTField, mass: float, crossings: float) -> flo
     is missing lay where the L² norm does not look, so it counts in full, unless diffusion has made
     up for it in several `crossings` of the solution.
     """
-    if (whole := Summary.of(solved)) is None or (rounded := Summary.of(kept)) is None:
+    # The solved field has the higher ranks, so its Schmidt form is spared.
+    like = kept if kept.grid == solved.grid else None
+    if (whole := Summary.of(solved, like)) is None or (rounded := Summary.of(kept)) is None:
         return 0.0
     lost = (
         abs(rounded.mass / whole.mass - 1) + abs(whole.mass / (mass or whole.mass) - 1) / crossings
