@@ -67,6 +67,19 @@ class Coefficients:
         faint, zero = (self.symbol(self.terms.nonlinear, value, 0.0) for value in (_FAINT, 0.0))
         return self._of_order(0)[0].sum(axis=1) + (faint - zero) / _FAINT
 
+    def compression(self, step: float) -> Array:
+        """``(m,)``: by how much faster the terms raise the values than the mass, as where a flow
+        converges. A black box is differentiated by differences of `step`.
+        """
+        total = np.zeros(len(self.points))
+        for term, factor in self.terms.linear.items():
+            if term.inner and not term.outer:
+                weight = term.weight
+                for direction in term.inner:
+                    weight = ex.derivative(weight, -np.array(direction), step)
+                total -= factor * self.values(weight)
+        return total
+
     def symbol(self, node: Node, u: float, slope: float) -> Array:
         """A tree with a number for u, and a product with `slope` for each derivative."""
         return self.values(_with_numbers(node, u, slope))

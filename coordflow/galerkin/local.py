@@ -43,7 +43,8 @@ def solve_cost(size: float, cost: float, products: float, direct: bool) -> float
     """
     iterated = products * (cost + 400 * size + PRODUCT_OVERHEAD)
     direct = direct and size <= _LARGEST_FACTORISED
-    return min(iterated, _direct_cost(size)) if direct else iterated
+    # A failed try at products comes first, and costs as much again.
+    return min(iterated, 2 * _direct_cost(size)) if direct else iterated
 
 
 class Path(NamedTuple):

@@ -16,6 +16,8 @@ _LEAST_PRODUCTS, _PER_RADIAN = 15, 0.7
 # A step by shift and invert costs as much as the first of these numbers of products. Long steps
 # take half the products that their rates suggest, so it pays from the second on.
 _INVERTED, _WORTH_INVERTING = 1500, 3000
+#: Where that fails, so many products cost as much as the largest dense factorisation.
+MOST_PRODUCTS = 5e4
 # The operations for each node of the grid, and of the quadrature.
 _LOOKING, _QUADRATURE = 1e4, 8e3
 

@@ -157,13 +157,12 @@ class NodalStep:
             states, error = [*states, state], slowed
         yield self._round(states, error, every=2)
 
-    def _inverted(self) -> Path:
-        """A step that would take too many products, by shift and invert."""
+    def _inverted(self) -> Path | None:
+        """A step that would take too many products, by shift and invert if that converges."""
         roughly = partial(stencil.resolvent, self.equation, self.slowing.factors(self.limit))
         task = self.start, self.pushes[0], self.span, STOPS, _INNER * self.allowed
-        if (states := krylov.preconditioned_flow(self._linear(0), roughly, *task)) is None:
-            raise Unsuited
-        return Path(self._moved(self.start, states - self.start))
+        states = krylov.preconditioned_flow(self._linear(0), roughly, *task)
+        return None if states is None else Path(self._moved(self.start, states - self.start))
 
     def _collocated(self, method: Tableau, guess: Array | None) -> Path | None:
         equation, start, pushes = self.equation, self.start, self.pushes
@@ -192,8 +191,13 @@ class NodalStep:
 
     def rounds(self) -> Iterator[Round]:
         """As `Step.rounds`."""
-        cycling = self.method is None and not costs.inverts(self.shape, self.products)
-        return self._in_cycles() if cycling else self._at_once()
+        inverts = costs.inverts(self.shape, self.products)
+        if self.method is not None or inverts:
+            yield from self._at_once()
+        if self.method is None:
+            if inverts and self.products > costs.MOST_PRODUCTS:
+                raise Unsuited
+            yield from self._in_cycles()
 
     def _round(
         self,

@@ -22,8 +22,9 @@ _SMALLEST = 3e-14
 # A step's share of tol follows its length, but is never above the first of these, nor below that of
 # one step in the second and those taken so far, whose sum grows only as a logarithm.
 _MOST_SHARE, _FEWEST_STEPS = 0.1, 10
-# The share of tol that may lie next to a face, or in the top modes.
-_EDGE = 0.3
+# The share of tol that may lie in the top modes. Next to a face it is less by the second factor,
+# since what a shrinking box cuts off carries mass, and collocation magnifies what lies at a seam.
+_EDGE, _AT_FACE = 0.3, 3
 # At any tol the faces stay below this, so that the result can be interpolated without ringing.
 _MOST_FACE = 5e-5
 # What leaks through a face or over a barrier adds up. So after this many times that diffusion takes
@@ -99,13 +100,12 @@ class Control:
         edge = max(_EDGE * tol / max(outlook.leaking * lasting / _MIXING_TIMES, 1), _SMALLEST * 10)
         allowed = max(min(tol * min(share, _MOST_SHARE), edge), _SMALLEST)
         noise = min(_NOISE_ROOM * state.box.noise, _MOST_NOISE)
+        face = max(edge / _AT_FACE, _SMALLEST * 10)
         if state.field.ndim > FEW_AXES:
-            allowed, edge = (
-                _LONG_TRAIN_SHARE * allowed,
-                max(edge / _LONG_TRAIN_EDGE, _SMALLEST * 10),
-            )
+            allowed = _LONG_TRAIN_SHARE * allowed
+            face = edge = max(edge / _LONG_TRAIN_EDGE, _SMALLEST * 10)
             noise = noise / state.field.ndim**0.5
-        return Accuracy(allowed, Levels(max(min(edge, _MOST_FACE), noise), max(edge, noise)))
+        return Accuracy(allowed, Levels(max(min(face, _MOST_FACE), noise), max(edge, noise)))
 
     def first_step(self, rate: float) -> float:
         state = self.state

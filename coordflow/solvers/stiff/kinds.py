@@ -39,7 +39,7 @@ Cost = Callable[[float], float]
 
 #: The error of a coefficient takes this share of what a step is allowed.
 COEFFICIENTS = 0.1
-# What it costs to assemble an operator for one frame and to find bases, in operations.
+# What it costs to assemble an operator and to find bases, in operations.
 _ASSEMBLY = 5e8
 # A first round is expected to have an operator of this rank. Its bases start with the state's own
 # functions, and gain the first of these times as many and the second more.
@@ -143,10 +143,10 @@ class Kinds:
         own = [leading(centre, task.allowed / 10 * form.norm)[0].shape[1] for centre in centres]
         sizes = np.minimum(np.array(own) * (1 + _GAINED[0]) + _GAINED[1], shape).tolist()
         per_entry = 2 * _OPERATOR_RANK * (sum(sizes) + (len(sizes) > 2) * _OPERATOR_RANK * sizes[1])
-        size, frames = math.prod(sizes), len({stage.frame for stage in task.stages})
+        size = math.prod(sizes)
         rounds = _ROUNDS_LEFT if self.settled else _ROUNDS
         return lambda products: (
-            frames * _ASSEMBLY
+            _ASSEMBLY
             + rounds * local.solve_cost(size, size * per_entry, products, task.method is None)
         )
 
@@ -154,7 +154,9 @@ class Kinds:
         """Makers of steps, the most promising first. All but the last may prove `Unsuited`."""
         if self._has_array(task):
             race = _Race(task, around, lambda: self._on_array(task, around))
-            if not race.array_beats(self._expected(task)):
+            # A frame moves to keep a Gaussian at rank 1, which the array's seams would spoil.
+            moving = task.stages[0].frame != task.stages[-1].frame
+            if moving or not race.array_beats(self._expected(task)):
                 yield lambda: self.compressed(task, race.toll)
             yield lambda: race.array
         yield lambda: self.compressed(task)
