@@ -26,7 +26,7 @@ _RATIONAL_SIZES = (4, 8, 13, 19, 26, 34, 44, 56, 70)
 _SHIFT = 1 / 20
 # An iterative solve has a relative error between these. With more, the stiffest modes could change
 # their sign. It gives up after so many products.
-_SOLVED, _ITERATIONS = (1e-13, 1e-7), 120
+_SOLVED, _ITERATIONS = (1e-13, 1e-7), 200
 # Snapshots are at most 2 to the power of minus this apart.
 _EVEN = 5
 # Taylor's series of degree 8 is exact in float64 up to this norm.
@@ -255,7 +255,10 @@ def preconditioned_flow(
     ``resolvent(z)`` applies roughly ``(1 - z A)⁻¹``, and takes A's stiffness with it.
     """
     shift, roughly = _SHIFT * span, resolvent(_SHIFT * span)
-    accuracy = np.clip(_SHIFT * atol / (length(start) or 1.0), *_SOLVED)
+    # The solves carry only the change, which is far smaller than a settled state.
+    slope = product(start) + source
+    change = min(span * length(roughly(slope)), length(start))
+    accuracy = np.clip(_SHIFT * atol / (change or 1.0), *_SOLVED)
 
     def solve(vector: Array) -> Array:
         target = roughly(vector)
@@ -266,7 +269,7 @@ def preconditioned_flow(
         return found
 
     try:
-        return _inverted_flow(solve, start, product(start) + source, span, stops, atol, averaged)
+        return _inverted_flow(solve, start, slope, span, stops, atol, averaged)
     except _Unsolved:
         return None
 

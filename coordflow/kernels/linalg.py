@@ -132,7 +132,7 @@ def leading(columns: Array, allowed: float, most: int | None = None) -> tuple[Ar
     if allowed > _SQUARED * length(columns):
         wide = len(columns) <= columns.shape[1]
         gram = columns @ columns.T if wide else columns.T @ columns
-        vectors, values = _eigenvectors(gram, allowed / 3)
+        vectors, values = _eigenvectors(gram, min(allowed, length(columns) / 3) / 3)
         rank = min(chop(values, allowed, most), vectors.shape[1])
         vectors = vectors[:, :rank]
         return qr(vectors if wide else columns @ vectors)[0], length(values[rank:])

@@ -136,3 +136,12 @@ def test_a_flow_gives_its_mean_over_the_span(kind):
     states = exact(matrix, start, source, 1.5)
     mean = np.linalg.solve(matrix, (states[-1] - start) / 1.5 - source)
     assert found == pytest.approx(np.array([*states, mean]), abs=1e-8)
+
+
+@pytest.mark.parametrize("span", [0.7, 30.0])
+def test_a_space_in_single_precision_errs_by_a_share_of_the_change_alone(span):
+    matrix, (change, _) = ring(60, 3.0, 5.0), vectors(60)
+    start = exact(matrix, np.ones(60), 0.0, 1e4)[-1] + 1e-4 * change
+    single = matrix.astype(np.float32).dot
+    found = polynomial(matrix, start, 0.0, span, STOPS, 1e-12, single=single)
+    assert np.abs(found - exact(matrix, start, 0.0, span)).max() < 1e-9

@@ -4,6 +4,7 @@ from scipy.linalg import lapack
 
 import coordflow as cf
 from coordflow.kernels import linalg
+from coordflow.kernels.linalg import leading, narrowed
 from coordflow.kernels.low_rank import factorise
 
 SIZES = [(1, 1), (9, 4), (4, 9), (2000, 21), (21, 2000), (180, 170)]
@@ -91,3 +92,39 @@ def test_factorise_meets_its_tolerance_at_nearly_the_best_rank(shape, tol, kind)
 def test_factorise_gives_up_far_above_its_cap():
     with pytest.raises(cf.CoordflowError, match="rank above the limit"):
         factorise(np.random.default_rng(0).standard_normal((300, 300)), 1e-6, 5, 20)
+
+
+def graded(rows, columns):
+    rng, size = np.random.default_rng(0), min(rows, columns)
+    left, right = (np.linalg.qr(rng.normal(size=(n, size)))[0] for n in (rows, columns))
+    values = 0.7 ** np.arange(size)
+    return left * values @ right.T, values
+
+
+@pytest.mark.parametrize("shape", [(20, 35), (35, 20), (90, 300), (300, 90)])
+@pytest.mark.parametrize("allowed", [10.0, 1e-2, 1e-5, 1e-9])
+def test_leading_directions_are_few_and_leave_what_they_say(shape, allowed):
+    matrix, values = graded(*shape)
+    basis, left = leading(matrix, allowed)
+    fewest = max(np.count_nonzero(np.sqrt(np.cumsum(values[::-1] ** 2)) > allowed), 1)
+    assert fewest <= basis.shape[1] <= fewest + 1
+    assert basis.T @ basis == pytest.approx(np.eye(basis.shape[1]), abs=1e-12)
+    true = np.linalg.norm(matrix - basis @ (basis.T @ matrix))
+    assert true <= allowed
+    assert left == pytest.approx(true, rel=0.05, abs=1e-14)
+
+
+def test_leading_directions_obey_a_cap():
+    matrix, values = graded(90, 300)
+    basis, left = leading(matrix, 1e-5, 7)
+    assert basis.shape[1] == 7
+    assert left == pytest.approx(np.linalg.norm(values[7:]), rel=1e-6)
+
+
+@pytest.mark.parametrize("tol", [0.0, 1e-7])
+def test_narrowed_columns_keep_the_size_in_every_direction(tol):
+    matrix = graded(90, 400)[0]
+    found, directions = narrowed(matrix, tol), np.linalg.svd(matrix)[0].T
+    sizes = [np.linalg.norm(directions @ each, axis=1) for each in (found, matrix)]
+    assert found.shape == (90, 90)
+    assert np.abs(sizes[0] - sizes[1]).max() < max(tol, 1e-14)

@@ -37,7 +37,7 @@ def product(shape: Sequence[int], exact: bool = True) -> float:
 
 
 def beside(shape: Sequence[int], curved: bool) -> float:
-    """What a step spends on looking at its states, and on the quadrature of `curved` coefficients."""
+    """What a step spends on its states, and on the quadrature of any `curved` coefficients."""
     return math.prod(shape) * (_LOOKING + curved * 2 ** len(shape) * _QUADRATURE)
 
 

@@ -237,7 +237,7 @@ class StiffEngine(Engine):
                 return None
             if found.space_error <= allowed:
                 if isinstance(step, NodalStep):
-                    self.kinds.require_resolved(step, found, levels.top)
+                    self.kinds.require_resolved(step, found, seen)
                 effort = allowed, count, exact, work, self._absorbed(step, found, grid)
                 may_end = exact and isinstance(step, NodalStep)
                 return _Result(

@@ -31,7 +31,7 @@ from coordflow.kernels.linalg import leading, unfolded
 from coordflow.kernels.radau import Tableau
 from coordflow.solvers.stiff.equation import RunEquation
 from coordflow.solvers.stiff.periods import Periods
-from coordflow.solvers.stiff.room import Crowding
+from coordflow.solvers.stiff.room import Crowding, Levels
 
 AnyStep = Step | TrainStep | NodalStep
 #: The operations of a step, for a number of products.
@@ -41,6 +41,8 @@ Cost = Callable[[float], float]
 COEFFICIENTS = 0.1
 # What it costs to assemble an operator and to find bases, in operations.
 _ASSEMBLY = 5e8
+# What the table of a curved coefficient adds, on two axes and on three.
+_TABLE = {2: 5e7, 3: 1e9}
 # A first round is expected to have an operator of this rank. Its bases start with the state's own
 # functions, and gain the first of these times as many and the second more.
 _OPERATOR_RANK, _GAINED = 5, (0.3, 6)
@@ -62,6 +64,12 @@ class Task(NamedTuple):
     grid: Grid
     start: Cores
     rough: bool
+
+    @property
+    def curved(self) -> int:
+        """How many of the coefficients and sources may have detail of their own."""
+        weights = {weight for stage in self.stages for weight in stage.terms.weights}
+        return sum(is_curved(weight, self.grid) for weight in weights)
 
     def work(self, products: float) -> float:
         """The products of the step, if that of an equation that stands still would take these."""
@@ -103,13 +111,15 @@ class Kinds:
         asked = Conditions(self.equation.settings.max_rank, bool(state.guards.mass), self._pulse)
         return TrainStep(parts, *given, asked)
 
-    def require_resolved(self, step: NodalStep, found: Round, level: float) -> None:
-        """Raise `Unsuited` if the nodes miss more of the coefficients than this `level`, and than
-        the grid does of the solution. Then the array rests for as many steps as have been taken.
+    def require_resolved(self, step: NodalStep, found: Round, levels: Levels) -> None:
+        """Raise `Unsuited` if the grid is too full and cannot grow, where collocation is unstable,
+        or if the nodes miss more of the coefficients than the grid may of the solution. The array
+        then rests for as many steps as have been taken.
         """
         pairs = zip(step.equation.grid.axes, found.spreads, strict=True)
-        tops = (Crowding.of(Profile(axis, spread[None])).top for axis, spread in pairs)
-        if not step.aliased(found) <= max(level, *tops):
+        zones = [Crowding.of(Profile(axis, spread[None])) for axis, spread in pairs]
+        level = max(levels.top, *(each.top for each in zones))
+        if any(each.overflows(levels) for each in zones) or not step.aliased(found) <= level:
             self._retry = 2 * self.state.steps + 1
             raise Unsuited
 
@@ -144,9 +154,11 @@ class Kinds:
         sizes = np.minimum(np.array(own) * (1 + _GAINED[0]) + _GAINED[1], shape).tolist()
         per_entry = 2 * _OPERATOR_RANK * (sum(sizes) + (len(sizes) > 2) * _OPERATOR_RANK * sizes[1])
         size = math.prod(sizes)
+        assembly = _ASSEMBLY + task.curved * _TABLE[len(shape)]
         rounds = _ROUNDS_LEFT if self.settled else _ROUNDS
         return lambda products: (
-            _ASSEMBLY
+            assembly
+            + rounds
             + rounds * local.solve_cost(size, size * per_entry, products, task.method is None)
         )
 
@@ -167,8 +179,7 @@ class _Race:
 
     def __init__(self, task: Task, around: Surroundings, make: Callable[[], NodalStep]) -> None:
         self.task, self._make = task, make
-        weights = {weight for stage in task.stages for weight in stage.terms.weights}
-        self._beside = costs.beside(task.grid.shape, any(is_curved(w, task.grid) for w in weights))
+        self._beside = costs.beside(task.grid.shape, task.curved > 0)
         bands = np.array([axis.bandwidth for axis in task.grid.axes])
         rate = float(bands @ (around.speed + around.diffusion * bands / DECAY))
         #: The products that the rates at the solution's centre would take.
