@@ -13,6 +13,7 @@ from coordflow.fields import expressions as ex
 from coordflow.fields.expressions import Node
 from coordflow.fields.grid import Grid
 from coordflow.fields.tabulate import is_polynomial
+from coordflow.galerkin.basis import Basis
 from coordflow.galerkin.nodal.equation import NodalEquation
 from coordflow.galerkin.nonlinear import along
 from coordflow.kernels.linalg import Array, length, unfolded
@@ -25,6 +26,13 @@ def _each(matrices: Iterable[Array | None], values: Array) -> Array:
         if matrix is not None:
             values = along(matrix, values, values.ndim - len(pairs) + k)
     return values
+
+
+def _linearly(basis: Basis) -> Array:
+    """Linear interpolation from the nodes to those of the quadrature."""
+    axis = basis.axis
+    gaps = np.abs(basis.fine.nodes[:, None] - axis.nodes)
+    return (1 - np.minimum(gaps, axis.length - gaps) / axis.weights).clip(0)
 
 
 def source(equation: NodalEquation) -> Array | None:
@@ -40,9 +48,13 @@ def is_curved(node: Node, grid: Grid) -> bool:
 
 
 class Aliasing:
-    """The slope that the curved coefficients give to some `states`, each at its own stage."""
+    """The slope that the curved coefficients give to some `states`, each at its own stage.
 
-    def __init__(self, equation: NodalEquation, states: dict[int, Array]) -> None:
+    The `factors` at the nodes weigh the coefficients, so that what slowing tames does not count.
+    """
+
+    def __init__(self, equation: NodalEquation, states: dict[int, Array], factors: Array) -> None:
+        self._factors = factors
         self.equation, self._states = equation, np.array([*states.values()]) / len(states) ** 0.5
         stages, self._curved = list(states), {}
         for orders, shares in equation.shares.items():
@@ -63,14 +75,15 @@ class Aliasing:
         for (outer, inner), shares in self._curved.items():
             flux = self.equation.fine.combined(shares) * fine[inner]
             fluxes[outer] = fluxes[outer] + flux if outer in fluxes else flux
-        return fluxes
+        factors = _each(map(_linearly, bases), self._factors) if fluxes else 1.0
+        return {outer: factors * flux for outer, flux in fluxes.items()}
 
     def _defect(self) -> Array:
         """The slope by the quadrature, less that by collocation."""
         equation, defect = self.equation, np.zeros_like(self._states)
         for (outer, inner), shares in self._curved.items():
             flux = equation.sampler.combined(shares) * self._derived(inner, self._states)
-            defect -= self._derived(outer, flux)
+            defect -= self._derived(outer, self._factors * flux)
         for outer, flux in self._fluxes.items():
             defect += _each((b.tests(outer.count(k)).T for k, b in enumerate(equation.bases)), flux)
         return defect

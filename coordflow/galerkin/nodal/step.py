@@ -220,10 +220,8 @@ class NodalStep:
         checked = {0: states.mean(axis=0)}
         if len(self.equation.stages) > 1:
             checked = {i + 1: states[i] for i in (middle, last)}
-        weights = self.slowing.factors(self.limit).reshape(self.shape) / size
-        self._aliasing = aliasing.Aliasing(
-            self.equation, {i: weights * u for i, u in checked.items()}
-        )
+        factors = self.slowing.factors(self.limit).reshape(self.shape)
+        self._aliasing = aliasing.Aliasing(self.equation, checked, factors / size)
         return Round(
             train.scale(tt_svd(states[-1], _INNER * self.allowed).cores, self.scale),
             slowed / size,
