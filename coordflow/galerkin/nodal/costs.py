@@ -13,11 +13,13 @@ from coordflow.kernels.linalg import Array
 STEP = 3e8
 # The products of a step: at least so many, and so many more for each radian of its fastest mode.
 _LEAST_PRODUCTS, _PER_RADIAN = 15, 0.7
-# A step by shift and invert costs as much as the first of these numbers of products. Long steps
-# take half the products that their rates suggest, so it pays from the second on.
-_INVERTED, _WORTH_INVERTING = 1500, 3000
+#: A step by shift and invert costs as much as the first of these numbers of products. Long steps
+#: take half the products that their rates suggest, so it pays from the second on.
+INVERTED, _WORTH_INVERTING = 1500, 3000
 #: Where that fails, so many products cost as much as the largest dense factorisation.
 MOST_PRODUCTS = 5e4
+# After a failure, it is tried again on a step that is so many times as long.
+_LONGER = 4
 # The operations for each node of the grid, and of the quadrature.
 _LOOKING, _QUADRATURE = 1e4, 8e3
 
@@ -41,13 +43,20 @@ def beside(shape: Sequence[int], curved: bool) -> float:
     return math.prod(shape) * (_LOOKING + curved * 2 ** len(shape) * _QUADRATURE)
 
 
-def inverts(shape: Sequence[int], count: float) -> bool:
-    """Whether an exact step of so many products is taken by shift and invert. On three axes the
-    sparse factors would fill in too far.
+class Inversion:
+    """What a run has learnt of shift and invert, which fails while the solution circles or travels
+    far. After a failure it waits for much longer steps.
     """
-    return len(shape) == 2 and count > _WORTH_INVERTING
 
+    def __init__(self) -> None:
+        self.failed_at = 0.0
 
-def solve(shape: Sequence[int], count: float, exact: bool) -> float:
-    """A step that would take so many products."""
-    return (_INVERTED if exact and inverts(shape, count) else count) * product(shape, exact)
+    def promises(self, span: float) -> bool:
+        return span > _LONGER * self.failed_at
+
+    def pays(self, shape: Sequence[int], span: float, count: float) -> bool:
+        """Whether to try it for an exact step on the array, in place of so many products. On three
+        axes the sparse factors would fill in too far.
+        """
+        wanted = count > MOST_PRODUCTS or (count > _WORTH_INVERTING and self.promises(span))
+        return len(shape) == 2 and wanted

@@ -8,7 +8,7 @@ from __future__ import annotations
 import math
 from collections import defaultdict
 from collections.abc import Callable, Sequence
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any
 
 import numpy as np
@@ -25,9 +25,10 @@ from coordflow.ridge.frame import Frame
 
 #: Decay takes so many times fewer products than an oscillation of the same rate.
 DECAY = 5
-# Aliasing can make the highest modes grow. So they decay at the mean rate at which the flow turns
-# them, unless diffusion does as much. Lower modes are spared by this power of the wavenumber.
-_VISCOSITY_POWER = 36
+# Aliasing can make the highest modes grow. So on each line of nodes they decay at this multiple of
+# the mean rate at which the flow turns them, unless diffusion does as much. Lower modes are spared
+# by this power of the wavenumber.
+_VISCOSITY, _VISCOSITY_POWER = 3, 36
 
 
 def _action(matrix: Array, k: int, shape: Sequence[int], kind: Any) -> Callable[[Array], Array]:
@@ -43,6 +44,13 @@ def _action(matrix: Array, k: int, shape: Sequence[int], kind: Any) -> Callable[
         return matrix.__matmul__
     matrix = matrix[..., None, :, :]
     return lambda u: (matrix @ u.reshape(*u.shape[: len(lead)], -1, n, after)).reshape(u.shape)
+
+
+@lru_cache(maxsize=48)
+def _damping(size: int) -> Array:
+    """The matrix under which the highest mode decays at a rate of about 1, and few others do."""
+    column = np.fft.irfft(-((np.arange(size // 2 + 1) / (size / 2)) ** _VISCOSITY_POWER), size)
+    return column[np.subtract.outer(*[np.arange(size)] * 2)]
 
 
 class NodalEquation:
@@ -117,14 +125,19 @@ class NodalEquation:
                 for orders, values in self.groups.items()
                 if self._along_one(orders) and orders.axes[0] == k
             ]
-            band = axis.bandwidth
-            rate = self.speeds[k].mean() * band - self.diffusions[k] * band**2
-            if rate > 0:
-                decay = rate * (np.arange(axis.size // 2 + 1) / (axis.size / 2)) ** _VISCOSITY_POWER
-                column = np.fft.irfft(-decay, axis.size)
-                parts.append(column[np.subtract.outer(*[np.arange(axis.size)] * 2)][None])
             matrices.append(sum(parts[1:], parts[0]) if parts else None)
         return matrices
+
+    @cached_property
+    def viscosities(self) -> dict[int, Array]:
+        """For the axes that need it, the rate at which the highest mode of each line decays."""
+        rates = {}
+        for k, axis in enumerate(self.grid.axes):
+            speed = self.speeds[k].mean(axis=k, keepdims=True)
+            rate = (_VISCOSITY * speed - self.diffusions[k] * axis.bandwidth) * axis.bandwidth
+            if (rate > 0).any():
+                rates[k] = rate.clip(0)
+        return rates
 
     @cached_property
     def seam_loss(self) -> Array:
@@ -167,6 +180,10 @@ class NodalEquation:
             for k, matrix in enumerate(self._matrices)
             if matrix is not None
         ]
+        viscous = [
+            (rates.astype(kind), _action(_damping(shape[k]), k, shape, kind))
+            for k, rates in self.viscosities.items()
+        ]
         inners = [*{axes for parts in self._fluxes.values() for axes in parts}]
         before = [self._derivative(axes, kind) for axes in inners]
         fluxes = [
@@ -194,6 +211,8 @@ class NodalEquation:
             total = np.zeros_like(u) if total is None else total
             for action in alone:
                 total += action(u)
+            for rates, action in viscous:
+                total += rates * action(u)
             return total
 
         return apply

@@ -52,7 +52,9 @@ class NodalStep:
         method: Tableau | None,
         rough: bool,
         around: Surroundings,
+        inversion: costs.Inversion,
     ) -> None:
+        self.inversion = inversion
         self.equation, self.span, self.allowed, self.method = equation, span, allowed, method
         self.rough, self.around, self.shape = rough, around, equation.grid.shape
         values, pushes = train.to_dense(start).ravel(), aliasing.source(equation)
@@ -191,13 +193,15 @@ class NodalStep:
 
     def rounds(self) -> Iterator[Round]:
         """As `Step.rounds`."""
-        inverts = costs.inverts(self.shape, self.products)
-        if self.method is not None or inverts:
+        if self.method is not None:
             yield from self._at_once()
-        if self.method is None:
-            if inverts and self.products > costs.MOST_PRODUCTS:
+            return
+        if self.inversion.pays(self.shape, self.span, self.products):
+            yield from self._at_once()
+            self.inversion.failed_at = self.span
+            if self.products > costs.MOST_PRODUCTS:
                 raise Unsuited
-            yield from self._in_cycles()
+        yield from self._in_cycles()
 
     def _round(
         self,

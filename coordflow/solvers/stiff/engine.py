@@ -285,7 +285,7 @@ class StiffEngine(Engine):
         if free and tightens(state, harmed, self.settings.tol):
             return None
         self.control.accept(result.span, found, result.allowed, result.exact, result.rounds)
-        self.kinds.settled = control.has_settled(found)
+        self.kinds.note(control.has_settled(found))
         cores = train.scale(cores, (norm > _EXTINCT) * state.frame.volume / frame.volume)
         self._last, grid = result, state.field.grid
         state.field, state.frame = wrap(weigh(cores, result.grid, -0.5), result.grid), frame

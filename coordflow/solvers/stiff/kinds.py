@@ -86,8 +86,13 @@ class Kinds:
         self._periods = periods
         #: The first step in which the array may be tried again, after its nodes missed too much.
         self._retry = 0
-        #: Whether the last step hardly changed the solution's shape.
-        self.settled = False
+        self._settled, self._inversion = False, costs.Inversion()
+
+    def note(self, settled: bool) -> None:
+        """A step has been taken, after which the solution may have `settled`."""
+        self._settled = settled
+        if settled:
+            self._inversion.failed_at = 0.0
 
     def task(self, stages: Sequence[Stage], span: float, allowed: float, method: Tableau) -> Task:
         """After `RunEquation.over`, this may raise `Unforeseen`."""
@@ -130,12 +135,12 @@ class Kinds:
         if not (1 < grid.ndim <= FEW_AXES and fourier and self.state.steps >= self._retry):
             return False
         entries = _COPIES * len(task.stages) * math.prod(grid.shape)
-        return entries <= min(limits.memory / 8, _COPIES * limits.dense_size)
+        return entries <= limits.memory / 8 and math.prod(grid.shape) <= limits.dense_size
 
     def _on_array(self, task: Task, around: Surroundings) -> NodalStep:
         equation = self.equation.at_nodes(task.stages, task.grid)
         given = task.start, task.span, task.allowed, task.method, task.rough
-        return NodalStep(equation, *given, around)
+        return NodalStep(equation, *given, around, self._inversion)
 
     def rate(self, task: Task, around: Surroundings) -> float:
         """As `Step.rate`."""
@@ -155,17 +160,16 @@ class Kinds:
         per_entry = 2 * _OPERATOR_RANK * (sum(sizes) + (len(sizes) > 2) * _OPERATOR_RANK * sizes[1])
         size = math.prod(sizes)
         assembly = _ASSEMBLY + task.curved * _TABLE[len(shape)]
-        rounds = _ROUNDS_LEFT if self.settled else _ROUNDS
-        return lambda products: (
-            assembly
-            + rounds
-            + rounds * local.solve_cost(size, size * per_entry, products, task.method is None)
+        rounds = _ROUNDS_LEFT if self._settled else _ROUNDS
+        direct = task.method is None and self._inversion.promises(task.span)
+        return lambda count: (
+            assembly + rounds * local.solve_cost(size, size * per_entry, count, direct)
         )
 
     def candidates(self, task: Task, around: Surroundings) -> Iterator[Callable[[], AnyStep]]:
         """Makers of steps, the most promising first. All but the last may prove `Unsuited`."""
         if self._has_array(task):
-            race = _Race(task, around, lambda: self._on_array(task, around))
+            race = _Race(task, around, self._inversion, lambda: self._on_array(task, around))
             # A frame moves to keep a Gaussian at rank 1, which the array's seams would spoil.
             moving = task.stages[0].frame != task.stages[-1].frame
             if moving or not race.array_beats(self._expected(task)):
@@ -177,8 +181,14 @@ class Kinds:
 class _Race:
     """The cost of one step on the array, against that in compressed bases."""
 
-    def __init__(self, task: Task, around: Surroundings, make: Callable[[], NodalStep]) -> None:
-        self.task, self._make = task, make
+    def __init__(
+        self,
+        task: Task,
+        around: Surroundings,
+        inversion: costs.Inversion,
+        make: Callable[[], NodalStep],
+    ) -> None:
+        self.task, self._inversion, self._make = task, inversion, make
         self._beside = costs.beside(task.grid.shape, task.curved > 0)
         bands = np.array([axis.bandwidth for axis in task.grid.axes])
         rate = float(bands @ (around.speed + around.diffusion * bands / DECAY))
@@ -190,24 +200,30 @@ class _Race:
         return self._make()
 
     def _array_cost(self, products: float) -> float:
-        task = self.task
-        return self._beside + costs.solve(task.grid.shape, products, task.method is None)
+        shape, exact = self.task.grid.shape, self.task.method is None
+        inverts = exact and self._inversion.pays(shape, self.task.span, products)
+        return self._beside + (costs.INVERTED if inverts else products) * costs.product(
+            shape, exact
+        )
 
-    def array_beats(self, cost: Cost, unslowed: bool = False) -> bool:
-        """It is not even built if it loses both with the fewest products and with very many."""
-        task, on_array = self.task, self._array_cost
-        if on_array(self._fewest) >= cost(self._fewest) and on_array(math.inf) >= cost(math.inf):
+    def array_beats(self, cost: Cost, whole: bool = False) -> bool:
+        """It is not even built if it loses both with the fewest products and with very many.
+
+        Bases feel the rates in the corners, which nothing slows, and `whole` ones in full.
+        """
+        if all(self._array_cost(count) >= cost(count) for count in (self._fewest, math.inf)):
             return False
         try:
-            own, whole = task.work(self.array.products), task.work(self.array.unslowed)
+            own, unslowed = map(self.task.work, (self.array.products, self.array.unslowed))
         except Unsuited:
             return False
-        return on_array(own) < cost(whole if unslowed else own)
+        return self._array_cost(own) < cost(unslowed if whole else math.sqrt(own * unslowed))
 
     def toll(self, operator: local.Operator, direct: bool) -> None:
         """Give up the bases once the rounds to come would cost more than the array."""
+        if self.task.method is None and not direct:
+            self._inversion.failed_at = self.task.span
         cost = partial(local.solve_cost, operator.size, operator.cost, direct=direct)
-        # Only bases that reach the corners feel the rates there.
         whole = operator.size == math.prod(self.task.grid.shape)
         if self.array_beats(lambda products: _ROUNDS_LEFT * cost(products), whole):
             raise Unsuited
