@@ -98,7 +98,9 @@ def test_a_coefficient_between_the_nodes_shows_as_aliasing(width, seen):
     text = f"diff(exp(-((x1 - 0.33)/{width})**2)*u, x1)"
     nodal, frame = equation(text, (41, 39), points=512)
     u = bump(frame)(frame(node_points(nodal.grid))).reshape(41, 39)
-    error = aliasing.Aliasing(nodal, {0: u / np.linalg.norm(u)}, np.ones(u.shape)).error(1.0, np.ones(2), np.ones(2))
+    error = aliasing.Aliasing(nodal, {0: u / np.linalg.norm(u)}, np.ones(u.shape)).error(
+        1.0, np.ones(2), np.ones(2)
+    )
     assert error > 1e-3 if seen else error < 1e-8
 
 

@@ -125,6 +125,23 @@ def test_a_quadratic_drift_in_a_frame_that_follows_it():
     assert abs(solution.final.gamma[1, 0]) > 0.01
 
 
+@pytest.mark.parametrize(
+    ("d", "gain", "shears"), [(10, "2/(1 + {}**2)", False), (6, "2*sin({})", True)]
+)
+def test_a_cascade_shears_only_if_its_ranks_would_outweigh_the_waves(d, gain, shears):
+    drift = ["1 - x1", *(f"{gain.format(f'x{k}')} - x{k + 1}" for k in range(1, d))]
+    u0 = cf.RidgeTensor.gaussian(np.full(d, 0.1 if shears else 0.8), 0.01 if shears else 0.05)
+    seen = []
+
+    def first_step(progress):
+        if progress.time:
+            seen.append(progress.step.gamma)
+            raise StopIteration
+
+    cf.solve(cf.FokkerPlanck(drift, 0.01 if shears else 0.05), u0, 2.0, 1e-3, trackers=first_step)
+    assert (np.count_nonzero(seen[0]) > d) == shears
+
+
 @pytest.mark.slow
 def test_a_narrow_start_keeps_the_axes_of_a_cubic_chain():
     drift = ["-x1**3 + x2/4", "-x2**3 + x3/4", "-x3**3 + x4/4", "-x4 - x4**3"]

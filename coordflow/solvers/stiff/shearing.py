@@ -17,7 +17,7 @@ from coordflow.kernels.linalg import Array, length
 from coordflow.solvers.state import RunState
 from coordflow.solvers.stiff.motion import Closure
 
-# Up to this rank, correlations cost less than the operator of a sheared frame does.
+# Up to this rank, correlations cost less than even the simplest operator of a sheared frame.
 _BEARABLE = 30
 # A rank is counted at this share of tol, as a step holds it.
 _HELD = 0.1
@@ -34,8 +34,11 @@ def _exceeds(covariance: Array, level: float, most: int) -> bool:
 
     Each canonical correlation gives a geometric series, and their products are its singular values.
     """
-    precision, half = np.linalg.inv(covariance), len(covariance) // 2
-    first, second = (np.linalg.cholesky(precision[s, s]) for s in (np.s_[:half], np.s_[half:]))
+    try:
+        precision, half = np.linalg.inv(covariance), len(covariance) // 2
+        first, second = (np.linalg.cholesky(precision[s, s]) for s in (np.s_[:half], np.s_[half:]))
+    except np.linalg.LinAlgError:
+        return False
     between = np.linalg.solve(first, np.linalg.solve(second, precision[half:, :half]).T)
     values = np.ones(1)
     for rho in np.linalg.svd(between, compute_uv=False).clip(0, 1):
@@ -71,15 +74,16 @@ def needs_shear(terms: Terms, state: RunState, tol: float) -> bool:
     closure = Closure(field, frame)
     if (covariance := _foreseen(closure, terms, state.t_end - state.time)) is None:
         return False
-    try:
-        if not _exceeds(covariance, _HELD * tol / math.sqrt(d), _BEARABLE):
-            return False
-    except np.linalg.LinAlgError:
+    level = _HELD * tol / math.sqrt(d)
+    if not _exceeds(covariance, level, _BEARABLE):
         return False
     widths = np.sqrt(covariance.diagonal())
     affine, _, bending = closure.fit(terms, np.eye(d, d + 1) * widths[:, None], widths)
     slope = affine[:, :-1] * widths / widths[:, None]
     # Axes that only turn into each other stay independent.
     strain = np.triu(slope + slope.T, 1)
-    smooth = waves.of(parts, closure.base, _ROOM * widths, _HELD**2 * tol) is not None
-    return smooth and length(strain) > _COUPLING * bending
+    found = waves.of(parts, closure.base, _ROOM * widths, _HELD**2 * tol)
+    if found is None or not length(strain) > _COUPLING * bending:
+        return False
+    # Each wave adds about one to the rank of the sheared operator.
+    return _exceeds(covariance, level, max(len(found.numbers), _BEARABLE))
