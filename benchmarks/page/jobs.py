@@ -23,7 +23,7 @@ JOBS = [
     *(Job("crossover", "crossover", f"test_crossover[{each.key}]", 60) for each in CONTESTS),
     *_each("dense", "solvers", "test_dense", "E4 E6"),
     *_each("dense", "stiff", "test_dense_rival", "noisy-duffing dumbbell allen-cahn-3d"),
-    Job("dense", "stiff", "test_dense_rival[lorenz-63]", 40),
+    Job("dense", "stiff", "test_dense_rival[lorenz-63]", 100),
     Job("dense", "stiff", "test_everyday_median", size="quick"),
     *_each("paths", "dimensions", "test_paths", "oscillators-4d oscillators-12d turned-chain-8d"),
     *_each("paths", "dimensions", "test_paths", "lorenz-96-6d lorenz-96-20d coupled-ou-20d"),

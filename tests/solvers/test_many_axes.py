@@ -133,9 +133,9 @@ def test_a_cascade_shears_only_if_its_ranks_would_outweigh_the_waves(d, gain, sh
     u0 = cf.RidgeTensor.gaussian(np.full(d, 0.1 if shears else 0.8), 0.01 if shears else 0.05)
     seen = []
 
-    def first_step(progress):
-        if progress.time:
-            seen.append(progress.step.gamma)
+    def first_step(u, t):
+        if t:
+            seen.append(u.gamma)
             raise StopIteration
 
     cf.solve(cf.FokkerPlanck(drift, 0.01 if shears else 0.05), u0, 2.0, 1e-3, trackers=first_step)

@@ -46,6 +46,8 @@ _ROUNDING = 0.3
 _CAPPED = 3
 # What a flow leaves behind of a solution is no guide to the grid, once it is so many times smaller.
 _FADED = 10
+# A step that can end early gets room for so many halves of the last one, however long it is.
+_LITTLE_AHEAD = 2.0
 # The square of a smaller norm underflows, so such a solution has died out.
 _EXTINCT = 1e-140
 
@@ -71,7 +73,7 @@ class _Result(NamedTuple):
 
 
 class StiffEngine(Engine):
-    """Galerkin steps over the recorded right-hand side. The frame moves only if it `may_move`."""
+    """Long steps over the recorded right-hand side. The frame moves only if it `may_move`."""
 
     def __init__(self, equation: RunEquation, guard: Guard, may_move: bool) -> None:
         settings, state = equation.settings, equation.state
@@ -149,7 +151,7 @@ class StiffEngine(Engine):
         result, needs = self._last, []
         ratio = 2 * min(state.step, state.pending[0] - state.time) / result.span
         if result.may_end:
-            ratio = min(ratio, 2.0)
+            ratio = min(ratio, _LITTLE_AHEAD)
         for axis, *spreads in zip(result.grid.axes, result.found.middles, result.found.ends):
             before, now = (Profile(axis, spread[None]) for spread in spreads)
             needs.append(room.foreseen(before, now, result.accuracy.levels, ratio))
