@@ -29,8 +29,8 @@ from coordflow.kernels.rounding import Schmidt, schmidt
 # What a bond, the functions of an axis and a local solve may each lose, as shares of one site's
 # part of the allowed error. More functions cost less than more directions of a bond.
 _BOND, _FUNCTIONS, _SOLVE = 0.3, 0.05, 0.1
-# The tails of an axis are in doubt below this share of the same, and of the most that a solve has
-# changed the last one's result.
+# The tails of an axis are in doubt below this share of the same, of the most that a solve has
+# changed the last one's result, and of the weight of functions that an axis may still lack.
 _NOISE = 0.3
 # A sweep is trusted to lower the error as much as the last one did, but by no more than this.
 _LEAST_RATIO = 0.1
@@ -270,7 +270,7 @@ class TrainStep:
     def _sweep(self, thorough: bool) -> Round | None:
         """Solve at each site in turn. `sides` lie ahead of them, and become those behind."""
         left, states, mirrored = Side.outermost(self.sites[0]), self.states, self.mirrored
-        seen, errors, capped, changes = [], [], [], []
+        seen, errors, capped, doubts = [], [], [], []
         for i in range(len(self.sites)):
             place, guess = self._arrive(i, left, states)
             if (visited := self._visit(place, guess, thorough)) is None:
@@ -278,7 +278,7 @@ class TrainStep:
             start, path, lacking = visited
             change = path.states[-1].copy()
             change[:, : guess.shape[2]] -= guess[-1]
-            changes.append(length(change) / place.size)
+            doubts += [lacking, length(change) / place.size * bool(i)]
             states, shapes, found = self._settle(place, start, path)
             left, states, lost, slight = self._leave(place, states, shapes)
             seen.append(found)
@@ -308,7 +308,7 @@ class TrainStep:
             [each.end for each in seen],
             [each.slope for each in seen],
             absorbed,
-            _NOISE * max(self.unit, *capped, *changes[1:]),
+            _NOISE * max(self.unit, *capped, *doubts),
             math.hypot(*capped),
         )
 
