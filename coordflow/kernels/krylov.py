@@ -25,8 +25,8 @@ _RATIONAL_SIZES = (4, 8, 13, 19, 26, 34, 44, 56, 70)
 # The pole of the rational method, as a share of the span. Convergence is flat around this value.
 _SHIFT = 1 / 20
 # An iterative solve has a relative error between these. With more, the stiffest modes could change
-# their sign. It gives up after so many products.
-_SOLVED, _ITERATIONS = (1e-13, 1e-7), 200
+# their sign.
+_SOLVED = 1e-13, 1e-7
 # Snapshots are at most 2 to the power of minus this apart.
 _EVEN = 5
 # Taylor's series of degree 8 is exact in float64 up to this norm.
@@ -249,10 +249,12 @@ def preconditioned_flow(
     stops: Sequence[float],
     atol: float,
     averaged: bool = False,
+    most: int = 60,
 ) -> Array | None:
     """As `rational_flow`, for a matrix A that is too large to factorise.
 
-    ``resolvent(z)`` applies roughly ``(1 - z A)⁻¹``, and takes A's stiffness with it.
+    ``resolvent(z)`` applies roughly ``(1 - z A)⁻¹``, and takes A's stiffness with it. It gives up
+    if a solve needs over `most` products.
     """
     shift, roughly = _SHIFT * span, resolvent(_SHIFT * span)
     # The solves carry only the change, which is far smaller than a settled state.
@@ -263,7 +265,7 @@ def preconditioned_flow(
     def solve(vector: Array) -> Array:
         target = roughly(vector)
         wanted = accuracy * length(target)
-        found, left = gmres(lambda x: roughly(x - shift * product(x)), target, wanted, _ITERATIONS)
+        found, left = gmres(lambda x: roughly(x - shift * product(x)), target, wanted, most)
         if not left <= wanted:
             raise _Unsolved
         return found

@@ -26,6 +26,8 @@ from coordflow.kernels.rounding import tt_svd
 _INNER, _SLOWED = 0.1, 0.5
 # The solution spreads while a limit holds, so that aims at this share of its error.
 _AHEAD = 0.3
+# Differences are a rough guide to a fast flow, so a solve may take this many products.
+_ITERATIONS = 200
 # A step in cycles of products may end at any of these shares of its length.
 _EXITS = tuple(j / 8 for j in range(1, 9))
 
@@ -163,7 +165,7 @@ class NodalStep:
         """A step that would take too many products, by shift and invert if that converges."""
         roughly = partial(stencil.resolvent, self.equation, self.slowing.factors(self.limit))
         task = self.start, self.pushes[0], self.span, STOPS, _INNER * self.allowed
-        states = krylov.preconditioned_flow(self._linear(0), roughly, *task)
+        states = krylov.preconditioned_flow(self._linear(0), roughly, *task, False, _ITERATIONS)
         return None if states is None else Path(self._moved(self.start, states - self.start))
 
     def _collocated(self, method: Tableau, guess: Array | None) -> Path | None:
