@@ -47,6 +47,9 @@ _MOST_STRIDE = 0.9
 # The bases and the box hold a step's whole path, at a cost that rises steeply with the dimension.
 # So beyond two axes, steps aim at a shorter stride.
 _AIMED_STRIDE = 0.35
+# Once a sweep's products take this many operations for each axis, they outweigh all else in a step,
+# and the smaller bases of half that stride pay.
+_HEAVY = 1.5e9
 # The first step, and the first after a jump, would change the solution so much at its first rate.
 _FIRST_CHANGE = 1.0
 # A step is at most this many times the last, so that its first state is no further than that was
@@ -141,8 +144,12 @@ class Control:
         factor = 0.5 if found is None else self._factor(found, allowed, exact)
         self.state.step = float(span * min(factor, _SAFETY / _STRETCH))
 
-    def accept(self, span: float, found: Round, allowed: float, exact: bool, rounds: int) -> None:
-        """Set the length of the next step."""
+    def accept(
+        self, span: float, found: Round, allowed: float, exact: bool, rounds: int, work: float
+    ) -> None:
+        """Set the length of the next step, after one whose sweeps took this `work`."""
+        if (d := self.state.field.ndim) > FEW_AXES:
+            self._stride = _AIMED_STRIDE / (2 if work > _HEAVY * d else 1)
         settled = has_settled(found)
         most = _SETTLED_FACTOR if settled else self._most
         # A long train takes a second round in any case, to see the error of the first.

@@ -286,7 +286,9 @@ class StiffEngine(Engine):
         harmed, free = self._harm(result, cores, outlook), lost <= rounding * norm
         if free and tightens(state, harmed, self.settings.tol):
             return None
-        self.control.accept(result.span, found, result.allowed, result.exact, result.rounds)
+        self.control.accept(
+            result.span, found, result.allowed, result.exact, result.rounds, result.work
+        )
         self.kinds.note(control.has_settled(found))
         cores = train.scale(cores, (norm > _EXTINCT) * state.frame.volume / frame.volume)
         self._last, grid = result, state.field.grid
