@@ -57,7 +57,7 @@ def slope_of(u, x, t):
     )
 
 
-@pytest.mark.parametrize("shape", [(75, 69), (47, 53, 41)])
+@pytest.mark.parametrize("shape", [(75, 69), pytest.param((47, 53, 41), marks=pytest.mark.slow)])
 @pytest.mark.parametrize("kind", [np.float64, np.float32])
 def test_products_at_one_stage_and_at_several(shape, kind):
     times = (0.0, 0.7, 2.0)

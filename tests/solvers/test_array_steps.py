@@ -65,6 +65,7 @@ def test_slanted_wells(kind, tol):
     assert np.abs(solution.history.mass_drift).max() < tol / 2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("converges", [True, False])
 def test_long_steps_by_shift_and_invert_or_else_in_products(monkeypatch, converges):
     tries, flow = [], krylov.preconditioned_flow
@@ -141,6 +142,7 @@ def periodic_error(pde, start, shape, end, rate, tol):
     )
 
 
+@pytest.mark.slow
 def test_fronts_sharpen_on_periodic_axes_that_started_smooth(kind):
     def rate(t, x, y, u, laplacian):
         return 0.1 * laplacian + u - u**3
@@ -167,6 +169,23 @@ def test_a_faint_short_wave_that_grows_keeps_its_points():
     x = np.column_stack([np.linspace(0, 6, 50), np.ones(50)])
     exact = (1 + 0.5 * np.cos(1)) * (1 + 1e-6 * np.exp(12.0) * np.cos(10 * x[:, 0]))
     assert np.abs(cf.solve(pde, u0, 12.0, 1e-3).final(x) - exact).max() < 1e-2
+
+
+@pytest.mark.slow
+def test_squeezed_tails_of_a_limit_cycle_do_not_run_away():
+    pde = FP(["x2", "0.25*(1 - x1**2)*x2 - x1"], 0.55)
+    solution = cf.solve(pde, G([0.5, 0.0], 0.3), 8.0, 1e-3)
+    x = np.random.default_rng(0).normal([[0.5], [0.0]], 0.3**0.5, (2, 100_000))
+    rng, dt = np.random.default_rng(1), 0.02
+
+    def drift(x):
+        return np.array([x[1], 0.25 * (1 - x[0] ** 2) * x[1] - x[0]])
+
+    for _ in range(400):
+        kicked, slope = x + (1.1 * dt) ** 0.5 * rng.normal(size=x.shape), drift(x)
+        x = kicked + dt / 2 * (slope + drift(kicked + dt * slope))
+    assert solution.final.covariance() == pytest.approx(np.cov(x), abs=0.06)
+    assert max(solution.final.field.shape) < 120
 
 
 @pytest.mark.slow
