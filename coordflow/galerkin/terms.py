@@ -37,10 +37,6 @@ class Terms(NamedTuple):
     nonlinear: Node
 
     @property
-    def is_linear(self) -> bool:
-        return self.nonlinear == ex.ZERO
-
-    @property
     def conserving(self) -> bool:
         """Whether it is a divergence, and so keeps the integral of u."""
         divergences = all(part.op == "along" for _, part in summands(self.nonlinear))

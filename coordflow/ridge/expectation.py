@@ -17,7 +17,7 @@ from coordflow.fields.axes import Axis
 from coordflow.fields.construction import values_of
 from coordflow.fields.expressions import Node
 from coordflow.fields.grid import walled_axes
-from coordflow.fields.tabulate import Tabulator, wrap
+from coordflow.fields.tabulate import Tabulator, is_polynomial, wrap
 from coordflow.kernels import cores as train
 from coordflow.kernels.linalg import Array
 from coordflow.kernels.peaks import points_at
@@ -41,11 +41,6 @@ class _Integral(NamedTuple):
 
     def times(self, factor: float) -> _Integral:
         return _Integral(self.value * factor, self.share, self.size * factor)
-
-
-def _is_polynomial(node: Node) -> bool:
-    plain = ("const", "x", "linear", "add", "mul")
-    return all(part.op in plain or ex.whole_power(part) for part in ex.walk(node))
 
 
 def _probed_directions(node: Node, field: FTTField, frame: Frame) -> Array:
@@ -249,7 +244,7 @@ def expect(node: Node, field: FTTField, frame: Frame, tol: float) -> float:
     decays = not box.open_axes(field, tol)
     table = Tabulator(field.grid, 1e-13, frame.gamma, frame.shift)
     for term in node.args if node.op == "add" else (node,):
-        plain = decays and _is_polynomial(term) and not wraps & set(ex.variables(term, field.ndim))
+        plain = decays and is_polynomial(term) and not wraps & set(ex.variables(term, field.ndim))
         if term.op == "const":
             total += term.args[0] * mass
         elif plain and (exact := _of_polynomial(term, field, table, tol)) is not None:

@@ -13,6 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from coordflow.errors import limits
+from coordflow.fields import expressions as ex
 from coordflow.fields.access import cores_of, resampled, schmidt_of
 from coordflow.fields.axes import FourierAxis
 from coordflow.fields.grid import Grid, weigh
@@ -100,7 +101,7 @@ class Kinds:
         self.equation.require_foreseen(stages, COEFFICIENTS * allowed)
         grid = self._periods.trial(field.grid)
         start = weigh(cores_of(field if grid == field.grid else resampled(field, grid)), grid)
-        exact = len(stages) == 1 and stages[0].terms.is_linear
+        exact = len(stages) == 1 and stages[0].terms.nonlinear == ex.ZERO
         rough = not state.steps or self.equation.schedule.jumps_at(state.time)
         return Task(stages, span, allowed, None if exact else method, grid, start, rough)
 
