@@ -159,7 +159,8 @@ class Run:
     def _output(self, state: RunState) -> RidgeTensor:
         # Long steps over many axes have rounded as far as the statistics allow.
         final = self.settings.dt or (state.stiff.active and state.field.ndim > FEW_AXES)
-        field = state.field if final else state.field.round(self.settings.tol / 10)
+        tol = self.settings.tol / 10 / state.stiff.strictness
+        field = state.field if final else state.field.round(tol)
         form = schmidt_of(state.field)
         cut = [length(values[rank:]) for values, rank in zip(form.values, field.ranks[1:])]
         state.output.rounded = math.hypot(*cut) / (form.norm or 1.0)

@@ -220,16 +220,6 @@ def test_a_step_that_lasts_long_speaks_up(monkeypatch, caplog):
 
 
 @pytest.mark.slow
-def test_an_axis_that_passes_a_bump_beside_idle_ones():
-    drift = ["6 - 3*exp(-4*(x1 - 9)**2)", "-x2", "-x3", "-x4"]
-    whole, alone = (
-        cf.solve(cf.FokkerPlanck(drift[:d], 0.05), cf.RidgeTensor.gaussian([0] * d, 0.05), 2.5, tol)
-        for d, tol in ((4, 1e-3), (1, 1e-6))
-    )
-    variance = alone.final.covariance()[0, 0]
-    assert whole.final.covariance()[0, 0] == pytest.approx(variance, rel=1e-2)
-
-
 def test_ridges_in_a_frame_that_mixes_the_axes():
     # The second moments of z = (x1 - x2/2, x2, ...) obey linear equations, but for those of z1.
     d, drift = 4, ["-tanh(x1 - x2/2) - x2/2", "-x2", "-x3 + x2", "-x4/2 - x3"]

@@ -8,6 +8,7 @@ from functools import partial
 from typing import NamedTuple
 
 from coordflow.errors import NotFiniteError
+from coordflow.fields import FTTField
 from coordflow.fields import expressions as ex
 from coordflow.fields.access import cores_of, profiles_of, resampled, schmidt_of, wrap
 from coordflow.fields.grid import Grid, walled_axes, weigh
@@ -20,7 +21,6 @@ from coordflow.galerkin.nodal.step import NodalStep, Surroundings
 from coordflow.galerkin.step import PESSIMISM, Round
 from coordflow.galerkin.terms import Terms
 from coordflow.kernels import cores as train
-from coordflow.kernels.cores import Cores
 from coordflow.kernels.linalg import Array
 from coordflow.kernels.rounding import round_cores
 from coordflow.solvers import walls
@@ -38,7 +38,8 @@ from coordflow.solvers.stiff.outlook import Outlook, grown, look_out
 from coordflow.solvers.stiff.reach import Reach
 from coordflow.solvers.stiff.room import Levels
 from coordflow.solvers.stiff.shearing import needs_shear
-from coordflow.solvers.stiff.statistics import harm, tightens
+from coordflow.solvers.stiff.statistics import Summary, harm, tightens
+from coordflow.solvers.stiff.tails import TailWatch
 
 # Rounding takes this share of what a step is allowed.
 _ROUNDING = 0.3
@@ -50,6 +51,8 @@ _FADED = 10
 _LITTLE_AHEAD = 2.0
 # The square of a smaller norm underflows, so such a solution has died out.
 _EXTINCT = 1e-140
+# A frame that has made the steps shorter stands still for so many steps.
+_REST = 4
 
 
 class _Result(NamedTuple):
@@ -83,6 +86,9 @@ class StiffEngine(Engine):
         #: The Gaussian that the frame follows in this step, if any.
         self._following: motion.Closure | None = None
         self._last: _Result | None = None
+        #: The first step in which the frame may move again, after that made the steps shorter.
+        self._resting = 0
+        self.watch = TailWatch(state, settings.tol)
         self.reach, self._walled = Reach(state, guard), walled_axes(state.field.grid)
         self.kinds = Kinds(equation, self.housing.periods, self.reach.pulse)
 
@@ -106,7 +112,10 @@ class StiffEngine(Engine):
         if not state.step or schedule.jumps_at(state.time):
             self._start(terms, outlook)
         self.reach.begin()
+        self.watch.begin()
         while True:
+            if self._following is not None and self._following.crawls(terms, state.step):
+                self._following, self._resting = None, state.steps + _REST
             result = self._attempt(self.control.span(schedule), outlook)
             if result is not None and (taken := self._take(result, outlook)) is not None:
                 return taken
@@ -155,6 +164,8 @@ class StiffEngine(Engine):
         for axis, *spreads in zip(result.grid.axes, result.found.middles, result.found.ends):
             before, now = (Profile(axis, spread[None]) for spread in spreads)
             needs.append(room.foreseen(before, now, result.accuracy.levels, ratio))
+        for k, tails in enumerate(self.watch.tails):
+            needs[k] = needs[k].covering(tails.kept)
         self.regrid(self.housing.fitted(result.terms, needs))
 
     def regrid(self, grid: Grid) -> None:
@@ -175,7 +186,7 @@ class StiffEngine(Engine):
     def _closure(self, terms: Terms) -> motion.Closure | None:
         state, field = self.state, self.state.field
         plain = not terms.sources and terms.nonlinear == ex.ZERO and not self.housing.limited
-        if not (plain and self._may_turn()):
+        if not (plain and self._may_turn() and state.steps >= self._resting):
             return None
         d, tol = field.ndim, self.settings.tol
         needed = d > FEW_AXES and not self._walled and needs_shear(terms, state, tol)
@@ -266,25 +277,43 @@ class StiffEngine(Engine):
         at_once = leaks.on_walls(start, step.equation.bases)
         return (at_once + found.absorbed()) * self.state.frame.volume
 
-    def _harm(self, result: _Result, kept: Cores, outlook: Outlook) -> float:
+    def _harm(
+        self, result: _Result, rounded: FTTField, summary: Summary | None, outlook: Outlook
+    ) -> float:
         """What a step over many axes does to the statistics."""
         found, grid = result.found, result.grid
         if grid.ndim <= FEW_AXES:
             return 0.0
-        solved, rounded = (wrap(weigh(cores, grid, -0.5), grid) for cores in (found.cores, kept))
+        solved = wrap(weigh(found.cores, grid, -0.5), grid)
         mass = self.state.field.integrate() if result.terms.conserving else 0.0
         if mass and result.absorbed is not None:
             left, gone = solved.integrate(), result.absorbed.sum() / self.state.frame.volume
             mass *= left / (left + gone or 1.0)
-        return harm(solved, rounded, mass, max(1.0, outlook.leaking * result.span))
+        # The solved field has the higher ranks, so its Schmidt form is spared.
+        whole = Summary.of(solved, like=rounded)
+        return harm(whole, summary, mass, max(1.0, outlook.leaking * result.span))
+
+    def _mends_tails(self, result: _Result) -> bool:
+        """Whether the step is to be taken again, in a wider box or more strictly."""
+        if not self.watch.objects():
+            return False
+        grid, needs = result.grid, [each.widened for each in self.watch.tails]
+        if (wider := self.housing.covering(result.terms, grid, needs)) != grid:
+            self.regrid(self.housing.periods.enlarged(self.state.field.grid, grid, wider))
+        return self.watch.tightens(result.allowed, wider != grid) or wider != grid
 
     def _take(self, result: _Result, outlook: Outlook) -> Taken | None:
         """Round the step's end and make it the state, unless that would harm its statistics."""
         state, found, frame = self.state, result.found, result.stage.frame
         rounding, cap = _ROUNDING * result.accuracy.allowed, self.settings.max_rank
         cores, lost, norm = round_cores(found.cores, rounding, cap)
-        harmed, free = self._harm(result, cores, outlook), lost <= rounding * norm
-        if free and tightens(state, harmed, self.settings.tol):
+        rounded = wrap(weigh(cores, result.grid, -0.5), result.grid)
+        # On few axes, the L² norm serves a density well unless its tails can get away.
+        watched = rounded.ndim > FEW_AXES or (state.guards.mass and math.isinf(outlook.memory))
+        summary = Summary.of(rounded) if watched else None
+        harmed, free = self._harm(result, rounded, summary, outlook), lost <= rounding * norm
+        self.watch.look(summary if free else None, result.terms, frame, outlook)
+        if free and (tightens(state, harmed, self.settings.tol) or self._mends_tails(result)):
             return None
         self.control.accept(
             result.span, found, result.allowed, result.exact, result.rounds, result.work

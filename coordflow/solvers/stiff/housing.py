@@ -149,6 +149,17 @@ class Housing:
                 axes[k] = self._within_limit(k, wanted.axis(axes[k]), max(crowding), purpose)
         return Grid.of(axes)
 
+    def covering(self, terms: Terms, grid: Grid, needs: Sequence[Extent]) -> Grid:
+        """The grid, widened to cover these as far as the limits allow."""
+        axes = list(grid.axes)
+        for k in self._free():
+            own = Extent.of(axes[k])
+            if not own.holds(needs[k]):
+                wanted = self._confined(terms, k, own.covering(needs[k]))
+                if not _same(wanted, own):
+                    axes[k] = self._within_limit(k, wanted.axis(axes[k]), 0.0, _TAILS)
+        return Grid.of(axes)
+
     def sharpened(
         self,
         step: AnyStep,

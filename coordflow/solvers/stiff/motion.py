@@ -37,6 +37,8 @@ _WORTH = 10
 # The equation is fitted along the frame's path at most this often, and no more once the fit changes
 # the path by less than this many widths.
 _FITS, _NEAR = 4, 0.01
+# A step in a frame at rest lets the Gaussian change by at least this many widths.
+_CRAWL = 0.5
 
 
 @cache
@@ -108,6 +110,12 @@ class Closure:
         rates = np.linalg.eigvals(slope[self.free][:, self.free])
         strain, decay = (slope + slope.T) / 2, max(-rates.real.max(), 0.0)
         return Pace(speed + length(strain + diffusion), speed + length(strain), bending, decay)
+
+    def crawls(self, terms: Terms, span: float) -> bool:
+        """Whether a frame at rest would take longer steps than this, at the same ranks, as when
+        the solution's tails meet detail which the Gaussian does not.
+        """
+        return not self.shears and span * self.pace(terms).change < _CRAWL
 
     def _path(
         self, terms: Sequence[Terms], method: Tableau, span: float, atol: float

@@ -20,8 +20,8 @@ _OVERFLOW = 5
 # A crowded zone grows by a factor between these: less would soon be crowded again, and more would
 # trust an extrapolation too far.
 _LEAST_GROWTH, _MOST_GROWTH = 1.2, 2.0
-# The two faces are glued, so one is crowded in its own right only with this share of the other's.
-_OWN_SHARE = 0.25
+#: The faces are glued, so one is crowded in its own right only with this share of the other's.
+OWN_SHARE = 0.25
 # Besides the zones, a fitted axis has this many nodes at each face, and in its modes, to spare.
 _SPARE = 1.0
 # An axis is fitted anew once it has this many times the points, so that it comes to rest.
@@ -131,12 +131,12 @@ def relieved(profile: Profile, crowding: Crowding, levels: Levels) -> Extent:
     """
     (lower, upper, band), (low, high, top) = Extent.of(profile.axis), crowding
     face = max(low, high)
-    if top > levels.top and top > _OWN_SHARE * face:
+    if top > levels.top and top > OWN_SHARE * face:
         band *= _growth(top, levels.top, 1.5)
     elif top > face > levels.face:
         band *= _growth(top, levels.face, 1.5)
     if face > max(levels.face, top):
-        centre, least = profile.moments()[0], max(levels.face, _OWN_SHARE * face)
+        centre, least = profile.moments()[0], max(levels.face, OWN_SHARE * face)
         if low > least:
             lower -= max(centre - lower, profile.axis.length / 2) * (
                 _growth(low, levels.face, 2) - 1

@@ -62,16 +62,14 @@ class Summary(NamedTuple):
         )
 
 
-def harm(solved: FTTField, kept: FTTField, mass: float, crossings: float) -> float:
+def harm(whole: Summary | None, rounded: Summary | None, mass: float, crossings: float) -> float:
     """By how much truncation changes the statistics of a density, or 0 for other functions.
 
-    `kept` is the `solved` field after rounding, and should have this `mass`, unless that is 0. What
-    is missing lay where the L² norm does not look, so it counts in full, unless diffusion has made
-    up for it in several `crossings` of the solution.
+    The `whole` density should have this `mass`, unless that is 0. What is missing lay where the L²
+    norm does not look, so it counts in full, unless diffusion has made up for it in several
+    `crossings` of the solution.
     """
-    # The solved field has the higher ranks, so its Schmidt form is spared.
-    like = kept if kept.grid == solved.grid else None
-    if (whole := Summary.of(solved, like)) is None or (rounded := Summary.of(kept)) is None:
+    if whole is None or rounded is None:
         return 0.0
     lost = (
         abs(rounded.mass / whole.mass - 1) + abs(whole.mass / (mass or whole.mass) - 1) / crossings
@@ -79,13 +77,18 @@ def harm(solved: FTTField, kept: FTTField, mass: float, crossings: float) -> flo
     return max(whole.gap(rounded), lost)
 
 
+def tighten(state: RunState, factor: float, tol: float) -> bool:
+    """Make the run stricter by this factor. Returns False if it is at its strictest."""
+    stiff, most = state.stiff, min(_STRICTEST, tol / FINEST)
+    if stiff.strictness >= most:
+        return False
+    stiff.strictness = min(stiff.strictness * factor, most)
+    return True
+
+
 def tightens(state: RunState, harmed: float, tol: float) -> bool:
     """Whether what did this to the statistics is to be done again. The run is then stricter."""
-    stiff, most = state.stiff, min(_STRICTEST, tol / FINEST)
-    if harmed <= _MOST_HARM * tol or stiff.strictness >= most:
-        return False
-    stiff.strictness = min(stiff.strictness * 2 * harmed / tol, most)
-    return True
+    return harmed > _MOST_HARM * tol and tighten(state, 2 * harmed / tol, tol)
 
 
 def strict_enough(state: RunState, tol: float, level: Callable[[float], float]) -> float:
@@ -93,11 +96,11 @@ def strict_enough(state: RunState, tol: float, level: Callable[[float], float]) 
 
     `level` gives, for a tolerance, the share of the norm that rounding and the box may each take.
     """
-    field = state.field
+    field, whole = state.field, Summary.of(state.field)
     while True:
         share = level(tol / state.stiff.strictness)
         kept = box.fit(field.round(share), share, MARGIN, box.open_axes(field, share))
-        harmed = harm(field, kept, 0.0, 1.0)
+        harmed = harm(whole, Summary.of(kept), 0.0, 1.0)
         if not tightens(state, harmed, tol):
             state.stiff.harm = harmed
             return tol / state.stiff.strictness
