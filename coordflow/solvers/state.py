@@ -104,6 +104,8 @@ class StiffState(Part):
     grown: float = 0.0
     #: The factor by which steps are held more accurate, so that the statistics are.
     strictness: float = 1.0
+    #: What it stays above, for the sake of faint tails.
+    least_strictness: float = 1.0
     #: What the steps have done to the statistics so far, over their scale.
     harm: float = 0.0
 

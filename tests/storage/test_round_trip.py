@@ -74,7 +74,8 @@ def test_the_memory_keeps_its_names_and_drops_unknown_ones(unfinished, tmp_path,
         memory = hdf5.get_map(file["run"], "memory", float)
     later = dict.fromkeys(["stiff_active", "stiff_grown", "stiff_harm", "rounded"], 0)
     later |= dict.fromkeys(["walls_grace_from", "walls_grace", "walls_largest_norm"], 0)
-    np.testing.assert_equal(memory, MEMORY | later | {"stiff_strictness": 1})
+    strictness = dict.fromkeys(["stiff_strictness", "stiff_least_strictness"], 1)
+    np.testing.assert_equal(memory, MEMORY | later | strictness)
 
 
 def test_names_missing_from_the_memory_get_their_defaults(unfinished, tmp_path):

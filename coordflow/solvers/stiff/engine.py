@@ -38,7 +38,7 @@ from coordflow.solvers.stiff.outlook import Outlook, grown, look_out
 from coordflow.solvers.stiff.reach import Reach
 from coordflow.solvers.stiff.room import Levels
 from coordflow.solvers.stiff.shearing import needs_shear
-from coordflow.solvers.stiff.statistics import Summary, harm, tightens
+from coordflow.solvers.stiff.statistics import Summary, harm, relax, tightens
 from coordflow.solvers.stiff.tails import TailWatch
 
 # Rounding takes this share of what a step is allowed.
@@ -329,6 +329,7 @@ class StiffEngine(Engine):
         state.box.noise = math.hypot(state.box.noise * fading, found.space_error, lost)
         state.stiff.grown += outlook.growth * result.span
         state.stiff.harm = state.stiff.harm * min(fading, 1.0) + harmed
+        relax(state, harmed, self.settings.tol)
         self.guard.foresee(state, grown(state.stiff.grown) * FINEST)
         self.guard.check_statistics(state, capped=not free)
         if cap is None:

@@ -14,6 +14,7 @@ from coordflow.fields.expressions import Node
 from coordflow.fields.grid import Grid
 from coordflow.fields.resolution import Profile
 from coordflow.galerkin.coefficients import may_have_limits
+from coordflow.galerkin.discrete import FEW_AXES
 from coordflow.galerkin.step import Round
 from coordflow.galerkin.terms import Terms
 from coordflow.kernels.linalg import Array
@@ -38,6 +39,9 @@ _CREATED_ROOM = 10
 _RINGING = 30
 # On a fixed grid it can only warn, which takes at least this share of the solution.
 _LEAST_ALIASING = 1e-3
+# Among many axes points cost little, moments are sensitive to them, and one crowded axis repeats the
+# step for all. So an open axis gets this many times the bandwidth.
+_AMPLE = 1.25
 
 
 class Housing:
@@ -227,10 +231,15 @@ class Housing:
         for k in self._free():
             if axes[k].walled and self.state.walls.grown(self.state.time) < 1:
                 continue
-            need = needs[k]
             least, own = self._least(k, demand), Extent.of(axes[k])
-            wanted, most = room.padded(need), bands[k] if bands else np.inf
-            wanted, need = (e._replace(band=min(e.band, most)) for e in (wanted, need))
+            most = bands[k] if bands else np.inf
+            need, wanted = (
+                each._replace(band=min(each.band, most))
+                for each in (needs[k], room.padded(needs[k]))
+            )
+            if len(axes) > FEW_AXES and not axes[k].closed:
+                need = room.padded(need)
+                wanted = need._replace(band=_AMPLE * need.band)
             wanted = wanted.covering(least).on(axes[k])
             self.periods.fit(terms, self.state.field.grid, k, wanted, need)
             if room.fitted(axes[k], wanted, need) != axes[k]:

@@ -24,6 +24,9 @@ _NEGATIVE = 0.1
 # What harms the statistics by over the first of these times tol is done again, more strictly, but
 # by no more than the second factor.
 _MOST_HARM, _STRICTEST = 1.5, 1e4
+# A step whose harm is the first of these times below tol is followed by one that is less strict by
+# the second factor.
+_HARMLESS, _RELAXED = 10, 2
 
 
 class Summary(NamedTuple):
@@ -89,6 +92,13 @@ def tighten(state: RunState, factor: float, tol: float) -> bool:
 def tightens(state: RunState, harmed: float, tol: float) -> bool:
     """Whether what did this to the statistics is to be done again. The run is then stricter."""
     return harmed > _MOST_HARM * tol and tighten(state, 2 * harmed / tol, tol)
+
+
+def relax(state: RunState, harmed: float, tol: float) -> None:
+    """Let the run be less strict after a step that did only this to the statistics."""
+    stiff = state.stiff
+    if harmed * _HARMLESS < tol:
+        stiff.strictness = max(stiff.strictness / _RELAXED, stiff.least_strictness)
 
 
 def strict_enough(state: RunState, tol: float, level: Callable[[float], float]) -> float:

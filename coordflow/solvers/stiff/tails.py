@@ -109,4 +109,7 @@ class TailWatch:
         """
         state = self._state
         helps = (widened or state.field.ndim > FEW_AXES) and allowed > state.box.noise / _FUTILE
-        return helps and tighten(state, _STRICTER, self._tol)
+        if not (helps and tighten(state, _STRICTER, self._tol)):
+            return False
+        state.stiff.least_strictness = state.stiff.strictness
+        return True
