@@ -45,7 +45,7 @@ class Image(NamedTuple):
 
 
 def random_signs(rng: np.random.Generator, *shape: int) -> Array:
-    return np.where(rng.random(shape) < 0.5, -1.0, 1.0)
+    return np.copysign(1.0, rng.random(shape) - 0.5)
 
 
 def _end_weights(leg: Leg, stages: Sequence[int]) -> Array:

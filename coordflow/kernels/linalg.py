@@ -22,6 +22,8 @@ _SQUARED = 1e-6
 _ROOT = 5e-8
 # Above this size it pays to drop its slight part first, by Cholesky's method with pivots.
 _PIVOTED = 48
+# A sum of squares above this has lost nothing that matters to underflow.
+_LEAST_SQUARE = 1e-280
 
 
 @lru_cache(maxsize=512)
@@ -58,7 +60,7 @@ def r_factor(matrix: Array) -> Array:
 
 def unfolded(states: Array, k: int) -> Array:
     """The matrix whose rows go by index k."""
-    return np.moveaxis(states, k, 0).reshape(states.shape[k], -1)
+    return states.transpose(k, *range(k), *range(k + 1, states.ndim)).reshape(states.shape[k], -1)
 
 
 def narrowed(columns: Array, tol: float = 0.0) -> Array:
@@ -99,7 +101,11 @@ def left_singular(matrix: Array) -> tuple[Array, Array]:
 
 def length(array: Array) -> float:
     """The Euclidean norm of all entries, safe where their squares overflow."""
-    return float(scipy.linalg.blas.dnrm2(array.ravel(order="K"))) if array.size else 0.0
+    if not array.size:
+        return 0.0
+    flat, blas = array.ravel(order="K"), scipy.linalg.blas
+    square = blas.ddot(flat, flat)
+    return math.sqrt(square) if _LEAST_SQUARE < square < math.inf else float(blas.dnrm2(flat))
 
 
 def chop(values: Array, allowed: float, max_rank: int | None = None) -> int:
@@ -107,9 +113,14 @@ def chop(values: Array, allowed: float, max_rank: int | None = None) -> int:
     top = float(values[0])
     if top == 0.0 or allowed >= top * math.sqrt(len(values)):
         return 1
-    tails = np.cumsum(np.square(values[::-1] / top))
-    rank = max(1, len(values) - int(np.searchsorted(tails, (allowed / top) ** 2, side="right")))
+    tails = np.square(values[::-1] / top).cumsum()
+    rank = max(1, len(values) - int(tails.searchsorted((allowed / top) ** 2, "right")))
     return rank if max_rank is None else min(rank, max_rank)
+
+
+def _eigh(gram: Array) -> tuple[Array, Array]:
+    squares, vectors, failed = scipy.linalg.lapack.dsyevd(gram, lower=1)
+    return np.linalg.eigh(gram) if failed else (squares, vectors)
 
 
 def _eigenvectors(gram: Array, slight: float) -> tuple[Array, Array]:
@@ -117,22 +128,22 @@ def _eigenvectors(gram: Array, slight: float) -> tuple[Array, Array]:
     whose roots have a norm below `slight` may be left out, and then that norm comes last.
     """
     if len(gram) <= _PIVOTED:
-        squares, vectors = np.linalg.eigh(gram)
+        squares, vectors = _eigh(gram)
         return vectors[:, ::-1], np.sqrt(squares[::-1].clip(0))
     factor, order, rank, _ = scipy.linalg.lapack.dpstrf(gram, slight**2 / len(gram))
     root = np.empty((len(gram), max(rank, 1)))
     root[order - 1] = np.triu(factor[: root.shape[1]]).T
-    squares, vectors = np.linalg.eigh(root.T @ root)
+    squares, vectors = _eigh(root.T @ root)
     rest = np.trace(gram) - squares.sum()
     return root @ vectors[:, ::-1], np.sqrt(np.append(squares[::-1], rest).clip(0))
 
 
 def leading(columns: Array, allowed: float, most: int | None = None) -> tuple[Array, float]:
     """The directions that hold the columns to within `allowed`, and the size of what is left."""
-    if allowed > _SQUARED * length(columns):
+    if allowed > _SQUARED * (size := length(columns)):
         wide = len(columns) <= columns.shape[1]
         gram = columns @ columns.T if wide else columns.T @ columns
-        vectors, values = _eigenvectors(gram, min(allowed, length(columns) / 3) / 3)
+        vectors, values = _eigenvectors(gram, min(allowed, size / 3) / 3)
         rank = min(chop(values, allowed, most), vectors.shape[1])
         vectors = vectors[:, :rank]
         return qr(vectors if wide else columns @ vectors)[0], length(values[rank:])

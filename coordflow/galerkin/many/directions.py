@@ -29,9 +29,10 @@ _NEW, _SHARE = 3, 0.1
 def _extended(basis: Array, columns: Array, allowed: float, most: int) -> tuple[Array, float]:
     """The basis with up to `most` directions of the columns, and what is passed over as slight."""
     rest, room = columns - basis @ (basis.T @ columns), len(basis) - basis.shape[1]
-    if not (room and length(rest) > max(allowed, _ROUNDOFF * length(columns))):
-        return basis, length(rest)
-    new, left = leading(rest, max(allowed, _ROUNDOFF * length(columns)), min(most, room))
+    size, slight = length(rest), max(allowed, _ROUNDOFF * length(columns))
+    if not (room and size > slight):
+        return basis, size
+    new, left = leading(rest, slight, min(most, room))
     return np.hstack([basis, qr(new - basis @ (basis.T @ new))[0]]), left * (left <= allowed)
 
 
@@ -71,7 +72,10 @@ class Place(NamedTuple):
         )
         part = (left.reshape(-1, a) @ state.reshape(a, -1)).reshape(_PROBES, -1, b)
         both = (part @ right.transpose(0, 2, 1)).reshape(_PROBES, len(core), m, -1)
-        return np.tensordot(core, both, ((0, 2), (1, 3))).transpose(0, 2, 1) / _PROBES**0.5
+        letters = unfolded(core, 1) / _PROBES**0.5
+        return (letters @ both.transpose(1, 3, 2, 0).reshape(-1, m * _PROBES)).reshape(
+            -1, m, _PROBES
+        )
 
     def _damping(self) -> Callable[[Array], Array]:
         """An implicit Euler step of the axis's mean field."""

@@ -39,7 +39,8 @@ def _starts(summary: Summary, axes: Indices) -> tuple[Array, Array]:
 
 def _drifts(terms: Terms, frame: Frame, grid: Grid, points: Array) -> Array:
     """The velocity at ``(..., d)`` points, both in the frame."""
-    at = Coefficients(terms, wrap(frame(points.reshape(-1, grid.ndim)), grid))
+    physical = (frame.gamma @ points.reshape(-1, grid.ndim).T + frame.shift[:, None]).T
+    at = Coefficients(terms, wrap(physical, grid))
     return (at.velocity() @ frame.inverse.gamma.T).reshape(points.shape)
 
 

@@ -52,6 +52,7 @@ class Housing:
         self._demands: dict[tuple[Node, bytes], Demand] = {}
         #: Whether the box has met a place where the equation is not defined.
         self.limited = False
+        self._limits: tuple[Terms, bool] | None = None
         self.periods = Periods()
 
     def _demand(self, stages: Sequence[Terms]) -> Demand:
@@ -75,7 +76,9 @@ class Housing:
         """The extent, cut back to where the equation is defined."""
         state, grid = self.state, self.state.field.grid
         axis, extent = grid.axes[k], extent.on(grid.axes[k])
-        if axis.closed or not may_have_limits(terms) or not schmidt_of(state.field).norm:
+        if self._limits is None or self._limits[0] is not terms:
+            self._limits = terms, may_have_limits(terms)
+        if axis.closed or not self._limits[1] or not schmidt_of(state.field).norm:
             return extent
         inside = state.frame.inverse(points_under(state.field, state.frame, _LINES))
         lower, upper = (
