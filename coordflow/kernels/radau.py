@@ -22,6 +22,8 @@ Resolvents = Callable[[Complex], Callable[[Complex], Complex]]
 # GMRES restarts after this many products, and a step that needs several restarts is too long.
 _RESTART = 60
 _PASSES = 3
+# A cheap preconditioner gives way to a better one after so many products.
+_TRIED = 16
 _NEWTON_STEPS = 10
 # How far a Newton step reduces its linear residual; the nonlinearity limits the gain anyway.
 _FORCING = 3e-3
@@ -80,6 +82,8 @@ class System(NamedTuple):
     linear: Callable[[Array], Array] | None = None
     #: A functional that the equation keeps constant.
     invariant: Array | None = None
+    #: Closer resolvents that cost more, in case the others converge slowly.
+    better: Resolvents | None = None
 
 
 def collocate(
@@ -114,8 +118,11 @@ def collocate(
         if not miss < 2 * before:
             return None
         wanted = atol if system.linear else max(atol / 2, _FORCING * miss)
-        change, left = gmres(product, target, wanted, _RESTART)
+        change, left = gmres(product, target, wanted, _TRIED if system.better else _RESTART)
         states = states + change.reshape(shape)
+        if system.better is not None and left > wanted:
+            closer = system._replace(resolvents=system.better, better=None)
+            return collocate(method, closer, start, span, atol, states)
         if system.linear is None:
             # Newton's steps shrink at least as fast as the last one did.
             left = max(left, miss * min(1.0, miss / before if before < math.inf else 1.0))

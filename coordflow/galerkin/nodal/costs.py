@@ -18,6 +18,8 @@ _LEAST_PRODUCTS, _PER_RADIAN = 15, 0.7
 INVERTED, _WORTH_INVERTING = 1500, 3000
 #: Where that fails, so many products cost as much as the largest dense factorisation.
 MOST_PRODUCTS = 5e4
+#: On two axes, collocation with sparse factors costs as much as so many products at each stage.
+FACTORISED = 60
 # After a failure, it is tried again on a step that is so many times as long.
 _LONGER = 4
 # The operations for each node of the grid, and of the quadrature.

@@ -9,9 +9,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from coordflow.galerkin import resolvents
 from coordflow.galerkin.local import STOPS, Path
-from coordflow.galerkin.nodal import aliasing, costs, stencil
+from coordflow.galerkin.nodal import aliasing, costs, stencil, symbol
 from coordflow.galerkin.nodal.equation import NodalEquation
 from coordflow.galerkin.nodal.groups import Unsuited
 from coordflow.galerkin.nodal.slowing import Slowing
@@ -170,16 +169,17 @@ class NodalStep:
 
     def _collocated(self, method: Tableau, guess: Array | None) -> Path | None:
         equation, start, pushes = self.equation, self.start, self.pushes
-        linear, pairs = self._linear(slice(1, None)), zip(equation.diffusions, equation.grid.axes)
-        second = [diffusion * axis.derivative_matrix(2) for diffusion, axis in pairs]
-        second += [np.zeros((1, 1))] * (3 - len(second))
+        linear, waves = self._linear(slice(1, None)), partial(symbol.resolvents, equation)
+        sparse = partial(stencil.resolvents, equation, self.slowing.factors(self.limit))
+        flat, stiff = len(self.shape) == 2, self.products / 2 > costs.FACTORISED
         massive = equation.conserving and start.sum() ** 2 > 1e-6 * (start @ start) * len(start)
         system = radau.System(
             lambda states: linear(states) + pushes[-len(states) :] + self._rest(states, 1),
             self._linear(0)(start) + pushes[0] + self._rest(start, 0),
-            partial(resolvents.symmetric, second),
+            sparse if flat and stiff else waves,
             linear if equation.nonlinear is None else None,
             np.ones(len(start)) if massive else None,
+            sparse if flat and not stiff else None,
         )
         found = radau.collocate(method, system, start, self.span, _INNER * self.allowed, guess)
         return found and Path(*found)

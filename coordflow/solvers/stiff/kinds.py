@@ -202,10 +202,11 @@ class _Race:
 
     def _array_cost(self, products: float) -> float:
         shape, exact = self.task.grid.shape, self.task.method is None
-        inverts = exact and self._inversion.pays(shape, self.task.span, products)
-        return self._beside + (costs.INVERTED if inverts else products) * costs.product(
-            shape, exact
-        )
+        if exact and self._inversion.pays(shape, self.task.span, products):
+            products = costs.INVERTED
+        elif not exact and len(shape) == 2:
+            products = min(products, self.task.work(2 * costs.FACTORISED))
+        return self._beside + products * costs.product(shape, exact)
 
     def array_beats(self, cost: Cost, whole: bool = False) -> bool:
         """It is not even built if it loses both with the fewest products and with very many.
