@@ -28,6 +28,8 @@ _PATIENCE = 20
 # Between walls the stiffness grows with the fourth power of the points. Preconditioned solves do
 # not feel it, and cost as much as this many cycles of plain products.
 _PRECONDITIONED_CYCLES = 8
+#: Where its preconditioner works, collocation costs at most so many products at each stage.
+COLLOCATED = 30
 # Steps ask a solve for at most this share of the error that they are allowed.
 _SOLVED = 0.1
 
@@ -79,8 +81,8 @@ class Operator(Protocol):
     def mean_field(self, core: Array) -> list[Array]: ...
 
 
-#: Sees a local operator before each try at a solve, and whether that may factorise it. It may end
-#: the step with an exception.
+#: Sees a local operator before a solve, with True, and with False once its inverse has failed to
+#: help. It may end the step with an exception.
 Toll = Callable[[Operator, bool], None]
 
 
@@ -246,7 +248,7 @@ class LocalEquation(NamedTuple):
     ) -> Path | None:
         """The states at the method's nodes, for any equation."""
         operator, rest, start = self.operator, self.rest, self.start.ravel()
-        self.toll(operator, False)
+        self.toll(operator, True)
         linear, count = operator.at(slice(1, None)), len(method.nodes)
         source = np.zeros((1, 1)) if self.source is None else self.source
         pushes = source[-count:]
@@ -272,7 +274,8 @@ class LocalEquation(NamedTuple):
             invariant,
         )
         guess = None if guess is None else guess.reshape(count, -1)
-        found = radau.collocate(method, system, start, span, atol, guess)
+        if (found := radau.collocate(method, system, start, span, atol, guess)) is None:
+            self.toll(operator, False)
         return found and Path(found.states.reshape(-1, *operator.shape), *found[1:])
 
     def _factorised(self, factors: Complex) -> Callable[[Complex], Complex]:
@@ -291,4 +294,4 @@ class LocalEquation(NamedTuple):
         matrices = self.operator.mean_field(self.start)
         if self.walled:
             return resolvents.Walled(matrices).rows(factors)
-        return resolvents.symmetric(matrices, factors)
+        return resolvents.diagonalised(matrices, factors)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,8 @@ from coordflow.kernels.radau import Complex
 
 # Fibres whose shifts lie within this factor share one inverse.
 _ALIKE = 1.25
+# The inverse of unit eigenvectors may have entries up to this. Roundoff grows with its cube.
+_MOST_SKEW = 1e4
 
 
 def _turned(cores: Any, turns: dict[int, Array], back: bool) -> Any:
@@ -26,18 +29,38 @@ def _turned(cores: Any, turns: dict[int, Array], back: bool) -> Any:
     return cores
 
 
-def symmetric(matrices: Sequence[Array], factors: Complex) -> Callable[[Complex], Complex]:
-    """For one z in each row. It inverts the symmetric part, in which diffusion is stiff."""
-    rates, turns = np.zeros([len(matrix) for matrix in matrices]), {}
+def _eigensystem(matrix: Array) -> tuple[Any, Any, Any]:
+    """The eigenvalues, and the maps to and from the eigenvectors. If those are too nearly parallel,
+    the symmetric part stands in, where diffusion is stiff.
+    """
+    with suppress(np.linalg.LinAlgError):
+        values, vectors = np.linalg.eig(matrix)
+        inverse = np.linalg.inv(vectors)
+        if np.abs(inverse).max() < _MOST_SKEW:
+            return values, inverse, vectors
+    values, vectors = np.linalg.eigh((matrix + matrix.T) / 2)
+    return values, vectors.T, vectors
+
+
+def diagonalised(matrices: Sequence[Array], factors: Complex) -> Callable[[Complex], Complex]:
+    """For one z in each row. It inverts the flow too, which is stiff over a long step."""
+    rates = np.zeros([len(matrix) for matrix in matrices], complex)
+    there, back = {}, {}
     for k, matrix in enumerate(matrices):
         if len(matrix) > 1:
-            values, turns[k] = np.linalg.eigh((matrix + matrix.T) / 2)
-            rates += (values - values[-1]).reshape(-1, *[1] * (2 - k))
+            values, *turns = _eigensystem(matrix)
+            there[k], back[k] = (turn.astype(complex) for turn in turns)
+            # Each matrix also holds the mean of the others, which must not count three times.
+            rates += (values - values.real.max()).reshape(-1, *[1] * (2 - k))
     gains = 1 / (1 - np.multiply.outer(factors, rates))
 
+    def turned(cores: Any, turns: dict[int, Any]) -> Any:
+        for k, turn in turns.items():
+            cores = along(turn, cores, k + 1)
+        return cores
+
     def resolved(rows: Complex) -> Complex:
-        parts = gains * _turned(rows.reshape(gains.shape), turns, back=False)
-        return _turned(parts, turns, back=True).reshape(rows.shape)
+        return turned(gains * turned(rows.reshape(gains.shape), there), back).reshape(rows.shape)
 
     return resolved
 

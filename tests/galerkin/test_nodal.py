@@ -9,7 +9,7 @@ from coordflow.fields.axes import FourierAxis
 from coordflow.fields.grid import Grid, node_points
 from coordflow.galerkin.basis import Basis
 from coordflow.galerkin.discrete import Stage
-from coordflow.galerkin.nodal import aliasing, stencil
+from coordflow.galerkin.nodal import aliasing, stencil, symbol
 from coordflow.galerkin.nodal.equation import NodalEquation
 from coordflow.galerkin.nodal.groups import Unsuited
 from coordflow.galerkin.nodal.slowing import Slowing
@@ -91,6 +91,28 @@ def test_differences_invert_the_equation_roughly():
         errors.append(np.linalg.norm(stencil.resolvent(nodal, factors, 0.05)(target) - u))
         errors[-1] /= np.linalg.norm(u)
     assert errors[1] < errors[0] / 2 < 0.01
+
+
+def test_differences_invert_it_for_complex_shifts_too():
+    nodal, frame = equation(TEXT, (81, 75), half=4.5)
+    u, shifts = bump(frame)(frame(node_points(nodal.grid))), np.array([0.05, 0.03 + 0.04j])
+    targets = u - np.outer(shifts, nodal.product(0)(u.reshape(81, 75)))
+    found = stencil.resolvents(nodal, np.ones(len(u)), shifts)(targets)
+    assert np.linalg.norm(found - u, axis=1).max() < 0.02 * np.linalg.norm(u)
+
+
+@pytest.mark.parametrize("shape", [(9, 13), (7, 11, 9)])
+def test_waves_invert_even_derivatives_exactly(shape):
+    grid = Grid([(0, 3 + k) for k in range(len(shape))], shape, periodic=True)
+    pde = cf.PDE("0.3*diff(u, x2, x2) - laplace(laplace(u))")
+    frame = Frame.of(np.diag([1.0, 0.7, 1.3][: len(shape)]))
+    terms = split(record(pde.rhs, grid, frame, 0.0), 1e-3)
+    nodal = NodalEquation([Stage(terms, frame)], [Basis(axis) for axis in grid.axes])
+    u, shifts = np.random.default_rng(0).normal(size=shape), np.array([0.05, 0.03 + 0.04j])
+    targets = u.ravel() - np.outer(shifts, nodal.product(0)(u))
+    np.testing.assert_allclose(
+        symbol.resolvents(nodal, shifts)(targets), [u.ravel()] * 2, atol=1e-9
+    )
 
 
 @pytest.mark.parametrize(("width", "seen"), [(3.0, False), (0.05, True)])

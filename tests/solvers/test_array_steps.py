@@ -162,6 +162,29 @@ def test_fine_stripes_and_a_late_source_act_on_a_smooth_periodic_start(kind):
     assert periodic_error(pde, "0.3 + 0.1*cos(x2)", (128, 64), 1.0, rate, 1e-4) < 2e-4
 
 
+def test_a_fourth_order_term_does_not_shorten_the_steps(kind):
+    # Each wave decays alone, at a rate that grows in time.
+    waves = np.array([[1, 0], [1, 1], [0, 2], [2, -1], [7, 9]])
+    start = " + ".join(f"cos({a}*x1 + {b}*x2)" for a, b in waves)
+    u0 = cf.FTTField.from_expression(start, cf.Grid(PERIODS, (30, 36), periodic=True), 1e-12)
+    solution = cf.solve(cf.PDE("-0.05*(1 + t)*laplace(laplace(u))"), u0, 2, 1e-5)
+    x = np.random.default_rng(0).uniform(0, 6, (50, 2))
+    exact = np.cos(x @ waves.T) @ np.exp(-0.2 * (waves**2).sum(axis=1) ** 2)
+    np.testing.assert_allclose(solution.final(x), exact, atol=1e-4)
+    assert len(solution.history) < 25
+
+
+def test_a_stiff_drift_under_slowly_falling_noise_takes_long_steps(kind):
+    # So slow a change leaves the density at Boltzmann's, but for a lag of about 1e-4.
+    pde = FP(["-300*(x1**3 + x1 - 0.5*x2)", "-300*(x2 - 0.5*x1)"], "200/(1 + 0.1*t)")
+    solution = cf.solve(pde, G([0, 0], [0.4, 0.7]), 10, 1e-4)
+    x = np.random.default_rng(0).normal(0, 0.6, (50, 2))
+    energy = x[:, 0] ** 4 / 4 + (x**2).sum(axis=1) / 2 - x.prod(axis=1) / 2
+    shape = solution.final(x) / solution.final(np.zeros((1, 2)))
+    np.testing.assert_allclose(shape, np.exp(-3 * energy), atol=1e-3)
+    assert len(solution.history) < 25
+
+
 def test_a_faint_short_wave_that_grows_keeps_its_points():
     grid = cf.Grid(PERIODS, shape=(40, 12), periodic=True)
     u0 = cf.FTTField.from_expression("(1 + 0.5*cos(x2))*(1 + 1e-6*cos(10*x1))", grid, tol=1e-12)

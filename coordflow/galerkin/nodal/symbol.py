@@ -21,7 +21,7 @@ def _waves(size: int) -> Array:
 
 
 def _decay(equation: NodalEquation) -> Array:
-    """The rate of each wave under the terms that take an even number of derivatives on each axis."""
+    """The rate of each wave under the terms with an even number of derivatives on each axis."""
     axes = equation.grid.axes
     numbers = (np.fft.fftfreq(axis.size, axis.length / axis.size / 2 / np.pi) for axis in axes)
     squares, rates = np.ix_(*(-(each**2) for each in numbers)), np.zeros(equation.grid.shape)
@@ -40,7 +40,7 @@ def resolvents(equation: NodalEquation, shifts: Complex) -> Callable[[Complex], 
     gains = 1 / (1 - np.multiply.outer(shifts, _decay(equation)))
 
     def turned(rows: Complex) -> Complex:
-        parts = np.concatenate([rows.real, rows.imag])
+        parts = np.concatenate([rows.real, rows.imag], dtype=float)
         for k, size in enumerate(equation.grid.shape, 1):
             parts = along(_waves(size), parts, k)
         return parts[: len(rows)] + 1j * parts[len(rows) :]

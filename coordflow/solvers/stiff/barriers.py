@@ -56,7 +56,10 @@ def _masses(outward: Array, cell: Array, diffusion: Array, time: float, width: A
     beyond = _beyond_a_barrier(outward)
     travel = (beyond * cell**2 / diffusion / np.maximum(rises, 1.0)).cumsum(axis=-1)
     # No more gathers at a place than is in balance with the line's start.
-    return beyond * np.minimum(flux * (time - travel), np.exp(exponent) * width)
+    mass = beyond * np.minimum(flux * (time - travel), np.exp(exponent) * width)
+    # Uphill, nothing is faster than free diffusion.
+    uphill = (~beyond).cumsum(axis=-1) * cell
+    return np.minimum(mass, np.exp(-(uphill**2) / (4 * diffusion * time)) * width)
 
 
 def landings(

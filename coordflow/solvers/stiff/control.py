@@ -65,6 +65,8 @@ _BY_ROUNDS = (math.inf, 3.0, 1.7, 1.1, 0.8, 0.6)
 _SAFETY, _LEAST_FACTOR = 0.8, 0.2
 # A step is not taken again for an error in time of up to this many times what it aimed at.
 _EXCESS = 2
+# After collocation has failed to converge, steps grow by only this factor.
+_RECOVERY = 1.15
 # A step may be stretched by this factor to reach a stop.
 _STRETCH = 1.2
 # A step below these shares of the run, or of the time, would never end it or be lost to roundoff.
@@ -91,6 +93,8 @@ class Control:
         d = state.field.ndim
         self._stride = _MOST_STRIDE if d < 3 else _AIMED_STRIDE
         self._most = _MOST_FACTOR if d <= FEW_AXES else _LONG_TRAIN_FACTOR
+        #: Collocation has failed at a step not much longer than this.
+        self._ceiling = math.inf
         # In a long train each stage has an operator of its own, so there are two fewer.
         self.method: Tableau = tableau((7 if tol <= _HIGH_ORDER else 5) - 2 * (d > FEW_AXES))
 
@@ -143,6 +147,8 @@ class Control:
         """Shorten the step, after a round that shows by how much or after a plain failure."""
         factor = 0.5 if found is None else self._factor(found, allowed, exact)
         self.state.step = float(span * min(factor, _SAFETY / _STRETCH))
+        if found is None and not exact:
+            self._ceiling = self.state.step
 
     def accept(
         self, span: float, found: Round, allowed: float, exact: bool, rounds: int, work: float
@@ -156,5 +162,6 @@ class Control:
         rounds -= settled and self.state.field.ndim > FEW_AXES
         factor = min(self._factor(found, allowed, exact), _BY_ROUNDS[rounds - 1])
         # A step that a stop has cut short is no reason to shorten the next.
-        longest = max(span * most, self.state.step)
+        self._ceiling *= _RECOVERY
+        longest = min(max(span * most, self.state.step), math.inf if exact else self._ceiling)
         self.state.step = float(min(span * factor, longest))

@@ -300,7 +300,7 @@ class StiffEngine(Engine):
         grid, needs = result.grid, [each.widened for each in self.watch.tails]
         if (wider := self.housing.covering(result.terms, grid, needs)) != grid:
             self.regrid(self.housing.periods.enlarged(self.state.field.grid, grid, wider))
-        return self.watch.tightens(result.allowed, wider != grid) or wider != grid
+        return self.watch.tightens(result.allowed) or wider != grid
 
     def _take(self, result: _Result, outlook: Outlook) -> Taken | None:
         """Round the step's end and make it the state, unless that would harm its statistics."""
@@ -312,13 +312,15 @@ class StiffEngine(Engine):
         watched = rounded.ndim > FEW_AXES or (state.guards.mass and math.isinf(outlook.memory))
         summary = Summary.of(rounded) if watched else None
         harmed, free = self._harm(result, rounded, summary, outlook), lost <= rounding * norm
-        self.watch.look(summary if free else None, result.terms, frame, outlook)
+        elapsed = state.time + result.span - state.t_start
+        resting = result.terms if self._following is None else None
+        self.watch.look(summary if free else None, resting, outlook, elapsed)
         if free and (tightens(state, harmed, self.settings.tol) or self._mends_tails(result)):
             return None
         self.control.accept(
             result.span, found, result.allowed, result.exact, result.rounds, result.work
         )
-        self.kinds.note(control.has_settled(found))
+        self.kinds.note(control.has_settled(found), result.exact)
         cores = train.scale(cores, (norm > _EXTINCT) * state.frame.volume / frame.volume)
         self._last, grid = result, state.field.grid
         state.field, state.frame = wrap(weigh(cores, result.grid, -0.5), result.grid), frame

@@ -39,8 +39,8 @@ _CREATED_ROOM = 10
 _RINGING = 30
 # On a fixed grid it can only warn, which takes at least this share of the solution.
 _LEAST_ALIASING = 1e-3
-# Among many axes points cost little, moments are sensitive to them, and one crowded axis repeats the
-# step for all. So an open axis gets this many times the bandwidth.
+# Among many axes points cost little, moments are sensitive to them, and one crowded axis repeats
+# the step for all. So an open axis gets this many times the bandwidth.
 _AMPLE = 1.25
 
 

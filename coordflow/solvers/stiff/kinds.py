@@ -76,6 +76,13 @@ class Task(NamedTuple):
         """The products of the step, if that of an equation that stands still would take these."""
         return products if self.method is None else products * len(self.method.nodes) / 2
 
+    def in_bases(self, size: float, cost: float, direct: bool) -> Cost:
+        """What a local problem of this size costs, if one product has this `cost`."""
+        if self.method is None:
+            return partial(local.solve_cost, size, cost, direct=direct)
+        most = self.work(2 * local.COLLOCATED) if direct else math.inf
+        return lambda products: local.solve_cost(size, cost, min(products, most), False)
+
 
 class Kinds:
     """Makes the steps of one run."""
@@ -89,10 +96,10 @@ class Kinds:
         self._retry = 0
         self._settled, self._inversion = False, costs.Inversion()
 
-    def note(self, settled: bool) -> None:
+    def note(self, settled: bool, exact: bool) -> None:
         """A step has been taken, after which the solution may have `settled`."""
         self._settled = settled
-        if settled:
+        if settled and exact:
             self._inversion.failed_at = 0.0
 
     def task(self, stages: Sequence[Stage], span: float, allowed: float, method: Tableau) -> Task:
@@ -162,10 +169,8 @@ class Kinds:
         size = math.prod(sizes)
         assembly = _ASSEMBLY + task.curved * _TABLE[len(shape)]
         rounds = _ROUNDS_LEFT if self._settled else _ROUNDS
-        direct = task.method is None and self._inversion.promises(task.span)
-        return lambda count: (
-            assembly + rounds * local.solve_cost(size, size * per_entry, count, direct)
-        )
+        cost = task.in_bases(size, size * per_entry, self._inversion.promises(task.span))
+        return lambda count: assembly + rounds * cost(count)
 
     def candidates(self, task: Task, around: Surroundings) -> Iterator[Callable[[], AnyStep]]:
         """Makers of steps, the most promising first. All but the last may prove `Unsuited`."""
@@ -223,9 +228,9 @@ class _Race:
 
     def toll(self, operator: local.Operator, direct: bool) -> None:
         """Give up the bases once the rounds to come would cost more than the array."""
-        if self.task.method is None and not direct:
+        if not direct:
             self._inversion.failed_at = self.task.span
-        cost = partial(local.solve_cost, operator.size, operator.cost, direct=direct)
+        cost = self.task.in_bases(operator.size, operator.cost, direct)
         whole = operator.size == math.prod(self.task.grid.shape)
         if self.array_beats(lambda products: _ROUNDS_LEFT * cost(products), whole):
             raise Unsuited

@@ -13,7 +13,6 @@ import numpy as np
 from coordflow.galerkin.discrete import FEW_AXES
 from coordflow.galerkin.terms import Terms
 from coordflow.kernels.linalg import Array
-from coordflow.ridge.frame import Frame
 from coordflow.solvers.state import RunState
 from coordflow.solvers.stiff import barriers
 from coordflow.solvers.stiff.outlook import Outlook
@@ -30,7 +29,7 @@ _CLEAR = 2
 # The shares of tol that may lie beyond a face, and that a smaller box may cut off.
 _BEYOND, _CUT = 1.5, 0.1
 # What lands beyond a barrier gets room for so many deviations.
-_LANDED = 3
+_LANDED = 4
 # A step is taken again up to so many times, with a face this many times as far from the mean, and
 # with an error this many times smaller.
 _TRIES, _FURTHER, _STRICTER = 3, 1.3, 3.0
@@ -55,11 +54,14 @@ class Tails:
         outer, inner = np.abs(windows @ (marginal * levers))
         # Beyond a face, the tail is taken to go on falling as it does towards it.
         heavy = outer**2 > _BEYOND * tol * np.maximum(inner - outer, outer / _FLATTEST)
+        # Sweeps lose a faint tail in their noise. On few axes the box follows it by its L² norm.
+        heavy &= summary.grid.ndim > FEW_AXES
         # What leaves through one face comes in at the other, so the fuller side is the one to grow.
         heights = (windows @ marginal / windows.sum(axis=2).clip(1e-300)).mean(axis=0)
         grows = heavy.any() & (heights > noise) & (heights > OWN_SHARE * heights.max())
         wider = mean + (faces - mean) * np.where(grows, _FURTHER, 1.0)
         landed = landings + _LANDED * variance**0.5 * np.sign(landings - mean)
+        outside = (landings != mean) & (np.abs(landed - axis.middle) > axis.length / 2)
         real = ((marginal - noise) * levers).clip(0)
         # A fitted box has a cell to spare at each face.
         cut = [
@@ -67,7 +69,7 @@ class Tails:
             for way in (1, -1)
         ]
         #: Whether too much of the variance seems to lie beyond a face, if only by noise.
-        self.heavy = bool(heavy.any() or landings[0] < axis.lower or landings[1] > axis.upper)
+        self.heavy = bool(heavy.any() or outside.any())
         #: What the step should have covered then, and what a smaller box has to.
         self.widened, self.kept = (_hull(np.append(ends, landed)) for ends in (wider, cut))
 
@@ -88,28 +90,32 @@ class TailWatch:
         """A step begins."""
         self._tries = 0
 
-    def look(self, summary: Summary | None, terms: Terms, frame: Frame, outlook: Outlook) -> None:
-        """The try has ended with this density, in this frame."""
-        self.tails = []
-        if summary is not None:
-            # A flow that forgets errors contracts all around the box, and so has no barrier.
-            diffusion, tol = outlook.diffusion * math.isinf(outlook.memory), self._tol
-            time = self._state.t_end - self._state.time
-            far = barriers.landings(summary, terms, frame, diffusion, time, _BEYOND * tol)
-            self.tails = [Tails(summary, k, ends, tol) for k, ends in enumerate(far)]
+    def look(
+        self, summary: Summary | None, terms: Terms | None, outlook: Outlook, elapsed: float
+    ) -> None:
+        """The try has ended with this density, so long after the run's start. There are no `terms`
+        if the frame has moved: a density in flight waits at no barrier.
+        """
+        self.tails, state, tol = [], self._state, self._tol
+        if summary is None:
+            return
+        far = np.column_stack([summary.mean] * 2)
+        # A flow that forgets errors contracts all around the box, and so has no barrier.
+        if terms is not None and math.isinf(outlook.memory):
+            # The next steps last about as long again as the run has.
+            time, noise = min(2 * elapsed, state.t_end - state.t_start), outlook.diffusion
+            far = barriers.landings(summary, terms, state.frame, noise, time, _BEYOND * tol)
+        self.tails = [Tails(summary, k, ends, tol) for k, ends in enumerate(far)]
 
     def objects(self) -> bool:
         """Whether the try has left a heavy tail, and the step has tries left."""
         self._tries += 1
         return self._tries <= _TRIES and any(each.heavy for each in self.tails)
 
-    def tightens(self, allowed: float, widened: bool) -> bool:
-        """Make the run stricter if steps with this error may spoil the tail: those in a box that
-        has been `widened` for it, and sweeps, which may have lost or made it.
-        """
+    def tightens(self, allowed: float) -> bool:
+        """Make the run stricter for good, if steps with this error may spoil the tail."""
         state = self._state
-        helps = (widened or state.field.ndim > FEW_AXES) and allowed > state.box.noise / _FUTILE
-        if not (helps and tighten(state, _STRICTER, self._tol)):
+        if not (allowed > state.box.noise / _FUTILE and tighten(state, _STRICTER, self._tol)):
             return False
         state.stiff.least_strictness = state.stiff.strictness
         return True
