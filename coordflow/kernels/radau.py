@@ -94,12 +94,19 @@ def collocate(
     resolve, size = system.resolvents(span * method.values), length(start)
     invariant = system.invariant
 
+    def kept(given: Array, result: Array) -> Array:
+        """The true inverse leaves the invariant alone, and so then does every iterate."""
+        if invariant is None:
+            return result
+        return result + np.multiply.outer((given - result) @ invariant, start / (start @ invariant))
+
     def improved(residual: Array) -> Array:
-        result = (method.join @ resolve(method.split @ residual)).real
-        if invariant is not None:
-            # The true inverse leaves the invariant alone, and so then does every iterate.
-            result += np.outer((residual - result) @ invariant, start / (start @ invariant))
-        return result.ravel()
+        return kept(residual, (method.join @ resolve(method.split @ residual)).real).ravel()
+
+    def filtered(error: Array) -> Array:
+        rows = np.zeros((len(method.values), len(start)), complex)
+        rows[0] = error
+        return kept(error, resolve(rows)[0].real)
 
     def product(vector: Array) -> Array:
         change = vector.reshape(shape)
@@ -128,9 +135,7 @@ def collocate(
             left = max(left, miss * min(1.0, miss / before if before < math.inf else 1.0))
         if left <= max(atol, 1e-14 * size):
             gap = span * system.opening - method.opening @ (states - start)
-            rows = np.zeros((len(method.values), len(start)), complex)
-            rows[0] = method.values[0] * gap
-            rows = resolve(rows)
-            return Collocation(states, length(rows[0].real), length(resolve(rows)[0].real))
+            error = filtered(method.values[0].real * gap)
+            return Collocation(states, length(error), length(filtered(error)))
         before = miss
     return None

@@ -174,7 +174,7 @@ def test_a_fourth_order_term_does_not_shorten_the_steps(kind):
     assert len(solution.history) < 25
 
 
-def test_a_stiff_drift_under_slowly_falling_noise_takes_long_steps(kind):
+def test_a_stiff_drift_under_slowly_falling_noise_takes_long_steps():
     # So slow a change leaves the density at Boltzmann's, but for a lag of about 1e-4.
     pde = FP(["-300*(x1**3 + x1 - 0.5*x2)", "-300*(x2 - 0.5*x1)"], "200/(1 + 0.1*t)")
     solution = cf.solve(pde, G([0, 0], [0.4, 0.7]), 10, 1e-4)

@@ -5,6 +5,7 @@ import logging
 import numpy as np
 import pytest
 from scipy.integrate import solve_ivp
+from scipy.special import gamma
 
 import coordflow as cf
 from coordflow.problems import get
@@ -174,6 +175,17 @@ def test_the_catalogue(name, d, tol, within):
         assert moment.expectation(*moments) == pytest.approx(problem.figures[key], abs=within)
     assert solution.final.mass() == pytest.approx(1, abs=tol / 100)
     assert np.abs(solution.history.mass_drift).max() < 2 * tol
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("d", [3, 5])
+def test_slow_cooling_takes_steps_of_many_relaxation_times(d):
+    pde = cf.FokkerPlanck([f"-{k}*x{k}**3" for k in range(1, d + 1)], "1/(1 + 0.001*t)")
+    solution = cf.solve(pde, cf.RidgeTensor.gaussian([0] * d, 0.4), 3000, 1e-3)
+    # So slow a change leaves the density at Boltzmann's, but for a lag of about 1e-4.
+    variances = gamma(3 / 4) / gamma(1 / 4) / np.sqrt(np.arange(1, d + 1))
+    assert_moments(solution.final, np.zeros(d), np.diag(variances), 3e-3)
+    assert len(solution.history) < 100
 
 
 def test_a_wide_part_keeps_its_mass():
