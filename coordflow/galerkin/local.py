@@ -206,6 +206,8 @@ class LocalEquation(NamedTuple):
     walled: bool = False
     absorbing: bool = False
     toll: Toll = free
+    #: As in `radau.System`.
+    rescaled: bool = False
 
     def flow(self, span: float, atol: float, stops: Sequence[float] = STOPS) -> Path | None:
         """The states at `stops`, for a linear equation that does not change in time."""
@@ -272,6 +274,7 @@ class LocalEquation(NamedTuple):
             self._factorised if single else self._separated,
             linear if rest is None else None,
             invariant,
+            rescaled=self.rescaled,
         )
         guess = None if guess is None else guess.reshape(count, -1)
         if (found := radau.collocate(method, system, start, span, atol, guess)) is None:

@@ -84,6 +84,8 @@ class System(NamedTuple):
     invariant: Array | None = None
     #: Closer resolvents that cost more, in case the others converge slowly.
     better: Resolvents | None = None
+    #: Whether the solution's size is restored after the step, so that only its shape can err.
+    rescaled: bool = False
 
 
 def collocate(
@@ -106,7 +108,8 @@ def collocate(
     def filtered(error: Array) -> Array:
         rows = np.zeros((len(method.values), len(start)), complex)
         rows[0] = error
-        return kept(error, resolve(rows)[0].real)
+        error = kept(error, resolve(rows)[0].real)
+        return error - start * (error @ start / size**2) if system.rescaled and size else error
 
     def product(vector: Array) -> Array:
         change = vector.reshape(shape)

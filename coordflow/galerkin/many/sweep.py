@@ -156,7 +156,8 @@ class TrainStep:
             source[stage] = (push @ right.pushes[stage].T).ravel()
         core = (start @ right.start.T).reshape(operator.shape)
         walls = self.equation.walled, self.equation.absorbing
-        return LocalEquation(operator, core, source, None, None, *walls)
+        rescaled = self.conditions.rescaled and self.equation.conserving
+        return LocalEquation(operator, core, source, None, None, *walls, rescaled=rescaled)
 
     def _solve(self, place: Place, guess: Array) -> tuple[Array, Path] | None:
         """The projected start, and the path from it."""

@@ -230,7 +230,9 @@ class _Race:
         """Give up the bases once the rounds to come would cost more than the array."""
         if not direct:
             self._inversion.failed_at = self.task.span
-        cost = self.task.in_bases(operator.size, operator.cost, direct)
+        cost = self.task.in_bases(
+            operator.size, operator.cost, self._inversion.promises(self.task.span)
+        )
         whole = operator.size == math.prod(self.task.grid.shape)
         if self.array_beats(lambda products: _ROUNDS_LEFT * cost(products), whole):
             raise Unsuited
