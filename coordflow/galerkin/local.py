@@ -25,9 +25,9 @@ _LARGEST_FACTORISED = 6000
 PRODUCT_OVERHEAD = 8e5
 # Where the solution travels too far for a factorisation, products may cost this many times as much.
 _PATIENCE = 20
-# Between walls the stiffness grows with the fourth power of the points. Preconditioned solves do
-# not feel it, and cost as much as this many cycles of plain products.
-_PRECONDITIONED_CYCLES = 8
+# Preconditioned solves cost the same over any span: as much as this many cycles of plain products,
+# or the second many between walls, where those are in float64.
+_PRECONDITIONED_CYCLES, _CYCLES_AT_WALLS = 24, 8
 #: Where its preconditioner works, collocation costs at most so many products at each stage.
 COLLOCATED = 30
 # Steps ask a solve for at most this share of the error that they are allowed.
@@ -223,11 +223,11 @@ class LocalEquation(NamedTuple):
             krylov.polynomial_flow, operator.at(0), *task, averaged=averaged, single=single
         )
         states, several = None, size > max(operator.shape)
-        if self.walled and several and cycles > _PRECONDITIONED_CYCLES:
-            states = polynomial(_PRECONDITIONED_CYCLES)
+        patience = _CYCLES_AT_WALLS if self.walled else _PRECONDITIONED_CYCLES
+        if several and cycles > patience:
+            states = polynomial(patience)
             if states is None:
-                roughly = resolvents.Walled(operator.mean_field(self.start)).single
-                states = krylov.preconditioned_flow(operator.at(0), roughly, *task, averaged)
+                states = krylov.preconditioned_flow(operator.at(0), self._roughly, *task, averaged)
         if states is None and size > _LARGEST_FACTORISED:
             states = polynomial(math.inf)
         elif states is None:
@@ -292,6 +292,12 @@ class LocalEquation(NamedTuple):
         return lambda rows: np.array(
             [lapack.zgetrs(*part, row)[0] for part, row in zip(parts, rows, strict=True)]
         )
+
+    def _roughly(self, z: float) -> krylov.Product:
+        if self.walled:
+            return resolvents.Walled(self.operator.mean_field(self.start)).single(z)
+        resolve = self._separated(np.array([z], complex))
+        return lambda vector: resolve(vector[None].astype(complex))[0].real
 
     def _separated(self, factors: Complex) -> Callable[[Complex], Complex]:
         matrices = self.operator.mean_field(self.start)
