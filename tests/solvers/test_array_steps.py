@@ -7,7 +7,7 @@ from scipy.integrate import solve_ivp
 from scipy.linalg import expm
 
 import coordflow as cf
-from coordflow.galerkin.nodal import costs, step
+from coordflow.galerkin.nodal import costs, marching, step
 from coordflow.kernels import krylov
 from coordflow.problems import get
 from coordflow.solvers.stiff import kinds
@@ -183,6 +183,22 @@ def test_a_stiff_drift_under_slowly_falling_noise_takes_long_steps():
     shape = solution.final(x) / solution.final(np.zeros((1, 2)))
     np.testing.assert_allclose(shape, np.exp(-3 * energy), atol=1e-3)
     assert len(solution.history) < 25
+
+
+@pytest.mark.parametrize("tol", [1e-3, 1e-7])
+def test_a_pulsing_shear_in_three_dimensions_is_marched(monkeypatch, tol):
+    monkeypatch.setattr(kinds._Race, "array_beats", lambda *_: True)
+    spans, march = [], marching.march
+    monkeypatch.setattr(marching, "march", lambda *a: spans.append(a[3]) or march(*a))
+    pde = cf.PDE(
+        "0.2*diff(u, x3, x3) - (1 + cos(3*t))*sin(x2)*diff(u, x1) - t*diff(u, x3) + sin(t)*cos(x2)"
+    )
+    grid = cf.Grid([(0, 2 * np.pi)] * 3, (10, 32, 8), periodic=True)
+    final = cf.solve(pde, cf.FTTField.from_expression("sin(x1 + 2*x3)", grid, 1e-12), 2, tol).final
+    x1, x2, x3 = (x := np.random.default_rng(0).uniform(0, 6, (50, 3))).T
+    wave = np.exp(-1.6) * np.sin(x1 - (2 + np.sin(6) / 3) * np.sin(x2) + 2 * (x3 - 2))
+    np.testing.assert_allclose(final(x), wave + (1 - np.cos(2)) * np.cos(x2), atol=3 * tol)
+    assert sum(spans) >= 2 - 1e-9
 
 
 def test_a_faint_short_wave_that_grows_keeps_its_points():

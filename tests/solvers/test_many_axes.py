@@ -8,6 +8,7 @@ from scipy.integrate import solve_ivp
 from scipy.special import gamma
 
 import coordflow as cf
+from coordflow.kernels import krylov
 from coordflow.problems import get
 from coordflow.solvers.stiff import reach
 
@@ -186,6 +187,28 @@ def test_slow_cooling_takes_steps_of_many_relaxation_times(d):
     variances = gamma(3 / 4) / gamma(1 / 4) / np.sqrt(np.arange(1, d + 1))
     assert_moments(solution.final, np.zeros(d), np.diag(variances), 3e-3)
     assert len(solution.history) < 100
+
+
+@pytest.mark.slow
+def test_a_settled_chain_takes_few_products_over_a_very_long_time(monkeypatch):
+    products, extend = [0], krylov.Arnoldi.extend
+
+    def counted(space, size):
+        products[0] += size - space.size
+        extend(space, size)
+
+    monkeypatch.setattr(krylov.Arnoldi, "extend", counted)
+    springs = [
+        " + ".join(f"(x{j} - x{i})/2" for j in (i - 1, i + 1) if 0 < j < 5) for i in (1, 2, 3, 4)
+    ]
+    pde = cf.FokkerPlanck([f"x{i} - x{i}**3 + {f}" for i, f in enumerate(springs, 1)], 0.5)
+    final = cf.solve(pde, cf.RidgeTensor.gaussian([0] * 4, 0.5), 5000, 1e-3).final
+    # Boltzmann's density, by a transfer matrix.
+    x = np.linspace(-3.5, 3.5, 141)
+    own, link = np.exp(x**2 - x**4 / 2), np.exp(-(np.subtract.outer(x, x) ** 2) / 2)
+    end = own * (link @ (own * (link @ (own * (link @ own)))))
+    assert final.covariance()[0, 0] == pytest.approx(np.average(x**2, weights=end), rel=2e-3)
+    assert products[0] < 30_000
 
 
 def test_a_wide_part_keeps_its_mass():

@@ -168,11 +168,19 @@ class NodalEquation:
             for k in sorted(set(axes))
         ]
 
-    def product(self, stages: int | slice, kind: Any = np.float64) -> Callable[[Array], Array]:
-        """The linear terms on one array at one stage, or on one array for each of several."""
+    def product(
+        self, stages: int | slice | Array, kind: Any = np.float64
+    ) -> Callable[[Array], Array]:
+        """The linear terms on one array at one stage, or on one array for each of several.
+
+        An array of `stages` holds weights, for a sum of the stages' terms.
+        """
         shape = self.grid.shape
+        total = float(stages.sum()) if isinstance(stages, np.ndarray) else 1.0
 
         def chosen(values: Array) -> Array:
+            if isinstance(stages, np.ndarray):
+                return np.tensordot(stages, values, 1) if len(values) > 1 else total * values[0]
             return values[stages if len(values) > 1 else 0]
 
         alone = [
@@ -181,7 +189,7 @@ class NodalEquation:
             if matrix is not None
         ]
         viscous = [
-            (rates.astype(kind), _action(_damping(shape[k]), k, shape, kind))
+            ((total * rates).astype(kind), _action(_damping(shape[k]), k, shape, kind))
             for k, rates in self.viscosities.items()
         ]
         inners = [*{axes for parts in self._fluxes.values() for axes in parts}]
@@ -195,7 +203,7 @@ class NodalEquation:
         ]
 
         def apply(u: Array) -> Array:
-            slopes, total = [], None
+            slopes, result = [], None
             for actions in before:
                 slope = u
                 for action in actions:
@@ -207,13 +215,13 @@ class NodalEquation:
                     flux += values * slopes[j]
                 for action in actions:
                     flux = action(flux)
-                total = flux if total is None else np.add(total, flux, out=total)
-            total = np.zeros_like(u) if total is None else total
+                result = flux if result is None else np.add(result, flux, out=result)
+            result = np.zeros_like(u) if result is None else result
             for action in alone:
-                total += action(u)
+                result += action(u)
             for rates, action in viscous:
-                total += rates * action(u)
-            return total
+                result += rates * action(u)
+            return result
 
         return apply
 

@@ -55,9 +55,10 @@ class Sampler:
 
     def combined(self, shares: dict[tuple[Node, Frame], Array]) -> Array:
         """``(stages, *shape)``: the sum of the trees, each with a factor for each stage. Its axes
-        have the length 1 if it is the same at all nodes.
+        have the length 1 if it is the same at all stages, or at all nodes.
         """
         factors = np.array([*shares.values()]).T
+        factors = factors[:1] if (factors == factors[0]).all() else factors
         if all(node == ex.ONE for node, _ in shares):
             return factors.sum(axis=1).reshape(-1, *[1] * self.grid.ndim)
         values = factors @ np.array([self(*key) for key in shares])

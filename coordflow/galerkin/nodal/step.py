@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from coordflow.galerkin.local import STOPS, Path
-from coordflow.galerkin.nodal import aliasing, costs, stencil, symbol
+from coordflow.galerkin.nodal import aliasing, costs, marching, stencil, symbol
 from coordflow.galerkin.nodal.equation import NodalEquation
 from coordflow.galerkin.nodal.groups import Unsuited
 from coordflow.galerkin.nodal.slowing import Slowing
@@ -78,11 +78,11 @@ class NodalStep:
     def _raise_limit(self, states: Array) -> None:
         self.limit = max(min(self.limit - 1, *map(self._lowest, states)), 0)
 
-    def _linear(self, stages: int | slice, kind: Any = np.float64) -> krylov.Product:
+    def _linear(self, stages: int | slice | Array, kind: Any = np.float64) -> krylov.Product:
         """The slowed product. What the seams take of the mass is spread over the box."""
         product, conserving = self.equation.product(stages, kind), self.equation.conserving
         factors = self.slowing.factors(self.limit).astype(kind) if self.limit else None
-        shape = self.shape if isinstance(stages, int) else (-1, *self.shape)
+        shape = (-1, *self.shape) if isinstance(stages, slice) else self.shape
         mean = np.full(len(self.start), 1 / len(self.start), kind)
 
         def slowed(state: Array) -> Array:
@@ -167,8 +167,15 @@ class NodalStep:
         states = krylov.preconditioned_flow(self._linear(0), roughly, *task, False, _ITERATIONS)
         return None if states is None else Path(self._moved(self.start, states - self.start))
 
+    def _mixed(self, weights: Array, state: Array) -> Array:
+        """The slope under a weighted sum of the stages."""
+        slope = self._linear(weights)(state)
+        return slope + weights @ self.pushes if self.pushes.size > 1 else slope
+
     def _collocated(self, method: Tableau, guess: Array | None) -> Path | None:
         equation, start, pushes = self.equation, self.start, self.pushes
+        if len(self.shape) > 2 and equation.viscosities and equation.nonlinear is None:
+            return marching.march(self._mixed, method, start, self.span, _INNER * self.allowed)
         linear, waves = self._linear(slice(1, None)), partial(symbol.resolvents, equation)
         sparse = partial(stencil.resolvents, equation, self.slowing.factors(self.limit))
         flat, stiff = len(self.shape) == 2, self.products / 2 > costs.FACTORISED

@@ -227,9 +227,13 @@ class _Race:
         return self._array_cost(own) < cost(unslowed if whole else math.sqrt(own * unslowed))
 
     def toll(self, operator: local.Operator, direct: bool) -> None:
-        """Give up the bases once the rounds to come would cost more than the array."""
+        """Give up the bases once the rounds to come would cost more than the array, or once
+        collocation has failed in them.
+        """
         if not direct:
             self._inversion.failed_at = self.task.span
+            if self.task.method is not None:
+                raise Unsuited
         cost = self.task.in_bases(
             operator.size, operator.cost, self._inversion.promises(self.task.span)
         )
