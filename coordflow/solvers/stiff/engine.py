@@ -8,7 +8,6 @@ from functools import partial
 from typing import NamedTuple
 
 from coordflow.errors import NotFiniteError
-from coordflow.fields import FTTField
 from coordflow.fields import expressions as ex
 from coordflow.fields.access import cores_of, profiles_of, resampled, schmidt_of, wrap
 from coordflow.fields.grid import Grid, walled_axes, weigh
@@ -21,6 +20,7 @@ from coordflow.galerkin.nodal.step import NodalStep, Surroundings
 from coordflow.galerkin.step import PESSIMISM, Round
 from coordflow.galerkin.terms import Terms
 from coordflow.kernels import cores as train
+from coordflow.kernels.cores import Cores
 from coordflow.kernels.linalg import Array
 from coordflow.kernels.rounding import round_cores
 from coordflow.solvers import walls
@@ -277,12 +277,19 @@ class StiffEngine(Engine):
         at_once = leaks.on_walls(start, step.equation.bases)
         return (at_once + found.absorbed()) * self.state.frame.volume
 
-    def _harm(
-        self, result: _Result, rounded: FTTField, summary: Summary | None, outlook: Outlook
-    ) -> float:
-        """What a step over many axes does to the statistics."""
-        found, grid = result.found, result.grid
-        if grid.ndim <= FEW_AXES:
+    def _judge(self, result: _Result, kept: Cores, outlook: Outlook, free: bool) -> float:
+        """Look at the tails of the `kept` cores, if they are `free` of a cap on the rank. Returns
+        what a step over many axes does to the statistics.
+        """
+        state, found, grid = self.state, result.found, result.grid
+        rounded, many = wrap(weigh(kept, grid, -0.5), grid), grid.ndim > FEW_AXES
+        # On few axes, the L² norm serves a density well unless its tails can get away.
+        watched = many or (state.guards.mass and math.isinf(outlook.memory))
+        summary = Summary.of(rounded) if watched else None
+        resting = result.terms if self._following is None else None
+        elapsed = state.time + result.span - state.t_start
+        self.watch.look(summary if free else None, resting, outlook, elapsed)
+        if not many:
             return 0.0
         solved = wrap(weigh(found.cores, grid, -0.5), grid)
         mass = self.state.field.integrate() if result.terms.conserving else 0.0
@@ -307,14 +314,8 @@ class StiffEngine(Engine):
         state, found, frame = self.state, result.found, result.stage.frame
         rounding, cap = _ROUNDING * result.accuracy.allowed, self.settings.max_rank
         cores, lost, norm = round_cores(found.cores, rounding, cap)
-        rounded = wrap(weigh(cores, result.grid, -0.5), result.grid)
-        # On few axes, the L² norm serves a density well unless its tails can get away.
-        watched = rounded.ndim > FEW_AXES or (state.guards.mass and math.isinf(outlook.memory))
-        summary = Summary.of(rounded) if watched else None
-        harmed, free = self._harm(result, rounded, summary, outlook), lost <= rounding * norm
-        elapsed = state.time + result.span - state.t_start
-        resting = result.terms if self._following is None else None
-        self.watch.look(summary if free else None, resting, outlook, elapsed)
+        free = lost <= rounding * norm
+        harmed = self._judge(result, cores, outlook, free)
         if free and (tightens(state, harmed, self.settings.tol) or self._mends_tails(result)):
             return None
         self.control.accept(

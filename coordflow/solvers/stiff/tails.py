@@ -7,6 +7,7 @@ crosses a barrier or falls behind. The marginals show such a tail, and average m
 from __future__ import annotations
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
@@ -37,41 +38,60 @@ _TRIES, _FURTHER, _STRICTER = 3, 1.3, 3.0
 _FUTILE = 10
 
 
-class Tails:
-    """The two tails of the marginal on axis k. Over a barrier, mass gets as far as `landings`."""
+class _Marginal:
+    """The marginal on axis k, and what its tails hold of the variance."""
 
-    def __init__(self, summary: Summary, k: int, landings: Array, tol: float) -> None:
-        axis, marginal, mean = summary.grid.axes[k], summary.marginals[k], float(summary.mean[k])
-        variance, faces = summary.covariance[k, k], np.array([axis.lower, axis.upper])
-        # These turn the marginal into the shares of the variance at the nodes.
-        levers = axis.weights * (axis.nodes - mean) ** 2 / variance
-        noise = -_CLEAR / 4 * (marginal[:-2] + 2 * marginal[1:-1] + marginal[2:]).min(initial=0.0)
-        cell = axis.length / axis.size
-        units = np.maximum(_UNIT * np.abs(faces - mean), cell)
+    def __init__(self, summary: Summary, k: int) -> None:
+        self.axis, self.mean = summary.grid.axes[k], float(summary.mean[k])
+        self.values = values = summary.marginals[k]
+        gaps, self.cell = self.axis.nodes - self.mean, self.axis.length / self.axis.size
+        #: These turn values into shares of the variance.
+        self.levers = self.axis.weights * gaps**2 / summary.covariance[k, k]
+        self.noise = -_CLEAR / 4 * (values[:-2] + 2 * values[1:-1] + values[2:]).min(initial=0.0)
+
+    def wider(self, share: float) -> Array | None:
+        """The faces that the tails ask for, if over this `share` lies beyond the axis's own."""
+        axis, faces = self.axis, np.array([self.axis.lower, self.axis.upper])
+        units = np.maximum(_UNIT * np.abs(faces - self.mean), self.cell)
         gaps = np.abs(axis.nodes - faces[:, None]) / units[:, None]
         windows = np.exp(-(((gaps - _PLACES) / _WINDOW) ** 2))
-        windows *= np.array([not (wall or axis.periodic) for wall in axis.walls])[:, None]
-        outer, inner = np.abs(windows @ (marginal * levers))
+        ends = np.array([not (wall or axis.periodic) for wall in axis.walls])
+        outer, inner = np.abs(windows @ (self.values * self.levers)) * ends
         # Beyond a face, the tail is taken to go on falling as it does towards it.
-        heavy = outer**2 > _BEYOND * tol * np.maximum(inner - outer, outer / _FLATTEST)
-        # Sweeps lose a faint tail in their noise. On few axes the box follows it by its L² norm.
-        heavy &= summary.grid.ndim > FEW_AXES
+        if not (outer**2 > share * np.maximum(inner - outer, outer / _FLATTEST)).any():
+            return None
         # What leaves through one face comes in at the other, so the fuller side is the one to grow.
-        heights = (windows @ marginal / windows.sum(axis=2).clip(1e-300)).mean(axis=0)
-        grows = heavy.any() & (heights > noise) & (heights > OWN_SHARE * heights.max())
-        wider = mean + (faces - mean) * np.where(grows, _FURTHER, 1.0)
-        landed = landings + _LANDED * variance**0.5 * np.sign(landings - mean)
-        outside = (landings != mean) & (np.abs(landed - axis.middle) > axis.length / 2)
-        real = ((marginal - noise) * levers).clip(0)
-        # A fitted box has a cell to spare at each face.
-        cut = [
-            axis.nodes[::way][np.argmax(real[::way].cumsum() > _CUT * tol)] + way * cell
-            for way in (1, -1)
-        ]
-        #: Whether too much of the variance seems to lie beyond a face, if only by noise.
-        self.heavy = bool(heavy.any() or outside.any())
-        #: What the step should have covered then, and what a smaller box has to.
-        self.widened, self.kept = (_hull(np.append(ends, landed)) for ends in (wider, cut))
+        heights = (windows @ self.values / windows.sum(axis=2)).mean(axis=0) * ends
+        grows = heights > max(self.noise, OWN_SHARE * heights.max())
+        return np.where(grows, self.mean + _FURTHER * (faces - self.mean), faces)
+
+    def cuts(self, share: float) -> Array:
+        """Where each tail holds this `share`, less the cell that a fitted box has to spare."""
+        real, nodes = ((self.values - self.noise) * self.levers).clip(0), self.axis.nodes
+        ends = [nodes[::way][np.argmax(real[::way].cumsum() > share)] for way in (1, -1)]
+        return np.add(ends, [self.cell, -self.cell])
+
+
+class Tails(NamedTuple):
+    """What the two tails on one axis ask for."""
+
+    #: Whether too much of the variance seems to lie beyond a face, if only by noise.
+    heavy: bool
+    #: What the step should have covered then, and what a smaller box has to.
+    widened: Extent
+    kept: Extent
+
+    @classmethod
+    def of(cls, summary: Summary, k: int, landings: Array, tol: float) -> Tails:
+        """Over a barrier, mass gets as far as the `landings`."""
+        marginal, own = _Marginal(summary, k), Extent.of(summary.grid.axes[k])
+        ways = np.sign(landings - marginal.mean)
+        landed = (landings + _LANDED * summary.covariance[k, k] ** 0.5 * ways)[ways != 0]
+        # Sweeps lose a faint tail in their noise. On few axes the box follows it by its L² norm.
+        wider = marginal.wider(_BEYOND * tol) if summary.grid.ndim > FEW_AXES else None
+        widened = _hull(np.append(own[:2] if wider is None else wider, landed))
+        kept = _hull(np.append(marginal.cuts(_CUT * tol), landed))
+        return cls(wider is not None or not own.holds(widened), widened, kept)
 
 
 def _hull(places: Array) -> Extent:
@@ -105,7 +125,7 @@ class TailWatch:
             # The next steps last about as long again as the run has.
             time, noise = min(2 * elapsed, state.t_end - state.t_start), outlook.diffusion
             far = barriers.landings(summary, terms, state.frame, noise, time, _BEYOND * tol)
-        self.tails = [Tails(summary, k, ends, tol) for k, ends in enumerate(far)]
+        self.tails = [Tails.of(summary, k, ends, tol) for k, ends in enumerate(far)]
 
     def objects(self) -> bool:
         """Whether the try has left a heavy tail, and the step has tries left."""
