@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from scipy.linalg import expm
+from scipy.linalg import block_diag, expm
 
 import coordflow as cf
 
@@ -54,3 +54,26 @@ def test_the_box_stays_small_where_nothing_can_cross():
     final = cf.solve(pde, cf.RidgeTensor.gaussian([-1], 0.004), 10, 1e-3).final
     upper = final.gamma[0, 0] * final.field.grid.axes[0].upper + final.shift[0]
     assert upper < -0.3
+
+
+def test_a_rough_first_sweep_does_not_excuse_a_crowded_grid():
+    drift = "5.29*(0.628*x1 + 1.3 - 0.624*(0.628*x1 + 1.43)**3)"
+    pde = cf.FokkerPlanck([drift, *(f"-x{k}/0.3" for k in (2, 3, 4))], [1.79, *[0.67] * 3])
+    u0 = cf.RidgeTensor.gaussian([-1.04, 0, 0, 0], [1.84, 0.2, 0.2, 0.2])
+    variance = dense_moments(drift, 1.79, -1.04, 1.84, 0.336, (-9, 8))[1]
+    assert cf.solve(pde, u0, 0.336, 1e-2).final.covariance()[0, 0] == pytest.approx(variance, 0.03)
+
+
+def test_the_variance_across_a_thin_ridge_that_lies_askew_in_the_frame():
+    first, second = "(-0.276*x1 - 0.683*x2 - 0.884)", "(0.672*x1 - 0.271*x2 + 0.561)"
+    wells, tie = f"(1.33*tanh(1.78*{first}) - {first} - 0.159)", f"(0.312*{first} - 0.99*{second})"
+    drift = [f"-1.28*{wells} + 3.21*{tie}", f"-3.16*{wells} - 1.3*{tie}", "-2.5*x3", "-2.5*x4"]
+    mean, noise = [-2.43, -0.629, 0, 0], [0.129, 0.129, 0.5, 0.5]
+    covariance = block_diag([[0.111, -0.0119], [-0.0119, 0.0458]], 0.2, 0.2)
+
+    def variance(d, tol):
+        u0 = cf.RidgeTensor.gaussian(mean[:d], covariance[:d, :d])
+        return cf.solve(cf.FokkerPlanck(drift[:d], noise[:d]), u0, 2, tol).final.covariance()[0, 0]
+
+    # The idle axes change nothing, and two axes take steps of another kind.
+    assert variance(4, 1e-2) == pytest.approx(variance(2, 1e-5), rel=0.05)

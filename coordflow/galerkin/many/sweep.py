@@ -339,5 +339,7 @@ class TrainStep:
                 gap = self._gap(found.cores, before.cores)
                 ratio = max(gap / last, _LEAST_RATIO) if gap < last else 1.0
                 error = math.hypot(found.space_error, ratio * gap)
-            yield found._replace(space_error=error)
+            # A sweep that is trusted this far has no excuse for a crowded grid.
+            noise = min(found.noise, _NOISE * max(error, self.unit))
+            yield found._replace(space_error=error, noise=noise)
             before, last = found, gap

@@ -298,7 +298,8 @@ class StiffEngine(Engine):
             mass *= left / (left + gone or 1.0)
         # The solved field has the higher ranks, so its Schmidt form is spared.
         whole = Summary.of(solved, like=rounded)
-        return harm(whole, summary, mass, max(1.0, outlook.leaking * result.span))
+        crossings = max(1.0, outlook.leaking * result.span)
+        return harm(whole, summary, result.stage.frame.gamma, mass, crossings)
 
     def _mends_tails(self, result: _Result) -> bool:
         """Whether the step is to be taken again, in a wider box or more strictly."""
