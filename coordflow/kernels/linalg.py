@@ -22,8 +22,6 @@ _SQUARED = 1e-6
 _ROOT = 5e-8
 # Above this size it pays to drop its slight part first, by Cholesky's method with pivots.
 _PIVOTED = 48
-# A sum of squares above this has lost nothing that matters to underflow.
-_LEAST_SQUARE = 1e-280
 
 
 @lru_cache(maxsize=512)
@@ -101,11 +99,7 @@ def left_singular(matrix: Array) -> tuple[Array, Array]:
 
 def length(array: Array) -> float:
     """The Euclidean norm of all entries, safe where their squares overflow."""
-    if not array.size:
-        return 0.0
-    flat, blas = array.ravel(order="K"), scipy.linalg.blas
-    square = blas.ddot(flat, flat)
-    return math.sqrt(square) if _LEAST_SQUARE < square < math.inf else float(blas.dnrm2(flat))
+    return float(scipy.linalg.blas.dnrm2(array.ravel(order="K"))) if array.size else 0.0
 
 
 def chop(values: Array, allowed: float, max_rank: int | None = None) -> int:
@@ -118,22 +112,17 @@ def chop(values: Array, allowed: float, max_rank: int | None = None) -> int:
     return rank if max_rank is None else min(rank, max_rank)
 
 
-def _eigh(gram: Array) -> tuple[Array, Array]:
-    squares, vectors, failed = scipy.linalg.lapack.dsyevd(gram, lower=1)
-    return np.linalg.eigh(gram) if failed else (squares, vectors)
-
-
 def _eigenvectors(gram: Array, slight: float) -> tuple[Array, Array]:
     """Eigenvectors of any length, and the roots of their values in descending order. Those
     whose roots have a norm below `slight` may be left out, and then that norm comes last.
     """
     if len(gram) <= _PIVOTED:
-        squares, vectors = _eigh(gram)
+        squares, vectors = np.linalg.eigh(gram)
         return vectors[:, ::-1], np.sqrt(squares[::-1].clip(0))
     factor, order, rank, _ = scipy.linalg.lapack.dpstrf(gram, slight**2 / len(gram))
     root = np.empty((len(gram), max(rank, 1)))
     root[order - 1] = np.triu(factor[: root.shape[1]]).T
-    squares, vectors = _eigh(root.T @ root)
+    squares, vectors = np.linalg.eigh(root.T @ root)
     rest = np.trace(gram) - squares.sum()
     return root @ vectors[:, ::-1], np.sqrt(np.append(squares[::-1], rest).clip(0))
 
