@@ -19,10 +19,10 @@ _ALIKE = 1.25
 _MOST_SKEW = 1e4
 
 
-def _turned(cores: Any, turns: dict[int, Array], back: bool) -> Any:
+def in_eigenvectors(cores: Any, turns: dict[int, Array], back: bool) -> Any:
     """A batch of cores in the eigenvectors along some indices, or `back` from them."""
     if np.iscomplexobj(cores):
-        parts = _turned(np.concatenate([cores.real, cores.imag], dtype=float), turns, back)
+        parts = in_eigenvectors(np.concatenate([cores.real, cores.imag], dtype=float), turns, back)
         return parts[: len(cores)] + 1j * parts[len(cores) :]
     for k, turn in turns.items():
         cores = along(turn if back else turn.T, cores, k + 1)
@@ -54,13 +54,13 @@ def diagonalised(matrices: Sequence[Array], factors: Complex) -> Callable[[Compl
             rates += (values - values.real.max()).reshape(-1, *[1] * (2 - k))
     gains = 1 / (1 - np.multiply.outer(factors, rates))
 
-    def turned(cores: Any, turns: dict[int, Any]) -> Any:
+    def mapped(cores: Any, turns: dict[int, Any]) -> Any:
         for k, turn in turns.items():
             cores = along(turn, cores, k + 1)
         return cores
 
     def resolved(rows: Complex) -> Complex:
-        return turned(gains * turned(rows.reshape(gains.shape), there), back).reshape(rows.shape)
+        return mapped(gains * mapped(rows.reshape(gains.shape), there), back).reshape(rows.shape)
 
     return resolved
 
@@ -96,13 +96,13 @@ class Walled:
             start += count
 
         def resolved(vector: Any) -> Any:
-            turned = _turned(vector.reshape(1, *self.shape), self.turns, back=False)
+            turned = in_eigenvectors(vector.reshape(1, *self.shape), self.turns, back=False)
             fibres = np.moveaxis(turned, self.k + 1, -1)
             given = fibres.reshape(len(order), -1)[order]
             found = np.empty_like(given)
             found[order] = np.concatenate([given[place] @ inverse for place, inverse in groups])
             core = np.moveaxis(found.reshape(fibres.shape), -1, self.k + 1)
-            return _turned(core, self.turns, back=True).ravel()
+            return in_eigenvectors(core, self.turns, back=True).ravel()
 
         return resolved
 

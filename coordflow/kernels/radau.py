@@ -22,9 +22,9 @@ Resolvents = Callable[[Complex], Callable[[Complex], Complex]]
 # GMRES restarts after this many products, and a step that needs several restarts is too long.
 _RESTART = 60
 _PASSES = 3
+_NEWTON_STEPS = 10
 # A cheap preconditioner gives way to a better one after so many products.
 _TRIED = 16
-_NEWTON_STEPS = 10
 # How far a Newton step reduces its linear residual; the nonlinearity limits the gain anyway.
 _FORCING = 3e-3
 

@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from functools import lru_cache
+from functools import lru_cache, partial
 
 import numpy as np
 
 from coordflow.galerkin.nodal.equation import NodalEquation
-from coordflow.galerkin.nonlinear import along
+from coordflow.galerkin.resolvents import in_eigenvectors
 from coordflow.kernels.linalg import Array
 from coordflow.kernels.radau import Complex
 
@@ -38,11 +38,6 @@ def _decay(equation: NodalEquation) -> Array:
 def resolvents(equation: NodalEquation, shifts: Complex) -> Callable[[Complex], Complex]:
     """Roughly ``(1 - z A)⁻¹`` for one z in each row."""
     gains = 1 / (1 - np.multiply.outer(shifts, _decay(equation)))
-
-    def turned(rows: Complex) -> Complex:
-        parts = np.concatenate([rows.real, rows.imag], dtype=float)
-        for k, size in enumerate(equation.grid.shape, 1):
-            parts = along(_waves(size), parts, k)
-        return parts[: len(rows)] + 1j * parts[len(rows) :]
-
+    waves = {k: _waves(size) for k, size in enumerate(equation.grid.shape)}
+    turned = partial(in_eigenvectors, turns=waves, back=True)
     return lambda rows: turned(gains * turned(rows.reshape(gains.shape))).reshape(rows.shape)

@@ -161,7 +161,7 @@ class Control:
         # A long train takes a second round in any case, to see the error of the first.
         rounds -= settled and self.state.field.ndim > FEW_AXES
         factor = min(self._factor(found, allowed, exact), _BY_ROUNDS[rounds - 1])
-        # A step that a stop has cut short is no reason to shorten the next.
         self._ceiling *= _RECOVERY
+        # A step that a stop has cut short is no reason to shorten the next.
         longest = min(max(span * most, self.state.step), math.inf if exact else self._ceiling)
         self.state.step = float(min(span * factor, longest))
