@@ -12,7 +12,7 @@ import scipy
 
 from coordflow.galerkin import resolvents
 from coordflow.galerkin.nonlinear import Pointwise, along
-from coordflow.kernels import krylov, radau
+from coordflow.kernels import driven, krylov, radau
 from coordflow.kernels.linalg import Array, length
 from coordflow.kernels.radau import Complex, Tableau
 
@@ -81,8 +81,12 @@ class Operator(Protocol):
     def mean_field(self, core: Array) -> list[Array]: ...
 
 
+class Unsuited(Exception):
+    """One kind of step does not serve the equation, or another kind costs less."""
+
+
 #: Sees a local operator before a solve, with True, and with False once its inverse has failed to
-#: help. It may end the step with an exception.
+#: help. It may end the step as `Unsuited`.
 Toll = Callable[[Operator, bool], None]
 
 
@@ -209,6 +213,10 @@ class LocalEquation(NamedTuple):
     #: As in `radau.System`.
     rescaled: bool = False
 
+    def _single_serves(self, atol: float) -> bool:
+        """Between walls, the stiffest modes would magnify the roundoff of float32."""
+        return not self.walled and atol > _SOLVED * krylov.SINGLE * length(self.start)
+
     def flow(self, span: float, atol: float, stops: Sequence[float] = STOPS) -> Path | None:
         """The states at `stops`, for a linear equation that does not change in time."""
         operator, start, averaged = self.operator, self.start.ravel(), self.absorbing
@@ -216,8 +224,7 @@ class LocalEquation(NamedTuple):
         source, size = 0.0 if self.source is None else self.source[0], operator.size
         cycles = _direct_cost(size) / (40 * (operator.cost + 400 * size + PRODUCT_OVERHEAD))
         task = start, source, span, stops, atol
-        # Between walls, the stiffest modes would magnify the roundoff of float32.
-        rough = not self.walled and atol > _SOLVED * krylov.SINGLE * length(start)
+        rough = self._single_serves(atol)
         single = operator.at(0, single=True) if rough else None
         polynomial = partial(
             krylov.polynomial_flow, operator.at(0), *task, averaged=averaged, single=single
@@ -244,6 +251,22 @@ class LocalEquation(NamedTuple):
             states = states - np.outer((states - start) @ unit, unit)
         states = states.reshape(-1, *operator.shape)
         return Path(states[: len(stops)], mean=states[-1] if averaged else None)
+
+    def driven(
+        self, method: Tableau, span: float, atol: float, stops: Sequence[float], guess: Array | None
+    ) -> Path | None:
+        """The states at `driven.times`, for a linear equation that changes little in the step."""
+        operator, start = self.operator, self.start.ravel()
+        sources = np.zeros((1, 1)) if self.source is None else self.source
+        system = driven.Driven(operator.at, sources, self._single_serves(atol))
+        guess = None if guess is None else guess.reshape(len(guess), -1)
+        found = driven.flow(method, system, start, span, stops, atol, guess, _PRECONDITIONED_CYCLES)
+        if found is None:
+            return None
+        states, error = found
+        if self.rescaled and start.any():
+            error = error - start * (error @ start / (start @ start))
+        return Path(states.reshape(-1, *operator.shape), length(error), length(error))
 
     def collocated(
         self, method: Tableau, span: float, atol: float, guess: Array | None

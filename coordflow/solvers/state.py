@@ -108,6 +108,10 @@ class StiffState(Part):
     least_strictness: float = 1.0
     #: What the steps have done to the statistics so far, over their scale.
     harm: float = 0.0
+    #: An iteration in time has failed at a step not much longer than this.
+    ceiling: float | None = None
+    #: The first step in which the frame may move again, after that made the steps shorter.
+    resting: int = 0
 
 
 @dataclass

@@ -9,9 +9,9 @@ from coordflow.fields.axes import FourierAxis
 from coordflow.fields.grid import Grid, node_points
 from coordflow.galerkin.basis import Basis
 from coordflow.galerkin.discrete import Stage
+from coordflow.galerkin.local import Unsuited
 from coordflow.galerkin.nodal import aliasing, stencil, symbol
 from coordflow.galerkin.nodal.equation import NodalEquation
-from coordflow.galerkin.nodal.groups import Unsuited
 from coordflow.galerkin.nodal.slowing import Slowing
 from coordflow.galerkin.recording import record
 from coordflow.galerkin.terms import split

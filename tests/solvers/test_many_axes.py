@@ -68,6 +68,24 @@ def test_a_coupling_and_a_force_that_vary_in_time():
     assert_moments(cf.solve(pde, u0, 1.0, 1e-4).final, *exact, 1e-4)
 
 
+@pytest.mark.parametrize(("wave", "t_end", "steps"), [(0.05, 40.0, 20), (2.0, 2.0, 15)])
+def test_forced_oscillators_with_noise_on_their_velocities_alone(wave, t_end, steps):
+    def matrix(t):
+        stiffness = 1.5 + 0.3 * np.cos(wave * t)
+        return np.array([[0, 1, 0, 0], [-stiffness, -1, 0.2, 0], [0, 0, 0, 1], [0.1, 0, -1, -1.3]])
+
+    force = f"-(1.5 + 0.3*cos({wave}*t))*x1 - x2 + 0.2*x3 + 0.4*sin({wave}*t)"
+    noise = [0, 0.4, 0, 0.5]
+    pde = cf.FokkerPlanck(["x2", force, "x4", "0.1*x1 - x3 - 1.3*x4"], noise)
+    mean, variances = np.array([0.3, 0.0, -0.2, 0.1]), np.array([0.3, 0.4, 0.35, 0.4])
+    u0 = product_start(mean, variances, (41, 37, 39, 35))
+    solution = cf.FixedFrameSolver(pde, tol=1e-3).solve(u0, t_end)
+    start, push = (mean, np.diag(variances)), lambda t: [0, 0.4 * np.sin(wave * t), 0, 0]
+    exact = gaussian_moments(matrix, np.diag(noise), *start, t_end, push)
+    assert_moments(solution.final, *exact, 1e-3)
+    assert len(solution.history) < steps
+
+
 @pytest.mark.parametrize("factor", ["1", "cos(2*t)"])
 def test_a_source_fills_an_empty_torus(factor):
     grid = cf.Grid([(0, 2 * np.pi)] * 4, (9, 11, 13, 7), periodic=True)

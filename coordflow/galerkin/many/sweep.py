@@ -16,7 +16,7 @@ import numpy as np
 from coordflow.errors import require_memory
 from coordflow.galerkin import leaks
 from coordflow.galerkin.discrete import Discretised
-from coordflow.galerkin.local import LocalEquation, Path
+from coordflow.galerkin.local import LocalEquation, Path, Unsuited
 from coordflow.galerkin.many.directions import Place
 from coordflow.galerkin.many.parts import Push, Side, Site, Stagewise
 from coordflow.galerkin.step import PESSIMISM, Round, stride_of
@@ -57,6 +57,8 @@ class Conditions(NamedTuple):
     rescaled: bool
     #: This is told the size of the basis at every bond that is passed.
     pulse: Callable[[int], None]
+    #: Whether to drive the middle stage's exponential, in place of collocation.
+    driven: bool = False
 
 
 class _Seen(NamedTuple):
@@ -165,10 +167,13 @@ class TrainStep:
         single = _SINGLE * self.span * self._stiffness < _SOLVE * self.unit
         operator = Stagewise(*place[:3], single and not self.equation.walled)
         local, atol = self._local(place, operator), _SOLVE * self.unit * place.size
+        known = guess if self._solved else None
         if self.method is None:
             path = local.flow(self.span, atol, _STOPS)
-        else:
-            path = local.collocated(self.method, self.span, atol, guess if self._solved else None)
+        elif not self.conditions.driven:
+            path = local.collocated(self.method, self.span, atol, known)
+        elif (path := local.driven(self.method, self.span, atol, _STOPS, known)) is None:
+            raise Unsuited
         self.work, self._solved = self.work + operator.work, True
         if path is None or not np.isfinite(path.states).all():
             return None
@@ -178,7 +183,7 @@ class TrainStep:
     def _settle(self, place: Place, start: Array, path: Path) -> tuple[Array, Array, _Seen]:
         """Keep only the functions that the path uses. Returns its states and all shapes in them."""
         site, shapes = place.site, _shapes(np.concatenate([start[None], path.states]))
-        stride = stride_of(start, shapes[1:] if self.method else shapes[2::2])
+        stride = stride_of(start, shapes[2::2] if len(shapes) > len(_STOPS) else shapes[1:])
         slope = site.vectors @ place.acted_on(site.watched[-1], shapes[-1])
         slight, halfway = _FUNCTIONS * self.unit, len(shapes) // 2
         whole = narrowed(unfolded(shapes[1:], 2), slight / 10)

@@ -15,6 +15,7 @@ from coordflow.fields.grid import Grid, node_points
 from coordflow.fields.tabulate import wrap
 from coordflow.galerkin.coefficients import Coefficients
 from coordflow.galerkin.discrete import Stage
+from coordflow.galerkin.local import Unsuited
 from coordflow.galerkin.terms import Terms
 from coordflow.kernels.linalg import Array
 from coordflow.kernels.sparsity import cleaned_product
@@ -30,10 +31,6 @@ class Orders(NamedTuple):
     @property
     def axes(self) -> tuple[int, ...]:
         return self.outer + self.inner
-
-
-class Unsuited(Exception):
-    """The nodes do not show the equation well enough, or the step costs less in another way."""
 
 
 class Sampler:

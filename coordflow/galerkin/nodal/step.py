@@ -9,10 +9,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from coordflow.galerkin.local import STOPS, Path
+from coordflow.galerkin.local import STOPS, Path, Unsuited
 from coordflow.galerkin.nodal import aliasing, costs, marching, stencil, symbol
 from coordflow.galerkin.nodal.equation import NodalEquation
-from coordflow.galerkin.nodal.groups import Unsuited
 from coordflow.galerkin.nodal.slowing import Slowing
 from coordflow.galerkin.step import PESSIMISM, Round, stride_of
 from coordflow.kernels import cores as train
@@ -174,8 +173,6 @@ class NodalStep:
 
     def _collocated(self, method: Tableau, guess: Array | None) -> Path | None:
         equation, start, pushes = self.equation, self.start, self.pushes
-        if len(self.shape) > 2 and equation.viscosities and equation.nonlinear is None:
-            return marching.march(self._mixed, method, start, self.span, _INNER * self.allowed)
         linear, waves = self._linear(slice(1, None)), partial(symbol.resolvents, equation)
         sparse = partial(stencil.resolvents, equation, self.slowing.factors(self.limit))
         flat, stiff = len(self.shape) == 2, self.products / 2 > costs.FACTORISED
@@ -191,10 +188,18 @@ class NodalStep:
         found = radau.collocate(method, system, start, self.span, _INNER * self.allowed, guess)
         return found and Path(*found)
 
+    def _path(self, guess: Array | None) -> Path | None:
+        method, equation = self.method, self.equation
+        if method is None:
+            return self._inverted()
+        if len(self.shape) > 2 and equation.viscosities and equation.nonlinear is None:
+            return marching.march(self._mixed, method, self.start, self.span, _INNER * self.allowed)
+        return self._collocated(method, guess)
+
     def _at_once(self) -> Iterator[Round]:
         """The whole step under one limit, and again under a higher one."""
         guess = None
-        while path := self._collocated(self.method, guess) if self.method else self._inverted():
+        while path := self._path(guess):
             slowed = self.slowing.error(self.limit, path.states - self.start)
             in_time = (path.slow_error if self.rough else path.error) / PESSIMISM
             yield self._round(list(guess := path.states), slowed, in_time)

@@ -59,6 +59,8 @@ _MOST_FACTOR, _SETTLED_FACTOR, _SETTLED = 4, 30, 0.01
 _LONG_TRAIN_FACTOR = 2
 #: A step that needs more rounds than this is cheaper in halves.
 MOST_ROUNDS = 6
+# One round to solve, and one to see its error.
+_USUAL_ROUNDS = 2
 # The most that the next step grows after one of 1, 2, 3, ... rounds.
 _BY_ROUNDS = (math.inf, 3.0, 1.7, 1.1, 0.8, 0.6)
 # Steps aim below their limits, so that few are rejected; and an estimate holds for this factor.
@@ -93,8 +95,6 @@ class Control:
         d = state.field.ndim
         self._stride = _MOST_STRIDE if d < 3 else _AIMED_STRIDE
         self._most = _MOST_FACTOR if d <= FEW_AXES else _LONG_TRAIN_FACTOR
-        #: Collocation has failed at a step not much longer than this.
-        self._ceiling = math.inf
         # In a long train each stage has an operator of its own, so there are two fewer.
         self.method: Tableau = tableau((7 if tol <= _HIGH_ORDER else 5) - 2 * (d > FEW_AXES))
 
@@ -144,11 +144,20 @@ class Control:
         return found.stride > _MOST_STRIDE or not accurate
 
     def reject(self, span: float, found: Round | None, allowed: float, exact: bool) -> None:
-        """Shorten the step, after a round that shows by how much or after a plain failure."""
+        """Shorten the step, after a round that shows by how much or after too many rounds."""
         factor = 0.5 if found is None else self._factor(found, allowed, exact)
         self.state.step = float(span * min(factor, _SAFETY / _STRETCH))
-        if found is None and not exact:
-            self._ceiling = self.state.step
+
+    def repeat(self, span: float, rounds: int) -> None:
+        """A sound step is taken again more strictly, so one that needed many rounds is shorter."""
+        if rounds > _USUAL_ROUNDS:
+            self.state.step = span / 2 ** (rounds - _USUAL_ROUNDS)
+
+    def fail(self, span: float, exact: bool) -> None:
+        """Shorten the step after one that could not be solved, and the following ones too."""
+        self.reject(span, None, 0.0, exact)
+        if not exact:
+            self.state.stiff.ceiling = self.state.step
 
     def accept(
         self, span: float, found: Round, allowed: float, exact: bool, rounds: int, work: float
@@ -161,7 +170,8 @@ class Control:
         # A long train takes a second round in any case, to see the error of the first.
         rounds -= settled and self.state.field.ndim > FEW_AXES
         factor = min(self._factor(found, allowed, exact), _BY_ROUNDS[rounds - 1])
-        self._ceiling *= _RECOVERY
+        stiff = self.state.stiff
+        ceiling = stiff.ceiling = stiff.ceiling and stiff.ceiling * _RECOVERY
         # A step that a stop has cut short is no reason to shorten the next.
-        longest = min(max(span * most, self.state.step), math.inf if exact else self._ceiling)
+        longest = min(max(span * most, self.state.step), math.inf if exact else ceiling or math.inf)
         self.state.step = float(min(span * factor, longest))

@@ -14,8 +14,8 @@ from coordflow.fields.grid import Grid, walled_axes, weigh
 from coordflow.fields.resolution import Profile
 from coordflow.galerkin import leaks, quadratic
 from coordflow.galerkin.discrete import FEW_AXES, Stage
+from coordflow.galerkin.local import Unsuited
 from coordflow.galerkin.many.sweep import TrainStep
-from coordflow.galerkin.nodal.groups import Unsuited
 from coordflow.galerkin.nodal.step import NodalStep, Surroundings
 from coordflow.galerkin.step import PESSIMISM, Round
 from coordflow.galerkin.terms import Terms
@@ -86,8 +86,6 @@ class StiffEngine(Engine):
         #: The Gaussian that the frame follows in this step, if any.
         self._following: motion.Closure | None = None
         self._last: _Result | None = None
-        #: The first step in which the frame may move again, after that made the steps shorter.
-        self._resting = 0
         self.watch = TailWatch(state, settings.tol)
         self.reach, self._walled = Reach(state, guard), walled_axes(state.field.grid)
         self.kinds = Kinds(equation, self.housing.periods, self.reach.pulse)
@@ -113,9 +111,10 @@ class StiffEngine(Engine):
             self._start(terms, outlook)
         self.reach.begin()
         self.watch.begin()
+        shortest = self._following.shortest(terms) if self._following else 0.0
         while True:
-            if self._following is not None and self._following.crawls(terms, state.step):
-                self._following, self._resting = None, state.steps + _REST
+            if self._following is not None and state.step < shortest:
+                self._following, state.stiff.resting = None, state.steps + _REST
             result = self._attempt(self.control.span(schedule), outlook)
             if result is not None and (taken := self._take(result, outlook)) is not None:
                 return taken
@@ -186,7 +185,7 @@ class StiffEngine(Engine):
     def _closure(self, terms: Terms) -> motion.Closure | None:
         state, field = self.state, self.state.field
         plain = not terms.sources and terms.nonlinear == ex.ZERO and not self.housing.limited
-        if not (plain and self._may_turn() and state.steps >= self._resting):
+        if not (plain and self._may_turn() and state.steps >= state.stiff.resting):
             return None
         d, tol = field.ndim, self.settings.tol
         needed = d > FEW_AXES and not self._walled and needs_shear(terms, state, tol)
@@ -218,7 +217,7 @@ class StiffEngine(Engine):
                         return self._refine(step(), task, terms[-1], accuracy, outlook)
         except NotFiniteError:
             pass
-        self.control.reject(span.length, None, accuracy.allowed, False)
+        self.control.fail(span.length, False)
         return None
 
     def _refine(
@@ -257,8 +256,9 @@ class StiffEngine(Engine):
                     found, grid, task.stages[-1], terms, span, accuracy, *effort, may_end
                 )
             if count == control.MOST_ROUNDS:
-                break
-        self.control.reject(span, None, allowed, exact)
+                self.control.reject(span, None, allowed, exact)
+                return None
+        self.control.fail(span, exact)
         return None
 
     def _faded(self, step: AnyStep, found: Round) -> float:
@@ -318,6 +318,7 @@ class StiffEngine(Engine):
         free = lost <= rounding * norm
         harmed = self._judge(result, cores, outlook, free)
         if free and (tightens(state, harmed, self.settings.tol) or self._mends_tails(result)):
+            self.control.repeat(result.span, result.rounds)
             return None
         self.control.accept(
             result.span, found, result.allowed, result.exact, result.rounds, result.work

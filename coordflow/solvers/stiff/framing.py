@@ -18,7 +18,8 @@ from coordflow.fields.axes import FourierAxis
 from coordflow.fields.grid import Grid
 from coordflow.galerkin.coefficients import Coefficients
 from coordflow.galerkin.discrete import Stage
-from coordflow.galerkin.nodal.groups import Sampler, Unsuited, expanded
+from coordflow.galerkin.local import Unsuited
+from coordflow.galerkin.nodal.groups import Sampler, expanded
 from coordflow.galerkin.terms import Terms
 from coordflow.kernels import cores as train
 from coordflow.kernels.linalg import length

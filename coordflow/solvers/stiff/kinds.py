@@ -20,11 +20,11 @@ from coordflow.fields.grid import Grid, weigh
 from coordflow.fields.resolution import Profile
 from coordflow.galerkin import leaks, local
 from coordflow.galerkin.discrete import FEW_AXES, Discretised, Stage
+from coordflow.galerkin.local import Unsuited
 from coordflow.galerkin.many.sweep import Conditions, TrainStep
 from coordflow.galerkin.nodal import costs
 from coordflow.galerkin.nodal.aliasing import is_curved
 from coordflow.galerkin.nodal.equation import DECAY
-from coordflow.galerkin.nodal.groups import Unsuited
 from coordflow.galerkin.nodal.step import NodalStep, Surroundings
 from coordflow.galerkin.step import Round, Step
 from coordflow.kernels.cores import Cores
@@ -72,6 +72,10 @@ class Task(NamedTuple):
         weights = {weight for stage in self.stages for weight in stage.terms.weights}
         return sum(is_curved(weight, self.grid) for weight in weights)
 
+    @property
+    def moving(self) -> bool:
+        return self.stages[0].frame != self.stages[-1].frame
+
     def work(self, products: float) -> float:
         """The products of the step, if that of an equation that stands still would take these."""
         return products if self.method is None else products * len(self.method.nodes) / 2
@@ -82,6 +86,13 @@ class Task(NamedTuple):
             return partial(local.solve_cost, size, cost, direct=direct)
         most = self.work(2 * local.COLLOCATED) if direct else math.inf
         return lambda products: local.solve_cost(size, cost, min(products, most), False)
+
+
+def _may_be_driven(task: Task, around: Surroundings) -> bool:
+    """Whether only the equation changes, and its flow outruns the diffusion on some axis."""
+    if task.method is None or task.moving or any(axis.walled for axis in task.grid.axes):
+        return False
+    return bool((around.speed > around.diffusion * [a.bandwidth for a in task.grid.axes]).any())
 
 
 class Kinds:
@@ -112,7 +123,9 @@ class Kinds:
         rough = not state.steps or self.equation.schedule.jumps_at(state.time)
         return Task(stages, span, allowed, None if exact else method, grid, start, rough)
 
-    def compressed(self, task: Task, toll: local.Toll = local.free) -> Step | TrainStep:
+    def compressed(
+        self, task: Task, toll: local.Toll = local.free, driven: bool = False
+    ) -> Step | TrainStep:
         state = self.state
         parts: list[Discretised] = self.equation.discretised(
             task.stages, task.grid, COEFFICIENTS * task.allowed
@@ -121,8 +134,8 @@ class Kinds:
         given = start, task.span, task.allowed, task.method, state.steps, task.rough
         if task.grid.ndim <= FEW_AXES:
             return Step(parts[0], *given, toll)
-        asked = Conditions(self.equation.settings.max_rank, bool(state.guards.mass), self._pulse)
-        return TrainStep(parts, *given, asked)
+        cap, rescaled = self.equation.settings.max_rank, bool(state.guards.mass)
+        return TrainStep(parts, *given, Conditions(cap, rescaled, self._pulse, driven))
 
     def require_resolved(self, step: NodalStep, found: Round, levels: Levels) -> None:
         """Raise `Unsuited` if the grid is too full and cannot grow, where collocation is unstable,
@@ -177,10 +190,11 @@ class Kinds:
         if self._has_array(task):
             race = _Race(task, around, self._inversion, lambda: self._on_array(task, around))
             # A frame moves to keep a Gaussian at rank 1, which the array's seams would spoil.
-            moving = task.stages[0].frame != task.stages[-1].frame
-            if moving or not race.array_beats(self._expected(task)):
+            if task.moving or not race.array_beats(self._expected(task)):
                 yield lambda: self.compressed(task, race.toll)
             yield lambda: race.array
+        if task.grid.ndim > FEW_AXES and _may_be_driven(task, around):
+            yield lambda: self.compressed(task, driven=True)
         yield lambda: self.compressed(task)
 
 

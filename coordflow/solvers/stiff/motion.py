@@ -111,11 +111,11 @@ class Closure:
         strain, decay = (slope + slope.T) / 2, max(-rates.real.max(), 0.0)
         return Pace(speed + length(strain + diffusion), speed + length(strain), bending, decay)
 
-    def crawls(self, terms: Terms, span: float) -> bool:
-        """Whether a frame at rest would take longer steps than this, at the same ranks, as when
-        the solution's tails meet detail which the Gaussian does not.
+    def shortest(self, terms: Terms) -> float:
+        """Below this step, a frame at rest would take longer ones at the same ranks, as when the
+        solution's tails meet detail which the Gaussian does not.
         """
-        return not self.shears and span * self.pace(terms).change < _CRAWL
+        return 0.0 if self.shears else _CRAWL / self.pace(terms).change
 
     def _path(
         self, terms: Sequence[Terms], method: Tableau, span: float, atol: float
