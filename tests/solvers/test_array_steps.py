@@ -105,12 +105,13 @@ def test_a_ridge_between_the_first_nodes(kind):
     assert error(cf.solve(pde, G([-1, 0], 0.5), 1.0, 1e-4).final, *exact, np.eye(2)) < 2e-4
 
 
-def test_a_drift_written_out_by_the_product_rule_draws_no_warning():
+@pytest.mark.parametrize(("scheme", "tol"), [(None, 1e-6), ("rk4", 1e-3)])
+def test_a_drift_written_out_by_the_product_rule_draws_no_warning(scheme, tol):
     pde = cf.PDE("x1**3*diff(u, x1) + x2*diff(u, x2) + (3*x1**2 + 1)*u + 0.3*laplace(u)")
     first = line(4.5, 160, lambda x: -(x**3), 0.3, 2.0, 1.0, 0.2)
     second = line(5, 60, lambda x: -x, 0.3, 2.0, 0.5, 0.3)
-    found = cf.solve(pde, G([1, 0.5], [0.2, 0.3]), 2.0).final
-    assert error(found, first, second, np.eye(2)) < 2e-6
+    found = cf.PerStepSolver(pde, tol=tol, scheme=scheme).solve(G([1, 0.5], [0.2, 0.3]), 2.0).final
+    assert error(found, first, second, np.eye(2)) < 2 * tol
 
 
 def test_the_frame_rests_in_a_potential():

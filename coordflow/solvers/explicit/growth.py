@@ -2,12 +2,19 @@
 
 from __future__ import annotations
 
+from collections import defaultdict
+
 import numpy as np
 
 from coordflow.errors import CoordflowError, held_doubts
 from coordflow.fields import expressions as ex
 from coordflow.fields.access import cores_of, profiles_of, scaled, with_cores
+from coordflow.fields.tabulate import wrap
+from coordflow.galerkin.coefficients import Coefficients
+from coordflow.galerkin.terms import Term, Terms
 from coordflow.kernels.cores import entries
+from coordflow.kernels.linalg import Array, Indices, length
+from coordflow.ridge.forms import Piece
 from coordflow.ridge.statistics import likely_nodes
 from coordflow.solvers.explicit.stepping import Plan, Stepper
 
@@ -17,6 +24,8 @@ _SMALL = 1e-4
 _LARGER = (1e2, 1e4, 1e6, 1e8, 1e10)
 # A rate that rises by this factor from each size to the next rises as a power of the size.
 _SPEEDUP = 10
+# A black box is differentiated over this share of the box.
+_NUDGE = 1e-5
 
 
 def _is_linear(plan: Plan) -> bool:
@@ -37,20 +46,37 @@ def _rate(plan: Plan, stepper: Stepper, factor: float) -> float:
     ) / copy.dot(copy)
 
 
+def _compression(plan: Plan, pieces: list[Piece], nodes: Indices) -> Array:
+    """How fast the pieces squeeze the solution together at these nodes."""
+    grid, gamma = plan.field.grid, plan.frame.gamma
+    places = np.column_stack([axis.nodes[i] for axis, i in zip(grid.axes, nodes.T, strict=True)])
+    linear: dict[Term, float] = defaultdict(float)
+    for piece in pieces:
+        directions = tuple(tuple(gamma @ along) for along in piece.inner)
+        linear[Term((), piece.weight, directions)] += piece.scale
+    at = Coefficients(Terms(linear, {}, ex.ZERO), wrap(plan.frame(places), grid))
+    step = _NUDGE * length(gamma * [axis.length for axis in grid.axes])
+    return np.fmax(at.compression(step), 0.0)
+
+
 def _distant_gain(plan: Plan) -> float:
-    """By how much a coefficient of u itself is higher in the tails than under the solution."""
+    """By how much a coefficient of u itself is higher in the tails than under the solution.
+
+    A tail that only grows by being squeezed gains no mass, and takes over nothing.
+    """
     field, slope = plan.field, plan.slope
-    pieces = [p for p in slope.lowered.pieces if not (p.inner or p.outer or p.partner)]
-    pieces = [p for p in pieces if p.operand is slope.operand]
-    if not pieces:
+    linear = [p for p in slope.lowered.pieces if not (p.outer or p.partner)]
+    linear = [p for p in linear if p.operand is slope.operand]
+    if not (pieces := [p for p in linear if not p.inner]):
         return 0.0
     own = likely_nodes(field, 200, 1.0)[0]
     anywhere = np.random.default_rng(0).integers(field.shape, size=(4000, field.ndim))
     nodes = np.concatenate([own, anywhere])
-    gains = sum(p.scale * entries(slope.space.table(p.weight), nodes)[:, 0] for p in pieces)
+    rates = [p.scale * entries(slope.space.table(p.weight), nodes)[:, 0] for p in pieces]
+    gains: Array = np.sum(rates, axis=0) - _compression(plan, linear, nodes)
     values = np.abs(entries(cores_of(field), nodes)[:, 0])
     highest = np.max(gains, where=values < _SMALL * values.max(), initial=0.0)
-    return float(highest - max(np.mean(np.asarray(gains)[: len(own)]), 0.0))
+    return float(highest - max(float(gains[: len(own)].mean()), 0.0))
 
 
 def tail_growth(plan: Plan, stepper: Stepper) -> float:
