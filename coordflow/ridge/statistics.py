@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from functools import lru_cache
+
 import numpy as np
 
 from coordflow.errors import warn_accuracy
@@ -46,6 +48,7 @@ def marginal_values(field: FTTField) -> list[Array]:
     return result
 
 
+@lru_cache(maxsize=128)
 def _moment_weights(axis: Axis, exact: bool) -> list[Array]:
     """Weights for ``∫ y**p v`` about the axis's middle, with p = 0, 1, 2.
 

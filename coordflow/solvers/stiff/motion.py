@@ -79,11 +79,10 @@ class Closure:
         self.unit, self.frame = Frame.of(np.diag(self.widths), self.centre), frame
         self.base = frame @ self.unit
 
-    def fit(
-        self, terms: Terms, place: Array, units: Array | float = 1.0
-    ) -> tuple[Array, Array, float]:
+    def fit(self, terms: Terms, place: Array, own: bool = False) -> tuple[Array, Array, float]:
         """In standard units, around the Gaussian that the map `place` gives: the velocity's affine
-        part ``[J, b]``, the mean diffusion, and the size of what these leave, over `units`.
+        part ``[J, b]``, the mean diffusion, and the size of what these leave. That is in the
+        Gaussian's `own` units if asked for.
         """
         points, inverse = self.cloud @ place[:, :-1].T + place[:, -1], self.base.inverse.gamma
         at = Coefficients(terms, self.base(points))
@@ -93,7 +92,8 @@ class Closure:
         usual = diffusion.mean(axis=0)
         if not self.shears:
             slope, usual = np.diag(slope.diagonal()), np.diag(usual.diagonal())
-        rest = length((velocity - mean - self.cloud @ slope.T) / units) / len(points) ** 0.5
+        bends = (velocity - mean - self.cloud @ slope.T).T
+        rest = length(np.linalg.solve(place[:, :-1], bends) if own else bends) / len(points) ** 0.5
         rest += length(diffusion - usual) / len(diffusion) ** 0.5
         slope = np.asarray(np.linalg.solve(place[:, :-1].T, slope.T), float).T
         affine = np.column_stack([slope, mean - slope @ place[:, -1]])

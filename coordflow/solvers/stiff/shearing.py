@@ -27,6 +27,8 @@ _COUPLING = 1.5
 _ROOM = 1.5
 # The present slope of the flow is trusted for this many of its own times.
 _HORIZON = 2.0
+# A variance below this share of the largest is roundoff.
+_FLAT = 1e-14
 
 
 def _exceeds(covariance: Array, level: float, most: int) -> bool:
@@ -78,7 +80,10 @@ def needs_shear(terms: Terms, state: RunState, tol: float) -> bool:
     if not _exceeds(covariance, level, _BEARABLE):
         return False
     widths = np.sqrt(covariance.diagonal())
-    affine, _, bending = closure.fit(terms, np.eye(d, d + 1) * widths[:, None], widths)
+    # A sheared frame magnifies the thin directions, and how the flow bends across them.
+    squares, axes = np.linalg.eigh(covariance)
+    place = np.pad(axes * np.sqrt(squares.clip(_FLAT * squares[-1])), ((0, 0), (0, 1)))
+    affine, _, bending = closure.fit(terms, place, own=True)
     slope = affine[:, :-1] * widths / widths[:, None]
     # Axes that only turn into each other stay independent.
     strain = np.triu(slope + slope.T, 1)
