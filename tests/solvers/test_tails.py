@@ -13,6 +13,8 @@ PROBLEMS = {
     "a washboard": ("0.5 - sin(x1)", 0.12, 0.5, 0.1, 8, (-8, 16)),
     "a cliff": ("-x1 + 3*(1 + tanh(4*(x1 - 1)))", 0.06, 0, 0.04, 2, (-2.5, 8.5)),
     "a bump that holds some back": ("6 - 3*exp(-4*(x1 - 9)**2)", 0.05, 0, 0.05, 2.5, (-2, 20)),
+    "ringing": ("7*tanh(0.75*x1 - 1.45) - 1.77*x1 + 3.5", 0.027, 4.5, 0.6, 2.8, (-4, 10)),
+    "a steep seam": ("0.92*x1 - 1.2*x1**3 - 0.14", 0.16, 0.53, 0.55, 5.4, (-4.8, 5.6)),
 }
 
 
@@ -36,6 +38,8 @@ def dense_moments(drift, diffusion, mean, variance, time, box, points=701):
         ("a barrier beyond the box", 5, 3e-3),
         ("a washboard", 1, 1e-3),
         ("a washboard", 4, 1e-3),
+        ("ringing", 1, 1e-2),
+        ("a steep seam", 1, 1e-3),
         ("a cliff", 4, 1e-2),
         ("a bump that holds some back", 4, 5e-4),
     ],

@@ -23,8 +23,9 @@ from coordflow.solvers.stiff.statistics import Summary, tighten
 # A tail is read at these distances from a face, over windows of this width. The unit is a share of
 # the face's distance from the mean, and at least one cell.
 _PLACES, _WINDOW, _UNIT = np.array([0.5, 2.0])[:, None, None], 0.9, 0.1
-# A tail that no longer falls is taken to go on for so many windows.
-_FLATTEST = 40
+# A tail that no longer falls is taken to go on for so many windows, since sweeps lose a faint one
+# in their noise. On few axes it is ringing, which counts for little more than what is seen of it.
+_FLATTEST, _FLATTEST_OF_FEW = 40, 2
 # A tail is real where it is this many times as high as the marginal is negative anywhere.
 _CLEAR = 2
 # The shares of tol that may lie beyond a face, and that a smaller box may cut off.
@@ -45,6 +46,7 @@ class _Marginal:
         self.axis, self.mean = summary.grid.axes[k], float(summary.mean[k])
         self.values = values = summary.marginals[k]
         gaps, self.cell = self.axis.nodes - self.mean, self.axis.length / self.axis.size
+        self.flattest = _FLATTEST if summary.grid.ndim > FEW_AXES else _FLATTEST_OF_FEW
         #: These turn values into shares of the variance.
         self.levers = self.axis.weights * gaps**2 / summary.covariance[k, k]
         self.noise = -_CLEAR / 4 * (values[:-2] + 2 * values[1:-1] + values[2:]).min(initial=0.0)
@@ -58,7 +60,7 @@ class _Marginal:
         ends = np.array([not (wall or axis.periodic) for wall in axis.walls])
         outer, inner = np.abs(windows @ (self.values * self.levers)) * ends
         # Beyond a face, the tail is taken to go on falling as it does towards it.
-        if not (outer**2 > share * np.maximum(inner - outer, outer / _FLATTEST)).any():
+        if not (outer**2 > share * np.maximum(inner - outer, outer / self.flattest)).any():
             return None
         # What leaves through one face comes in at the other, so the fuller side is the one to grow.
         heights = (windows @ self.values / windows.sum(axis=2)).mean(axis=0) * ends
@@ -87,8 +89,7 @@ class Tails(NamedTuple):
         marginal, own = _Marginal(summary, k), Extent.of(summary.grid.axes[k])
         ways = np.sign(landings - marginal.mean)
         landed = (landings + _LANDED * summary.covariance[k, k] ** 0.5 * ways)[ways != 0]
-        # Sweeps lose a faint tail in their noise. On few axes the box follows it by its L² norm.
-        wider = marginal.wider(_BEYOND * tol) if summary.grid.ndim > FEW_AXES else None
+        wider = marginal.wider(_BEYOND * tol)
         widened = _hull(np.append(own[:2] if wider is None else wider, landed))
         kept = _hull(np.append(marginal.cuts(_CUT * tol), landed))
         return cls(wider is not None or not own.holds(widened), widened, kept)
