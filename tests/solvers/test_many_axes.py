@@ -162,7 +162,6 @@ def test_a_cascade_shears_only_if_its_ranks_would_outweigh_the_waves(d, gain, sh
     assert (np.count_nonzero(seen[0]) > d) == shears
 
 
-@pytest.mark.slow
 def test_a_hub_that_saturates_keeps_its_axes():
     # At the start the hub is unstable, and its slope alone foretells a thin ridge of high rank.
     leaves = [f"x{k}" for k in range(2, 8)]
@@ -175,6 +174,7 @@ def test_a_hub_that_saturates_keeps_its_axes():
     np.testing.assert_allclose(final.mean()[:2], [0.279, 0.123], atol=3e-3)
 
 
+@pytest.mark.slow
 def test_a_narrow_start_keeps_the_axes_of_a_cubic_chain():
     drift = ["-x1**3 + x2/4", "-x2**3 + x3/4", "-x3**3 + x4/4", "-x4 - x4**3"]
     u0 = cf.RidgeTensor.gaussian([0.3, -0.2, 0.1, 0.5], 1e-5)
