@@ -9,13 +9,18 @@ from numpy.typing import NDArray
 
 from coordflow.fields import expressions as ex
 from coordflow.fields.expressions import Node
+from coordflow.fields.grid import Grid
+from coordflow.fields.tabulate import wrap
 from coordflow.galerkin.terms import Terms
-from coordflow.kernels.linalg import Array
+from coordflow.kernels.linalg import Array, Indices, length
+from coordflow.ridge.frame import Frame
 
 # A diffusion counts as negative below this share of its size, which is more than roundoff.
 _NEGATIVE = 1e-10
 # A value of u at which the nonlinear terms are as good as linear.
 _FAINT = 1e-9
+# A black box is differentiated over this share of the box.
+_NUDGE = 1e-5
 
 
 class Coefficients:
@@ -24,6 +29,12 @@ class Coefficients:
     def __init__(self, terms: Terms, points: Array) -> None:
         self.terms, self.points = terms, points
         self._memo: dict[Any, Any] = {}
+
+    @classmethod
+    def at_nodes(cls, terms: Terms, grid: Grid, frame: Frame, nodes: Indices) -> Coefficients:
+        """The terms at ``(m, d)`` nodes of a grid in a frame."""
+        places = np.column_stack([a.nodes[i] for a, i in zip(grid.axes, nodes.T, strict=True)])
+        return cls(terms, wrap(frame(places), grid))
 
     def fix_times(self, times: Array) -> None:
         """Let ``t`` in a formula have its own value at each point."""
@@ -67,10 +78,11 @@ class Coefficients:
         faint, zero = (self.symbol(self.terms.nonlinear, value, 0.0) for value in (_FAINT, 0.0))
         return self._of_order(0)[0].sum(axis=1) + (faint - zero) / _FAINT
 
-    def compression(self, step: float) -> Array:
+    def compression(self, grid: Grid, frame: Frame) -> Array:
         """``(m,)``: by how much faster the terms raise the values than the mass, as where a flow
-        converges. A black box is differentiated by differences of `step`.
+        converges; 0 where they do not. The points lie in this box.
         """
+        step = _NUDGE * length(frame.gamma * [axis.length for axis in grid.axes])
         total = np.zeros(len(self.points))
         for term, factor in self.terms.linear.items():
             if term.inner and not term.outer:
@@ -78,7 +90,7 @@ class Coefficients:
                 for direction in term.inner:
                     weight = ex.derivative(weight, -np.array(direction), step)
                 total -= factor * self.values(weight)
-        return total
+        return np.fmax(total, 0.0)
 
     def symbol(self, node: Node, u: float, slope: float) -> Array:
         """A tree with a number for u, and a product with `slope` for each derivative."""

@@ -9,11 +9,10 @@ import numpy as np
 from coordflow.errors import CoordflowError, held_doubts
 from coordflow.fields import expressions as ex
 from coordflow.fields.access import cores_of, profiles_of, scaled, with_cores
-from coordflow.fields.tabulate import wrap
 from coordflow.galerkin.coefficients import Coefficients
 from coordflow.galerkin.terms import Term, Terms
 from coordflow.kernels.cores import entries
-from coordflow.kernels.linalg import Array, Indices, length
+from coordflow.kernels.linalg import Array, Indices
 from coordflow.ridge.forms import Piece
 from coordflow.ridge.statistics import likely_nodes
 from coordflow.solvers.explicit.stepping import Plan, Stepper
@@ -24,8 +23,6 @@ _SMALL = 1e-4
 _LARGER = (1e2, 1e4, 1e6, 1e8, 1e10)
 # A rate that rises by this factor from each size to the next rises as a power of the size.
 _SPEEDUP = 10
-# A black box is differentiated over this share of the box.
-_NUDGE = 1e-5
 
 
 def _is_linear(plan: Plan) -> bool:
@@ -48,15 +45,13 @@ def _rate(plan: Plan, stepper: Stepper, factor: float) -> float:
 
 def _compression(plan: Plan, pieces: list[Piece], nodes: Indices) -> Array:
     """How fast the pieces squeeze the solution together at these nodes."""
-    grid, gamma = plan.field.grid, plan.frame.gamma
-    places = np.column_stack([axis.nodes[i] for axis, i in zip(grid.axes, nodes.T, strict=True)])
+    grid, frame = plan.field.grid, plan.frame
     linear: dict[Term, float] = defaultdict(float)
     for piece in pieces:
-        directions = tuple(tuple(gamma @ along) for along in piece.inner)
+        directions = tuple(tuple(frame.gamma @ along) for along in piece.inner)
         linear[Term((), piece.weight, directions)] += piece.scale
-    at = Coefficients(Terms(linear, {}, ex.ZERO), wrap(plan.frame(places), grid))
-    step = _NUDGE * length(gamma * [axis.length for axis in grid.axes])
-    return np.fmax(at.compression(step), 0.0)
+    at = Coefficients.at_nodes(Terms(linear, {}, ex.ZERO), grid, frame, nodes)
+    return at.compression(grid, frame)
 
 
 def _distant_gain(plan: Plan) -> float:

@@ -15,7 +15,7 @@ from coordflow.fields.walls import folded
 from coordflow.galerkin.coefficients import Coefficients
 from coordflow.galerkin.terms import Terms
 from coordflow.kernels.cores import entries
-from coordflow.kernels.linalg import Array, length
+from coordflow.kernels.linalg import Array
 from coordflow.ridge.frame import Frame
 from coordflow.ridge.statistics import likely_nodes
 from coordflow.solvers.state import RunState
@@ -80,11 +80,9 @@ def _tail_growth(terms: Terms, field: FTTField, frame: Frame, diffusion: Array) 
         return Growth()
     anywhere = np.random.default_rng(0).integers(field.shape, size=(_ANYWHERE, field.ndim))
     nodes = np.vstack([likely_nodes(field, _OWN)[0], anywhere])
-    points = np.column_stack([axis.nodes[i] for axis, i in zip(field.grid.axes, nodes.T)])
-    at = Coefficients(terms, wrap(frame(points), field.grid))
-    step = _NUDGE * length(frame.gamma * [axis.length for axis in field.grid.axes])
+    at = Coefficients.at_nodes(terms, field.grid, frame, nodes)
     # A tail that only grows by being squeezed gains no mass, and takes over nothing.
-    rates = np.nan_to_num(at.rate() - np.fmax(at.compression(step), 0.0), posinf=0.0, neginf=0.0)
+    rates = np.nan_to_num(at.rate() - at.compression(field.grid, frame), posinf=0.0, neginf=0.0)
     values = np.abs(entries(cores_of(field), nodes)[:, 0])
     tails = values < _FAINT * values.max()
     if not tails.any():
