@@ -21,8 +21,8 @@ from coordflow.kernels.radau import Tableau
 
 # The states at the nodes only enter the source, so their times may be rounded to this share.
 _GRAIN = 2.0**-20
-# A step that needs more corrections than this is too long.
-_CORRECTIONS = 5
+# A step that needs more exponentials than this is too long.
+_EXPONENTIALS = 5
 
 
 class Driven(NamedTuple):
@@ -90,15 +90,14 @@ def flow(
     pushes, zero, before = added(start, known) + system.sources, 0 * start, math.inf
     if (states := solved(start, pushes)) is None:
         return None
-    change: Array | None = states - known
-    for _ in range(_CORRECTIONS):
-        if change is None:
-            break
+    change = states - known
+    for count in range(1, _EXPONENTIALS + 1):
         missed = added(zero, change)
         pushes, miss = pushes + missed, span * length(method.matrix[-1] @ np.abs(missed[1:]))
         if miss <= atol:
             gap = pushes[0] - method.opening @ method.matrix @ pushes[1:]
             return states, method.values[0].real * span * gap
-        change, before = solved(zero, missed) if miss < before else None, miss
-        states = states if change is None else states + change
+        if count == _EXPONENTIALS or not miss < before or (more := solved(zero, missed)) is None:
+            break
+        states, change, before = states + more, more, miss
     return None
