@@ -25,8 +25,8 @@ _HELD = 0.1
 _COUPLING = 1.5
 # The coefficients must be smooth over this many times the foreseen widths.
 _ROOM = 1.5
-# The present slope of the flow is trusted for this many of its own times.
-_HORIZON = 2.0
+# The flow's slope is trusted for its own time, and fitted up to so many times.
+_FITS = 8
 # A variance below this share of the largest is roundoff.
 _FLAT = 1e-14
 
@@ -49,17 +49,32 @@ def _exceeds(covariance: Array, level: float, most: int) -> bool:
     return bool(values[most] > level)
 
 
-def _foreseen(closure: Closure, terms: Terms, span: float) -> Array | None:
-    """The covariance, in the closure's standard units, that the present flow leads to."""
+def _place(mean: Array, covariance: Array) -> Array:
+    """The map from the standard Gaussian to this one."""
+    squares, axes = np.linalg.eigh(covariance)
+    return np.column_stack([axes * np.sqrt(squares.clip(_FLAT * squares[-1])) @ axes.T, mean])
+
+
+def _foreseen(closure: Closure, terms: Terms, span: float) -> tuple[Array, Array] | None:
+    """The mean and the covariance, in the closure's standard units, that the flow leads to.
+
+    The flow is fitted afresh as the Gaussian moves and spreads, since its slope may saturate.
+    """
     d = len(closure.centre)
-    affine, diffusion, bending = closure.fit(terms, np.eye(d, d + 1))
-    if not np.isfinite(bending):
-        return None
-    slope = affine[:, :-1]
-    span /= max(1.0, span * length(slope) / math.sqrt(d) / _HORIZON)
-    whole = scipy.linalg.expm(span * np.block([[-slope, 2 * diffusion], [0 * slope, slope.T]]))
-    flow = whole[d:, d:].T
-    return flow @ flow.T + flow @ whole[:d, d:]
+    mean, covariance = np.zeros(d), np.eye(d)
+    for _ in range(_FITS):
+        affine, diffusion, bending = closure.fit(terms, _place(mean, covariance))
+        if not np.isfinite(bending):
+            return None
+        slope, widths = affine[:, :-1], np.sqrt(covariance.diagonal())
+        part = span / max(1.0, span * length(slope * widths / widths[:, None]) / math.sqrt(d))
+        whole = scipy.linalg.expm(part * np.block([[-slope, 2 * diffusion], [0 * slope, slope.T]]))
+        flow = whole[d:, d:].T
+        covariance = flow @ (covariance @ flow.T + whole[:d, d:])
+        mean = scipy.linalg.expm(part * np.pad(affine, ((0, 1), (0, 0))))[:-1] @ np.append(mean, 1)
+        if not (span := span - part):
+            break
+    return mean, covariance
 
 
 def needs_shear(terms: Terms, state: RunState, tol: float) -> bool:
@@ -74,16 +89,15 @@ def needs_shear(terms: Terms, state: RunState, tol: float) -> bool:
     if state.steps:
         return False
     closure = Closure(field, frame)
-    if (covariance := _foreseen(closure, terms, state.t_end - state.time)) is None:
+    if (foreseen := _foreseen(closure, terms, state.t_end - state.time)) is None:
         return False
+    mean, covariance = foreseen
     level = _HELD * tol / math.sqrt(d)
     if not _exceeds(covariance, level, _BEARABLE):
         return False
     widths = np.sqrt(covariance.diagonal())
     # A sheared frame magnifies the thin directions, and how the flow bends across them.
-    squares, axes = np.linalg.eigh(covariance)
-    place = np.pad(axes * np.sqrt(squares.clip(_FLAT * squares[-1])), ((0, 0), (0, 1)))
-    affine, _, bending = closure.fit(terms, place, own=True)
+    affine, _, bending = closure.fit(terms, _place(mean, covariance), own=True)
     slope = affine[:, :-1] * widths / widths[:, None]
     # Axes that only turn into each other stay independent.
     strain = np.triu(slope + slope.T, 1)
