@@ -127,7 +127,7 @@ def _denominators(node: Node) -> list[Node]:
 
 def may_have_limits(terms: Terms) -> bool:
     """Whether there could be a place where the terms are not `Coefficients.admissible`."""
-    if any(len(term.directions) == 2 and term.weight != ex.ONE for term in terms.linear):
+    if not terms.evenly_diffusing:
         return True
     partial = {"log", "log1p", "sqrt", "asin", "acos"}
     return any(

@@ -43,6 +43,11 @@ class Terms(NamedTuple):
         return divergences and not self.sources and all(term.outer for term in self.linear)
 
     @property
+    def evenly_diffusing(self) -> bool:
+        """Whether the terms with two derivatives are the same everywhere."""
+        return all(term.weight == ex.ONE for term in self.linear if len(term.directions) == 2)
+
+    @property
     def weights(self) -> list[Node]:
         """The coefficients of the linear terms that vary in space, and the sources."""
         return [*(term.weight for term in self.linear if term.weight != ex.ONE), *self.sources]

@@ -25,6 +25,7 @@ from coordflow.solvers.engine import FINEST, Engine, Settings, Taken
 from coordflow.solvers.guards import Guard
 from coordflow.solvers.solution import Solution, SolverStep
 from coordflow.solvers.state import RunState
+from coordflow.solvers.stiff.statistics import compact
 from coordflow.solvers.trackers import Progress, Tracker
 
 logger = logging.getLogger("coordflow")
@@ -159,8 +160,7 @@ class Run:
     def _output(self, state: RunState) -> RidgeTensor:
         # Long steps over many axes have rounded as far as the statistics allow.
         final = self.settings.dt or (state.stiff.active and state.field.ndim > FEW_AXES)
-        tol = self.settings.tol / 10 / state.stiff.strictness
-        field = state.field if final else state.field.round(tol)
+        field = state.field if final else compact(state, self.settings.tol)
         form = schmidt_of(state.field)
         cut = [length(values[rank:]) for values, rank in zip(form.values, field.ranks[1:])]
         state.output.rounded = math.hypot(*cut) / (form.norm or 1.0)

@@ -164,13 +164,13 @@ def test_a_cascade_shears_only_if_its_ranks_would_outweigh_the_waves(d, gain, sh
 
 def test_a_cascade_that_outgrows_its_linear_range_keeps_its_axes():
     # The slope at the start foretells a Gaussian of high rank, but the noise soon fills a wave.
-    drift = ["1 - x1", *(f"1.2*sin(1.5*x{k}) - x{k + 1}" for k in range(1, 6))]
-    u0 = cf.RidgeTensor.gaussian(np.zeros(6), 0.15)
+    drift = ["1 - x1", *(f"1.2*sin(1.5*x{k}) - x{k + 1}" for k in range(1, 8))]
+    u0 = cf.RidgeTensor.gaussian(np.zeros(8), 0.15)
 
     def unsheared(u, t):
-        assert np.count_nonzero(u.gamma) == 6
+        assert np.count_nonzero(u.gamma) == 8
 
-    final = cf.solve(cf.FokkerPlanck(drift, 0.15), u0, 3.0, 2e-3, trackers=unsheared).final
+    final = cf.solve(cf.FokkerPlanck(drift, 0.15), u0, 3.0, 2.5e-3, trackers=unsheared).final
     assert final.mean()[0] == pytest.approx(1 - np.exp(-3), abs=2e-3)
 
 

@@ -29,6 +29,22 @@ def dense_moments(drift, diffusion, mean, variance, time, box, points=701):
     return mean, np.average((x - mean) ** 2, weights=density)
 
 
+def dense_variance_with_inertia(friction, diffusion, of_place, of_speed, time, modes=14):
+    """In a double well, by Fourier modes of the place and Hermite functions of the velocity."""
+    x, heat = np.linspace(-2.1, 2.1, 75, endpoint=False), diffusion / friction
+    assert of_speed == heat
+    waves = 2j * np.pi * np.fft.fftfreq(len(x), x[1] - x[0])
+    slope = np.fft.ifft(waves[:, None] * np.fft.fft(np.eye(len(x)), axis=0), axis=0).real
+    up = np.diag(np.sqrt(np.arange(1, modes)), -1)
+    # Over the root of Boltzmann's density, transport is antisymmetric, and so stays stable.
+    root = np.exp((x**2 / 2 - x**4 / 4) / (2 * heat))
+    transport = heat**0.5 * np.kron(up, np.diag(x - x**3) / (2 * heat) - slope)
+    generator = transport - transport.T - friction * np.kron(up @ up.T, np.eye(len(x)))
+    start = np.exp(-((x + 1) ** 2) / (2 * of_place)) / root
+    density = root * (expm(time * generator)[: len(x), : len(x)] @ start)
+    return np.average((x - np.average(x, weights=density)) ** 2, weights=density)
+
+
 @pytest.mark.parametrize(
     ("name", "d", "tol"),
     [
@@ -51,6 +67,48 @@ def test_the_variance_is_within_ten_tol(name, d, tol):
     mean, variance = dense_moments(*PROBLEMS[name])
     assert final.mean()[0] == pytest.approx(mean, abs=10 * tol * variance**0.5)
     assert final.covariance()[0, 0] == pytest.approx(variance, rel=10 * tol)
+
+
+def turned(model, diffusion, start, angle, tie, d):
+    """The model along a direction at this angle, and across it a coordinate that follows."""
+    turn = np.eye(d)
+    turn[:2, :2] = [[np.cos(angle), np.sin(angle)], [-np.sin(angle), np.cos(angle)]]
+    along, across = (f"({a:.15f}*x1 + {b:.15f}*x2)" for a, b in turn[:2, :2])
+    parts = f"({model.replace('x1', along)})", f"2*({tie}*{along} - {across})"
+    drift = [f"{a:.15f}*{parts[0]} + {b:.15f}*{parts[1]}" for a, b in turn[:2, :2].T]
+    pde = cf.FokkerPlanck(drift + [f"-x{k}" for k in range(3, d + 1)], diffusion)
+    mean = turn.T @ np.pad([start, tie * start], (0, d - 2))
+    return pde, cf.RidgeTensor.gaussian(mean, diffusion / 2), turn[0]
+
+
+@pytest.mark.parametrize(
+    ("model", "diffusion", "start", "box", "angle", "tie", "d", "tol"),
+    [
+        ("x1 - x1**3", 0.04, -1, (-2.4, 2.4), 0.7, 0, 2, 1e-3),
+        ("x1 - x1**3", 0.04, -1, (-2.4, 2.4), 1.0, 0.8, 4, 2e-3),
+        ("0.5 - sin(x1)", 0.1, 0.5, (-8, 16), 0.6, -0.4, 2, 3e-3),
+        (PROBLEMS["a cliff"][0], 0.02, 0, (-2.5, 8.5), 0.9, 0, 2, 3e-3),
+    ],
+)
+def test_a_barrier_that_lies_askew(model, diffusion, start, box, angle, tie, d, tol):
+    pde, u0, along = turned(model, diffusion, start, angle, tie, d)
+    variance = dense_moments(model, diffusion, start, diffusion / 2, 6, box, 401)[1]
+    covariance = cf.solve(pde, u0, 6, tol).final.covariance()
+    assert along @ covariance @ along == pytest.approx(variance, rel=5 * tol)
+
+
+def test_a_barrier_on_an_axis_without_noise():
+    pde = cf.FokkerPlanck(["x2", "x1 - x1**3 - 2*x2"], [0, 0.08])
+    u0 = cf.RidgeTensor.gaussian([-1, 0], [0.02, 0.04])
+    variance = cf.solve(pde, u0, 12, 1e-3).final.covariance()[0, 0]
+    assert variance == pytest.approx(dense_variance_with_inertia(2, 0.08, 0.02, 0.04, 12), 5e-3)
+
+
+def test_what_crosses_early_and_lands_late():
+    model = "2.69*(x1 - 0.331*x1**3) - 0.211", 0.139, 1.15, 0.0351, 19.2
+    u0 = cf.RidgeTensor.gaussian([1.15], 0.0351)
+    variance = cf.solve(cf.FokkerPlanck([model[0]], 0.139), u0, 19.2, 1e-2).final.covariance()
+    assert variance[0, 0] == pytest.approx(dense_moments(*model, (-3.2, 3.2), 301)[1], rel=0.05)
 
 
 def test_the_box_stays_small_where_nothing_can_cross():

@@ -31,6 +31,8 @@ class Site:
         self.operators = [axis.core for axis in axes]
         #: This axis's core of the basis that the last sweep left, ``(a, m, b)``.
         self.basis: Array = np.empty(0)
+        #: How many of the directions that it passes on the path needs. The others are offers.
+        self.needed = 0
         self.use(vectors)
 
     @property

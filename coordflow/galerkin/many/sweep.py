@@ -2,13 +2,15 @@
 
 Each local problem starts from the step's start and runs forward over the whole step, between the
 new bases behind it and the last sweep's ahead of it. So there is no splitting error, nothing runs
-backward in time, and the change from one sweep to the next shows the error.
+backward in time. Every basis is offered a few directions more than the path was seen to need. How
+much the solution leans on those shows the first sweep's error, and later ones go by their change.
 """
 
 from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterator, Sequence
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -216,22 +218,20 @@ class TrainStep:
             states = np.concatenate([states, np.zeros((count, a, size - m, b))], axis=2)
         return states, error
 
-    def _visit(
-        self, place: Place, states: Array, thorough: bool
-    ) -> tuple[Array, Path, float] | None:
-        """Enrich the axis and solve; if `thorough`, until the solution hardly uses what is new.
+    def _visit(self, place: Place, states: Array) -> tuple[Array, Path, float] | None:
+        """Enrich the axis and solve, until the solution hardly uses what is new.
 
-        Returns the projected start, its path, and the weight of the last new functions if too high.
+        Returns the projected start, its path, and the weight of the last new functions.
         """
-        visits = _VISITS if thorough else 1
+        visits = _VISITS
         while True:
             known, states = states.shape[2], self._enriched(place, states)[0]
             if (solved := self._solve(place, states)) is None:
                 return None
             (start, path), visits = solved, visits - 1
             states, new = path.states, length(path.states[-1, :, known:]) / place.size
-            if (enough := new <= _NEW_WEIGHT * self.unit) or not visits:
-                return start, path, 0.0 if enough else new
+            if new <= _NEW_WEIGHT * self.unit or not visits:
+                return start, path, new
 
     def _leave(
         self, place: Place, states: Array, shapes: Array
@@ -249,6 +249,7 @@ class TrainStep:
         columns = unfolded(shapes.reshape(count, a * m, b), 1) / count**0.5
         cap = self.conditions.max_rank
         basis, lost = leading(columns, _BOND * self.unit, cap and _PATH * cap)
+        site.needed = basis.shape[1]
         basis, slight = place.bond(basis, _shapes(states), _BOND * self.unit)
         site.basis = basis.reshape(a, m, -1)
         self.conditions.pulse(basis.shape[1])
@@ -273,15 +274,28 @@ class TrainStep:
             left, states = self._leave(place, states, shapes)[:2]
         return rate
 
-    def _sweep(self, thorough: bool) -> Round | None:
-        """Solve at each site in turn. `sides` lie ahead of them, and become those behind."""
+    def _leaning(self) -> float:
+        """The share of a sweep's result in the directions that its bonds were only offered."""
+        root, squares = np.ones((1, 1)), 0.0
+        for site, following in pairwise(self.sites):
+            root = narrowed(unfolded(train.times_left(root.T, site.basis), 2))
+            squares += (length(root[following.needed :]) / (length(root) or 1.0)) ** 2
+        return math.sqrt(squares)
+
+    def _sweep(self) -> tuple[Round, float] | None:
+        """Solve at each site in turn. `sides` lie ahead of them, and become those behind.
+
+        Returns the result, and its share in the functions that were the last to be added.
+        """
         left, states, mirrored = Side.outermost(self.sites[0]), self.states, self.mirrored
-        seen, errors, capped, doubts = [], [], [], []
+        seen, errors, capped, doubts, newest = [], [], [], [], []
         for i in range(len(self.sites)):
             place, guess = self._arrive(i, left, states)
-            if (visited := self._visit(place, guess, thorough)) is None:
+            if (visited := self._visit(place, guess)) is None:
                 return None
-            start, path, lacking = visited
+            start, path, new = visited
+            lacking = new * (new > _NEW_WEIGHT * self.unit)
+            newest.append(new - lacking)
             change = path.states[-1].copy()
             change[:, : guess.shape[2]] -= guess[-1]
             doubts += [lacking, length(change) / place.size * bool(i)]
@@ -304,7 +318,7 @@ class TrainStep:
             rates = [leaks.rates(stage, 0, each) for stage, each in zip(stages, trains)]
             return np.tensordot([weight for _, weight, _ in passed], rates, 1)
 
-        return Round(
+        result = Round(
             cores(last),
             math.hypot(*errors),
             max(each.time_error for each in seen),
@@ -317,6 +331,7 @@ class TrainStep:
             _NOISE * max(self.unit, *capped, *doubts),
             math.hypot(*capped),
         )
+        return result, math.hypot(*newest)
 
     def created(self, found: Round, k: int) -> tuple[Array, Array]:
         """The wavenumbers above the band of axis k, and the squared relative slope in each."""
@@ -338,9 +353,11 @@ class TrainStep:
         """Ever better solutions. It ends if a local problem fails, as when the step is too long."""
         self.rate()
         before, last = None, 0.0
-        while (found := self._sweep(thorough=before is not None)) is not None:
-            gap, error = found.stride, math.inf
-            if before is not None:
+        while (swept := self._sweep()) is not None:
+            found, newest = swept
+            if before is None:
+                gap, error = found.stride, math.hypot(found.space_error, newest, self._leaning())
+            else:
                 gap = self._gap(found.cores, before.cores)
                 ratio = max(gap / last, _LEAST_RATIO) if gap < last else 1.0
                 error = math.hypot(found.space_error, ratio * gap)

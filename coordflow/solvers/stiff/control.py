@@ -98,17 +98,21 @@ class Control:
         # In a long train each stage has an operator of its own, so there are two fewer.
         self.method: Tableau = tableau((7 if tol <= _HIGH_ORDER else 5) - 2 * (d > FEW_AXES))
 
-    def accuracy(self, span: float, outlook: Outlook) -> Accuracy:
-        state = self.state
-        tol = self.tol * min(1.0, _FREE_GAIN / outlook.magnified) / state.stiff.strictness
-        tol = max(tol, min(self.tol, FINEST))
+    def accuracy(self, span: float, outlook: Outlook, most: float = math.inf) -> Accuracy:
+        """For a step of this length, which is allowed no more than `most`."""
+        state, many = self.state, self.state.field.ndim > FEW_AXES
         share = max(span / (state.t_end - state.t_start or 1.0), 1 / (_FEWEST_STEPS + state.steps))
+        share = min(share, _MOST_SHARE)
+        tol = self.tol * min(1.0, _FREE_GAIN / outlook.magnified) / state.stiff.strictness
+        tol = max(
+            min(tol, most / share / (_LONG_TRAIN_SHARE if many else 1)), min(self.tol, FINEST)
+        )
         lasting = min(state.time + span - state.t_start, outlook.memory)
         edge = max(_EDGE * tol / max(outlook.leaking * lasting / _MIXING_TIMES, 1), _SMALLEST * 10)
-        allowed = max(min(tol * min(share, _MOST_SHARE), edge), _SMALLEST)
+        allowed = max(min(tol * share, edge), _SMALLEST)
         noise = min(_NOISE_ROOM * state.box.noise, _MOST_NOISE)
         face = max(edge / _AT_FACE, _SMALLEST * 10)
-        if state.field.ndim > FEW_AXES:
+        if many:
             allowed = _LONG_TRAIN_SHARE * allowed
             face = edge = max(edge / _LONG_TRAIN_EDGE, _SMALLEST * 10)
             noise = noise / state.field.ndim**0.5
@@ -167,8 +171,6 @@ class Control:
             self._stride = _AIMED_STRIDE / (2 if work > _HEAVY * d else 1)
         settled = has_settled(found)
         most = _SETTLED_FACTOR if settled else self._most
-        # A long train takes a second round in any case, to see the error of the first.
-        rounds -= settled and self.state.field.ndim > FEW_AXES
         factor = min(self._factor(found, allowed, exact), _BY_ROUNDS[rounds - 1])
         stiff = self.state.stiff
         ceiling = stiff.ceiling = stiff.ceiling and stiff.ceiling * _RECOVERY

@@ -40,6 +40,7 @@ from coordflow.solvers.stiff.room import Levels
 from coordflow.solvers.stiff.shearing import needs_shear
 from coordflow.solvers.stiff.statistics import Summary, harm, relax, tightens
 from coordflow.solvers.stiff.tails import TailWatch
+from coordflow.solvers.stiff.valleys import Flow
 
 # Rounding takes this share of what a step is allowed.
 _ROUNDING = 0.3
@@ -207,7 +208,7 @@ class StiffEngine(Engine):
         """One try at the step. If it fails, the step is shorter or the grid larger for the next."""
         terms = self.equation.over(span)
         self.regrid(self.housing.before(terms, checked=True))
-        accuracy = self.control.accuracy(span.length, outlook)
+        accuracy = self.control.accuracy(span.length, outlook, self.watch.ceiling)
         try:
             if (stages := self._stages(terms, span, accuracy.allowed, self._following)) is not None:
                 task = self.kinds.task(stages, span.length, accuracy.allowed, self.control.method)
@@ -286,9 +287,9 @@ class StiffEngine(Engine):
         # On few axes, the L² norm serves a density well unless its tails can get away.
         watched = many or (state.guards.mass and math.isinf(outlook.memory))
         summary = Summary.of(rounded) if watched else None
-        resting = result.terms if self._following is None else None
+        flow = Flow(result.terms, result.stage.frame, grid)
         elapsed = state.time + result.span - state.t_start
-        self.watch.look(summary if free else None, resting, outlook, elapsed)
+        self.watch.look(summary if free else None, flow, outlook, elapsed)
         if not many:
             return 0.0
         solved = wrap(weigh(found.cores, grid, -0.5), grid)
@@ -303,7 +304,7 @@ class StiffEngine(Engine):
 
     def _mends_tails(self, result: _Result) -> bool:
         """Whether the step is to be taken again, in a wider box or more strictly."""
-        if not self.watch.objects():
+        if not self.watch.objects(result.allowed):
             return False
         grid, needs = result.grid, [each.widened for each in self.watch.tails]
         if (wider := self.housing.covering(result.terms, grid, needs)) != grid:
@@ -317,6 +318,9 @@ class StiffEngine(Engine):
         cores, lost, norm = round_cores(found.cores, rounding, cap)
         free = lost <= rounding * norm
         harmed = self._judge(result, cores, outlook, free)
+        if free:
+            # What the bases have missed is of the same kind as what the rounding drops.
+            harmed *= max(found.space_error / rounding, 1.0)
         if free and (tightens(state, harmed, self.settings.tol) or self._mends_tails(result)):
             self.control.repeat(result.span, result.rounds)
             return None

@@ -23,10 +23,12 @@ from coordflow.solvers.state import RunState
 _NEGATIVE = 0.1
 # What harms the statistics by over the first of these times tol is done again, more strictly, but
 # by no more than the second factor.
-_MOST_HARM, _STRICTEST = 1.5, 1e4
+_MOST_HARM, _STRICTEST = 1.0, 1e4
 # A step whose harm is the first of these times below tol is followed by one that is less strict by
 # the second factor.
 _HARMLESS, _RELAXED = 10, 2
+# A saved state is rounded at a share of tol, which falls by this factor at a time.
+_OUTPUT = 10
 
 
 class Summary(NamedTuple):
@@ -51,6 +53,10 @@ class Summary(NamedTuple):
         ):
             return None
         return cls(field.grid, field.integrate(), mean, covariance, marginals)
+
+    @property
+    def precision(self) -> Array:
+        return np.asarray(np.linalg.pinv(self.covariance, hermitian=True), float)
 
     def gap(self, other: Summary) -> float:
         """The largest difference: of means over the deviations, of covariances over the products of
@@ -119,3 +125,19 @@ def strict_enough(state: RunState, tol: float, level: Callable[[float], float]) 
         if not tightens(state, harmed, tol):
             state.stiff.harm = harmed
             return tol / state.stiff.strictness
+
+
+def compact(state: RunState, tol: float) -> FTTField:
+    """The state's field for the user: rounded to a part of tol, or less where a density's
+    statistics depend on what that would drop.
+    """
+    field, share = state.field, tol / _OUTPUT
+    rounded = field.round(share)
+    if not (state.guards.mass and rounded.ranks != field.ranks and (whole := Summary.of(field))):
+        return rounded
+    while (
+        share > FINEST and harm(whole, Summary.of(rounded), state.frame.gamma, 0.0, 1.0) > tol / 2
+    ):
+        share /= _OUTPUT
+        rounded = field.round(share)
+    return rounded

@@ -12,10 +12,9 @@ from typing import NamedTuple
 import numpy as np
 
 from coordflow.galerkin.discrete import FEW_AXES
-from coordflow.galerkin.terms import Terms
 from coordflow.kernels.linalg import Array
 from coordflow.solvers.state import RunState
-from coordflow.solvers.stiff import barriers
+from coordflow.solvers.stiff import barriers, valleys
 from coordflow.solvers.stiff.outlook import Outlook
 from coordflow.solvers.stiff.room import OWN_SHARE, Extent
 from coordflow.solvers.stiff.statistics import Summary, tighten
@@ -24,17 +23,23 @@ from coordflow.solvers.stiff.statistics import Summary, tighten
 # the face's distance from the mean, and at least one cell.
 _PLACES, _WINDOW, _UNIT = np.array([0.5, 2.0])[:, None, None], 0.9, 0.1
 # A tail that no longer falls is taken to go on for so many windows, since sweeps lose a faint one
-# in their noise. On few axes it is ringing, which counts for little more than what is seen of it.
-_FLATTEST, _FLATTEST_OF_FEW = 40, 2
+# in their noise. On few axes, or where a flow draws everything in against an even diffusion, it is
+# only noise, which counts for little more than what is seen of it.
+_FLATTEST, _FLATTEST_NOISE = 40, 2
 # A tail is real where it is this many times as high as the marginal is negative anywhere.
 _CLEAR = 2
 # The shares of tol that may lie beyond a face, and that a smaller box may cut off.
 _BEYOND, _CUT = 1.5, 0.1
-# What lands beyond a barrier gets room for so many deviations.
-_LANDED = 4
+# What lands beyond a barrier gets room for the first many deviations, once it has not the second.
+_LANDED, _CRAMPED = 4, 3
+# A place lies on an axis if that has this share of its squared distance.
+_ALIGNED = 0.99
 # A step is taken again up to so many times, with a face this many times as far from the mean, and
 # with an error this many times smaller.
 _TRIES, _FURTHER, _STRICTER = 3, 1.3, 3.0
+# A step may err by the first many times the faintest stream over a barrier that matters. It is
+# taken again if it was allowed the second many times that.
+_OF_STREAM, _SLACK = 3.0, 3.0
 # Nothing is gained once a step's error is this many times below the noise that it inherits.
 _FUTILE = 10
 
@@ -46,12 +51,11 @@ class _Marginal:
         self.axis, self.mean = summary.grid.axes[k], float(summary.mean[k])
         self.values = values = summary.marginals[k]
         gaps, self.cell = self.axis.nodes - self.mean, self.axis.length / self.axis.size
-        self.flattest = _FLATTEST if summary.grid.ndim > FEW_AXES else _FLATTEST_OF_FEW
         #: These turn values into shares of the variance.
         self.levers = self.axis.weights * gaps**2 / summary.covariance[k, k]
         self.noise = -_CLEAR / 4 * (values[:-2] + 2 * values[1:-1] + values[2:]).min(initial=0.0)
 
-    def wider(self, share: float) -> Array | None:
+    def wider(self, share: float, flattest: float) -> Array | None:
         """The faces that the tails ask for, if over this `share` lies beyond the axis's own."""
         axis, faces = self.axis, np.array([self.axis.lower, self.axis.upper])
         units = np.maximum(_UNIT * np.abs(faces - self.mean), self.cell)
@@ -60,7 +64,7 @@ class _Marginal:
         ends = np.array([not (wall or axis.periodic) for wall in axis.walls])
         outer, inner = np.abs(windows @ (self.values * self.levers)) * ends
         # Beyond a face, the tail is taken to go on falling as it does towards it.
-        if not (outer**2 > share * np.maximum(inner - outer, outer / self.flattest)).any():
+        if not (outer**2 > share * np.maximum(inner - outer, outer / flattest)).any():
             return None
         # What leaves through one face comes in at the other, so the fuller side is the one to grow.
         heights = (windows @ self.values / windows.sum(axis=2)).mean(axis=0) * ends
@@ -79,20 +83,26 @@ class Tails(NamedTuple):
 
     #: Whether too much of the variance seems to lie beyond a face, if only by noise.
     heavy: bool
+    #: Whether mass will land beyond a face.
+    cramped: bool
     #: What the step should have covered then, and what a smaller box has to.
     widened: Extent
     kept: Extent
 
     @classmethod
-    def of(cls, summary: Summary, k: int, landings: Array, tol: float) -> Tails:
+    def of(cls, summary: Summary, k: int, landings: Array, flattest: float, tol: float) -> Tails:
         """Over a barrier, mass gets as far as the `landings`."""
         marginal, own = _Marginal(summary, k), Extent.of(summary.grid.axes[k])
         ways = np.sign(landings - marginal.mean)
-        landed = (landings + _LANDED * summary.covariance[k, k] ** 0.5 * ways)[ways != 0]
-        wider = marginal.wider(_BEYOND * tol)
+        landed, least = (
+            (landings + room * summary.covariance[k, k] ** 0.5 * ways)[ways != 0]
+            for room in (_LANDED, _CRAMPED)
+        )
+        wider = marginal.wider(_BEYOND * tol, flattest)
         widened = _hull(np.append(own[:2] if wider is None else wider, landed))
         kept = _hull(np.append(marginal.cuts(_CUT * tol), landed))
-        return cls(wider is not None or not own.holds(widened), widened, kept)
+        cramped = not own.holds(_hull(np.append(own[:2], least)))
+        return cls(wider is not None, cramped, widened, kept)
 
 
 def _hull(places: Array) -> Extent:
@@ -106,37 +116,65 @@ class TailWatch:
         self._state, self._tol, self._tries = state, tol, 0
         #: For each axis after the last try, unless the solution is no density.
         self.tails: list[Tails] = []
+        #: The most error that a step may have, for the sake of what crosses a barrier.
+        self.ceiling = math.inf
+        self._scouts = valleys.Scouts()
 
     def begin(self) -> None:
         """A step begins."""
         self._tries = 0
 
     def look(
-        self, summary: Summary | None, terms: Terms | None, outlook: Outlook, elapsed: float
+        self, summary: Summary | None, flow: valleys.Flow, outlook: Outlook, elapsed: float
     ) -> None:
-        """The try has ended with this density, so long after the run's start. There are no `terms`
-        if the frame has moved: a density in flight waits at no barrier.
-        """
-        self.tails, state, tol = [], self._state, self._tol
+        """The try has ended with this density in this flow, so long after the run's start."""
+        self.tails, state = [], self._state
         if summary is None:
             return
-        far = np.column_stack([summary.mean] * 2)
+        whole = state.t_end - state.t_start
+        # The next steps last about as long again as the run has.
+        watch = barriers.Watch(min(2 * elapsed, whole), whole, _BEYOND * self._tol)
+        mixes, far = outlook.leaking * whole > 1, barriers.Escapes.none(summary)
         # A flow that forgets errors contracts all around the box, and so has no barrier.
-        if terms is not None and math.isinf(outlook.memory):
-            # The next steps last about as long again as the run has.
-            time, noise = min(2 * elapsed, state.t_end - state.t_start), outlook.diffusion
-            far = barriers.landings(summary, terms, state.frame, noise, time, _BEYOND * tol)
-        self.tails = [Tails.of(summary, k, ends, tol) for k, ends in enumerate(far)]
+        waits = math.isinf(outlook.memory)
+        if waits and not np.array_equal(flow.frame.matrix, state.frame.matrix):
+            # A density in flight waits at none.
+            moves = flow.drifts(summary.mean) * elapsed
+            waits = mixes and bool((moves**2 < summary.covariance.diagonal()).all())
+        if waits:
+            far = barriers.along_axes(summary, flow, outlook.diffusion, watch)
+        if waits and mixes and len(places := self._strays(summary, flow, outlook.diffusion, whole)):
+            far = far.joined(barriers.along_valleys(summary, flow, places, watch))
+        drawn_in = not math.isinf(outlook.memory) and flow.terms.evenly_diffusing
+        flattest = _FLATTEST_NOISE if drawn_in or len(far.ends) <= FEW_AXES else _FLATTEST
+        self.tails = [Tails.of(summary, *each, flattest, self._tol) for each in enumerate(far.ends)]
+        self.ceiling = _OF_STREAM * far.faintest
 
-    def objects(self) -> bool:
-        """Whether the try has left a heavy tail, and the step has tries left."""
+    def _strays(self, summary: Summary, flow: valleys.Flow, noisy: Array, time: float) -> Array:
+        """The far places that scouts get to, but for those on an axis that is `noisy` itself."""
+        free = np.array([not axis.closed for axis in summary.grid.axes])
+        if len(free) == 1 or not free.any():
+            return np.empty(0)
+        places = self._scouts.places(flow, summary, time, self._state.steps)
+        squares = (places - summary.mean) ** 2 / summary.covariance.diagonal()
+        askew = (squares * (noisy > 0)).max(axis=1) < _ALIGNED * squares.sum(axis=1)
+        return places[askew & ((squares * free).max(axis=1) > _LANDED**2)]
+
+    def objects(self, allowed: float) -> bool:
+        """Whether a try with this error has served a tail badly, and the step has tries left."""
         self._tries += 1
-        return self._tries <= _TRIES and any(each.heavy for each in self.tails)
+        crowded = any(each.heavy or each.cramped for each in self.tails)
+        return self._tries <= _TRIES and (crowded or allowed > _SLACK * self.ceiling)
 
     def tightens(self, allowed: float) -> bool:
-        """Make the run stricter for good, if steps with this error may spoil the tail."""
+        """Whether the next try is stricter, as steps with this error may spoil a tail. For the sake
+        of a heavy one, the run stays so.
+        """
         state = self._state
-        if not (allowed > state.box.noise / _FUTILE and tighten(state, _STRICTER, self._tol)):
+        if allowed > _SLACK * self.ceiling:
+            return True
+        useful = any(each.heavy for each in self.tails) and allowed > state.box.noise / _FUTILE
+        if not (useful and tighten(state, _STRICTER, self._tol)):
             return False
         state.stiff.least_strictness = state.stiff.strictness
         return True
