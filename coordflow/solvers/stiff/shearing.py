@@ -25,8 +25,9 @@ _HELD = 0.1
 _COUPLING = 1.5
 # The coefficients must be smooth over this many times the foreseen widths.
 _ROOM = 1.5
-# The flow's slope is trusted for its own time, and fitted up to so many times.
-_FITS = 8
+# Two forecasts must agree, each of up to so many fits of the flow, trusted for so many of its own
+# times. The first shows where an unstable slope leads, and the second where a slope saturates.
+_FORECASTS = (1, 2.0), (8, 1.0)
 # A variance below this share of the largest is roundoff.
 _FLAT = 1e-14
 
@@ -55,19 +56,19 @@ def _place(mean: Array, covariance: Array) -> Array:
     return np.column_stack([axes * np.sqrt(squares.clip(_FLAT * squares[-1])) @ axes.T, mean])
 
 
-def _foreseen(closure: Closure, terms: Terms, span: float) -> tuple[Array, Array] | None:
-    """The mean and the covariance, in the closure's standard units, that the flow leads to.
-
-    The flow is fitted afresh as the Gaussian moves and spreads, since its slope may saturate.
-    """
+def _foreseen(
+    closure: Closure, terms: Terms, span: float, fits: int, trusted: float
+) -> tuple[Array, Array] | None:
+    """The mean and the covariance, in the closure's standard units, that the flow leads to."""
     d = len(closure.centre)
     mean, covariance = np.zeros(d), np.eye(d)
-    for _ in range(_FITS):
+    for _ in range(fits):
         affine, diffusion, bending = closure.fit(terms, _place(mean, covariance))
         if not np.isfinite(bending):
             return None
         slope, widths = affine[:, :-1], np.sqrt(covariance.diagonal())
-        part = span / max(1.0, span * length(slope * widths / widths[:, None]) / math.sqrt(d))
+        rate = length(slope * widths / widths[:, None]) / math.sqrt(d)
+        part = span / max(1.0, span * rate / trusted)
         whole = scipy.linalg.expm(part * np.block([[-slope, 2 * diffusion], [0 * slope, slope.T]]))
         flow = whole[d:, d:].T
         covariance = flow @ (covariance @ flow.T + whole[:d, d:])
@@ -88,10 +89,16 @@ def needs_shear(terms: Terms, state: RunState, tol: float) -> bool:
         return True
     if state.steps:
         return False
-    closure = Closure(field, frame)
-    if (foreseen := _foreseen(closure, terms, state.t_end - state.time)) is None:
-        return False
-    mean, covariance = foreseen
+    closure, span = Closure(field, frame), state.t_end - state.time
+    forecasts = (_foreseen(closure, terms, span, *each) for each in _FORECASTS)
+    return all(each and _pays(closure, terms, parts, *each, tol) for each in forecasts)
+
+
+def _pays(
+    closure: Closure, terms: Terms, parts: waves.Split, mean: Array, covariance: Array, tol: float
+) -> bool:
+    """Whether shearing costs less than the ranks of this Gaussian would."""
+    d = len(mean)
     level = _HELD * tol / math.sqrt(d)
     if not _exceeds(covariance, level, _BEARABLE):
         return False
