@@ -27,7 +27,7 @@ def _at_face(table: Table, basis: Basis, face: Face) -> Table:
     """A coefficient that is constant along the face's axis, times the delta function there."""
     assert isinstance(basis.fine, WalledAxis)
     delta = basis.fine.at_faces()[face.side] / basis.fine.weights
-    core, functions = table.get(face.k, ONE)
+    core, functions, _ = table.get(face.k, ONE)
     value = core[:, 0] if functions is None else functions[0] @ core
     return table | {face.k: Piece(value[:, None], delta[:, None])}
 

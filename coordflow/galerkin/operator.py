@@ -17,12 +17,15 @@ import numpy as np
 from coordflow.fields.axes import Axis
 from coordflow.galerkin.basis import ADJOINT, Basis, derivatives
 from coordflow.galerkin.tables import ONE, Piece, Table
-from coordflow.kernels.linalg import Array, chop, left_singular, length, svd
+from coordflow.kernels.cores import times_left
+from coordflow.kernels.linalg import Array, chop, leading, left_singular, length, svd
 from coordflow.kernels.rounding import round_cores
 
 Orders = tuple[int, int]
 
 _EXACT = 1e-14
+# Before the sum is rounded, each term may lose this share of tol at a bond.
+_EARLY = 0.1
 
 
 class Word(NamedTuple):
@@ -80,14 +83,18 @@ def _span(word: Word) -> tuple[int, int]:
     return min(axes), max(axes)
 
 
-def _alphabet(basis: Basis, pieces: list[Piece]) -> tuple[Array, dict[int, Array]]:
-    """Functions of unit mean square that span the pieces', and the coordinates of each block of
-    functions in them, by its id. The powers of the position, from 1 on, go by the id of None.
+def _alphabet(basis: Basis, pieces: list[Piece], tol: float) -> tuple[Array, dict[int, Array]]:
+    """Functions of unit mean square that span the pieces' well within `tol`, and the coordinates of
+    each block of functions in them, by its id. The powers of the position go by the id of None.
     """
     degree = max([2, *(piece.core.shape[1] for piece in pieces if piece.functions is None)])
     blocks = {id(None): np.vander(basis.position, degree, increasing=True)}
     blocks |= {id(p.functions): p.functions for p in pieces if p.functions is not None}
-    joined = np.hstack(list(blocks.values()))
+    weighed = {id(p.functions): p.weighed for p in pieces if p.weighed is not None}
+    kept = [block for key, block in blocks.items() if key not in weighed]
+    if weighed:
+        kept.append(leading(np.hstack(list(weighed.values())), max(_EARLY * tol, _EXACT))[0])
+    joined = np.hstack(kept)
     functions, values = left_singular(joined / np.linalg.norm(joined, axis=0))
     functions, count = functions[:, : chop(values, _EXACT * values[0])], len(joined)
     return functions * count**0.5, {key: functions.T @ b / count**0.5 for key, b in blocks.items()}
@@ -107,7 +114,7 @@ def _rows(
 
     `carry` is ``(states, r', R')``, where a state is the set of derivatives taken so far.
     """
-    core, functions = word.table.get(k, ONE)
+    core, functions, _ = word.table.get(k, ONE)
     weighted = places[id(functions)][:, : core.shape[1]] @ core
     ahead = weighted[None] @ carry[:, None]
     slopes, result = (word.directions[:, k] * axis.bandwidth).tolist(), {}
@@ -162,6 +169,30 @@ def _letters(parts: dict[Orders, Array], basis: Basis, functions: Array) -> Lett
     return Letters(kept, np.concatenate(cores, axis=1))
 
 
+def _left_norms(table: Table, k: int) -> Array:
+    """About the norms of a coefficient's parts before axis k, one for each direction of the bond."""
+    gram = np.ones((1, 1))
+    for core in (table[j].core for j in sorted(table) if j < k):
+        gram = core.reshape(-1, core.shape[2]).T @ times_left(gram, core).reshape(-1, core.shape[2])
+    return np.sqrt(np.abs(gram.diagonal()))
+
+
+def _scaled(block: Array, lefts: Array | None) -> Array:
+    """A block's rows at unit norm, or with `lefts` at their shares of a unit coefficient."""
+    rows = block.reshape(-1, 1 if lefts is None else len(lefts), np.prod(block.shape[-3:]))
+    rows = rows if lefts is None else rows * lefts[:, None]
+    sizes = np.linalg.norm(rows, axis=(1, 2), keepdims=True)
+    return (rows / np.where(sizes, sizes, 1.0)).reshape(-1, rows.shape[2])
+
+
+def _row_basis(rows: Array, tol: float) -> Array:
+    """Orthonormal rows that span these, exactly or well within `tol`."""
+    if tol:
+        return leading(rows.T, max(_EARLY * tol, _EXACT))[0].T
+    _, values, right = svd(rows)
+    return right[: chop(values, _EXACT * values[0])]
+
+
 def assemble(
     words: Sequence[Word], bases: Sequence[Basis], times: int, tol: float
 ) -> list[Letters]:
@@ -179,7 +210,8 @@ def assemble(
     identity, done, carries = np.ones(1), np.zeros((times, 1)), {}
     cores, alphabets = [], []
     for k, basis in reversed(list(enumerate(bases))):
-        functions, places = _alphabet(basis, [words[i].table.get(k, ONE) for i in crossing[k]])
+        pieces = [words[i].table.get(k, ONE) for i in crossing[k]]
+        functions, places = _alphabet(basis, pieces, tol)
         one, rows = places[id(None)][:, :1], {}
         for i in crossing[k]:
             if k == bounds[i][1]:
@@ -200,9 +232,9 @@ def assemble(
                 blocks[i] = block
         matrix = np.vstack([b.reshape(-1, head[0].size) for b in (head, *blocks.values())])
         if k:
-            sizes = np.linalg.norm(matrix, axis=1, keepdims=True)
-            _, values, right = svd(matrix / np.where(sizes, sizes, 1.0))
-            right = right[: chop(values, _EXACT * values[0])]
+            lefts = {i: _left_norms(words[i].table, k) for i in blocks} if tol else {}
+            scaled = [_scaled(block, lefts.get(i)) for i, block in [(-1, head), *blocks.items()]]
+            right = _row_basis(np.vstack(scaled), tol)
             carry, start = matrix @ right.T, 1 + times
             identity, done = carry[0], carry[1:start]
             for i, block in blocks.items():

@@ -14,7 +14,9 @@ from coordflow.fields.expressions import Node
 from coordflow.fields.grid import Grid
 from coordflow.fields.tabulate import Tabulator
 from coordflow.galerkin.basis import Basis
-from coordflow.kernels.linalg import Array, chop, left_singular, length
+from coordflow.kernels.cores import times_left, times_right
+from coordflow.kernels.linalg import Array, chop, left_singular, length, narrowed, unfolded
+from coordflow.kernels.rounding import schmidt
 from coordflow.kernels.sparsity import cleaned_product
 from coordflow.ridge.frame import Frame
 
@@ -31,6 +33,8 @@ class Piece(NamedTuple):
 
     core: Array
     functions: Array | None = None
+    #: Functions with the same span, each with its share of the coefficient's norm.
+    weighed: Array | None = None
 
 
 #: The pieces of a run of consecutive axes. The coefficient does not depend on the others.
@@ -132,14 +136,19 @@ class Tables:
         first, last, table = axes[0], axes[-1], {}
         before = reduce(np.matmul, [core[:, 0] for core in cores[:first]], np.ones((1, 1)))
         after = reduce(lambda a, b: b @ a, [c[:, 0] for c in cores[:last:-1]], np.ones((1, 1)))
-        for k in range(first, last + 1):
-            fibres = cores[k].transpose(1, 0, 2)
-            fibres = before @ fibres if k == first else fibres
-            fibres = fibres @ after if k == last else fibres
+        own = list(cores[first : last + 1])
+        own[0] = times_left(before, own[0])
+        own[-1] = times_right(own[-1], after)
+        form = schmidt(own) if len(axes) > 2 else None
+        for k, whole in enumerate(own, first):
+            fibres = whole.transpose(1, 0, 2)
             flat = fibres.reshape(len(fibres), -1)
             sizes = np.linalg.norm(flat, axis=0)
             functions, values = left_singular(flat / np.where(sizes, sizes, 1.0))
             functions = functions[:, : chop(values, 1e-14 * length(values))]
             core = (functions.T @ flat).reshape(-1, *fibres.shape[1:]).transpose(1, 0, 2)
-            table[k] = Piece(core, functions)
+            weighed = None
+            if form is not None and form.norm:
+                weighed = narrowed(unfolded(form.centre(k - first), 1)) / form.norm
+            table[k] = Piece(core, functions, weighed)
         return table
