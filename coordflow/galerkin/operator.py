@@ -170,7 +170,7 @@ def _letters(parts: dict[Orders, Array], basis: Basis, functions: Array) -> Lett
 
 
 def _left_norms(table: Table, k: int) -> Array:
-    """About the norms of a coefficient's parts before axis k, one for each direction of the bond."""
+    """About the norms of a coefficient's parts before axis k, for each direction of the bond."""
     gram = np.ones((1, 1))
     for core in (table[j].core for j in sorted(table) if j < k):
         gram = core.reshape(-1, core.shape[2]).T @ times_left(gram, core).reshape(-1, core.shape[2])

@@ -101,19 +101,18 @@ class Control:
     def accuracy(self, span: float, outlook: Outlook, most: float = math.inf) -> Accuracy:
         """For a step of this length, which is allowed no more than `most`."""
         state, many = self.state, self.state.field.ndim > FEW_AXES
-        share = max(span / (state.t_end - state.t_start or 1.0), 1 / (_FEWEST_STEPS + state.steps))
-        share = min(share, _MOST_SHARE)
         tol = self.tol * min(1.0, _FREE_GAIN / outlook.magnified) / state.stiff.strictness
-        tol = max(
-            min(tol, most / share / (_LONG_TRAIN_SHARE if many else 1)), min(self.tol, FINEST)
-        )
+        tol = max(tol, min(self.tol, FINEST))
+        share = max(span / (state.t_end - state.t_start or 1.0), 1 / (_FEWEST_STEPS + state.steps))
         lasting = min(state.time + span - state.t_start, outlook.memory)
         edge = max(_EDGE * tol / max(outlook.leaking * lasting / _MIXING_TIMES, 1), _SMALLEST * 10)
-        allowed = max(min(tol * share, edge), _SMALLEST)
+        allowed = min(tol * min(share, _MOST_SHARE), edge) * (_LONG_TRAIN_SHARE if many else 1)
+        if allowed > most:
+            allowed, edge = most, max(edge * most / allowed, _SMALLEST * 10)
+        allowed = max(allowed, _SMALLEST)
         noise = min(_NOISE_ROOM * state.box.noise, _MOST_NOISE)
         face = max(edge / _AT_FACE, _SMALLEST * 10)
         if many:
-            allowed = _LONG_TRAIN_SHARE * allowed
             face = edge = max(edge / _LONG_TRAIN_EDGE, _SMALLEST * 10)
             noise = noise / state.field.ndim**0.5
         return Accuracy(allowed, Levels(max(min(face, _MOST_FACE), noise), max(edge, noise)))

@@ -13,6 +13,7 @@ import numpy as np
 
 from coordflow.galerkin.discrete import FEW_AXES
 from coordflow.kernels.linalg import Array
+from coordflow.solvers.engine import FINEST
 from coordflow.solvers.state import RunState
 from coordflow.solvers.stiff import barriers, valleys
 from coordflow.solvers.stiff.outlook import Outlook
@@ -148,7 +149,7 @@ class TailWatch:
         drawn_in = not math.isinf(outlook.memory) and flow.terms.evenly_diffusing
         flattest = _FLATTEST_NOISE if drawn_in or len(far.ends) <= FEW_AXES else _FLATTEST
         self.tails = [Tails.of(summary, *each, flattest, self._tol) for each in enumerate(far.ends)]
-        self.ceiling = _OF_STREAM * far.faintest
+        self.ceiling = max(_OF_STREAM * far.faintest, FINEST)
 
     def _strays(self, summary: Summary, flow: valleys.Flow, noisy: Array, time: float) -> Array:
         """The far places that scouts get to, but for those on an axis that is `noisy` itself."""
