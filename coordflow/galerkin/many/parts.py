@@ -9,8 +9,12 @@ import numpy as np
 
 from coordflow.galerkin.discrete import AxisOperator
 from coordflow.galerkin.local import LocalOperator
+from coordflow.galerkin.many.pairs import Pairs, in_pairs
 from coordflow.kernels.cores import times_left, times_mode
 from coordflow.kernels.linalg import Array, length, narrowed, unfolded
+
+# A solve takes enough products to pay for sorting the terms once each has so many operations.
+_WORTH_SORTING = 5e6
 
 
 class Push(NamedTuple):
@@ -117,15 +121,25 @@ class Side(NamedTuple):
         return Side(operators, basis.T @ start, pushes, effects)
 
 
-class Stagewise:
-    """The local operator of each stage. Products at several stages may be in `single` precision."""
+def _cheaper(operator: LocalOperator, slight: float) -> Pairs | None:
+    if operator.cost < _WORTH_SORTING:
+        return None
+    pairs = in_pairs(operator.left[0], operator.middle, operator.right[0], slight)
+    return pairs if pairs and pairs.cost < operator.cost else None
 
-    def __init__(self, left: Side, site: Site, right: Side, single: bool) -> None:
+
+class Stagewise:
+    """The local operator of each stage. Products at several stages may be in `single` precision,
+    and all may leave out terms whose rate is `slight`.
+    """
+
+    def __init__(self, left: Side, site: Site, right: Side, single: bool, slight: float) -> None:
         pairs = enumerate(zip(left.operators, right.operators, strict=True))
         self._each = [LocalOperator(a[None], site.middle(s), b[None]) for s, (a, b) in pairs]
         first, self.stages = self._each[0], len(self._each)
-        self.shape, self.size, self.cost = first.shape, first.size, first.cost
-        self.single = single
+        self._pairs = [_cheaper(each, slight) for each in self._each]
+        self.shape, self.size = first.shape, first.size
+        self.cost, self.single = (self._pairs[0] or first).cost, single
         #: The operations spent on products so far.
         self.work = 0.0
 
@@ -133,7 +147,8 @@ class Stagewise:
         return self._each[stage].dense()
 
     def _counted(self, stage: int, single: bool) -> Callable[[Array], Array]:
-        product = self._each[stage].at(0, single)
+        pairs = self._pairs[stage]
+        product = pairs.product(single) if pairs else self._each[stage].at(0, single)
 
         def counted(core: Array) -> Array:
             self.work += self.cost

@@ -18,7 +18,7 @@ import numpy as np
 from coordflow.errors import require_memory
 from coordflow.galerkin import leaks
 from coordflow.galerkin.discrete import Discretised
-from coordflow.galerkin.local import LocalEquation, Path, Unsuited
+from coordflow.galerkin.local import LocalEquation, LocalOperator, Path, Unsuited
 from coordflow.galerkin.many.directions import Place
 from coordflow.galerkin.many.parts import Push, Side, Site, Stagewise
 from coordflow.galerkin.step import PESSIMISM, Round, stride_of
@@ -31,6 +31,8 @@ from coordflow.kernels.rounding import Schmidt, schmidt
 # What a bond, the functions of an axis and a local solve may each lose, as shares of one site's
 # part of the allowed error. More functions cost less than more directions of a bond.
 _BOND, _FUNCTIONS, _SOLVE = 0.3, 0.05, 0.1
+# Products may leave out terms that change the solution by this share of the same.
+_LEFT_OUT = 0.01
 # The tails of an axis are in doubt below this share of the same, of the most that a solve has
 # changed the last one's result, and of the weight of functions that an axis may still lack.
 _NOISE = 0.3
@@ -167,7 +169,8 @@ class TrainStep:
         """The projected start, and the path from it."""
         require_memory(_CORES_HELD * guess[0].size, "a step at this rank")
         single = _SINGLE * self.span * self._stiffness < _SOLVE * self.unit
-        operator = Stagewise(*place[:3], single and not self.equation.walled)
+        slight = _LEFT_OUT * self.unit / self.span
+        operator = Stagewise(*place[:3], single and not self.equation.walled, slight)
         local, atol = self._local(place, operator), _SOLVE * self.unit * place.size
         known = guess if self._solved else None
         if self.method is None:
@@ -223,15 +226,17 @@ class TrainStep:
 
         Returns the projected start, its path, and the weight of the last new functions.
         """
-        visits = _VISITS
-        while True:
+        solved, new = None, 0.0
+        for _ in range(_VISITS):
             known, states = states.shape[2], self._enriched(place, states)[0]
+            if solved and states.shape[2] == known:
+                return *solved, 0.0
             if (solved := self._solve(place, states)) is None:
                 return None
-            (start, path), visits = solved, visits - 1
-            states, new = path.states, length(path.states[-1, :, known:]) / place.size
-            if new <= _NEW_WEIGHT * self.unit or not visits:
-                return start, path, new
+            states = solved[1].states
+            if (new := length(states[-1, :, known:]) / place.size) <= _NEW_WEIGHT * self.unit:
+                break
+        return solved and (*solved, new)
 
     def _leave(
         self, place: Place, states: Array, shapes: Array
@@ -264,8 +269,12 @@ class TrainStep:
         for i in range(len(self.sites)):
             place, states = self._arrive(i, left, states)
             states, lacking = self._enriched(place, states)
-            shape, operator = _shapes(states)[0], Stagewise(*place[:3], single=False)
-            product, noise = operator.at(operator.stages - 1), self.rng.normal(size=shape.size)
+            shape, middle = _shapes(states)[0], place.site.middle(len(self.stages) - 1)
+            before, after = (side.operators[-1][None] for side in (left, place.right))
+            product, noise = (
+                LocalOperator(before, middle, after).at(0),
+                self.rng.normal(size=shape.size),
+            )
             self._stiffness = max(self._stiffness, length(product(noise)) / length(noise))
             change = self.span * product(shape.ravel()).reshape(shape.shape)
             change -= np.vdot(change, shape) * shape
