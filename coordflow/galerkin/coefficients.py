@@ -53,16 +53,20 @@ class Coefficients:
         )
 
     def _of_order(self, order: int) -> tuple[Array, Array]:
-        """The terms with so many derivatives: ``(m, terms)`` values, and their directions."""
-        chosen = [(t, f) for t, f in self.terms.linear.items() if len(t.directions) == order]
-        values = np.reshape([f * self.values(t.weight) for t, f in chosen], (-1, len(self.points)))
-        shape = len(chosen), order, self.points.shape[1]
-        return values.T, np.reshape([term.directions for term, _ in chosen], shape)
+        """The terms with so many derivatives, added up by directions: ``(m, sums)`` values, and
+        those directions.
+        """
+        sums: dict[Any, Array] = {}
+        for term, factor in self.terms.linear.items():
+            if len(key := term.directions) == order:
+                sums[key] = sums.get(key, 0.0) + factor * self.values(term.weight)
+        values = np.reshape([*sums.values()], (-1, len(self.points)))
+        return values.T, np.reshape([*sums], (len(sums), order, self.points.shape[1]))
 
     def velocity(self) -> Array:
         """``(m, d)``: how fast the terms with one derivative carry the solution."""
         values, directions = self._of_order(1)
-        return -values @ directions[:, 0]
+        return values @ -directions[:, 0]
 
     def diffusion(self) -> Array:
         """``(m, d, d)``: the symmetric matrix of the terms with two derivatives. If that is the
