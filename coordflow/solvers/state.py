@@ -106,6 +106,8 @@ class StiffState(Part):
     strictness: float = 1.0
     #: What it stays above, for the sake of faint tails.
     least_strictness: float = 1.0
+    #: The most error that a step may have, for the sake of what crosses a barrier.
+    most_error: float | None = None
     #: What the steps have done to the statistics so far, over their scale.
     harm: float = 0.0
     #: An iteration in time has failed at a step not much longer than this.

@@ -98,8 +98,7 @@ class Control:
         # In a long train each stage has an operator of its own, so there are two fewer.
         self.method: Tableau = tableau((7 if tol <= _HIGH_ORDER else 5) - 2 * (d > FEW_AXES))
 
-    def accuracy(self, span: float, outlook: Outlook, most: float = math.inf) -> Accuracy:
-        """For a step of this length, which is allowed no more than `most`."""
+    def accuracy(self, span: float, outlook: Outlook) -> Accuracy:
         state, many = self.state, self.state.field.ndim > FEW_AXES
         tol = self.tol * min(1.0, _FREE_GAIN / outlook.magnified) / state.stiff.strictness
         tol = max(tol, min(self.tol, FINEST))
@@ -107,7 +106,7 @@ class Control:
         lasting = min(state.time + span - state.t_start, outlook.memory)
         edge = max(_EDGE * tol / max(outlook.leaking * lasting / _MIXING_TIMES, 1), _SMALLEST * 10)
         allowed = min(tol * min(share, _MOST_SHARE), edge) * (_LONG_TRAIN_SHARE if many else 1)
-        if allowed > most:
+        if allowed > (most := state.stiff.most_error or math.inf):
             allowed, edge = most, max(edge * most / allowed, _SMALLEST * 10)
         allowed = max(allowed, _SMALLEST)
         noise = min(_NOISE_ROOM * state.box.noise, _MOST_NOISE)

@@ -208,7 +208,7 @@ class StiffEngine(Engine):
         """One try at the step. If it fails, the step is shorter or the grid larger for the next."""
         terms = self.equation.over(span)
         self.regrid(self.housing.before(terms, checked=True))
-        accuracy = self.control.accuracy(span.length, outlook, self.watch.ceiling)
+        accuracy = self.control.accuracy(span.length, outlook)
         try:
             if (stages := self._stages(terms, span, accuracy.allowed, self._following)) is not None:
                 task = self.kinds.task(stages, span.length, accuracy.allowed, self.control.method)

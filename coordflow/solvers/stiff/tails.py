@@ -38,9 +38,14 @@ _ALIGNED = 0.99
 # A step is taken again up to so many times, with a face this many times as far from the mean, and
 # with an error this many times smaller.
 _TRIES, _FURTHER, _STRICTER = 3, 1.3, 3.0
-# A step may err by the first many times the faintest stream over a barrier that matters. It is
-# taken again if it was allowed the second many times that.
-_OF_STREAM, _SLACK = 3.0, 3.0
+# A step may err by the first many times the faintest stream over a barrier that matters, and a
+# sweep, whose error lies mostly in what is faintest, by the second many times.
+_OF_STREAM, _SWEEP_OF_STREAM = 3.0, 0.5
+# A step is taken again if it was allowed this many times that.
+_SLACK = 3.0
+# What has crossed keeps its lever after the barrier is lost from sight. So from step to step, the
+# limit rises by no more than this factor.
+_LAPSE = 2.0
 # Nothing is gained once a step's error is this many times below the noise that it inherits.
 _FUTILE = 10
 
@@ -117,13 +122,19 @@ class TailWatch:
         self._state, self._tol, self._tries = state, tol, 0
         #: For each axis after the last try, unless the solution is no density.
         self.tails: list[Tails] = []
-        #: The most error that a step may have, for the sake of what crosses a barrier.
-        self.ceiling = math.inf
-        self._scouts = valleys.Scouts()
+        self._scouts, self._lapsed = valleys.Scouts(), math.inf
+
+    @property
+    def _most(self) -> float:
+        return self._state.stiff.most_error or math.inf
+
+    def _limit(self, error: float) -> None:
+        error = max(min(error, self._lapsed), FINEST)
+        self._state.stiff.most_error = error if error < self._tol else None
 
     def begin(self) -> None:
         """A step begins."""
-        self._tries = 0
+        self._tries, self._lapsed = 0, _LAPSE * self._most
 
     def look(
         self, summary: Summary | None, flow: valleys.Flow, outlook: Outlook, elapsed: float
@@ -131,6 +142,7 @@ class TailWatch:
         """The try has ended with this density in this flow, so long after the run's start."""
         self.tails, state = [], self._state
         if summary is None:
+            self._limit(math.inf)
             return
         whole = state.t_end - state.t_start
         # The next steps last about as long again as the run has.
@@ -147,9 +159,10 @@ class TailWatch:
         if waits and mixes and len(places := self._strays(summary, flow, outlook.diffusion, whole)):
             far = far.joined(barriers.along_valleys(summary, flow, places, watch))
         drawn_in = not math.isinf(outlook.memory) and flow.terms.evenly_diffusing
-        flattest = _FLATTEST_NOISE if drawn_in or len(far.ends) <= FEW_AXES else _FLATTEST
+        few = len(far.ends) <= FEW_AXES
+        flattest = _FLATTEST_NOISE if drawn_in or few else _FLATTEST
         self.tails = [Tails.of(summary, *each, flattest, self._tol) for each in enumerate(far.ends)]
-        self.ceiling = max(_OF_STREAM * far.faintest, FINEST)
+        self._limit((_OF_STREAM if few else _SWEEP_OF_STREAM) * far.faintest)
 
     def _strays(self, summary: Summary, flow: valleys.Flow, noisy: Array, time: float) -> Array:
         """The far places that scouts get to, but for those on an axis that is `noisy` itself."""
@@ -165,14 +178,14 @@ class TailWatch:
         """Whether a try with this error has served a tail badly, and the step has tries left."""
         self._tries += 1
         crowded = any(each.heavy or each.cramped for each in self.tails)
-        return self._tries <= _TRIES and (crowded or allowed > _SLACK * self.ceiling)
+        return self._tries <= _TRIES and (crowded or allowed > _SLACK * self._most)
 
     def tightens(self, allowed: float) -> bool:
         """Whether the next try is stricter, as steps with this error may spoil a tail. For the sake
         of a heavy one, the run stays so.
         """
         state = self._state
-        if allowed > _SLACK * self.ceiling:
+        if allowed > _SLACK * self._most:
             return True
         useful = any(each.heavy for each in self.tails) and allowed > state.box.noise / _FUTILE
         if not (useful and tighten(state, _STRICTER, self._tol)):
