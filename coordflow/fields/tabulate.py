@@ -75,7 +75,7 @@ class Tabulator:
     is not compressed. If `sparing`, it is sampled only where it has no exact cores, and only along
     the axes that it depends on. `anchors` are
     points y that cross approximation must visit. If `strict`, a result in doubt is a CoordflowError
-    instead of a warning.
+    instead of a warning. An error that is `bearable` raises no doubt, however far it is from `tol`.
     """
 
     def __init__(
@@ -91,9 +91,10 @@ class Tabulator:
         sparing: bool = False,
         anchors: Array | None = None,
         strict: bool = False,
+        bearable: float = 0.0,
         seed: int = 0,
     ) -> None:
-        self._doubt = _refuse if strict else warn_accuracy
+        self._doubt, self._bearable = _refuse if strict else warn_accuracy, bearable
         self.grid, self.tol, self.max_rank, self.seed = grid, tol, max_rank, seed
         self.gamma = np.eye(grid.ndim) if gamma is None else gamma
         self.shift = np.zeros(grid.ndim) if shift is None else shift
@@ -317,7 +318,7 @@ class Tabulator:
                 f"the function was zero at all {result.evaluations} points tried, so a narrow peak "
                 "may have been missed. If it has one, use a box around it."
             )
-        if result.error > max(10 * self.tol, 1e-11):
+        if result.error > max(10 * self.tol, 1e-11, self._bearable):
             limit, remedy = f"rank {(rank := max(train.ranks(result.components[0])))}", ""
             if room and rank >= room:
                 limit, remedy = f"max_rank = {self.max_rank}", " or raise max_rank"

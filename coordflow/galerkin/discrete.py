@@ -164,8 +164,7 @@ def _merged(factors: dict[tuple[Term, Tables], Array]) -> list[tuple[tuple[Term,
 class Discretised:
     """The equation at the times of `stages`. A single stage stands for all times.
 
-    `tables` holds the coefficients of each frame, and is filled as they are needed. For
-    `stretch`, see `waves.letters`.
+    `tables` holds the coefficients of each frame. For `stretch`, see `waves.letters`.
     """
 
     def __init__(
@@ -177,9 +176,6 @@ class Discretised:
         stretch: float = 1.0,
     ) -> None:
         self.stages, self.bases, self.tol, self.stretch = stages, bases, tol, stretch
-        for stage in stages:
-            if stage.frame not in tables:
-                tables[stage.frame] = Tables(bases, stage.frame, tol)
         self._tables = [tables[stage.frame] for stage in stages]
         self._losses = list(leaks.face_words(stages, self._tables, bases))
         #: Whether mass leaves through a wall, and whether the mass is constant.

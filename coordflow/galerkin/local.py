@@ -55,15 +55,14 @@ class Path(NamedTuple):
     states: Array
     error: float = 0.0
     slow_error: float = 0.0
-    #: The mean over time, if the step is exact and mass leaves through a wall.
-    mean: Array | None = None
+    #: What the `quadrature` takes, if not the states: for an exact step, the mean over time.
+    integrands: Array | None = None
 
     def quadrature(self, method: Tableau | None, span: float) -> list[tuple[int, float, Array]]:
         """Stages, weights and states that integrate a term of the equation over the step."""
-        if method is not None:
-            return [*zip(range(1, len(self.states) + 1), span * method.matrix[-1], self.states)]
-        assert self.mean is not None
-        return [(0, span, self.mean)]
+        states = self.states if self.integrands is None else self.integrands
+        pairs = enumerate([1.0]) if method is None else enumerate(method.matrix[-1], 1)
+        return [(i, span * weight, state) for (i, weight), state in zip(pairs, states, strict=True)]
 
 
 class Operator(Protocol):
@@ -206,9 +205,9 @@ class LocalEquation(NamedTuple):
     rest: LocalRest | None
     #: The functional that gives the mass, if the equation keeps that.
     invariant: Array | None
-    #: Whether an axis has walls, and whether mass leaves through one.
+    #: Whether an axis has walls, and whether the path must have a quadrature.
     walled: bool = False
-    absorbing: bool = False
+    averaged: bool = False
     toll: Toll = free
     #: As in `radau.System`.
     rescaled: bool = False
@@ -219,7 +218,7 @@ class LocalEquation(NamedTuple):
 
     def flow(self, span: float, atol: float, stops: Sequence[float] = STOPS) -> Path | None:
         """The states at `stops`, for a linear equation that does not change in time."""
-        operator, start, averaged = self.operator, self.start.ravel(), self.absorbing
+        operator, start, averaged = self.operator, self.start.ravel(), self.averaged
         self.toll(operator, True)
         source, size = 0.0 if self.source is None else self.source[0], operator.size
         cycles = _direct_cost(size) / (40 * (operator.cost + 400 * size + PRODUCT_OVERHEAD))
@@ -250,7 +249,7 @@ class LocalEquation(NamedTuple):
             unit = self.invariant / length(self.invariant)
             states = states - np.outer((states - start) @ unit, unit)
         states = states.reshape(-1, *operator.shape)
-        return Path(states[: len(stops)], mean=states[-1] if averaged else None)
+        return Path(states[: len(stops)], integrands=states[-1:] if averaged else None)
 
     def driven(
         self, method: Tableau, span: float, atol: float, stops: Sequence[float], guess: Array | None
@@ -260,13 +259,14 @@ class LocalEquation(NamedTuple):
         sources = np.zeros((1, 1)) if self.source is None else self.source
         system = driven.Driven(operator.at, sources, self._single_serves(atol))
         guess = None if guess is None else guess.reshape(len(guess), -1)
-        found = driven.flow(method, system, start, span, stops, atol, guess, _PRECONDITIONED_CYCLES)
-        if found is None:
+        task = start, span, stops, atol, guess, _PRECONDITIONED_CYCLES, self.averaged
+        if (found := driven.flow(method, system, *task)) is None:
             return None
-        states, error = found
+        (states, error, integrands), shape = found, (-1, *operator.shape)
         if self.rescaled and start.any():
             error = error - start * (error @ start / (start @ start))
-        return Path(states.reshape(-1, *operator.shape), length(error), length(error))
+        integrands = None if integrands is None else integrands.reshape(shape)
+        return Path(states.reshape(shape), length(error), length(error), integrands)
 
     def collocated(
         self, method: Tableau, span: float, atol: float, guess: Array | None

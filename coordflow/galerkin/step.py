@@ -67,6 +67,8 @@ class Round(NamedTuple):
     capped: float = 0.0
     #: The share of the step that it covers.
     share: float = 1.0
+    #: For a sweep, computes `balance.imbalance` from a brief time.
+    imbalance: Callable[[float], float] = lambda brief: 0.0
 
 
 def _work(sizes: Array) -> float:

@@ -88,12 +88,19 @@ def _product(first: dict[int, Array], second: dict[int, Array]) -> dict[int, Arr
 
 
 class Tables:
-    """The coefficients of one frame on the quadrature of `bases`, each computed once."""
+    """The coefficients of one frame on the quadrature of `bases`, each computed once.
 
-    def __init__(self, bases: Sequence[Basis], frame: Frame, tol: float) -> None:
+    For `bearable`, see `Tabulator`.
+    """
+
+    def __init__(
+        self, bases: Sequence[Basis], frame: Frame, tol: float, bearable: float = 0.0
+    ) -> None:
         self.frame, self.tol = frame, tol
         self.grid = Grid.of([basis.fine for basis in bases])
-        self.values = Tabulator(self.grid, tol, frame.gamma, frame.shift, warm={}, sparing=True)
+        self.values = Tabulator(
+            self.grid, tol, frame.gamma, frame.shift, warm={}, sparing=True, bearable=bearable
+        )
         #: Whether every table so far is exact.
         self.exact = True
         halves, middles = np.array([(b.axis.length / 2, b.axis.middle) for b in bases]).T

@@ -25,6 +25,15 @@ _GRAIN = 2.0**-20
 _EXPONENTIALS = 5
 
 
+class Flow(NamedTuple):
+    """The states at `times`, and an embedded method's error."""
+
+    states: Array
+    error: Array
+    #: If asked for, a state for each node, from whose slopes the method's weights give the change.
+    integrands: Array | None
+
+
 class Driven(NamedTuple):
     """``c' = product(i, False)(c) + sources[i]`` at stage i. Stage 0 is the start."""
 
@@ -57,8 +66,9 @@ def flow(
     atol: float,
     guess: Array | None,
     cycles: float,
-) -> tuple[Array, Array] | None:
-    """The states at `times`, as in the `guess`, and an embedded method's error.
+    averaged: bool = False,
+) -> Flow | None:
+    """The step from a `guess` of its states, with integrands if it is `averaged`.
 
     None if the corrections do not shrink, or if an exponential takes over so many `cycles`.
     """
@@ -82,7 +92,7 @@ def flow(
         single = quick and _augmented(quick, terms.astype(np.float32), span)
         both = np.append(first, size * powers[0])
         found = krylov.polynomial_flow(
-            product, both, 0.0, span, shares, atol, cycles, False, single
+            product, both, 0.0, span, shares, atol, cycles, averaged, single
         )
         return None if found is None else found[:, : len(start)]
 
@@ -90,13 +100,17 @@ def flow(
     pushes, zero, before = added(start, known) + system.sources, 0 * start, math.inf
     if (states := solved(start, pushes)) is None:
         return None
-    change = states - known
+    change = states[: len(shares)] - known
     for count in range(1, _EXPONENTIALS + 1):
         missed = added(zero, change)
         pushes, miss = pushes + missed, span * length(method.matrix[-1] @ np.abs(missed[1:]))
         if miss <= atol:
             gap = pushes[0] - method.opening @ method.matrix @ pushes[1:]
-            return states, method.values[0].real * span * gap
+            integrands, weights = states[own] if averaged else None, method.matrix[-1]
+            if integrands is not None:
+                # The middle stage acts on the true mean, which follows the states.
+                integrands[middle - 1] += (states[-1] - weights @ integrands) / weights[middle - 1]
+            return Flow(states[: len(shares)], method.values[0].real * span * gap, integrands)
         if count == _EXPONENTIALS or not miss < before or (more := solved(zero, missed)) is None:
             break
         states, change, before = states + more, more, miss

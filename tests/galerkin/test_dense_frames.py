@@ -9,6 +9,7 @@ from coordflow.galerkin import quadratic, waves
 from coordflow.galerkin.basis import Basis
 from coordflow.galerkin.discrete import Discretised, Stage
 from coordflow.galerkin.recording import record
+from coordflow.galerkin.tables import Tables
 from coordflow.galerkin.terms import split
 from coordflow.kernels import cores as train
 from coordflow.ridge.frame import Frame
@@ -43,7 +44,7 @@ def test_the_operator_gives_the_slope(name):
     grid = cf.Grid.of([basis.axis for basis in bases])
     terms = split(record(cf.FokkerPlanck(texts, noise).rhs, grid, frame, 0.0), 1e-3)
     assert quadratic.pays(terms, frame) or waves.split(terms, 4).spread_out(frame)
-    axes = Discretised([Stage(terms, frame)], bases, 1e-6, {}).axes
+    axes = Discretised([Stage(terms, frame)], bases, 1e-6, {frame: Tables(bases, frame, 1e-6)}).axes
     cores = [
         (axis.matrices @ np.exp(-(basis.axis.nodes**2) / 2)).T @ axis.core
         for axis, basis in zip(axes, bases)

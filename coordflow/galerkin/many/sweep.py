@@ -19,12 +19,13 @@ from coordflow.errors import require_memory
 from coordflow.galerkin import leaks
 from coordflow.galerkin.discrete import Discretised
 from coordflow.galerkin.local import LocalEquation, LocalOperator, Path, Unsuited
+from coordflow.galerkin.many.balance import imbalance
 from coordflow.galerkin.many.directions import Place
 from coordflow.galerkin.many.parts import Push, Side, Site, Stagewise
 from coordflow.galerkin.step import PESSIMISM, Round, stride_of
 from coordflow.kernels import cores as train
 from coordflow.kernels.cores import Cores
-from coordflow.kernels.linalg import Array, leading, length, narrowed, unfolded
+from coordflow.kernels.linalg import Array, leading, left_singular, length, narrowed, unfolded
 from coordflow.kernels.radau import Tableau
 from coordflow.kernels.rounding import Schmidt, schmidt
 
@@ -109,7 +110,7 @@ class TrainStep:
         conditions: Conditions,
     ) -> None:
         self.stages, self.span, self.method, self.rough = stages, span, method, rough
-        self.equation = stages[-1]
+        self.equation, self.start = stages[-1], start
         self.rng, self.conditions = np.random.default_rng(seed), conditions
         #: One site's part of the allowed error.
         self.unit = allowed / math.sqrt(len(start))
@@ -161,9 +162,9 @@ class TrainStep:
             assert source is not None
             source[stage] = (push @ right.pushes[stage].T).ravel()
         core = (start @ right.start.T).reshape(operator.shape)
-        walls = self.equation.walled, self.equation.absorbing
+        traits = self.equation.walled, site is self.sites[-1]
         rescaled = self.conditions.rescaled and self.equation.conserving
-        return LocalEquation(operator, core, source, None, None, *walls, rescaled=rescaled)
+        return LocalEquation(operator, core, source, None, None, *traits, rescaled=rescaled)
 
     def _solve(self, place: Place, guess: Array) -> tuple[Array, Path] | None:
         """The projected start, and the path from it."""
@@ -182,7 +183,7 @@ class TrainStep:
         self.work, self._solved = self.work + operator.work, True
         if path is None or not np.isfinite(path.states).all():
             return None
-        self._latest = path, place.site.vectors
+        self._latest = local.start, path, place.site.vectors
         return local.start, path
 
     def _settle(self, place: Place, start: Array, path: Path) -> tuple[Array, Array, _Seen]:
@@ -291,6 +292,15 @@ class TrainStep:
             squares += (length(root[following.needed :]) / (length(root) or 1.0)) ** 2
         return math.sqrt(squares)
 
+    def _unseen(self) -> float:
+        """About how far the path strays from the span of its stops. Collocation has only those."""
+        if self.method is not None and not self.conditions.driven:
+            return 0.0
+        start, path, _ = self._latest
+        shapes = _shapes(np.concatenate([start[None], path.states]))
+        values = left_singular(unfolded(shapes, 0))[1]
+        return float(values[-1]) if len(values) == len(shapes) else 0.0
+
     def _sweep(self) -> tuple[Round, float] | None:
         """Solve at each site in turn. `sides` lie ahead of them, and become those behind.
 
@@ -314,31 +324,31 @@ class TrainStep:
             errors += [found.lost, lost, slight, lacking]
             capped.append(lost * (lost > _BOND * self.unit))
         last, *others = [train.times_mode(site.vectors, site.basis) for site in self.sites]
-        seen, (path, vectors) = seen[::-1] if mirrored else seen, self._latest
+        in_time = seen[-1].time_error
+        seen, (_, path, vectors) = seen[::-1] if mirrored else seen, self._latest
 
         def cores(core: Array) -> Cores:
             whole = [core * self.scale, *others]
             return whole if mirrored else train.mirror(whole)
 
-        def absorbed() -> Array:
-            passed = path.quadrature(self.method, self.span)
-            trains = [cores(train.times_mode(vectors, c).transpose(2, 1, 0)) for *_, c in passed]
-            stages = [self.stages[stage % len(self.stages)] for stage, *_ in passed]
-            rates = [leaks.rates(stage, 0, each) for stage, each in zip(stages, trains)]
-            return np.tensordot([weight for _, weight, _ in passed], rates, 1)
+        def passed() -> Iterator[tuple[Discretised, float, Cores]]:
+            for stage, weight, state in path.quadrature(self.method, self.span):
+                core = train.times_mode(vectors, state).transpose(2, 1, 0)
+                yield self.stages[stage % len(self.stages)], weight, cores(core)
 
         result = Round(
             cores(last),
             math.hypot(*errors),
-            max(each.time_error for each in seen),
+            in_time,
             max(each.stride for each in seen),
             [each.spread for each in seen],
             [each.middle for each in seen],
             [each.end for each in seen],
             [each.slope for each in seen],
-            absorbed,
+            lambda: np.sum([w * leaks.rates(stage, 0, c) for stage, w, c in passed()], 0),
             _NOISE * max(self.unit, *capped, *doubts),
             math.hypot(*capped),
+            imbalance=lambda brief: imbalance(self.start, cores(last), [*passed()], brief),
         )
         return result, math.hypot(*newest)
 
@@ -365,7 +375,8 @@ class TrainStep:
         while (swept := self._sweep()) is not None:
             found, newest = swept
             if before is None:
-                gap, error = found.stride, math.hypot(found.space_error, newest, self._leaning())
+                doubts = newest, self._leaning(), self._unseen()
+                gap, error = found.stride, math.hypot(found.space_error, *doubts)
             else:
                 gap = self._gap(found.cores, before.cores)
                 ratio = max(gap / last, _LEAST_RATIO) if gap < last else 1.0

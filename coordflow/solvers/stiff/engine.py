@@ -52,6 +52,8 @@ _FADED = 10
 _LITTLE_AHEAD = 2.0
 # The square of a smaller norm underflows, so such a solution has died out.
 _EXTINCT = 1e-140
+# A time is brief if it is this share of a step, and of the time that diffusion takes to cross.
+_BRIEF = 0.25
 # A frame that has made the steps shorter stands still for so many steps.
 _REST = 4
 
@@ -299,8 +301,13 @@ class StiffEngine(Engine):
             mass *= left / (left + gone or 1.0)
         # The solved field has the higher ranks, so its Schmidt form is spared.
         whole = Summary.of(solved, like=rounded)
+        if whole is None:
+            return 0.0
+        # Diffusion makes up for what was missed once it has crossed the solution.
         crossings = max(1.0, outlook.leaking * result.span)
-        return harm(whole, summary, result.stage.frame.gamma, mass, crossings)
+        imbalance = found.imbalance(_BRIEF * result.span / crossings)
+        missed = max(abs(whole.mass / (mass or whole.mass) - 1), imbalance) / crossings
+        return harm(whole, summary, result.stage.frame.gamma, missed)
 
     def _mends_tails(self, result: _Result) -> bool:
         """Whether the step is to be taken again, in a wider box or more strictly."""
@@ -318,9 +325,6 @@ class StiffEngine(Engine):
         cores, lost, norm = round_cores(found.cores, rounding, cap)
         free = lost <= rounding * norm
         harmed = self._judge(result, cores, outlook, free)
-        if free:
-            # What the bases have missed is of the same kind as what the rounding drops.
-            harmed *= max(found.space_error / rounding, 1.0)
         if free and (tightens(state, harmed, self.settings.tol) or self._mends_tails(result)):
             self.control.repeat(result.span, result.rounds)
             return None

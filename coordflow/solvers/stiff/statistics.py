@@ -72,23 +72,20 @@ class Summary(NamedTuple):
 
 
 def harm(
-    whole: Summary | None, rounded: Summary | None, gamma: Array, mass: float, crossings: float
+    whole: Summary | None, rounded: Summary | None, gamma: Array, missed: float = 0.0
 ) -> float:
     """By how much truncation changes the statistics of a density, or 0 for other functions.
 
-    The `whole` density should have this `mass`, unless that is 0. What is missing lay where the L²
-    norm does not look, so it counts in full, unless diffusion has made up for it in several
-    `crossings` of the solution. The frame has the matrix `gamma`.
+    Those of the `whole` density have `missed` the truth by so much already. The frame has the
+    matrix `gamma`.
     """
     if whole is None or rounded is None:
         return 0.0
-    lost = (
-        abs(rounded.mass / whole.mass - 1) + abs(whole.mass / (mass or whole.mass) - 1) / crossings
-    )
+    lost = abs(rounded.mass / whole.mass - 1)
     # Across a thin ridge, a physical variance is a small difference of those in the frame.
     physical = np.abs((gamma @ whole.covariance * gamma).sum(axis=1))
     magnified = (gamma**2 @ whole.covariance.diagonal() / physical).max()
-    return max(whole.gap(rounded), lost) * max(float(magnified), 1.0)
+    return (max(whole.gap(rounded), lost) + missed) * max(float(magnified), 1.0)
 
 
 def tighten(state: RunState, factor: float, tol: float) -> bool:
@@ -121,7 +118,7 @@ def strict_enough(state: RunState, tol: float, level: Callable[[float], float]) 
     while True:
         share = level(tol / state.stiff.strictness)
         kept = box.fit(field.round(share), share, MARGIN, box.open_axes(field, share))
-        harmed = harm(whole, Summary.of(kept), state.frame.gamma, 0.0, 1.0)
+        harmed = harm(whole, Summary.of(kept), state.frame.gamma)
         if not tightens(state, harmed, tol):
             state.stiff.harm = harmed
             return tol / state.stiff.strictness
@@ -135,9 +132,7 @@ def compact(state: RunState, tol: float) -> FTTField:
     rounded = field.round(share)
     if not (state.guards.mass and rounded.ranks != field.ranks and (whole := Summary.of(field))):
         return rounded
-    while (
-        share > FINEST and harm(whole, Summary.of(rounded), state.frame.gamma, 0.0, 1.0) > tol / 2
-    ):
+    while share > FINEST and harm(whole, Summary.of(rounded), state.frame.gamma) > tol / 2:
         share /= _OUTPUT
         rounded = field.round(share)
     return rounded

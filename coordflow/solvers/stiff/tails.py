@@ -27,6 +27,8 @@ _PLACES, _WINDOW, _UNIT = np.array([0.5, 2.0])[:, None, None], 0.9, 0.1
 # in their noise. On few axes, or where a flow draws everything in against an even diffusion, it is
 # only noise, which counts for little more than what is seen of it.
 _FLATTEST, _FLATTEST_NOISE = 40, 2
+# A slack flow lets a tail drain through the face, and the outer window is emptier by this factor.
+_DRAINED = 3
 # A tail is real where it is this many times as high as the marginal is negative anywhere.
 _CLEAR = 2
 # The shares of tol that may lie beyond a face, and that a smaller box may cut off.
@@ -38,16 +40,16 @@ _ALIGNED = 0.99
 # A step is taken again up to so many times, with a face this many times as far from the mean, and
 # with an error this many times smaller.
 _TRIES, _FURTHER, _STRICTER = 3, 1.3, 3.0
-# A step may err by the first many times the faintest stream over a barrier that matters, and a
-# sweep, whose error lies mostly in what is faintest, by the second many times.
-_OF_STREAM, _SWEEP_OF_STREAM = 3.0, 0.5
-# A step is taken again if it was allowed this many times that.
-_SLACK = 3.0
-# What has crossed keeps its lever after the barrier is lost from sight. So from step to step, the
-# limit rises by no more than this factor.
-_LAPSE = 2.0
+# A step may err by the first many times the faintest stream over a barrier that matters. It is
+# taken again if it was allowed the second many times that.
+_OF_STREAM, _SLACK = 3.0, 3.0
 # Nothing is gained once a step's error is this many times below the noise that it inherits.
 _FUTILE = 10
+
+
+def _beyond(outer: Array, inner: Array, flattest: float = _FLATTEST_NOISE) -> Array:
+    """What lies past two windows, if a tail goes on falling as it does between them."""
+    return outer**2 / np.maximum(inner - outer, outer / flattest + 1e-300)
 
 
 class _Marginal:
@@ -69,8 +71,8 @@ class _Marginal:
         windows = np.exp(-(((gaps - _PLACES) / _WINDOW) ** 2))
         ends = np.array([not (wall or axis.periodic) for wall in axis.walls])
         outer, inner = np.abs(windows @ (self.values * self.levers)) * ends
-        # Beyond a face, the tail is taken to go on falling as it does towards it.
-        if not (outer**2 > share * np.maximum(inner - outer, outer / flattest)).any():
+        seen, drained = _beyond(outer, inner, flattest), _beyond(_DRAINED * outer, inner)
+        if not max(seen.max(), drained.max()) > share:
             return None
         # What leaves through one face comes in at the other, so the fuller side is the one to grow.
         heights = (windows @ self.values / windows.sum(axis=2)).mean(axis=0) * ends
@@ -122,27 +124,19 @@ class TailWatch:
         self._state, self._tol, self._tries = state, tol, 0
         #: For each axis after the last try, unless the solution is no density.
         self.tails: list[Tails] = []
-        self._scouts, self._lapsed = valleys.Scouts(), math.inf
-
-    @property
-    def _most(self) -> float:
-        return self._state.stiff.most_error or math.inf
-
-    def _limit(self, error: float) -> None:
-        error = max(min(error, self._lapsed), FINEST)
-        self._state.stiff.most_error = error if error < self._tol else None
+        self._scouts = valleys.Scouts()
 
     def begin(self) -> None:
         """A step begins."""
-        self._tries, self._lapsed = 0, _LAPSE * self._most
+        self._tries = 0
 
     def look(
         self, summary: Summary | None, flow: valleys.Flow, outlook: Outlook, elapsed: float
     ) -> None:
         """The try has ended with this density in this flow, so long after the run's start."""
         self.tails, state = [], self._state
+        state.stiff.most_error = None
         if summary is None:
-            self._limit(math.inf)
             return
         whole = state.t_end - state.t_start
         # The next steps last about as long again as the run has.
@@ -159,10 +153,10 @@ class TailWatch:
         if waits and mixes and len(places := self._strays(summary, flow, outlook.diffusion, whole)):
             far = far.joined(barriers.along_valleys(summary, flow, places, watch))
         drawn_in = not math.isinf(outlook.memory) and flow.terms.evenly_diffusing
-        few = len(far.ends) <= FEW_AXES
-        flattest = _FLATTEST_NOISE if drawn_in or few else _FLATTEST
+        flattest = _FLATTEST_NOISE if drawn_in or len(far.ends) <= FEW_AXES else _FLATTEST
         self.tails = [Tails.of(summary, *each, flattest, self._tol) for each in enumerate(far.ends)]
-        self._limit((_OF_STREAM if few else _SWEEP_OF_STREAM) * far.faintest)
+        if far.faintest < math.inf:
+            state.stiff.most_error = max(_OF_STREAM * far.faintest, FINEST)
 
     def _strays(self, summary: Summary, flow: valleys.Flow, noisy: Array, time: float) -> Array:
         """The far places that scouts get to, but for those on an axis that is `noisy` itself."""
@@ -174,18 +168,21 @@ class TailWatch:
         askew = (squares * (noisy > 0)).max(axis=1) < _ALIGNED * squares.sum(axis=1)
         return places[askew & ((squares * free).max(axis=1) > _LANDED**2)]
 
+    def _too_rough(self, allowed: float) -> bool:
+        return allowed > _SLACK * (self._state.stiff.most_error or math.inf)
+
     def objects(self, allowed: float) -> bool:
         """Whether a try with this error has served a tail badly, and the step has tries left."""
         self._tries += 1
         crowded = any(each.heavy or each.cramped for each in self.tails)
-        return self._tries <= _TRIES and (crowded or allowed > _SLACK * self._most)
+        return self._tries <= _TRIES and (crowded or self._too_rough(allowed))
 
     def tightens(self, allowed: float) -> bool:
         """Whether the next try is stricter, as steps with this error may spoil a tail. For the sake
         of a heavy one, the run stays so.
         """
         state = self._state
-        if allowed > _SLACK * self._most:
+        if self._too_rough(allowed):
             return True
         useful = any(each.heavy for each in self.tails) and allowed > state.box.noise / _FUTILE
         if not (useful and tighten(state, _STRICTER, self._tol)):
