@@ -9,7 +9,7 @@ from __future__ import annotations
 import numpy as np
 import scipy
 
-from coordflow.kernels.linalg import Array
+from coordflow.kernels.linalg import Array, Indices
 
 # Off-diagonal parts below this are the error of the Hessians themselves.
 _EXACT = 1e-7
@@ -24,14 +24,19 @@ def _misfit(frame: Array, hessians: Array) -> float:
     return float(np.mean(np.log(np.linalg.norm(relative, axis=(1, 2)) + _EXACT)))
 
 
-def nearest_order(frame: Array) -> Array:
-    """The frame's columns, ordered and signed to lie as near the coordinate axes as they can."""
-    unit = frame / np.linalg.norm(frame, axis=0)
-    merit, order = np.abs(unit), np.zeros(len(frame), np.intp)
+def nearest_columns(frame: Array) -> Indices:
+    """The order in which the frame's columns lie as near the coordinate axes as they can."""
+    merit, order = np.abs(frame) / np.linalg.norm(frame, axis=0), np.zeros(len(frame), np.intp)
     for _ in order:
         row, column = divmod(int(merit.argmax()), len(frame))
         order[row], merit[row], merit[:, column] = column, -1.0, -1.0
-    return unit[:, order] * np.where(np.diag(unit[:, order]) < 0, -1.0, 1.0)
+    return order
+
+
+def nearest_order(frame: Array) -> Array:
+    """The frame's unit columns in that order, each signed to point along its axis."""
+    unit = (frame / np.linalg.norm(frame, axis=0))[:, nearest_columns(frame)]
+    return unit * np.where(np.diag(unit) < 0, -1.0, 1.0)
 
 
 def diagonalising_frames(hessians: Array, count: int, simple: list[Array]) -> list[Array]:

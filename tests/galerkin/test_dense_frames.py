@@ -32,6 +32,10 @@ DRIFTS = {
             2 / (4 + b**2) - np.tanh(d),
         ],
     ),
+    "tabulated": (
+        ["-x1", "1/(1 + x1**2/9 + x3**2/7 + x4**2/8)", "-x3", "exp(x1*x2/9)"],
+        lambda a, b, c, d: [-a, 1 / (1 + a**2 / 9 + c**2 / 7 + d**2 / 8), -c, np.exp(a * b / 9)],
+    ),
 }
 
 
@@ -43,7 +47,9 @@ def test_the_operator_gives_the_slope(name):
     bases = [Basis(FourierAxis(-6.5, 7, n)) for n in (27, 29, 25, 31)]
     grid = cf.Grid.of([basis.axis for basis in bases])
     terms = split(record(cf.FokkerPlanck(texts, noise).rhs, grid, frame, 0.0), 1e-3)
-    assert quadratic.pays(terms, frame) or waves.split(terms, 4).spread_out(frame)
+    parts = waves.split(terms, 4)
+    fitted = quadratic.pays(terms, frame) or bool(parts and parts.spread_out(frame))
+    assert fitted == (name != "tabulated")
     axes = Discretised([Stage(terms, frame)], bases, 1e-6, {frame: Tables(bases, frame, 1e-6)}).axes
     cores = [
         (axis.matrices @ np.exp(-(basis.axis.nodes**2) / 2)).T @ axis.core

@@ -173,6 +173,15 @@ def test_hidden_axes_and_their_order_are_found(drift, matrix):
     assert found.rank(found.best_order()) <= 1.3 * plain.rank()
 
 
+def test_springs_between_masses_give_no_singular_frame():
+    def springs(x):
+        forces = np.diff(np.pad(np.diff(x[:, ::2]) ** 3, ((0, 0), (1, 1))))
+        return np.stack([x[:, 1::2], forces - x[:, ::2] - x[:, 1::2]], axis=2).reshape(x.shape)
+
+    own = axes.own_axes(fitted(terms_of(springs, 6), start(6)), 6)
+    assert np.linalg.cond(own.gamma) < 1e3
+
+
 def test_a_chain_with_a_mean_field_keeps_its_axes():
     d = 24
     terms = fitted(terms_of(lambda x: chain(x, own=np.negative), d), start(d))

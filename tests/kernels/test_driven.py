@@ -59,3 +59,17 @@ def test_a_changing_matrix_stays_within_the_estimate(stages, within):
 def test_it_gives_up_on_a_great_change_and_on_too_many_cycles():
     assert step(lambda t: t * FAST, lambda t: 0 * PUSH, 1.0) is None
     assert step(lambda t: FAST, lambda t: PUSH, 50.0, cycles=3) is None
+
+
+def test_the_integrands_give_the_change():
+    method, span = tableau(3), 0.4
+    rng, times = np.random.default_rng(5), span * np.append(0, method.nodes)
+    fast, slow = rng.normal(size=(2, len(START), len(START))) / len(START) ** 0.5
+    matrices = [20 * (fast - fast.T) + 0.1 * t * slow for t in times]
+    sources = np.outer(np.cos(times), rng.normal(size=len(START)))
+    system = driven.Driven(lambda stage, _: matrices[stage].__matmul__, sources, False)
+    found = driven.flow(method, system, START, span, STOPS, 1e-8, None, math.inf, averaged=True)
+    slopes = [matrix @ state for matrix, state in zip(matrices[1:], found.integrands)] + sources[1:]
+    np.testing.assert_allclose(
+        span * method.matrix[-1] @ slopes, found.states[-1] - START, atol=1e-7
+    )

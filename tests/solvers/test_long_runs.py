@@ -243,8 +243,9 @@ def test_a_subclass_that_needs_the_solutions_mean():
         (FP(["x1 - x1**3 + 0.2*sin(t)"], 0.15), G([-1], 0.05)),
         (FP(DRIFT, NOISE), G(MEAN, COVARIANCE)),
         (DUFFING, G(MEAN, COVARIANCE)),
+        (FP(["x1 - x1**3"], 0.025), G([-1], 0.02)),
     ],
-    ids=["forced", "linear", "duffing"],
+    ids=["forced", "linear", "duffing", "rare escapes"],
 )
 def test_a_stopped_run_resumes_from_its_file(pde, u0, tmp_path):
     def stop(u, t):

@@ -87,6 +87,7 @@ def turned(model, diffusion, start, angle, tie, d):
         ("x1 - x1**3", 0.04, -1, (-2.4, 2.4), 0.7, 0, 2, 1e-3),
         ("x1 - x1**3", 0.04, -1, (-2.4, 2.4), 1.0, 0.8, 4, 2e-3),
         ("0.5 - sin(x1)", 0.1, 0.5, (-8, 16), 0.6, -0.4, 2, 3e-3),
+        ("x1 - x1**3 + 0.088", 0.065, -1, (-2.4, 2.4), 0.94, 0, 4, 3e-3),
         (PROBLEMS["a cliff"][0], 0.02, 0, (-2.5, 8.5), 0.9, 0, 2, 3e-3),
     ],
 )
@@ -95,6 +96,41 @@ def test_a_barrier_that_lies_askew(model, diffusion, start, box, angle, tie, d, 
     variance = dense_moments(model, diffusion, start, diffusion / 2, 6, box, 401)[1]
     covariance = cf.solve(pde, u0, 6, tol).final.covariance()
     assert along @ covariance @ along == pytest.approx(variance, rel=5 * tol)
+
+
+@pytest.mark.parametrize(("gain", "angle", "d"), [(1.87, 0.74, 2), (1.77, 1.04, 4)])
+def test_a_slack_flow_without_a_barrier(gain, angle, d):
+    model = f"0.05 + {gain}*x1**2/(1 + x1**2) - x1"
+    pde, u0, along = turned(model, 0.007, 0.06, angle, 0, d)
+    variance = dense_moments(model, 0.007, 0.06, 0.0035, 10, (-0.8, 3), 301)[1]
+    covariance = cf.solve(pde, u0, 10, 1e-3).final.covariance()
+    assert along @ covariance @ along == pytest.approx(variance, rel=5e-3)
+
+
+def test_independent_wells_at_a_tight_tol():
+    # The way between a step's stops leaves the span of those, by far more than this tol.
+    models, means = [f"{1 + k / 10}*x1 - x1**3" for k in range(4)], [0.5, 0.3, -0.2, -0.5]
+    pde = cf.FokkerPlanck([m.replace("x1", f"x{k}") for k, m in enumerate(models, 1)], 0.5)
+    final = cf.solve(pde, cf.RidgeTensor.gaussian(means, 0.16), 0.4, 2e-10).final
+    truth = [dense_moments(m, 0.5, x, 0.16, 0.4, (-5, 5), 301)[1] for m, x in zip(models, means)]
+    np.testing.assert_allclose(final.covariance().diagonal(), truth, rtol=1e-9)
+
+
+def test_wells_that_are_sheared_in_pairs_get_their_own_axes():
+    models, means = ["1.2*tanh(x1 - 0.7) - 1.4*x1", "x1 - 0.4*x1**3"] * 2, [0.5, 0.3, -0.2, -0.5]
+    shear = np.eye(4) + np.diag([0.3, -0.2, 0.4], -1)
+    own = [
+        " + ".join(f"{c:.15f}*x{k}" for k, c in enumerate(row, 1) if abs(c) > 1e-12)
+        for row in np.linalg.inv(shear)
+    ]
+    models[3] = "-x1"
+    parts = [model.replace("x1", f"({text})") for model, text in zip(models, own)]
+    drift = [" + ".join(f"{c}*({p})" for c, p in zip(row, parts) if c) for row in shear]
+    pde = cf.FokkerPlanck(drift, 0.3 * shear @ shear.T)
+    solution = cf.solve(pde, cf.RidgeTensor.gaussian(shear @ means, 0.2 * shear @ shear.T), 3, 1e-3)
+    truth = [dense_moments(m, 0.3, x, 0.2, 3, (-6, 6), 201)[1] for m, x in zip(models, means)]
+    np.testing.assert_allclose(solution.final.covariance(), shear * truth @ shear.T, atol=2e-3)
+    assert max(solution.final.ranks) <= 3
 
 
 def test_a_barrier_on_an_axis_without_noise():

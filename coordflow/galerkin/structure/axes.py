@@ -70,10 +70,12 @@ def own_axes(terms: Terms, ndim: int) -> Frame | None:
     """A frame, other than the physical one, in which each curved coefficient has few axes."""
     if (rows := _ridges(terms, ndim)) is None:
         return None
-    if np.count_nonzero(rows, axis=1).max(initial=0) < min(MOST_VARIABLES, ndim):
+    if np.count_nonzero(rows, axis=1).max(initial=0) < 2:
         return None
     for whole in [rows] if len(rows) == ndim else _completions(terms, rows):
-        if condition(whole) < _WORST_CONDITION:
+        # A column of roundoff would pass for an axis in small units.
+        kept = np.abs(whole) > _SAME * np.abs(whole).max(axis=1, keepdims=True)
+        if condition(whole * kept) < _WORST_CONDITION:
             return Frame.of(np.linalg.inv(whole / np.linalg.norm(whole, axis=1, keepdims=True)))
     return None
 

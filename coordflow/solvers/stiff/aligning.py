@@ -14,10 +14,10 @@ from coordflow.fields.access import cores_of, schmidt_of
 from coordflow.galerkin import quadratic, waves
 from coordflow.galerkin.structure.axes import Footprint, own_axes
 from coordflow.galerkin.terms import Terms
-from coordflow.kernels.linalg import Array, length
+from coordflow.kernels.linalg import length
 from coordflow.kernels.sparsity import cleaned_product
 from coordflow.ridge import gaussians
-from coordflow.ridge.curvature import nearest_order
+from coordflow.ridge.curvature import nearest_columns
 from coordflow.ridge.frame import Frame
 from coordflow.ridge.mapping import mixed_axes
 from coordflow.ridge.shears import apply_shears
@@ -47,7 +47,7 @@ def _best_axes(terms: Terms, frame: Frame) -> tuple[Frame, float, int] | None:
         return None
     gamma = (own_axes(terms, d) or Frame.identity(d)).gamma
     # Of equal orders, the one nearest to the start's is the cheapest to reach.
-    gamma = gamma[:, _nearest(frame.inverse.gamma @ gamma)]
+    gamma = gamma[:, nearest_columns(frame.inverse.gamma @ gamma)]
     there = Footprint(terms, Frame.of(gamma))
     order = there.best_order()
     if not there.rank(order) < _WORTHWHILE * there.rank():
@@ -56,12 +56,6 @@ def _best_axes(terms: Terms, frame: Frame) -> tuple[Frame, float, int] | None:
         return None
     ratio = max(now.rank() / there.rank(order), 1.0) ** (1 / 3)
     return Frame.of(gamma[:, order], frame.shift), ratio, _USUAL_RANK if now.few else _RANK_ACROSS
-
-
-def _nearest(step: Array) -> list[int]:
-    """The order in which the columns lie nearest to the axes."""
-    unit = step / np.linalg.norm(step, axis=0)
-    return np.abs(unit.T @ nearest_order(step)).argmax(axis=0).tolist()
 
 
 def _is_gaussian(field: FTTField, error: float) -> bool:
