@@ -174,6 +174,19 @@ def test_a_cascade_that_outgrows_its_linear_range_keeps_its_axes():
     assert final.mean()[0] == pytest.approx(1 - np.exp(-3), abs=2e-3)
 
 
+def test_a_long_chain_of_cubic_springs_keeps_its_axes():
+    pulls = [f"0.3*((x{k + 1} - x{k}) + (x{k + 1} - x{k})**3)" for k in range(1, 16)]
+    pairs = enumerate(zip(["0", *pulls], [*pulls, "0"]), 1)
+    pde = cf.FokkerPlanck([f"{ahead} - {behind} - x{k}/2" for k, (behind, ahead) in pairs], 0.3)
+
+    def first_step(u, t):
+        if t:
+            raise StopIteration
+
+    u0 = cf.RidgeTensor.gaussian(np.cos(np.arange(16)) / 2, 0.15)
+    assert np.count_nonzero(cf.solve(pde, u0, 2.0, 1e-3, trackers=first_step).final.gamma) == 16
+
+
 def test_a_hub_that_saturates_keeps_its_axes():
     # At the start the hub is unstable, and its slope alone foretells a thin ridge of high rank.
     leaves = [f"x{k}" for k in range(2, 8)]

@@ -91,11 +91,17 @@ def needs_shear(terms: Terms, state: RunState, tol: float) -> bool:
         return False
     closure, span = Closure(field, frame), state.t_end - state.time
     forecasts = (_foreseen(closure, terms, span, *each) for each in _FORECASTS)
-    return all(each and _pays(closure, terms, parts, *each, tol) for each in forecasts)
+    return all(each and _pays(closure, terms, parts, *each, span, tol) for each in forecasts)
 
 
 def _pays(
-    closure: Closure, terms: Terms, parts: waves.Split, mean: Array, covariance: Array, tol: float
+    closure: Closure,
+    terms: Terms,
+    parts: waves.Split,
+    mean: Array,
+    covariance: Array,
+    span: float,
+    tol: float,
 ) -> bool:
     """Whether shearing costs less than the ranks of this Gaussian would."""
     d = len(mean)
@@ -106,6 +112,9 @@ def _pays(
     # A sheared frame magnifies the thin directions, and how the flow bends across them.
     affine, _, bending = closure.fit(terms, _place(mean, covariance), own=True)
     slope = affine[:, :-1] * widths / widths[:, None]
+    # A Gaussian that is bent by its own size before the flow forgets that has a high rank anyway.
+    if not bending < max(1 / span, -np.linalg.eigvals(np.nan_to_num(slope)).real.max()):
+        return False
     # Axes that only turn into each other stay independent.
     strain = np.triu(slope + slope.T, 1)
     found = waves.of(parts, closure.base, _ROOM * widths, _HELD**2 * tol)
