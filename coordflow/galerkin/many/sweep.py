@@ -272,10 +272,8 @@ class TrainStep:
             states, lacking = self._enriched(place, states)
             shape, middle = _shapes(states)[0], place.site.middle(len(self.stages) - 1)
             before, after = (side.operators[-1][None] for side in (left, place.right))
-            product, noise = (
-                LocalOperator(before, middle, after).at(0),
-                self.rng.normal(size=shape.size),
-            )
+            product = LocalOperator(before, middle, after).at(0)
+            noise = self.rng.normal(size=shape.size)
             self._stiffness = max(self._stiffness, length(product(noise)) / length(noise))
             change = self.span * product(shape.ravel()).reshape(shape.shape)
             change -= np.vdot(change, shape) * shape
