@@ -5,6 +5,7 @@ import pytest
 from scipy.linalg import block_diag, expm
 
 import coordflow as cf
+from coordflow.solvers.stiff import barriers
 
 # The drift, the diffusion, the start's mean and variance, the time, and the reference's box.
 PROBLEMS = {
@@ -145,6 +146,15 @@ def test_what_crosses_early_and_lands_late():
     u0 = cf.RidgeTensor.gaussian([1.15], 0.0351)
     variance = cf.solve(cf.FokkerPlanck([model[0]], 0.139), u0, 19.2, 1e-2).final.covariance()
     assert variance[0, 0] == pytest.approx(dense_moments(*model, (-3.2, 3.2), 301)[1], rel=0.05)
+
+
+def test_no_barrier_is_seen_beyond_a_wall(monkeypatch):
+    search, found = barriers.along_axes, []
+    monkeypatch.setattr(barriers, "along_axes", lambda *a: found.append(search(*a)) or found[-1])
+    grid = cf.Grid([(0, 3), (-5, 3.5)], (16, 48), walls={0: "reflecting", 1: (None, "absorbing")})
+    u0 = cf.FTTField.from_expression("exp(-(x2 - 1)**2)*(3.5 - x2)", grid)
+    cf.solve(cf.FokkerPlanck(["0*x1", "3 - 4*x2"], 5), u0, 1.3, 1e-5)
+    assert {each.faintest for each in found} == {np.inf}
 
 
 def test_the_box_stays_small_where_nothing_can_cross():

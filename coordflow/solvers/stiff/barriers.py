@@ -16,7 +16,7 @@ from numpy.typing import NDArray
 
 from coordflow.kernels.linalg import Array, Indices, length
 from coordflow.solvers.stiff.statistics import Summary
-from coordflow.solvers.stiff.valleys import HEIGHT, Flow, pass_near, strings, sunk
+from coordflow.solvers.stiff.valleys import HEIGHT, Flow, pass_near, strings, sunk, within_walls
 
 # A line starts at the last node where the marginal has this share of its peak, clear of noise.
 _TRUSTED = 1e-2
@@ -110,7 +110,8 @@ def along_axes(summary: Summary, flow: Flow, diffusion: Array, watch: Watch) -> 
     cell = np.array([grid.axes[k].length for k in axes])[:, None, None] * _LENGTHS / _POINTS
     ways, along = np.array([[-1.0], [1.0]]), np.eye(grid.ndim)[axes, None, None]
     gaps = places - centre + ways * cell * np.arange(_POINTS)
-    points = mean + gaps[..., None] * along
+    points = within_walls(mean + gaps[..., None] * along, grid)
+    gaps = ((points - mean) * along).sum(axis=-1)
     drifts = flow.drifts(points)
     outward = ways * (drifts * along).sum(axis=-1)
     if not (barred := _beyond_a_barrier(outward).any(axis=-1)).any():

@@ -14,7 +14,6 @@ import numpy as np
 
 from coordflow.fields.grid import Grid
 from coordflow.fields.tabulate import wrap
-from coordflow.fields.walls import folded
 from coordflow.galerkin.coefficients import Coefficients
 from coordflow.galerkin.terms import Terms
 from coordflow.kernels.linalg import Array
@@ -43,6 +42,14 @@ _NEWTON, _FOUND = 6, 0.1
 _NUDGE = 1e-5
 
 
+def within_walls(points: Array, grid: Grid) -> Array:
+    """``(..., d)`` points, of which those beyond a wall are put on it."""
+    walled = np.array([[*map(bool, axis.walls)] for axis in grid.axes])
+    if not walled.any():
+        return points
+    return points.clip(*np.where(walled, grid.bounds, [-np.inf, np.inf]).T)
+
+
 class Flow(NamedTuple):
     """An equation's drift and diffusion, in the coordinates of a frame."""
 
@@ -52,8 +59,9 @@ class Flow(NamedTuple):
 
     def _at(self, points: Array) -> Coefficients:
         # Formulas read one axis at a time, so each gets a row of its own in memory.
-        rows = self.frame.gamma @ points.reshape(-1, self.grid.ndim).T + self.frame.shift[:, None]
-        return Coefficients(self.terms, wrap(folded(rows.T, self.grid.axes), self.grid))
+        points = within_walls(points, self.grid).reshape(-1, self.grid.ndim)
+        rows = self.frame.gamma @ points.T + self.frame.shift[:, None]
+        return Coefficients(self.terms, wrap(rows.T, self.grid))
 
     def drifts(self, points: Array) -> Array:
         """At ``(..., d)`` points."""
@@ -92,6 +100,7 @@ def _follow(
         span = np.minimum(np.minimum(reach, left), _OF_TIME * size(here) / size(change))
         span = np.nan_to_num(span) * (np.abs(gaps) < furthest).all(axis=-1, keepdims=True)
         points, left = points + np.nan_to_num(span * (here + span * change)), left - span
+        points = within_walls(points, summary.grid)
     return points
 
 
