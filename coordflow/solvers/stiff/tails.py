@@ -29,6 +29,8 @@ _PLACES, _WINDOW, _UNIT = np.array([0.5, 2.0])[:, None, None], 0.9, 0.1
 _FLATTEST, _FLATTEST_NOISE = 40, 2
 # A slack flow lets a tail drain through the face, and the outer window is emptier by this factor.
 _DRAINED = 3
+# A flow is slack if it crosses the density less than this many times as fast as diffusion does.
+_PECLET = 5
 # A tail is real where it is this many times as high as the marginal is negative anywhere.
 _CLEAR = 2
 # The shares of tol that may lie beyond a face, and that a smaller box may cut off.
@@ -63,21 +65,24 @@ class _Marginal:
         self.levers = self.axis.weights * gaps**2 / summary.covariance[k, k]
         self.noise = -_CLEAR / 4 * (values[:-2] + 2 * values[1:-1] + values[2:]).min(initial=0.0)
 
-    def wider(self, share: float, flattest: float) -> Array | None:
-        """The faces that the tails ask for, if over this `share` lies beyond the axis's own."""
+    def wider(self, share: float, flattest: float, slack: bool) -> tuple[Array, bool]:
+        """The faces that the tails ask for if over this `share` may lie beyond the axis's own, and
+        whether that much is in plain sight.
+        """
         axis, faces = self.axis, np.array([self.axis.lower, self.axis.upper])
         units = np.maximum(_UNIT * np.abs(faces - self.mean), self.cell)
         gaps = np.abs(axis.nodes - faces[:, None]) / units[:, None]
         windows = np.exp(-(((gaps - _PLACES) / _WINDOW) ** 2))
         ends = np.array([not (wall or axis.periodic) for wall in axis.walls])
         outer, inner = np.abs(windows @ (self.values * self.levers)) * ends
-        seen, drained = _beyond(outer, inner, flattest), _beyond(_DRAINED * outer, inner)
+        seen, drained = _beyond(outer, inner, flattest), slack * _beyond(_DRAINED * outer, inner)
         if not max(seen.max(), drained.max()) > share:
-            return None
+            return faces, False
         # What leaves through one face comes in at the other, so the fuller side is the one to grow.
         heights = (windows @ self.values / windows.sum(axis=2)).mean(axis=0) * ends
         grows = heights > max(self.noise, OWN_SHARE * heights.max())
-        return np.where(grows, self.mean + _FURTHER * (faces - self.mean), faces)
+        further = self.mean + _FURTHER * (faces - self.mean)
+        return np.where(grows, further, faces), bool(seen.max() > share)
 
     def cuts(self, share: float) -> Array:
         """Where each tail holds this `share`, less the cell that a fitted box has to spare."""
@@ -91,26 +96,28 @@ class Tails(NamedTuple):
 
     #: Whether too much of the variance seems to lie beyond a face, if only by noise.
     heavy: bool
-    #: Whether mass will land beyond a face.
+    #: Whether mass drains through a face, or will land beyond one.
     cramped: bool
     #: What the step should have covered then, and what a smaller box has to.
     widened: Extent
     kept: Extent
 
     @classmethod
-    def of(cls, summary: Summary, k: int, landings: Array, flattest: float, tol: float) -> Tails:
-        """Over a barrier, mass gets as far as the `landings`."""
+    def of(
+        cls, summary: Summary, k: int, landings: Array, slack: bool, flattest: float, tol: float
+    ) -> Tails:
+        """Over a barrier, mass gets as far as the `landings`. The flow may be `slack`."""
         marginal, own = _Marginal(summary, k), Extent.of(summary.grid.axes[k])
         ways = np.sign(landings - marginal.mean)
         landed, least = (
             (landings + room * summary.covariance[k, k] ** 0.5 * ways)[ways != 0]
             for room in (_LANDED, _CRAMPED)
         )
-        wider = marginal.wider(_BEYOND * tol, flattest)
-        widened = _hull(np.append(own[:2] if wider is None else wider, landed))
+        wider, heavy = marginal.wider(_BEYOND * tol, flattest, slack)
+        widened = _hull(np.append(wider, landed))
         kept = _hull(np.append(marginal.cuts(_CUT * tol), landed))
-        cramped = not own.holds(_hull(np.append(own[:2], least)))
-        return cls(wider is not None, cramped, widened, kept)
+        cramped = not own.holds(_hull(np.append(wider, least)))
+        return cls(heavy, cramped, widened, kept)
 
 
 def _hull(places: Array) -> Extent:
@@ -154,7 +161,11 @@ class TailWatch:
             far = far.joined(barriers.along_valleys(summary, flow, places, watch))
         drawn_in = not math.isinf(outlook.memory) and flow.terms.evenly_diffusing
         flattest = _FLATTEST_NOISE if drawn_in or len(far.ends) <= FEW_AXES else _FLATTEST
-        self.tails = [Tails.of(summary, *each, flattest, self._tol) for each in enumerate(far.ends)]
+        slack = outlook.speed * summary.covariance.diagonal() ** 0.5 < _PECLET * outlook.diffusion
+        self.tails = [
+            Tails.of(summary, k, ends, slack[k], flattest, self._tol)
+            for k, ends in enumerate(far.ends)
+        ]
         if far.faintest < math.inf:
             state.stiff.most_error = max(_OF_STREAM * far.faintest, FINEST)
 
