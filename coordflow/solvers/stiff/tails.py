@@ -29,8 +29,9 @@ _PLACES, _WINDOW, _UNIT = np.array([0.5, 2.0])[:, None, None], 0.9, 0.1
 _FLATTEST, _FLATTEST_NOISE = 40, 2
 # A slack flow lets a tail drain through the face, and the outer window is emptier by this factor.
 _DRAINED = 3
-# A flow is slack if it crosses the density less than this many times as fast as diffusion does.
-_PECLET = 5
+# A flow is slack if it crosses the density less than the first many times as fast as diffusion.
+# Above the second on all axes, the density is far from the balance that a valley presumes.
+_SLACK_FLOW, _CALM = 5, 25
 # A tail is real where it is this many times as high as the marginal is negative anywhere.
 _CLEAR = 2
 # The shares of tol that may lie beyond a face, and that a smaller box may cut off.
@@ -157,11 +158,13 @@ class TailWatch:
             waits = mixes and bool((moves**2 < summary.covariance.diagonal()).all())
         if waits:
             far = barriers.along_axes(summary, flow, outlook.diffusion, watch)
-        if waits and mixes and len(places := self._strays(summary, flow, outlook.diffusion, whole)):
+        stirring = outlook.speed * summary.covariance.diagonal() ** 0.5
+        calm = waits and mixes and (stirring < _CALM * outlook.diffusion).any()
+        if calm and len(places := self._strays(summary, flow, outlook.diffusion, whole)):
             far = far.joined(barriers.along_valleys(summary, flow, places, watch))
         drawn_in = not math.isinf(outlook.memory) and flow.terms.evenly_diffusing
         flattest = _FLATTEST_NOISE if drawn_in or len(far.ends) <= FEW_AXES else _FLATTEST
-        slack = outlook.speed * summary.covariance.diagonal() ** 0.5 < _PECLET * outlook.diffusion
+        slack = stirring < _SLACK_FLOW * outlook.diffusion
         self.tails = [
             Tails.of(summary, k, ends, slack[k], flattest, self._tol)
             for k, ends in enumerate(far.ends)
