@@ -28,19 +28,26 @@ def gaussian(means, variances):
     ]
 
 
-def missed(end, coupling=0.0):
+def missed(end, coupling=0.0, fall=0.0):
     matrix, frame = -np.diag(RATES), Frame.identity(4)
     matrix[1, 3] = coupling
     grid = cf.Grid.of([basis.axis for basis in BASES])
     terms = split(record(cf.FokkerPlanck(matrix, NOISE).rhs, grid, frame, 0.0), 1e-3)
     equation = Discretised([Stage(terms, frame)], BASES, 1e-9, {frame: Tables(BASES, frame, 1e-9)})
     start = gaussian(MEANS, VARIANCES)
-    return imbalance(start, end, [(equation, SPAN, start)], 0.0)
+    return imbalance(start, end, [(equation, SPAN, start)], 0.0, fall)
 
 
 def test_the_right_moments_balance_at_any_mass():
     first, *rest = gaussian(NEXT_MEANS, NEXT_VARIANCES)
     assert missed([1.3 * first, *rest]) < 10 * SPAN**2
+
+
+def test_a_path_that_is_made_to_grow_balances_with_that_growth():
+    # The growth adds the start once more, which halves the change of the moments.
+    end = gaussian((MEANS + NEXT_MEANS) / 2, (VARIANCES + NEXT_VARIANCES) / 2)
+    assert missed(end, fall=1.0) < 10 * SPAN**2
+    assert missed(end) > SPAN / 2
 
 
 def test_a_wrong_mean_and_a_wrong_variance_show_at_their_scale():

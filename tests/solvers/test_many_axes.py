@@ -10,7 +10,7 @@ from scipy.special import gamma
 import coordflow as cf
 from coordflow.kernels import krylov
 from coordflow.problems import get
-from coordflow.solvers.stiff import reach
+from coordflow.solvers.stiff import control, reach
 
 slow = pytest.mark.slow
 
@@ -50,6 +50,62 @@ def test_couplings_that_no_mean_field_shows():
     exact = gaussian_moments(lambda t: matrix, np.eye(5) / 2, np.zeros(5), np.eye(5) / 2, 1.0)
     assert abs(exact[1][0, 3]) > 0.1
     assert_moments(solution.final, *exact, 3e-3)
+
+
+@pytest.mark.parametrize(("rate", "integral"), [("30", 30.0), ("30 + t", 30.5)])
+def test_a_solution_that_fades_keeps_its_relative_accuracy(rate, integral):
+    grid = cf.Grid([(0, 2 * np.pi)] * 4, (9, 11, 13, 9), periodic=True)
+    text = "2 + {}*cos(x1 - x2) + {}*sin(2*x3 + x4)"
+    u0 = cf.FTTField.from_expression(text.format(1, 1), grid)
+    pde = cf.PDE(f"0.1*laplace(u) - ({rate})*u")
+    final = cf.solve(pde, u0, 1.0, 1e-5).final
+    exact = cf.FTTField.from_expression(text.format(np.exp(-0.2), np.exp(-0.5)), grid)
+    points = np.random.default_rng(0).uniform(0, 2 * np.pi, (200, 4))
+    assert np.abs(final(points) * np.exp(integral) - exact(points)).max() < 1e-4
+
+
+def survival_modes(matrix, noise, n=18):
+    """The rates and weights of the mass under the drift ``matrix x`` in an absorbing unit square,
+    from ``sin³(πx) sin³(πy)``, by Chebyshev collocation.
+    """
+    cheb, nodes = np.polynomial.chebyshev, np.cos(np.pi * np.arange(n + 1) / n)
+    modes, x = np.linalg.inv(cheb.chebvander(nodes, n)), (nodes[1:-1] + 1) / 2
+    first, second = (cheb.chebval(nodes, cheb.chebder(modes, k, 2)).T[1:-1, 1:-1] for k in (1, 2))
+    weights = cheb.chebval(1, cheb.chebint(modes, lbnd=-1))[1:-1] / 2
+    one, drifts = np.eye(n - 1), matrix @ np.reshape(np.meshgrid(x, x, indexing="ij"), (2, -1))
+    operator = noise * (np.kron(second, one) + np.kron(one, second))
+    operator -= np.kron(first, one) * drifts[0] + np.kron(one, first) * drifts[1]
+    rates, vectors = np.linalg.eig(operator)
+    start = np.linalg.solve(vectors, np.kron(*[np.sin(np.pi * x) ** 3] * 2))
+    return rates, np.kron(weights, weights) @ vectors * start
+
+
+def test_a_long_survival_between_absorbing_walls_and_where_the_rest_went():
+    outer, inner = np.array([[-0.3, 0.4], [0.1, -0.2]]), np.array([[0.2, -0.3], [0.3, -0.5]])
+    matrix, t_end = np.zeros((4, 4)), 10.0
+    matrix[np.ix_([0, 3], [0, 3])], matrix[1:3, 1:3] = outer, inner
+    grid = cf.Grid([(0, 1)] * 4, (15, 16, 17, 18), walls="absorbing")
+    u0 = cf.FTTField.from_expression("*".join(f"sin(pi*x{k})**3" for k in range(1, 5)), grid)
+    solution = cf.solve(cf.FokkerPlanck(matrix, 0.1), u0, t_end, 1e-3)
+    (a, first), (b, second) = survival_modes(outer, 0.1), survival_modes(inner, 0.1)
+    rates, weights = np.add.outer(a, b), np.outer(first, second)
+    left = (weights * np.exp(rates * t_end)).sum().real
+    assert left < 1e-15
+    assert solution.final.integrate() / left == pytest.approx(1, abs=1e-3)
+    through_inner = (weights * -b * np.expm1(rates * t_end) / rates).sum().real
+    assert solution.absorbed[-1, 1:3].sum() == pytest.approx(through_inner, rel=1e-3)
+
+
+def test_a_density_that_spreads_over_many_axes_is_not_held_to_more_than_tol(monkeypatch):
+    d, repeated = 60, []
+    monkeypatch.setattr(control.Control, "repeat", lambda *arguments: repeated.append(arguments))
+    matrix = -np.eye(d) + 0.5 * np.eye(d, k=1) + 0.2 * np.eye(d, k=-1)
+    mean, covariance = 0.5 * np.cos(np.arange(d)), 0.1 * np.eye(d)
+    solver = cf.FixedFrameSolver(cf.FokkerPlanck(matrix, 0.5), tol=3e-2)
+    final = solver.solve(cf.RidgeTensor.gaussian(mean, covariance), 0.15).final
+    exact = gaussian_moments(lambda t: matrix, np.eye(d) / 2, mean, covariance, 0.15)
+    assert_moments(final, *exact, 3e-2)
+    assert not repeated
 
 
 def test_a_coupling_and_a_force_that_vary_in_time():

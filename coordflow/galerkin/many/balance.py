@@ -98,19 +98,24 @@ def imbalance(
     end: Sequence[Array],
     passed: Sequence[tuple[Discretised, float, Sequence[Array]]],
     brief: float,
+    fall: float = 0.0,
 ) -> float:
     """By how much the means and covariances at a density's `end` differ from those that its slope
     leads to, over their scale. What the flow undoes in a `brief` time counts for little.
 
-    The equations, weights and states that the step has `passed` integrate that slope.
+    The equations, weights and states that the step has `passed` integrate that slope. They and the
+    end lie on a path that was made to grow by ``exp(fall)``.
     """
     last = passed[-1][0]
     powers = [_powers(basis.axis) for basis in last.bases]
     tests, found = _carried(last, powers, end, brief), _moments(last, powers, end)
     reached = _moments(last, tests, end)
     led = _moments(last, tests, start)
+    span = sum(weight for _, weight, _ in passed)
     for equation, weight, cores in passed:
         led += weight * _moments(equation, tests, cores, acted_on=True)
+        if fall:
+            led += weight * fall / span * _moments(equation, tests, cores)
         if equation.source is not None:
             led += weight * _moments(equation, tests, equation.source)
     # What is missing in proportion to the density changes none of its statistics.

@@ -129,22 +129,26 @@ def _cheaper(operator: LocalOperator, slight: float) -> Pairs | None:
 
 
 class Stagewise:
-    """The local operator of each stage. Products at several stages may be in `single` precision,
-    and all may leave out terms whose rate is `slight`.
+    """The local operator of each stage, plus the rate `shift`. Products at several stages may be in
+    `single` precision, and all may leave out terms whose rate is `slight`.
     """
 
-    def __init__(self, left: Side, site: Site, right: Side, single: bool, slight: float) -> None:
+    def __init__(
+        self, left: Side, site: Site, right: Side, single: bool, slight: float, shift: float
+    ) -> None:
         pairs = enumerate(zip(left.operators, right.operators, strict=True))
         self._each = [LocalOperator(a[None], site.middle(s), b[None]) for s, (a, b) in pairs]
         first, self.stages = self._each[0], len(self._each)
         self._pairs = [_cheaper(each, slight) for each in self._each]
-        self.shape, self.size = first.shape, first.size
+        self.shape, self.size, self._shift = first.shape, first.size, shift
         self.cost, self.single = (self._pairs[0] or first).cost, single
         #: The operations spent on products so far.
         self.work = 0.0
 
     def dense(self, stage: int = 0) -> Array:
-        return self._each[stage].dense()
+        matrix = self._each[stage].dense().copy()
+        matrix.flat[:: self.size + 1] += self._shift
+        return matrix
 
     def _counted(self, stage: int, single: bool) -> Callable[[Array], Array]:
         pairs = self._pairs[stage]
@@ -152,7 +156,7 @@ class Stagewise:
 
         def counted(core: Array) -> Array:
             self.work += self.cost
-            return product(core)
+            return product(core) + self._shift * core if self._shift else product(core)
 
         return counted
 

@@ -9,19 +9,19 @@ much the solution leans on those shows the first sweep's error, and later ones g
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
 
-from coordflow.errors import require_memory
 from coordflow.galerkin import leaks
 from coordflow.galerkin.discrete import Discretised
-from coordflow.galerkin.local import LocalEquation, LocalOperator, Path, Unsuited
+from coordflow.galerkin.local import LocalOperator, Path
 from coordflow.galerkin.many.balance import imbalance
 from coordflow.galerkin.many.directions import Place
-from coordflow.galerkin.many.parts import Push, Side, Site, Stagewise
+from coordflow.galerkin.many.parts import Push, Side, Site
+from coordflow.galerkin.many.solves import STOPS, Conditions, Solved, Solves, shapes_of
 from coordflow.galerkin.step import PESSIMISM, Round, stride_of
 from coordflow.kernels import cores as train
 from coordflow.kernels.cores import Cores
@@ -29,41 +29,21 @@ from coordflow.kernels.linalg import Array, leading, left_singular, length, narr
 from coordflow.kernels.radau import Tableau
 from coordflow.kernels.rounding import Schmidt, schmidt
 
-# What a bond, the functions of an axis and a local solve may each lose, as shares of one site's
-# part of the allowed error. More functions cost less than more directions of a bond.
-_BOND, _FUNCTIONS, _SOLVE = 0.3, 0.05, 0.1
-# Products may leave out terms that change the solution by this share of the same.
-_LEFT_OUT = 0.01
+# What a bond and the functions of an axis may each lose, as shares of one site's part of the
+# allowed error. More functions cost less than more directions of a bond.
+_BOND, _FUNCTIONS = 0.3, 0.05
 # The tails of an axis are in doubt below this share of the same, of the most that a solve has
 # changed the last one's result, and of the weight of functions that an axis may still lack.
 _NOISE = 0.3
 # A sweep is trusted to lower the error as much as the last one did, but by no more than this.
 _LEAST_RATIO = 0.1
-# The bases hold the solution at these shares of a step. Tails may travel far between fewer.
-_STOPS = tuple(j / 8 for j in range(1, 9))
 # An axis may lack further functions while its newest ones weigh over this share of a site's error.
 # It is then enriched again, up to so many times in one sweep.
 _NEW_WEIGHT, _VISITS = 1.0, 4
 # Under a cap on the rank, a bond holds this many times as many directions, for the step's path.
 _PATH = 2
-# A local solve holds about this many cores at once.
-_CORES_HELD = 60
-# Products in float32 are twice as fast, and err by this share of the operator's size.
-_SINGLE = 2e-7
 # A scalar product gives a distance quickly, and to a tenth of this.
 _BY_PRODUCT = 1e-6
-
-
-class Conditions(NamedTuple):
-    """What a run asks of its steps."""
-
-    max_rank: int | None
-    #: Whether the run restores the solution's mass, so that only the shape has to converge.
-    rescaled: bool
-    #: This is told the size of the basis at every bond that is passed.
-    pulse: Callable[[int], None]
-    #: Whether to drive the middle stage's exponential, in place of collocation.
-    driven: bool = False
 
 
 class _Seen(NamedTuple):
@@ -76,12 +56,6 @@ class _Seen(NamedTuple):
     middle: Array
     end: Array
     slope: Array
-
-
-def _shapes(states: Array) -> Array:
-    """The states at unit norm, but for those that are as good as zero beside the last."""
-    norms = np.linalg.norm(states.reshape(len(states), -1), axis=1)
-    return states / np.maximum(norms, 1e-3 * norms[-1] or 1.0)[:, None, None, None]
 
 
 def _pushes(sources: dict[int, Schmidt], k: int, scale: float) -> dict[int, Push]:
@@ -127,9 +101,7 @@ class TrainStep:
             vectors = leading(unfolded(form.centre(k), 1), _FUNCTIONS * self.unit * form.norm)[0]
             axes = [each.axes[k] for each in stages]
             self.sites.append(Site(axes, core, _pushes(sources, k, self.scale), vectors))
-        #: The operations spent on products so far.
-        self.work = 0.0
-        self._solved, self._stiffness = False, 0.0
+        self.solves = Solves(stages, span, self.unit, method, conditions)
         self._open(train.scale(form.right, 1 / self.scale))
 
     def _open(self, cores: Cores) -> None:
@@ -154,42 +126,10 @@ class TrainStep:
         self.sides.reverse()
         self.mirrored, self.states = not self.mirrored, states.transpose(0, 3, 2, 1)
 
-    def _local(self, place: Place, operator: Stagewise) -> LocalEquation:
-        left, site, right = place[:3]
-        start, pushes = left.joined(site)
-        source = np.zeros((len(self.stages), operator.size)) if pushes else None
-        for stage, push in pushes.items():
-            assert source is not None
-            source[stage] = (push @ right.pushes[stage].T).ravel()
-        core = (start @ right.start.T).reshape(operator.shape)
-        traits = self.equation.walled, site is self.sites[-1]
-        rescaled = self.conditions.rescaled and self.equation.conserving
-        return LocalEquation(operator, core, source, None, None, *traits, rescaled=rescaled)
-
-    def _solve(self, place: Place, guess: Array) -> tuple[Array, Path] | None:
-        """The projected start, and the path from it."""
-        require_memory(_CORES_HELD * guess[0].size, "a step at this rank")
-        single = _SINGLE * self.span * self._stiffness < _SOLVE * self.unit
-        slight = _LEFT_OUT * self.unit / self.span
-        operator = Stagewise(*place[:3], single and not self.equation.walled, slight)
-        local, atol = self._local(place, operator), _SOLVE * self.unit * place.size
-        known = guess if self._solved else None
-        if self.method is None:
-            path = local.flow(self.span, atol, _STOPS)
-        elif not self.conditions.driven:
-            path = local.collocated(self.method, self.span, atol, known)
-        elif (path := local.driven(self.method, self.span, atol, _STOPS, known)) is None:
-            raise Unsuited
-        self.work, self._solved = self.work + operator.work, True
-        if path is None or not np.isfinite(path.states).all():
-            return None
-        self._latest = local.start, path, place.site.vectors
-        return local.start, path
-
-    def _settle(self, place: Place, start: Array, path: Path) -> tuple[Array, Array, _Seen]:
+    def _settle(self, place: Place, solved: Solved) -> tuple[Array, Array, _Seen]:
         """Keep only the functions that the path uses. Returns its states and all shapes in them."""
-        site, shapes = place.site, _shapes(np.concatenate([start[None], path.states]))
-        stride = stride_of(start, shapes[2::2] if len(shapes) > len(_STOPS) else shapes[1:])
+        site, path, shapes = place.site, solved.path, shapes_of(solved.states)
+        stride = stride_of(solved.start, shapes[2::2] if len(shapes) > len(STOPS) else shapes[1:])
         slope = site.vectors @ place.acted_on(site.watched[-1], shapes[-1])
         slight, halfway = _FUNCTIONS * self.unit, len(shapes) // 2
         whole = narrowed(unfolded(shapes[1:], 2), slight / 10)
@@ -209,35 +149,36 @@ class TrainStep:
         if i:
             moved = states @ site.basis.reshape(len(site.basis), -1)
             states = moved.reshape(*states.shape[:2], *site.basis.shape[1:])
+        states = self.solves.levelled(states)
         return Place(left, site, right, self.span, length(states[-1]) or 1.0, self.rng), states
 
     def _enriched(self, place: Place, states: Array) -> tuple[Array, float]:
         """Give the axis the functions that the states call for. Returns the states in those, and
         the error that the axis would have left without them.
         """
-        vectors, error = place.functions(_shapes(states), _FUNCTIONS * self.unit)
+        vectors, error = place.functions(shapes_of(states), _FUNCTIONS * self.unit)
         (count, a, m, b), size = states.shape, vectors.shape[1]
         if size > m:
             place.site.use(vectors)
             states = np.concatenate([states, np.zeros((count, a, size - m, b))], axis=2)
         return states, error
 
-    def _visit(self, place: Place, states: Array) -> tuple[Array, Path, float] | None:
+    def _visit(self, place: Place, states: Array) -> tuple[Solved, float] | None:
         """Enrich the axis and solve, until the solution hardly uses what is new.
 
-        Returns the projected start, its path, and the weight of the last new functions.
+        Returns the last solve, and the weight of the last new functions.
         """
         solved, new = None, 0.0
         for _ in range(_VISITS):
             known, states = states.shape[2], self._enriched(place, states)[0]
             if solved and states.shape[2] == known:
-                return *solved, 0.0
-            if (solved := self._solve(place, states)) is None:
+                return solved, 0.0
+            if (solved := self.solves(place, states, place.site is self.sites[-1])) is None:
                 return None
-            states = solved[1].states
+            states = solved.path.states
             if (new := length(states[-1, :, known:]) / place.size) <= _NEW_WEIGHT * self.unit:
                 break
-        return solved and (*solved, new)
+        return solved and (solved, new)
 
     def _leave(
         self, place: Place, states: Array, shapes: Array
@@ -256,7 +197,7 @@ class TrainStep:
         cap = self.conditions.max_rank
         basis, lost = leading(columns, _BOND * self.unit, cap and _PATH * cap)
         site.needed = basis.shape[1]
-        basis, slight = place.bond(basis, _shapes(states), _BOND * self.unit)
+        basis, slight = place.bond(basis, shapes_of(states), _BOND * self.unit)
         site.basis = basis.reshape(a, m, -1)
         self.conditions.pulse(basis.shape[1])
         moved = basis.T @ states.reshape(len(states), a * m, b)
@@ -270,11 +211,12 @@ class TrainStep:
         for i in range(len(self.sites)):
             place, states = self._arrive(i, left, states)
             states, lacking = self._enriched(place, states)
-            shape, middle = _shapes(states)[0], place.site.middle(len(self.stages) - 1)
+            shape, middle = shapes_of(states)[0], place.site.middle(len(self.stages) - 1)
             before, after = (side.operators[-1][None] for side in (left, place.right))
             product = LocalOperator(before, middle, after).at(0)
             noise = self.rng.normal(size=shape.size)
-            self._stiffness = max(self._stiffness, length(product(noise)) / length(noise))
+            stiffness = length(product(noise)) / length(noise)
+            self.solves.stiffness = max(self.solves.stiffness, stiffness)
             change = self.span * product(shape.ravel()).reshape(shape.shape)
             change -= np.vdot(change, shape) * shape
             rate = max(rate, length(change) / self.span, lacking / self.span)
@@ -290,19 +232,19 @@ class TrainStep:
             squares += (length(root[following.needed :]) / (length(root) or 1.0)) ** 2
         return math.sqrt(squares)
 
-    def _unseen(self) -> float:
+    def _unseen(self, solved: Solved) -> float:
         """About how far the path strays from the span of its stops. Collocation has only those."""
         if self.method is not None and not self.conditions.driven:
             return 0.0
-        start, path, _ = self._latest
-        shapes = _shapes(np.concatenate([start[None], path.states]))
+        shapes = shapes_of(solved.states)
         values = left_singular(unfolded(shapes, 0))[1]
         return float(values[-1]) if len(values) == len(shapes) else 0.0
 
-    def _sweep(self) -> tuple[Round, float] | None:
+    def _sweep(self) -> tuple[Round, float, Solved] | None:
         """Solve at each site in turn. `sides` lie ahead of them, and become those behind.
 
-        Returns the result, and its share in the functions that were the last to be added.
+        Returns the result, its share in the functions that were the last to be added, and the last
+        site's solve.
         """
         left, states, mirrored = Side.outermost(self.sites[0]), self.states, self.mirrored
         seen, errors, capped, doubts, newest = [], [], [], [], []
@@ -310,32 +252,32 @@ class TrainStep:
             place, guess = self._arrive(i, left, states)
             if (visited := self._visit(place, guess)) is None:
                 return None
-            start, path, new = visited
+            solved, new = visited
             lacking = new * (new > _NEW_WEIGHT * self.unit)
             newest.append(new - lacking)
-            change = path.states[-1].copy()
+            change = solved.path.states[-1].copy()
             change[:, : guess.shape[2]] -= guess[-1]
             doubts += [lacking, length(change) / place.size * bool(i)]
-            states, shapes, found = self._settle(place, start, path)
+            states, shapes, found = self._settle(place, solved)
             left, states, lost, slight = self._leave(place, states, shapes)
             seen.append(found)
             errors += [found.lost, lost, slight, lacking]
             capped.append(lost * (lost > _BOND * self.unit))
         last, *others = [train.times_mode(site.vectors, site.basis) for site in self.sites]
-        in_time = seen[-1].time_error
-        seen, (_, path, vectors) = seen[::-1] if mirrored else seen, self._latest
+        in_time, fall = seen[-1].time_error, self.solves.fall
+        seen, (_, path, vectors, falling) = seen[::-1] if mirrored else seen, solved
 
-        def cores(core: Array) -> Cores:
-            whole = [core * self.scale, *others]
+        def cores(core: Array, size: float = self.scale) -> Cores:
+            whole = [core * size, *others]
             return whole if mirrored else train.mirror(whole)
 
-        def passed() -> Iterator[tuple[Discretised, float, Cores]]:
+        def passed(path: Path) -> Iterator[tuple[Discretised, float, Cores]]:
             for stage, weight, state in path.quadrature(self.method, self.span):
                 core = train.times_mode(vectors, state).transpose(2, 1, 0)
                 yield self.stages[stage % len(self.stages)], weight, cores(core)
 
         result = Round(
-            cores(last),
+            cores(last, self.scale * math.exp(-fall)),
             math.hypot(*errors),
             in_time,
             max(each.stride for each in seen),
@@ -343,12 +285,14 @@ class TrainStep:
             [each.middle for each in seen],
             [each.end for each in seen],
             [each.slope for each in seen],
-            lambda: np.sum([w * leaks.rates(stage, 0, c) for stage, w, c in passed()], 0),
+            lambda: np.sum([w * leaks.rates(stage, 0, c) for stage, w, c in passed(falling)], 0),
             _NOISE * max(self.unit, *capped, *doubts),
             math.hypot(*capped),
-            imbalance=lambda brief: imbalance(self.start, cores(last), [*passed()], brief),
+            imbalance=lambda brief: imbalance(
+                self.start, cores(last), [*passed(path)], brief, fall
+            ),
         )
-        return result, math.hypot(*newest)
+        return result, math.hypot(*newest), solved
 
     def created(self, found: Round, k: int) -> tuple[Array, Array]:
         """The wavenumbers above the band of axis k, and the squared relative slope in each."""
@@ -371,9 +315,9 @@ class TrainStep:
         self.rate()
         before, last = None, 0.0
         while (swept := self._sweep()) is not None:
-            found, newest = swept
+            found, newest, solved = swept
             if before is None:
-                doubts = newest, self._leaning(), self._unseen()
+                doubts = newest, self._leaning(), self._unseen(solved)
                 gap, error = found.stride, math.hypot(found.space_error, *doubts)
             else:
                 gap = self._gap(found.cores, before.cores)

@@ -235,7 +235,8 @@ class StiffEngine(Engine):
             if isinstance(step, TrainStep):
                 # The bases need not hold the slope at the start, which shows the frame's error.
                 drifted = self._following.error / PESSIMISM if self._following else 0.0
-                found, work = found._replace(time_error=max(found.time_error, drifted)), step.work
+                found = found._replace(time_error=max(found.time_error, drifted))
+                work = step.solves.work
             allowed = max(accuracy.allowed, _CAPPED * found.capped)
             if self.control.too_long(found, allowed):
                 self.control.reject(span, found, allowed, exact)
@@ -306,8 +307,12 @@ class StiffEngine(Engine):
         # Diffusion makes up for what was missed once it has crossed the solution.
         crossings = max(1.0, outlook.leaking * result.span)
         imbalance = found.imbalance(_BRIEF * result.span / crossings)
-        missed = max(abs(whole.mass / (mass or whole.mass) - 1), imbalance) / crossings
-        return harm(whole, summary, result.stage.frame.gamma, missed)
+        # The mass adds up the errors of all axes. Where it is put back, it only stands in for the
+        # other statistics, each of which feels those of a few.
+        restored = state.guards.mass and result.absorbed is None
+        of_mass = (FEW_AXES + 1) / grid.ndim if restored else 1.0
+        missed = max(of_mass * abs(whole.mass / (mass or whole.mass) - 1), imbalance) / crossings
+        return harm(whole, summary, result.stage.frame.gamma, missed, of_mass)
 
     def _mends_tails(self, result: _Result) -> bool:
         """Whether the step is to be taken again, in a wider box or more strictly."""

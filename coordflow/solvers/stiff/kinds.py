@@ -21,7 +21,8 @@ from coordflow.fields.resolution import Profile
 from coordflow.galerkin import leaks, local
 from coordflow.galerkin.discrete import FEW_AXES, Discretised, Stage
 from coordflow.galerkin.local import Unsuited
-from coordflow.galerkin.many.sweep import Conditions, TrainStep
+from coordflow.galerkin.many.solves import Conditions
+from coordflow.galerkin.many.sweep import TrainStep
 from coordflow.galerkin.nodal import costs
 from coordflow.galerkin.nodal.aliasing import is_curved
 from coordflow.galerkin.nodal.equation import DECAY

@@ -72,16 +72,20 @@ class Summary(NamedTuple):
 
 
 def harm(
-    whole: Summary | None, rounded: Summary | None, gamma: Array, missed: float = 0.0
+    whole: Summary | None,
+    rounded: Summary | None,
+    gamma: Array,
+    missed: float = 0.0,
+    of_mass: float = 1.0,
 ) -> float:
     """By how much truncation changes the statistics of a density, or 0 for other functions.
 
     Those of the `whole` density have `missed` the truth by so much already. The frame has the
-    matrix `gamma`.
+    matrix `gamma`, and the share `of_mass` of an error in the mass counts.
     """
     if whole is None or rounded is None:
         return 0.0
-    lost = abs(rounded.mass / whole.mass - 1)
+    lost = of_mass * abs(rounded.mass / whole.mass - 1)
     # Across a thin ridge, a physical variance is a small difference of those in the frame.
     physical = np.abs((gamma @ whole.covariance * gamma).sum(axis=1))
     magnified = (gamma**2 @ whole.covariance.diagonal() / physical).max()
