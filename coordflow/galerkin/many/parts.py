@@ -139,9 +139,11 @@ class Stagewise:
         pairs = enumerate(zip(left.operators, right.operators, strict=True))
         self._each = [LocalOperator(a[None], site.middle(s), b[None]) for s, (a, b) in pairs]
         first, self.stages = self._each[0], len(self._each)
-        self._pairs = [_cheaper(each, slight) for each in self._each]
+        # Of several stages, the one at the step's start takes too few products to be sorted.
+        self._pairs: list[Pairs | None] = [None] * (self.stages > 1)
+        self._pairs += [_cheaper(each, slight) for each in self._each[len(self._pairs) :]]
         self.shape, self.size, self._shift = first.shape, first.size, shift
-        self.cost, self.single = (self._pairs[0] or first).cost, single
+        self.cost, self.single = (self._pairs[-1] or first).cost, single
         #: The operations spent on products so far.
         self.work = 0.0
 

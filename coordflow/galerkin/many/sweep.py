@@ -8,9 +8,9 @@ much the solution leans on those shows the first sweep's error, and later ones g
 
 from __future__ import annotations
 
+import itertools
 import math
 from collections.abc import Iterator, Sequence
-from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -37,6 +37,8 @@ _BOND, _FUNCTIONS = 0.3, 0.05
 _NOISE = 0.3
 # A sweep is trusted to lower the error as much as the last one did, but by no more than this.
 _LEAST_RATIO = 0.1
+# After so many sweeps, one that keeps this share of the last one's change has stalled.
+_FILLING, _STALLED = 2, 0.9
 # An axis may lack further functions while its newest ones weigh over this share of a site's error.
 # It is then enriched again, up to so many times in one sweep.
 _NEW_WEIGHT, _VISITS = 1.0, 4
@@ -227,7 +229,7 @@ class TrainStep:
     def _leaning(self) -> float:
         """The share of a sweep's result in the directions that its bonds were only offered."""
         root, squares = np.ones((1, 1)), 0.0
-        for site, following in pairwise(self.sites):
+        for site, following in itertools.pairwise(self.sites):
             root = narrowed(unfolded(train.times_left(root.T, site.basis), 2))
             squares += (length(root[following.needed :]) / (length(root) or 1.0)) ** 2
         return math.sqrt(squares)
@@ -311,10 +313,12 @@ class TrainStep:
         return train.norm(train.add([now, train.scale(before, -ratio * size / other)])) / size
 
     def rounds(self) -> Iterator[Round]:
-        """Ever better solutions. It ends if a local problem fails, as when the step is too long."""
+        """Ever better solutions. They end if they stall or a solve fails, as in too long a step."""
         self.rate()
         before, last = None, 0.0
-        while (swept := self._sweep()) is not None:
+        for number in itertools.count(1):
+            if (swept := self._sweep()) is None:
+                return
             found, newest, solved = swept
             if before is None:
                 doubts = newest, self._leaning(), self._unseen(solved)
@@ -326,4 +330,7 @@ class TrainStep:
             # A sweep that is trusted this far has no excuse for a crowded grid.
             noise = min(found.noise, _NOISE * max(error, self.unit))
             yield found._replace(space_error=error, noise=noise)
+            # The first gaps show how the bases fill. Later, one that does not shrink is a floor.
+            if number > _FILLING and gap > _STALLED * last:
+                return
             before, last = found, gap

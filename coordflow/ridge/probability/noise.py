@@ -45,11 +45,12 @@ def of_grid(density: FTTField, axes: Collection[int]) -> list[Doubt]:
         negative.append(-masses[masses < 0].sum())
     widest, coarsest = (axis_label(grid, int(np.argmax(sizes))) for sizes in (beyond, ringing))
     # Noise shows at the faces of every axis, and counts only once.
-    outside = sum(max(mass - max(negative), 0.0) for mass in beyond)
+    noise = max(negative)
+    outside = sum(max(mass - noise, 0.0) for mass in beyond)
     return [
         Doubt(outside, f"mass lies beyond the box of {widest}. Widen it, or give it walls"),
         Doubt(sum(ringing), f"{coarsest} barely resolves the density. Use more points"),
-        Doubt(max(negative), "the density has negative noise. Compute it with a tighter tol"),
+        Doubt(noise, "the density has negative noise. Compute it with a tighter tol"),
         Doubt(_ROUNDOFF * (10 + grid.ndim), "that is the roundoff of the density's integral"),
     ]
 

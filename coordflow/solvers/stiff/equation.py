@@ -39,8 +39,9 @@ _PROBES = 6
 _COMPARED = 500
 # Times that differ by less than this share of their size are the same to a step.
 _SLACK = 1e-13
-# A table that falls short of what a strict step asks is no cause to warn, below this share of tol.
-_BEARABLE = 0.1
+#: The error of a coefficient takes this share of what a step is allowed. A table that falls short
+#: of a strict step is no cause to warn while it is within the same share of tol.
+COEFFICIENTS = 0.1
 # A black box is differentiated over this share of the shortest wave that the grid holds.
 _DIFFERENCE = 0.05
 # A coefficient that is no polynomial may have detail that the solution lacks so far. It is sampled
@@ -266,8 +267,9 @@ class RunEquation:
         stretch = _stretch(self.state.field) if grid.ndim > FEW_AXES else 1.0
         same = [s for each in self._built for s in each.stages] == list(stages) and self._tables
         if not (same and all(each.serves(tol, stretch) for each in self._built)):
+            bearable = COEFFICIENTS * self.settings.tol
             for frame in frames - self._tables.keys():
-                self._tables[frame] = Tables(self._bases, frame, tol, _BEARABLE * self.settings.tol)
+                self._tables[frame] = Tables(self._bases, frame, tol, bearable)
             groups = [stages] if grid.ndim <= FEW_AXES else [[stage] for stage in stages]
             self._built = [Discretised(g, self._bases, tol, self._tables, stretch) for g in groups]
         return self._built

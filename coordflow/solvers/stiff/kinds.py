@@ -31,7 +31,7 @@ from coordflow.galerkin.step import Round, Step
 from coordflow.kernels.cores import Cores
 from coordflow.kernels.linalg import leading, unfolded
 from coordflow.kernels.radau import Tableau
-from coordflow.solvers.stiff.equation import RunEquation
+from coordflow.solvers.stiff.equation import COEFFICIENTS, RunEquation
 from coordflow.solvers.stiff.periods import Periods
 from coordflow.solvers.stiff.room import Crowding, Levels
 
@@ -39,8 +39,6 @@ AnyStep = Step | TrainStep | NodalStep
 #: The operations of a step, for a number of products.
 Cost = Callable[[float], float]
 
-#: The error of a coefficient takes this share of what a step is allowed.
-COEFFICIENTS = 0.1
 # What it costs to assemble an operator and to find bases, in operations.
 _ASSEMBLY = 5e8
 # What the table of a curved coefficient adds, on two axes and on three.
