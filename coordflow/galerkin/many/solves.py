@@ -31,8 +31,9 @@ _SOLVE, _LEFT_OUT = 0.1, 0.01
 _CORES_HELD = 60
 # Products in float32 are twice as fast, and err by this share of the operator's size.
 _SINGLE = 2e-7
-# A path counts as level while the logarithm of its norm changes by less than this.
-_LEVEL = 2.0
+# A path counts as level while the logarithm of its norm changes by less than the first of these. A
+# few stages follow an exponential badly, so with them the second holds.
+_LEVEL, _LEVEL_IN_STAGES = 2.0, 0.5
 
 
 class Conditions(NamedTuple):
@@ -94,7 +95,8 @@ class Solves:
         """Take out the fall that these states of the last path show, if that is large."""
         rise = math.log(length(states[-1]) or 1.0)
         change = min(rise, self.fall)
-        if not (self._warm and self._may_level and abs(change) > _LEVEL):
+        level = _LEVEL if self._method is None else _LEVEL_IN_STAGES
+        if not (self._warm and self._may_level and abs(change) > level):
             return states
         self.fall -= change
         return shapes_of(states) * math.exp(rise - change)
