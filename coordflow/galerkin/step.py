@@ -69,6 +69,8 @@ class Round(NamedTuple):
     share: float = 1.0
     #: For a sweep, computes `balance.imbalance` from a brief time.
     imbalance: Callable[[float], float] = lambda brief: 0.0
+    #: For a sweep of a density, the logarithm of the factor by which its norm has grown.
+    rise: float = 0.0
 
 
 def _work(sizes: Array) -> float:

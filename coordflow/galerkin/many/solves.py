@@ -94,7 +94,7 @@ class Solves:
     def levelled(self, states: Array) -> Array:
         """Take out the fall that these states of the last path show, if that is large."""
         rise = math.log(length(states[-1]) or 1.0)
-        change = min(rise, self.fall)
+        change = min(rise, self.fall) if self._conditions.rescaled else rise
         level = _LEVEL if self._method is None else _LEVEL_IN_STAGES
         if not (self._warm and self._may_level and abs(change) > level):
             return states

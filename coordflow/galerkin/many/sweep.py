@@ -207,7 +207,8 @@ class TrainStep:
 
     def rate(self) -> float:
         """Sweep with the start's slope in place of a solve, which gives the bases their first new
-        directions. Returns about the size of that slope over the size of the start.
+        directions. Returns about the size of that slope over the size of the start. A change of
+        the norm counts only where a density's grows.
         """
         left, states, rate = Side.outermost(self.sites[0]), self.states, 0.0
         for i in range(len(self.sites)):
@@ -220,8 +221,9 @@ class TrainStep:
             stiffness = length(product(noise)) / length(noise)
             self.solves.stiffness = max(self.solves.stiffness, stiffness)
             change = self.span * product(shape.ravel()).reshape(shape.shape)
-            change -= np.vdot(change, shape) * shape
-            rate = max(rate, length(change) / self.span, lacking / self.span)
+            change -= (rise := np.vdot(change, shape)) * shape
+            paces = length(change), lacking, self.conditions.rescaled * rise
+            rate = max(rate, max(paces) / self.span)
             shapes = np.stack([shape, change / max(1.0, length(change))])
             left, states = self._leave(place, states, shapes)[:2]
         return rate
@@ -242,11 +244,11 @@ class TrainStep:
         values = left_singular(unfolded(shapes, 0))[1]
         return float(values[-1]) if len(values) == len(shapes) else 0.0
 
-    def _sweep(self) -> tuple[Round, float, Solved] | None:
+    def _sweep(self) -> tuple[Round, float] | None:
         """Solve at each site in turn. `sides` lie ahead of them, and become those behind.
 
-        Returns the result, its share in the functions that were the last to be added, and the last
-        site's solve.
+        Returns the result, and a further doubt for want of another sweep: its share in the
+        functions that were the last to be added, and what its stops do not span.
         """
         left, states, mirrored = Side.outermost(self.sites[0]), self.states, self.mirrored
         seen, errors, capped, doubts, newest = [], [], [], [], []
@@ -266,7 +268,8 @@ class TrainStep:
             errors += [found.lost, lost, slight, lacking]
             capped.append(lost * (lost > _BOND * self.unit))
         last, *others = [train.times_mode(site.vectors, site.basis) for site in self.sites]
-        in_time, fall = seen[-1].time_error, self.solves.fall
+        unseen, fall = self._unseen(solved), self.solves.fall
+        in_time = max(seen[-1].time_error, unseen)
         seen, (_, path, vectors, falling) = seen[::-1] if mirrored else seen, solved
 
         def cores(core: Array, size: float = self.scale) -> Cores:
@@ -293,8 +296,9 @@ class TrainStep:
             imbalance=lambda brief: imbalance(
                 self.start, cores(last), [*passed(path)], brief, fall
             ),
+            rise=self.conditions.rescaled * (math.log(length(path.states[-1]) or 1.0) - fall),
         )
-        return result, math.hypot(*newest), solved
+        return result, math.hypot(*newest, unseen)
 
     def created(self, found: Round, k: int) -> tuple[Array, Array]:
         """The wavenumbers above the band of axis k, and the squared relative slope in each."""
@@ -319,9 +323,9 @@ class TrainStep:
         for number in itertools.count(1):
             if (swept := self._sweep()) is None:
                 return
-            found, newest, solved = swept
+            found, doubt = swept
             if before is None:
-                doubts = newest, self._leaning(), self._unseen(solved)
+                doubts = doubt, self._leaning()
                 gap, error = found.stride, math.hypot(found.space_error, *doubts)
             else:
                 gap = self._gap(found.cores, before.cores)

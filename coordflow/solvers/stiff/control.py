@@ -47,6 +47,10 @@ _MOST_STRIDE = 0.9
 # The bases and the box hold a step's whole path, at a cost that rises steeply with the dimension.
 # So beyond two axes, steps aim at a shorter stride.
 _AIMED_STRIDE = 0.35
+# A density that contracts on many axes has far more mass for its norm at a step's start than at the
+# end, and so have errors. The logarithm of its norm may rise by the first of these in a step, which
+# is not taken again below the second.
+_AIMED_RISE, _MOST_RISE = 1.5, 4.0
 # Once a sweep's products take this many operations for each axis, they outweigh all else in a step,
 # and the smaller bases of half that stride pay.
 _HEAVY = 1.5e9
@@ -93,13 +97,14 @@ class Control:
     def __init__(self, tol: float, state: RunState) -> None:
         self.tol, self.state = tol, state
         d = state.field.ndim
+        self._many, self._outgrown_in = d > FEW_AXES, -1
         self._stride = _MOST_STRIDE if d < 3 else _AIMED_STRIDE
-        self._most = _MOST_FACTOR if d <= FEW_AXES else _LONG_TRAIN_FACTOR
+        self._most = _LONG_TRAIN_FACTOR if self._many else _MOST_FACTOR
         # In a long train each stage has an operator of its own, so there are two fewer.
-        self.method: Tableau = tableau((7 if tol <= _HIGH_ORDER else 5) - 2 * (d > FEW_AXES))
+        self.method: Tableau = tableau((7 if tol <= _HIGH_ORDER else 5) - 2 * self._many)
 
     def accuracy(self, span: float, outlook: Outlook) -> Accuracy:
-        state, many = self.state, self.state.field.ndim > FEW_AXES
+        state, many = self.state, self._many
         tol = self.tol * min(1.0, _FREE_GAIN / outlook.magnified) / state.stiff.strictness
         tol = max(tol, min(self.tol, FINEST))
         share = max(span / (state.t_end - state.t_start or 1.0), 1 / (_FEWEST_STEPS + state.steps))
@@ -134,16 +139,19 @@ class Control:
         return schedule.span(state.time, length, np.append(0.0, self.method.nodes), self.tol)
 
     def _factor(self, found: Round, allowed: float, exact: bool) -> float:
-        """How much longer the step could have been, going by its error in time and its stride."""
-        order = 1 if exact else len(self.method.nodes) + 1
+        """How much longer the step could have been, by its error in time, stride and rise."""
+        order = 1 if exact and not self._many else len(self.method.nodes) + 1
         by_error = (allowed / found.time_error) ** (1 / order) if found.time_error else math.inf
         by_stride = self._stride / found.stride if found.stride else math.inf
-        return max(_SAFETY * min(by_error, by_stride), _LEAST_FACTOR)
+        by_rise = _AIMED_RISE / found.rise if found.rise > 0 else math.inf
+        return max(_SAFETY * min(by_error, by_stride, by_rise), _LEAST_FACTOR)
 
-    def too_long(self, found: Round, allowed: float) -> bool:
+    def too_long(self, found: Round, allowed: float, exact: bool) -> bool:
         """Whether a round shows that no further round can make the step good."""
-        accurate = found.time_error <= max(_EXCESS * allowed, found.space_error)
-        return found.stride > _MOST_STRIDE or not accurate
+        # Poor bases can feign an error in time, but not more states than a sweep has stops for.
+        feigned = 0.0 if exact and self._many else found.space_error
+        accurate = found.time_error <= max(_EXCESS * allowed, feigned)
+        return found.stride > _MOST_STRIDE or found.rise > _MOST_RISE or not accurate
 
     def reject(self, span: float, found: Round | None, allowed: float, exact: bool) -> None:
         """Shorten the step, after a round that shows by how much or after too many rounds."""
@@ -155,6 +163,14 @@ class Control:
         if rounds > _USUAL_ROUNDS:
             self.state.step = span / 2 ** (rounds - _USUAL_ROUNDS)
 
+    def outgrown(self, span: float) -> None:
+        """A try has outgrown its grid. In a long train, where tries are dear, a step that does so
+        twice is shortened: only one that is taken shows where the solution is heading.
+        """
+        if self._outgrown_in == self.state.steps and self._many:
+            self.state.step = span / 2
+        self._outgrown_in = self.state.steps
+
     def fail(self, span: float, exact: bool) -> None:
         """Shorten the step after one that could not be solved, and the following ones too."""
         self.reject(span, None, 0.0, exact)
@@ -165,8 +181,8 @@ class Control:
         self, span: float, found: Round, allowed: float, exact: bool, rounds: int, work: float
     ) -> None:
         """Set the length of the next step, after one whose sweeps took this `work`."""
-        if (d := self.state.field.ndim) > FEW_AXES:
-            self._stride = _AIMED_STRIDE / (2 if work > _HEAVY * d else 1)
+        if self._many:
+            self._stride = _AIMED_STRIDE / (2 if work > _HEAVY * self.state.field.ndim else 1)
         settled = has_settled(found)
         most = _SETTLED_FACTOR if settled else self._most
         factor = min(self._factor(found, allowed, exact), _BY_ROUNDS[rounds - 1])

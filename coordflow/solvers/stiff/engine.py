@@ -56,6 +56,8 @@ _EXTINCT = 1e-140
 _BRIEF = 0.25
 # A frame that has made the steps shorter stands still for so many steps.
 _REST = 4
+# Noise gathers where the solution is not, and there reaches this many times the estimate of it.
+_GATHERED = 3
 
 
 class _Result(NamedTuple):
@@ -163,9 +165,10 @@ class StiffEngine(Engine):
         ratio = 2 * min(state.step, state.pending[0] - state.time) / result.span
         if result.may_end:
             ratio = min(ratio, _LITTLE_AHEAD)
+        noise = _GATHERED * state.box.noise * (state.field.ndim > FEW_AXES)
         for axis, *spreads in zip(result.grid.axes, result.found.middles, result.found.ends):
             before, now = (Profile(axis, spread[None]) for spread in spreads)
-            needs.append(room.foreseen(before, now, result.accuracy.levels, ratio))
+            needs.append(room.foreseen(before, now, result.accuracy.levels, ratio, noise))
         for k, tails in enumerate(self.watch.tails):
             needs[k] = needs[k].covering(tails.kept)
         self.regrid(self.housing.fitted(result.terms, needs))
@@ -238,7 +241,7 @@ class StiffEngine(Engine):
                 found = found._replace(time_error=max(found.time_error, drifted))
                 work = step.solves.work
             allowed = max(accuracy.allowed, _CAPPED * found.capped)
-            if self.control.too_long(found, allowed):
+            if self.control.too_long(found, allowed, exact):
                 self.control.reject(span, found, allowed, exact)
                 return None
             if self._walled:
@@ -250,6 +253,7 @@ class StiffEngine(Engine):
                 needed = self.housing.sharpened(step, found, grid, levels.top, span, outlook)
             if needed != grid:
                 self.regrid(self.housing.periods.enlarged(self.state.field.grid, grid, needed))
+                self.control.outgrown(span)
                 return None
             if found.space_error <= allowed:
                 if isinstance(step, NodalStep):

@@ -165,13 +165,32 @@ def needed(profile: Profile, levels: Levels) -> Extent:
     return Extent(lower, upper, max(modes - 0.5, 0.5) * 2 * math.pi / axis.length)
 
 
-def foreseen(before: Profile, now: Profile, levels: Levels, ratio: float) -> Extent:
+def _above_noise(profile: Profile, levels: Levels, noise: float) -> Extent:
+    """As `needed`, but what is below the `noise` is taken to fall at least exponentially.
+
+    A floor of noise would hold on to a box that the solution has left, where the flow is fastest.
+    """
+    need, centre = needed(profile, levels), profile.moments()[0]
+    if not levels.face < noise < 1:
+        return need
+    seen, further = needed(profile, Levels(noise, noise)), math.log(levels.face) / math.log(noise)
+    return Extent(
+        max(need.lower, centre + further * (seen.lower - centre)),
+        min(need.upper, centre + further * (seen.upper - centre)),
+        min(need.band, further * seen.band),
+    )
+
+
+def foreseen(
+    before: Profile, now: Profile, levels: Levels, ratio: float, noise: float = 0.0
+) -> Extent:
     """What is needed for `ratio` times the time that it took from `before` to `now`.
 
     The trend is read at the root of the levels, clear of noise.
     """
     clear = Levels(*(level**0.5 for level in levels))
-    first, second, need = needed(before, clear), needed(now, clear), needed(now, levels)
+    first, second = needed(before, clear), needed(now, clear)
+    need = _above_noise(now, levels, noise)
     trend = np.array(
         [first.lower - second.lower, second.upper - first.upper, second.band - first.band]
     )
