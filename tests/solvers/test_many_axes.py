@@ -52,8 +52,8 @@ def test_couplings_that_no_mean_field_shows():
     assert_moments(solution.final, *exact, 3e-3)
 
 
-@pytest.mark.parametrize(("rate", "integral"), [("30", 30.0), ("30 + t", 30.5)])
-def test_a_solution_that_fades_keeps_its_relative_accuracy(rate, integral):
+@pytest.mark.parametrize(("rate", "integral"), [("30", 30), ("30 + t", 30.5), ("-60 - t", -60.5)])
+def test_a_solution_that_fades_or_grows_keeps_its_relative_accuracy(rate, integral):
     grid = cf.Grid([(0, 2 * np.pi)] * 4, (9, 11, 13, 9), periodic=True)
     text = "2 + {}*cos(x1 - x2) + {}*sin(2*x3 + x4)"
     u0 = cf.FTTField.from_expression(text.format(1, 1), grid)

@@ -5,6 +5,7 @@ import pytest
 from scipy.linalg import block_diag, expm
 
 import coordflow as cf
+from coordflow.galerkin.many import sweep
 from coordflow.solvers.stiff import barriers
 
 # The drift, the diffusion, the start's mean and variance, the time, and the reference's box.
@@ -185,3 +186,20 @@ def test_the_variance_across_a_thin_ridge_that_lies_askew_in_the_frame():
 
     # The idle axes change nothing, and two axes take steps of another kind.
     assert variance(4, 1e-2) == pytest.approx(variance(2, 1e-5), rel=0.05)
+
+
+@pytest.mark.parametrize(
+    ("d", "drift", "variance"),
+    [(8, "-3*x1 - x1**3", 0.6), pytest.param(40, "-x1 - x1**3", 0.4, marks=pytest.mark.slow)],
+)
+def test_a_wide_start_that_a_steep_flow_draws_in(d, drift, variance, monkeypatch):
+    made, make = [], sweep.Solves
+    monkeypatch.setattr(sweep, "Solves", lambda *given: made.append(make(*given)) or made[-1])
+    driven = [drift.replace("x1", f"x{k + 1}") + f" + 0.5*x{k}" for k in range(1, d)]
+    pde, u0 = cf.FokkerPlanck([drift, *driven], 0.2), cf.RidgeTensor.gaussian([0.1] * d, variance)
+    final = cf.solve(pde, u0, 1.0, 1e-3).final
+    exact = dense_moments(drift, 0.2, 0.1, variance, 1.0, (-6, 6), 401)
+    assert final.mean()[0] == pytest.approx(exact[0], abs=3e-4)
+    assert final.covariance()[0, 0] == pytest.approx(exact[1], rel=1e-3)
+    # Long steps, or a box that noise holds open, take several times these operations.
+    assert sum(each.work for each in made) < 1e11

@@ -296,7 +296,7 @@ class StiffEngine(Engine):
         summary = Summary.of(rounded) if watched else None
         flow = Flow(result.terms, result.stage.frame, grid)
         elapsed = state.time + result.span - state.t_start
-        self.watch.look(summary if free else None, flow, outlook, elapsed)
+        self.watch.look(summary if free else None, flow, outlook, elapsed, found.rise > 0)
         if not many:
             return 0.0
         solved = wrap(weigh(found.cores, grid, -0.5), grid)

@@ -21,6 +21,8 @@ _AFFORDABLE = 2e12
 _POWER = 3
 # Ranks level off as a solution settles, so a trend is followed for this many times its own age.
 _HORIZON = 3
+# Ranks are whole numbers, so a trend is read over a time in which the run's age grew so many times.
+_BASE = 2
 # The trend of a lower rank than this says little.
 _TELLING = 8
 # A step speaks up after so many seconds, and again whenever its time has doubled.
@@ -37,7 +39,7 @@ class Reach:
 
     def __init__(self, state: RunState, guard: Guard) -> None:
         self.state, self.guard = state, guard
-        self._last: _Point | None = None
+        self._points: list[_Point] = []
         self.begin()
 
     def begin(self) -> None:
@@ -58,9 +60,11 @@ class Reach:
         """Follow the rank's trend after a step of `work` operations, and of this relative
         `rounding`. The state has the new field, but still the old time.
         """
-        state, before = self.state, self._last
-        self._last = now = _Point(state.time + span - state.t_start, max(state.field.ranks))
-        if before is None or now.rank < _TELLING:
+        state, points = self.state, self._points
+        points.append(now := _Point(state.time + span - state.t_start, max(state.field.ranks)))
+        while len(points) > 2 and _BASE * points[1].elapsed <= now.elapsed:
+            del points[0]
+        if (before := points[0]) is now or now.rank < _TELLING:
             return
         power = max(math.log(now.rank / before.rank) / math.log(now.elapsed / before.elapsed), 0)
         ahead = min(_HORIZON * now.elapsed, state.t_end - state.t_start)

@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from coordflow.galerkin.discrete import FEW_AXES
 from coordflow.kernels.linalg import Array
 from coordflow.solvers.engine import FINEST
 from coordflow.solvers.state import RunState
@@ -22,8 +23,10 @@ from coordflow.solvers.stiff.statistics import Summary, tighten
 # A tail is read at these distances from a face, over windows of this width. The unit is a share of
 # the face's distance from the mean, and at least one cell.
 _PLACES, _WINDOW, _UNIT = np.array([0.5, 2.0])[:, None, None], 0.9, 0.1
-# A tail that no longer falls is mostly noise, and is taken to go on for only so many windows.
-_FLATTEST = 2
+# A tail that no longer falls is taken to go on for so many windows, since sweeps lose a faint one
+# in their noise. On few axes, while the density contracts, or where a flow draws everything in
+# against an even diffusion, it is only noise, which counts for little more than what is seen of it.
+_FLATTEST, _FLATTEST_NOISE = 40, 2
 # A slack flow lets a tail drain through the face, and the outer window is emptier by this factor.
 _DRAINED = 3
 # A flow is slack if it crosses the density less than the first many times as fast as diffusion.
@@ -47,9 +50,9 @@ _OF_STREAM, _SLACK = 3.0, 3.0
 _FUTILE = 10
 
 
-def _beyond(outer: Array, inner: Array) -> Array:
+def _beyond(outer: Array, inner: Array, flattest: float = _FLATTEST_NOISE) -> Array:
     """What lies past two windows, if a tail goes on falling as it does between them."""
-    return outer**2 / np.maximum(inner - outer, outer / _FLATTEST + 1e-300)
+    return outer**2 / np.maximum(inner - outer, outer / flattest + 1e-300)
 
 
 class _Marginal:
@@ -63,7 +66,7 @@ class _Marginal:
         self.levers = self.axis.weights * gaps**2 / summary.covariance[k, k]
         self.noise = -_CLEAR / 4 * (values[:-2] + 2 * values[1:-1] + values[2:]).min(initial=0.0)
 
-    def wider(self, share: float, slack: bool) -> tuple[Array, bool]:
+    def wider(self, share: float, flattest: float, slack: bool) -> tuple[Array, bool]:
         """The faces that the tails ask for if over this `share` may lie beyond the axis's own, and
         whether that much is in plain sight.
         """
@@ -73,7 +76,7 @@ class _Marginal:
         windows = np.exp(-(((gaps - _PLACES) / _WINDOW) ** 2))
         ends = np.array([not (wall or axis.periodic) for wall in axis.walls])
         outer, inner = np.abs(windows @ (self.values * self.levers)) * ends
-        seen, drained = _beyond(outer, inner), slack * _beyond(_DRAINED * outer, inner)
+        seen, drained = _beyond(outer, inner, flattest), slack * _beyond(_DRAINED * outer, inner)
         if not max(seen.max(), drained.max()) > share:
             return faces, False
         # What leaves through one face comes in at the other, so the fuller side is the one to grow.
@@ -101,7 +104,9 @@ class Tails(NamedTuple):
     kept: Extent
 
     @classmethod
-    def of(cls, summary: Summary, k: int, landings: Array, slack: bool, tol: float) -> Tails:
+    def of(
+        cls, summary: Summary, k: int, landings: Array, slack: bool, flattest: float, tol: float
+    ) -> Tails:
         """Over a barrier, mass gets as far as the `landings`. The flow may be `slack`."""
         marginal, own = _Marginal(summary, k), Extent.of(summary.grid.axes[k])
         ways = np.sign(landings - marginal.mean)
@@ -109,7 +114,7 @@ class Tails(NamedTuple):
             (landings + room * summary.covariance[k, k] ** 0.5 * ways)[ways != 0]
             for room in (_LANDED, _CRAMPED)
         )
-        wider, heavy = marginal.wider(_BEYOND * tol, slack)
+        wider, heavy = marginal.wider(_BEYOND * tol, flattest, slack)
         widened = _hull(np.append(wider, landed))
         kept = _hull(np.append(marginal.cuts(_CUT * tol), landed))
         cramped = not own.holds(_hull(np.append(wider, least)))
@@ -134,7 +139,12 @@ class TailWatch:
         self._tries = 0
 
     def look(
-        self, summary: Summary | None, flow: valleys.Flow, outlook: Outlook, elapsed: float
+        self,
+        summary: Summary | None,
+        flow: valleys.Flow,
+        outlook: Outlook,
+        elapsed: float,
+        contracted: bool,
     ) -> None:
         """The try has ended with this density in this flow, so long after the run's start."""
         self.tails, state = [], self._state
@@ -157,9 +167,12 @@ class TailWatch:
         calm = waits and mixes and (stirring < _CALM * outlook.diffusion).any()
         if calm and len(places := self._strays(summary, flow, outlook.diffusion, whole)):
             far = far.joined(barriers.along_valleys(summary, flow, places, watch))
+        drawn_in = contracted or (not math.isinf(outlook.memory) and flow.terms.evenly_diffusing)
+        flattest = _FLATTEST_NOISE if drawn_in or len(far.ends) <= FEW_AXES else _FLATTEST
         slack = stirring < _SLACK_FLOW * outlook.diffusion
         self.tails = [
-            Tails.of(summary, k, ends, slack[k], self._tol) for k, ends in enumerate(far.ends)
+            Tails.of(summary, k, ends, slack[k], flattest, self._tol)
+            for k, ends in enumerate(far.ends)
         ]
         if far.faintest < math.inf:
             state.stiff.most_error = max(_OF_STREAM * far.faintest, FINEST)
