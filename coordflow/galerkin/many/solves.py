@@ -1,8 +1,9 @@
 """The local problems of one step, each solved over the whole span between the bases beside it.
 
 A density that spreads over many axes, or drains through walls, keeps its shape long after its norm
-has gone. So a large fall of the norm is taken out of the equation, as a constant rate of growth. On
-that *level* path all times count alike, for the solves as for the balance of the moments.
+has gone. So a large fall of the norm is taken out of the equation as a constant rate, and so is a
+large rise of what is no density. On that *level* path all times count alike, for the solves as for
+the balance of the moments.
 """
 
 from __future__ import annotations
