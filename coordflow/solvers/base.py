@@ -29,6 +29,7 @@ from coordflow.solvers.schemes import Scheme, as_scheme
 from coordflow.solvers.solution import Solution
 from coordflow.solvers.state import RunState
 from coordflow.solvers.stiff.engine import StiffEngine
+from coordflow.solvers.stiff.forecast import foresee
 from coordflow.solvers.stiff.statistics import strict_enough
 from coordflow.solvers.trackers import Trackers, as_trackers
 
@@ -193,8 +194,14 @@ class CoordinateAdaptiveSolver:
             u = self._between_walls(run, u) if walled_axes(u.grid) else u
             run.state.box.note_given(u.grid, run.state.frame)
             free = self._chooses_steps() and self._fits_box()
+            equation = choice.recorded(run.settings, run.state) if free else None
+            if equation and not choice.diffuses(equation.fullest):
+                equation = None
+            if equation:
+                foresee(equation)
 
             def engine_at(tol: float) -> ExplicitEngine:
+                tol = max(tol / run.state.stiff.foreseen, min(tol, FINEST))
                 return ExplicitEngine(run.settings._replace(tol=tol), run.state, run.guard)
 
             engine = engine_at(self.tol)
@@ -202,7 +209,7 @@ class CoordinateAdaptiveSolver:
                 engine = engine_at(
                     strict_enough(run.state, self.tol, lambda t: engine_at(t).level())
                 )
-            if not (free and prepare_long(engine, u)):
+            if not (equation and prepare_long(engine, u, equation.fullest)):
                 engine.gauge()
                 self._prepare(engine, u)
 

@@ -9,6 +9,7 @@ from coordflow.fields.access import resampled, schmidt_of, with_cores
 from coordflow.fields.grid import walled_axes
 from coordflow.galerkin import quadratic
 from coordflow.galerkin.discrete import FEW_AXES
+from coordflow.galerkin.terms import Terms
 from coordflow.kernels.cores import ranks
 from coordflow.reduction.cost import SmoothCost
 from coordflow.reduction.search import Search, from_source
@@ -142,16 +143,14 @@ def prepare(engine: ExplicitEngine, u: RidgeTensor) -> None:
     _note_bandwidths(state, u)
 
 
-def prepare_long(engine: ExplicitEngine, u: RidgeTensor) -> bool:
+def prepare_long(engine: ExplicitEngine, u: RidgeTensor, terms: Terms) -> bool:
     """`prepare` a run in many dimensions whose operator is cheap in a frame that suits the start.
 
-    This needs only the equation's terms, not its tables. For any other run it returns False.
+    This needs only the terms of an equation that diffuses, not its tables. For any other run it
+    returns False.
     """
     state, tol = engine.state, engine.settings.tol
     if u.ndim <= FEW_AXES or not schmidt_of(u.field).norm or choice.too_thin(state):
-        return False
-    equation = choice.recorded(engine.settings, state)
-    if equation is None or not choice.diffuses(terms := equation.fullest):
         return False
     if choice.has_parts(terms, state, tol):
         return False

@@ -108,6 +108,8 @@ class StiffState(Part):
     least_strictness: float = 1.0
     #: The most error that a step may have, for the sake of what crosses a barrier.
     most_error: float | None = None
+    #: The least factor by which tol is tightened, for a tail that will end far from the core.
+    foreseen: float = 1.0
     #: What the steps have done to the statistics so far, over their scale.
     harm: float = 0.0
     #: An iteration in time has failed at a step not much longer than this.

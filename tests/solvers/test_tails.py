@@ -71,6 +71,22 @@ def test_the_variance_is_within_ten_tol(name, d, tol):
     assert final.covariance()[0, 0] == pytest.approx(variance, rel=10 * tol)
 
 
+@pytest.mark.parametrize(
+    ("diffusion", "start", "spread", "time", "d", "tol"),
+    [
+        (0.0202, 5.53, 0.7, 2.87, 1, 5e-3),
+        (0.029, 5.06, 0.572, 2.94, 4, 1.6e-3),
+        (0.0271, 4.5, 0.6, 2.52, 6, 1.7e-3),
+    ],
+)
+def test_a_wide_start_whose_tail_lies_over_a_barrier(diffusion, start, spread, time, d, tol):
+    drift = PROBLEMS["ringing"][0]
+    pde = cf.FokkerPlanck([drift, *(f"-x{k}" for k in range(2, d + 1))], diffusion)
+    final = cf.solve(pde, cf.RidgeTensor.gaussian([start] + [0] * (d - 1), spread), time, tol).final
+    variance = dense_moments(drift, diffusion, start, spread, time, (-6, 14))[1]
+    assert final.covariance()[0, 0] == pytest.approx(variance, rel=4 * tol)
+
+
 def turned(model, diffusion, start, angle, tie, d):
     """The model along a direction at this angle, and across it a coordinate that follows."""
     turn = np.eye(d)

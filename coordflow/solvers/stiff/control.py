@@ -105,7 +105,8 @@ class Control:
 
     def accuracy(self, span: float, outlook: Outlook) -> Accuracy:
         state, many = self.state, self._many
-        tol = self.tol * min(1.0, _FREE_GAIN / outlook.magnified) / state.stiff.strictness
+        ahead = max(state.stiff.foreseen, outlook.magnified / _FREE_GAIN)
+        tol = self.tol / ahead / state.stiff.strictness
         tol = max(tol, min(self.tol, FINEST))
         share = max(span / (state.t_end - state.t_start or 1.0), 1 / (_FEWEST_STEPS + state.steps))
         lasting = min(state.time + span - state.t_start, outlook.memory)

@@ -115,7 +115,7 @@ class StiffEngine(Engine):
         if not state.step or schedule.jumps_at(state.time):
             self._start(terms, outlook)
         self.reach.begin()
-        self.watch.begin()
+        self.watch.begin(terms)
         shortest = self._following.shortest(terms) if self._following else 0.0
         while True:
             if self._following is not None and state.step < shortest:

@@ -12,10 +12,11 @@ from typing import NamedTuple
 import numpy as np
 
 from coordflow.galerkin.discrete import FEW_AXES
+from coordflow.galerkin.terms import Terms
 from coordflow.kernels.linalg import Array
 from coordflow.solvers.engine import FINEST
 from coordflow.solvers.state import RunState
-from coordflow.solvers.stiff import barriers, valleys
+from coordflow.solvers.stiff import barriers, forecast, valleys
 from coordflow.solvers.stiff.outlook import Outlook
 from coordflow.solvers.stiff.room import OWN_SHARE, Extent
 from coordflow.solvers.stiff.statistics import Summary, tighten
@@ -132,11 +133,13 @@ class TailWatch:
         self._state, self._tol, self._tries = state, tol, 0
         #: For each axis after the last try, unless the solution is no density.
         self.tails: list[Tails] = []
-        self._scouts = valleys.Scouts()
+        self._scouts, self._strays = valleys.Scouts(), np.empty(0)
 
-    def begin(self) -> None:
+    def begin(self, terms: Terms) -> None:
         """A step begins."""
         self._tries = 0
+        if self._state.stiff.foreseen > 1:
+            self._strays = forecast.strays(terms, self._state, self._tol).places
 
     def look(
         self,
@@ -165,8 +168,12 @@ class TailWatch:
             far = barriers.along_axes(summary, flow, outlook.diffusion, watch)
         stirring = outlook.speed * summary.covariance.diagonal() ** 0.5
         calm = waits and mixes and (stirring < _CALM * outlook.diffusion).any()
-        if calm and len(places := self._strays(summary, flow, outlook.diffusion, whole)):
+        if calm and len(places := self._askew(summary, flow, outlook.diffusion, whole)):
             far = far.joined(barriers.along_valleys(summary, flow, places, watch))
+        if len(self._strays):
+            span = elapsed - (state.time - state.t_start)
+            ends = valleys.carried(flow, flow.frame.inverse(self._strays), summary, span)
+            far = far.joined(barriers.Escapes(np.column_stack([ends.min(0), ends.max(0)])))
         drawn_in = contracted or (not math.isinf(outlook.memory) and flow.terms.evenly_diffusing)
         flattest = _FLATTEST_NOISE if drawn_in or len(far.ends) <= FEW_AXES else _FLATTEST
         slack = stirring < _SLACK_FLOW * outlook.diffusion
@@ -177,7 +184,7 @@ class TailWatch:
         if far.faintest < math.inf:
             state.stiff.most_error = max(_OF_STREAM * far.faintest, FINEST)
 
-    def _strays(self, summary: Summary, flow: valleys.Flow, noisy: Array, time: float) -> Array:
+    def _askew(self, summary: Summary, flow: valleys.Flow, noisy: Array, time: float) -> Array:
         """The far places that scouts get to, but for those on an axis that is `noisy` itself."""
         free = np.array([not axis.closed for axis in summary.grid.axes])
         if len(free) == 1 or not free.any():

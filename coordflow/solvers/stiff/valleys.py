@@ -101,7 +101,14 @@ def _follow(
         span = np.nan_to_num(span) * (np.abs(gaps) < furthest).all(axis=-1, keepdims=True)
         points, left = points + np.nan_to_num(span * (here + span * change)), left - span
         points = within_walls(points, summary.grid)
+        if not (span * left).any():
+            break
     return points
+
+
+def carried(flow: Flow, points: Array, summary: Summary, time: float) -> Array:
+    """Roughly where the flow takes ``(m, d)`` points in this time."""
+    return _follow(flow.drifts, points, summary, _STRIDES, time)
 
 
 def _scouted(flow: Flow, summary: Summary, time: float) -> Array:
@@ -111,7 +118,7 @@ def _scouted(flow: Flow, summary: Summary, time: float) -> Array:
     longest = np.linalg.eigh(summary.covariance / np.outer(lengths, lengths))[1].T[-_PRINCIPAL:]
     ways = np.vstack([np.eye(len(axes)), longest / np.abs(longest).max(axis=1)[:, None]]) * free
     starts = np.multiply.outer([-_FAR, -_NEAR, _NEAR, _FAR], ways[ways.any(axis=1)] * lengths)
-    found = _follow(flow.drifts, summary.mean + np.vstack(starts), summary, _STRIDES, time)
+    found = carried(flow, summary.mean + np.vstack(starts), summary, time)
     scaled = (found - summary.mean) / widths
     squares = (scaled**2).sum(axis=1)
     near = squares[:, None] + squares - 2 * scaled @ scaled.T < _SAME**2

@@ -1,0 +1,95 @@
+"""Foresee how much more a density's tails will count in its variances than they do at the start.
+
+A wide start may reach over a barrier. Its core then contracts while that tail lands far away, and
+an error in the tail that did no harm when it was made comes to outweigh the core.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+import scipy
+
+from coordflow.galerkin import quadratic
+from coordflow.galerkin.terms import Terms
+from coordflow.kernels.linalg import Array
+from coordflow.solvers.state import RunState
+from coordflow.solvers.stiff.equation import RunEquation
+from coordflow.solvers.stiff.statistics import Summary
+from coordflow.solvers.stiff.valleys import Flow, carried
+
+# Each tail has so many probes. They have from the first share of the mass beyond them down to the
+# second times tol.
+_PROBES, _CORE, _FAINTEST = 8, 0.25, 1e-5
+# A probe counts if the mass beyond it carries this share of tol of a variance.
+_MATTERS = 0.01
+# It strays if its lever is this many times that of a Gaussian's tail with the same mass.
+_STRAY = 4
+# The errors that a tol allows to the steps serve a lever up to this long.
+_SERVED = 3
+
+
+def _bends(terms: Terms, ndim: int) -> bool:
+    """Whether the drift may be more than affine."""
+    rows = (quadratic.factors(term, ndim) for term in terms.linear if len(term.directions) == 1)
+    return any(row is None or len(row) > 1 for row in rows)
+
+
+def _places(summary: Summary, k: int, masses: Array) -> Array:
+    """``(2, probes)``: where the two tails on axis k hold these masses."""
+    axis = summary.grid.axes[k]
+    shares = (summary.marginals[k] * axis.weights).clip(0)
+    shares /= shares.sum()
+    logs = (np.log((shares[::way].cumsum() - shares[::way] / 2).clip(1e-300)) for way in (1, -1))
+    return np.array([np.interp(np.log(masses), x, axis.nodes[::w]) for x, w in zip(logs, (1, -1))])
+
+
+def _gained(flow: Flow, centre: Array, time: float) -> Array:
+    """The variances that diffusion adds in this time, in the flow near the centre."""
+    slope = flow.linearised(centre)[1]
+    halvings = int(np.log2(1 + np.linalg.norm(slope, 1) * time)) + 2
+    short = time / 2**halvings
+    passage = scipy.linalg.expm(slope * short)
+    gained = 2 * flow.diffusion(centre) * short
+    with np.errstate(all="ignore"):
+        for _ in range(halvings):
+            gained, passage = gained + passage @ gained @ passage.T, passage @ passage
+    return np.nan_to_num(gained.diagonal(), nan=np.inf)
+
+
+class Strays(NamedTuple):
+    """The parts of a density's tails that will end far from its core."""
+
+    #: ``(m, d)``: where they are now, in physical coordinates.
+    places: Array
+    #: The most of a variance that a unit of their mass will carry.
+    lever: float
+
+
+def strays(terms: Terms, state: RunState, tol: float) -> Strays:
+    """Found by probes in the tails of each marginal, which the flow carries to the run's end."""
+    grid, time = state.field.grid, state.t_end - state.time
+    if (summary := Summary.of(state.field)) is None:
+        return Strays(np.empty((0, grid.ndim)), 0.0)
+    mean, flow = summary.mean, Flow(terms, state.frame, grid)
+    axes = [k for k, axis in enumerate(grid.axes) if not axis.periodic]
+    masses = np.geomspace(_CORE, _FAINTEST * tol, _PROBES)
+    gaps = np.reshape([_places(summary, k, masses) - mean[k] for k in axes], (-1, 2, _PROBES, 1))
+    places = mean + gaps * np.eye(grid.ndim)[axes, None, None]
+    ends = carried(flow, np.vstack([mean, places.reshape(-1, grid.ndim)]), summary, time)
+    squares = ((ends[1:] - ends[0]) ** 2).reshape(places.shape)[..., axes]
+    variances = np.einsum("awpk,p->k", squares, masses) + _gained(flow, ends[0], time)[axes]
+    levers = (squares / (variances + 1e-300)).max(axis=-1, initial=0.0)
+    found = (levers * masses > _MATTERS * tol) & (levers > _STRAY * -2 * np.log(masses))
+    return Strays(state.frame(places[found]), float(levers[found].max(initial=0.0)))
+
+
+def foresee(equation: RunEquation) -> None:
+    """Make the run as strict as its strays need, in the flow of its start, middle and end."""
+    state, slack, seen = equation.state, equation.schedule.slack, []
+    for time in np.linspace(state.time + slack, state.t_end - slack, 3):
+        if (terms := equation.terms(time)) not in seen and _bends(terms, state.field.ndim):
+            lever = strays(terms, state, equation.settings.tol).lever
+            state.stiff.foreseen = max(state.stiff.foreseen, lever / _SERVED)
+        seen.append(terms)
