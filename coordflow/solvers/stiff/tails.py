@@ -67,14 +67,18 @@ class _Marginal:
         self.levers = self.axis.weights * gaps**2 / summary.covariance[k, k]
         self.noise = -_CLEAR / 4 * (values[:-2] + 2 * values[1:-1] + values[2:]).min(initial=0.0)
 
+    def _windows(self, faces: Array) -> Array:
+        """``(2, 2, nodes)``: the outer and the inner window, within each of two faces."""
+        units = np.maximum(_UNIT * np.abs(faces - self.mean), self.cell)
+        gaps = np.abs(self.axis.nodes - faces[:, None]) / units[:, None]
+        return np.exp(-(((gaps - _PLACES) / _WINDOW) ** 2))
+
     def wider(self, share: float, flattest: float, slack: bool) -> tuple[Array, bool]:
         """The faces that the tails ask for if over this `share` may lie beyond the axis's own, and
         whether that much is in plain sight.
         """
         axis, faces = self.axis, np.array([self.axis.lower, self.axis.upper])
-        units = np.maximum(_UNIT * np.abs(faces - self.mean), self.cell)
-        gaps = np.abs(axis.nodes - faces[:, None]) / units[:, None]
-        windows = np.exp(-(((gaps - _PLACES) / _WINDOW) ** 2))
+        windows = self._windows(faces)
         ends = np.array([not (wall or axis.periodic) for wall in axis.walls])
         outer, inner = np.abs(windows @ (self.values * self.levers)) * ends
         seen, drained = _beyond(outer, inner, flattest), slack * _beyond(_DRAINED * outer, inner)
@@ -86,11 +90,16 @@ class _Marginal:
         further = self.mean + _FURTHER * (faces - self.mean)
         return np.where(grows, further, faces), bool(seen.max() > share)
 
-    def cuts(self, share: float) -> Array:
-        """Where each tail holds this `share`, less the cell that a fitted box has to spare."""
+    def cuts(self, share: float, heavy: float, flattest: float) -> Array:
+        """Where each tail holds this `share`, less the cell that a fitted box has to spare.
+
+        A face just past a small far peak would seem to cut off a `heavy` share, so it stays back.
+        """
         real, nodes = ((self.values - self.noise) * self.levers).clip(0), self.axis.nodes
-        ends = [nodes[::way][np.argmax(real[::way].cumsum() > share)] for way in (1, -1)]
-        return np.add(ends, [self.cell, -self.cell])
+        ends = np.array([nodes[::way][np.argmax(real[::way].cumsum() > share)] for way in (1, -1)])
+        outer, inner = self._windows(ends) @ real
+        back = (_beyond(outer, inner, flattest) > heavy) * (_FURTHER - 1) * (ends - self.mean)
+        return (ends + back).clip(nodes[0], nodes[-1]) + [self.cell, -self.cell]
 
 
 class Tails(NamedTuple):
@@ -117,7 +126,7 @@ class Tails(NamedTuple):
         )
         wider, heavy = marginal.wider(_BEYOND * tol, flattest, slack)
         widened = _hull(np.append(wider, landed))
-        kept = _hull(np.append(marginal.cuts(_CUT * tol), landed))
+        kept = _hull(np.append(marginal.cuts(_CUT * tol, _BEYOND * tol, flattest), landed))
         cramped = not own.holds(_hull(np.append(wider, least)))
         return cls(heavy, cramped, widened, kept)
 
