@@ -43,7 +43,9 @@ def from_source(u: RidgeTensor, frame: Frame, like: FTTField, tol: float) -> FTT
         return None
     if np.count_nonzero(u._frame.towards(frame).gamma[:, walled]) > len(walled):
         return None  # A new shear asks for points between the walls, which this would not add.
-    level = max(tol, 1e-4)
+    # All that stands clear of the noise is covered, since a faint part may lie far from the rest.
+    noise = max(max(p.face, p.tail) for p in like._profiles)
+    level = max(tol, 1e-14, min(3 * noise, 1e-4))
     # Tails fall like a Gaussian's or more slowly, so this is the least that the grid must grow.
     margin = 1.05 * math.sqrt(math.log(max(tol, 1e-14)) / math.log(level))
     grid = like.grid if all(like.grid.periodic) else box.fit(like, level, margin).grid

@@ -80,8 +80,8 @@ def _checked(axes: list[Axis], old: Grid, time: float) -> Grid:
             raise CoordflowError(
                 f"at t = {time:.6g} axis {k} of the frame needs {axis.size} points, over the limit "
                 f"of {limits.axis_points}. The solution may be blowing up, forming a shock or a "
-                "filament, not decaying, or meeting a jump in a coefficient. If it is sound, "
-                "loosen tol or raise cf.limits.axis_points."
+                "filament, not decaying, or meeting a jump in a coefficient. A given dt may be "
+                "unstable. If the solution is sound, loosen tol or raise cf.limits.axis_points."
             )
     return Grid.of(axes)
 
