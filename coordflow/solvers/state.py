@@ -110,6 +110,8 @@ class StiffState(Part):
     most_error: float | None = None
     #: The least factor by which tol is tightened, for a tail that will end far from the core.
     foreseen: float = 1.0
+    #: The factor by which changes of the equation will lower the variance in a well.
+    cooling: float = 1.0
     #: What the steps have done to the statistics so far, over their scale.
     harm: float = 0.0
     #: An iteration in time has failed at a step not much longer than this.

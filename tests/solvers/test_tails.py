@@ -7,6 +7,7 @@ from scipy.linalg import block_diag, expm
 import coordflow as cf
 from coordflow.galerkin.many import sweep
 from coordflow.solvers.stiff import barriers
+from coordflow.solvers.stiff.control import Control
 
 # The drift, the diffusion, the start's mean and variance, the time, and the reference's box.
 PROBLEMS = {
@@ -21,12 +22,15 @@ PROBLEMS = {
 
 
 def dense_moments(drift, diffusion, mean, variance, time, box, points=701):
+    """A list of diffusions holds for equal shares of the time."""
     x = np.linspace(*box, points, endpoint=False)
     waves = 2j * np.pi * np.fft.fftfreq(points, x[1] - x[0])
     slope = np.fft.ifft(waves[:, None] * np.fft.fft(np.eye(points), axis=0), axis=0).real
     velocity = eval(drift, vars(np) | {"x1": x})
-    generator = slope @ (diffusion * slope - np.diag(velocity))
-    density = expm(time * generator) @ np.exp(-((x - mean) ** 2) / (2 * variance))
+    density = np.exp(-((x - mean) ** 2) / (2 * variance))
+    for each in np.atleast_1d(diffusion):
+        generator = slope @ (each * slope - np.diag(velocity))
+        density = expm(time / np.size(diffusion) * generator) @ density
     mean = np.average(x, weights=density)
     return mean, np.average((x - mean) ** 2, weights=density)
 
@@ -85,6 +89,44 @@ def test_a_wide_start_whose_tail_lies_over_a_barrier(diffusion, start, spread, t
     final = cf.solve(pde, cf.RidgeTensor.gaussian([start] + [0] * (d - 1), spread), time, tol).final
     variance = dense_moments(drift, diffusion, start, spread, time, (-6, 14))[1]
     assert final.covariance()[0, 0] == pytest.approx(variance, rel=4 * tol)
+
+
+@pytest.mark.parametrize(
+    ("hot", "cold", "d", "tol"), [(0.025, 0.001, 1, 3e-3), (0.03, 0.002, 2, 1e-3)]
+)
+def test_what_crosses_a_barrier_before_the_noise_falls(hot, cold, d, tol):
+    diffusion = f"{(hot + cold) / 2} + {(hot - cold) / 2}*sign(3 - t)"
+    pde = cf.FokkerPlanck(["x1 - x1**3", "-x2"][:d], diffusion)
+    solution = cf.solve(pde, cf.RidgeTensor.gaussian([1, 0][:d], hot / 2), 6, tol)
+    variance = dense_moments("x1 - x1**3", [hot, cold], 1, hot / 2, 6, (-2, 2))[1]
+    assert solution.final.covariance()[0, 0] == pytest.approx(variance, rel=3 * tol)
+
+
+def two_peaks(d):
+    peaks = "(exp(-270*(x1 - 1)**2) + 1e-5*exp(-270*(x1 + 1)**2))"
+    grid = cf.Grid([(-1.6, 1.6)] + [(-1.3, 1.3)] * (d - 1), (151, 31, 31, 31)[:d])
+    others = "".join(f"*exp(-17*x{k}**2)" for k in range(2, d + 1))
+    return cf.FTTField.from_expression(peaks + others, grid)
+
+
+@pytest.mark.parametrize("d", [1, 4])
+def test_a_faint_far_peak_in_the_formula_of_the_start_is_kept(d):
+    pde = cf.FokkerPlanck(["8*(x1 - x1**3)", "-x2", "-x3", "-x4"][:d], 0.03)
+    final = cf.solve(pde, two_peaks(d), 0.3, 1e-3).final
+    core = dense_moments("8*(x1 - x1**3)", 0.03, 1, 1 / 540, 0.3, (0, 2), 201)
+    assert final.covariance()[0, 0] == pytest.approx(core[1] + 4e-5 * core[0] ** 2, rel=2e-3)
+
+
+def test_a_box_does_not_shrink_to_just_past_a_small_far_peak(monkeypatch):
+    repeats, repeat = [], Control.repeat
+    monkeypatch.setattr(Control, "repeat", lambda *given: repeats.append(repeat(*given)))
+    pde = cf.FokkerPlanck(["8*(x1 - x1**3)", "-x2", "-x3", "-x4"], "0.03*exp(-t/2)")
+    final = cf.solve(pde, two_peaks(4), 2, 1e-3).final
+    # The core has forgotten all but the last quarter of the run.
+    noises = 0.03 * np.exp(-np.linspace(1.5, 2, 201)[1::2] / 2)
+    core = dense_moments("8*(x1 - x1**3)", noises, 1, 1e-3, 0.5, (0.7, 1.3), 61)
+    assert final.covariance()[0, 0] == pytest.approx(core[1] + 4e-5 * core[0] ** 2, rel=2e-3)
+    assert len(repeats) < 6
 
 
 def turned(model, diffusion, start, angle, tie, d):

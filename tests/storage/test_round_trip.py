@@ -76,7 +76,8 @@ def test_the_memory_keeps_its_names_and_drops_unknown_ones(unfinished, tmp_path,
         ["stiff_active", "stiff_grown", "stiff_harm", "stiff_resting", "rounded"], 0
     )
     later |= dict.fromkeys(["walls_grace_from", "walls_grace", "walls_largest_norm"], 0)
-    strictness = dict.fromkeys(["stiff_strictness", "stiff_least_strictness", "stiff_foreseen"], 1)
+    strictness = dict.fromkeys(["stiff_strictness", "stiff_least_strictness"], 1)
+    strictness |= dict.fromkeys(["stiff_foreseen", "stiff_cooling"], 1)
     np.testing.assert_equal(memory, MEMORY | later | strictness)
 
 

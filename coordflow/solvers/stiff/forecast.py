@@ -1,7 +1,10 @@
 """Foresee how much more a density's tails will count in its variances than they do at the start.
 
 A wide start may reach over a barrier. Its core then contracts while that tail lands far away, and
-an error in the tail that did no harm when it was made comes to outweigh the core.
+an error in the tail that did no harm when it was made comes to outweigh the core. So does an
+error in what crosses a barrier, if the diffusion falls later or the well deepens.
+
+The lever of a place is the share of a variance that a unit of mass there carries.
 """
 
 from __future__ import annotations
@@ -28,6 +31,8 @@ _MATTERS = 0.01
 _STRAY = 4
 # The errors that a tol allows to the steps serve a lever up to this long.
 _SERVED = 3
+# A core that starts on a barrier seems to spread without end, so no fall counts for more than this.
+_MOST_COOLING = 1e3
 
 
 def _bends(terms: Terms, ndim: int) -> bool:
@@ -58,38 +63,45 @@ def _gained(flow: Flow, centre: Array, time: float) -> Array:
     return np.nan_to_num(gained.diagonal(), nan=np.inf)
 
 
-class Strays(NamedTuple):
-    """The parts of a density's tails that will end far from its core."""
+class Forecast(NamedTuple):
+    """What one flow would make of a density by the run's end."""
 
-    #: ``(m, d)``: where they are now, in physical coordinates.
-    places: Array
-    #: The most of a variance that a unit of their mass will carry.
-    lever: float
+    #: ``(m, d)``: the physical places now of the tails that will stray far from the core.
+    strays: Array
+    #: The factor by which tol is to be tightened for their sake.
+    strictness: float
+    #: The variances that diffusion will have given to the core.
+    gained: Array
 
-
-def strays(terms: Terms, state: RunState, tol: float) -> Strays:
-    """Found by probes in the tails of each marginal, which the flow carries to the run's end."""
-    grid, time = state.field.grid, state.t_end - state.time
-    if (summary := Summary.of(state.field)) is None:
-        return Strays(np.empty((0, grid.ndim)), 0.0)
-    mean, flow = summary.mean, Flow(terms, state.frame, grid)
-    axes = [k for k, axis in enumerate(grid.axes) if not axis.periodic]
-    masses = np.geomspace(_CORE, _FAINTEST * tol, _PROBES)
-    gaps = np.reshape([_places(summary, k, masses) - mean[k] for k in axes], (-1, 2, _PROBES, 1))
-    places = mean + gaps * np.eye(grid.ndim)[axes, None, None]
-    ends = carried(flow, np.vstack([mean, places.reshape(-1, grid.ndim)]), summary, time)
-    squares = ((ends[1:] - ends[0]) ** 2).reshape(places.shape)[..., axes]
-    variances = np.einsum("awpk,p->k", squares, masses) + _gained(flow, ends[0], time)[axes]
-    levers = (squares / (variances + 1e-300)).max(axis=-1, initial=0.0)
-    found = (levers * masses > _MATTERS * tol) & (levers > _STRAY * -2 * np.log(masses))
-    return Strays(state.frame(places[found]), float(levers[found].max(initial=0.0)))
+    @classmethod
+    def of(cls, terms: Terms, state: RunState, summary: Summary, tol: float) -> Forecast:
+        """From probes in the tails of each marginal, which the flow carries."""
+        grid, mean, time = summary.grid, summary.mean, state.t_end - state.time
+        axes = [k for k, axis in enumerate(grid.axes) if not axis.periodic]
+        masses, flow = np.geomspace(_CORE, _FAINTEST * tol, _PROBES), Flow(terms, state.frame, grid)
+        gaps = np.reshape([_places(summary, k, masses) - mean[k] for k in axes], (-1, 2, _PROBES))
+        places = mean + gaps[..., None] * np.eye(grid.ndim)[axes, None, None]
+        ends = carried(flow, np.vstack([mean, places.reshape(-1, grid.ndim)]), summary, time)
+        squares = ((ends[1:] - ends[0]) ** 2).reshape(places.shape)[..., axes]
+        gained = _gained(flow, ends[0], time)[axes] + 1e-300
+        levers = (squares / (np.einsum("awpk,p->k", squares, masses) + gained)).max(-1, initial=0.0)
+        found = (levers * masses > _MATTERS * tol) & (levers > _STRAY * -2 * np.log(masses))
+        longest = float(levers[found].max(initial=_SERVED))
+        return cls(state.frame(places[found]), longest / _SERVED, gained)
 
 
 def foresee(equation: RunEquation) -> None:
-    """Make the run as strict as its strays need, in the flow of its start, middle and end."""
-    state, slack, seen = equation.state, equation.schedule.slack, []
-    for time in np.linspace(state.time + slack, state.t_end - slack, 3):
-        if (terms := equation.terms(time)) not in seen and _bends(terms, state.field.ndim):
-            lever = strays(terms, state, equation.settings.tol).lever
-            state.stiff.foreseen = max(state.stiff.foreseen, lever / _SERVED)
-        seen.append(terms)
+    """Note in the state what the tails will need, in the flows of the start, middle and end."""
+    state, slack = equation.state, equation.schedule.slack
+    times = np.linspace(state.time + slack, state.t_end - slack, 3)
+    every = [equation.terms(time) for time in times.tolist()]
+    distinct = [terms for k, terms in enumerate(every, 1) if terms not in every[k:]]
+    if not any(_bends(terms, state.field.ndim) for terms in distinct):
+        return
+    if (summary := Summary.of(state.field)) is None:
+        return
+    found = [Forecast.of(terms, state, summary, equation.settings.tol) for terms in distinct]
+    state.stiff.foreseen = max(each.strictness for each in found)
+    with np.errstate(all="ignore"):
+        falls = np.array([each.gained for each in found]) / found[-1].gained
+    state.stiff.cooling = min(float(np.nanmax(falls, initial=1.0)), _MOST_COOLING)

@@ -16,7 +16,8 @@ from coordflow.galerkin.terms import Terms
 from coordflow.kernels.linalg import Array
 from coordflow.solvers.engine import FINEST
 from coordflow.solvers.state import RunState
-from coordflow.solvers.stiff import barriers, forecast, valleys
+from coordflow.solvers.stiff import barriers, valleys
+from coordflow.solvers.stiff.forecast import Forecast
 from coordflow.solvers.stiff.outlook import Outlook
 from coordflow.solvers.stiff.room import OWN_SHARE, Extent
 from coordflow.solvers.stiff.statistics import Summary, tighten
@@ -99,7 +100,7 @@ class _Marginal:
         ends = np.array([nodes[::way][np.argmax(real[::way].cumsum() > share)] for way in (1, -1)])
         outer, inner = self._windows(ends) @ real
         back = (_beyond(outer, inner, flattest) > heavy) * (_FURTHER - 1) * (ends - self.mean)
-        return (ends + back).clip(nodes[0], nodes[-1]) + [self.cell, -self.cell]
+        return (ends + back).clip(nodes[0], nodes[-1]) + self.cell * np.array([1, -1])
 
 
 class Tails(NamedTuple):
@@ -146,9 +147,13 @@ class TailWatch:
 
     def begin(self, terms: Terms) -> None:
         """A step begins."""
-        self._tries = 0
-        if self._state.stiff.foreseen > 1:
-            self._strays = forecast.strays(terms, self._state, self._tol).places
+        state, self._tries, self._strays = self._state, 0, np.empty(0)
+        stiff = state.stiff
+        # What crosses a barrier before a cooling will be left far from a narrow core.
+        expected = stiff.foreseen > 1 or (stiff.cooling > 1 and stiff.most_error is not None)
+        if expected and (summary := Summary.of(state.field)) is not None:
+            found = Forecast.of(terms, state, summary, self._tol)
+            self._strays, stiff.foreseen = found.strays, max(stiff.foreseen, found.strictness)
 
     def look(
         self,
@@ -165,7 +170,8 @@ class TailWatch:
             return
         whole = state.t_end - state.t_start
         # The next steps last about as long again as the run has.
-        watch = barriers.Watch(min(2 * elapsed, whole), whole, _BEYOND * self._tol)
+        share = _BEYOND * self._tol / state.stiff.cooling
+        watch = barriers.Watch(min(2 * elapsed, whole), whole, share)
         mixes, far = outlook.leaking * whole > 1, barriers.Escapes.none(summary)
         # A flow that forgets errors contracts all around the box, and so has no barrier.
         waits = math.isinf(outlook.memory)
