@@ -49,6 +49,11 @@ def factors(term: Term, ndim: int) -> list[Array] | None:
     return rows if len(rows) <= 2 else None
 
 
+def is_affine(term: Term, ndim: int) -> bool:
+    """Whether the term fits a `Form`, and its coefficient is at most affine."""
+    return (rows := factors(term, ndim)) is not None and len(rows) < 2
+
+
 def fits(terms: Terms, ndim: int) -> bool:
     """Whether the linear terms are a `Form`."""
     return all(factors(term, ndim) is not None for term in terms.linear)

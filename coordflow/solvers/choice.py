@@ -70,8 +70,7 @@ def has_parts(terms: Terms, state: RunState, tol: float) -> bool:
     field, d = state.field, state.field.ndim
     if d <= MOST_AXES or any(field.grid.periodic) or max(schmidt_of(field).ranks(tol)) == 1:
         return False
-    rows = [quadratic.factors(term, d) for term in terms.linear]
-    return all(row is not None and len(row) < 2 for row in rows)
+    return all(quadratic.is_affine(term, d) for term in terms.linear)
 
 
 def too_thin(state: RunState) -> bool:

@@ -12,10 +12,10 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import numpy as np
-import scipy
 
 from coordflow.galerkin import quadratic
 from coordflow.galerkin.terms import Terms
+from coordflow.kernels.covariance import propagated
 from coordflow.kernels.linalg import Array
 from coordflow.solvers.state import RunState
 from coordflow.solvers.stiff.equation import RunEquation
@@ -37,8 +37,7 @@ _MOST_COOLING = 1e3
 
 def _bends(terms: Terms, ndim: int) -> bool:
     """Whether the drift may be more than affine."""
-    rows = (quadratic.factors(term, ndim) for term in terms.linear if len(term.directions) == 1)
-    return any(row is None or len(row) > 1 for row in rows)
+    return not all(quadratic.is_affine(t, ndim) for t in terms.linear if len(t.directions) == 1)
 
 
 def _places(summary: Summary, k: int, masses: Array) -> Array:
@@ -53,13 +52,7 @@ def _places(summary: Summary, k: int, masses: Array) -> Array:
 def _gained(flow: Flow, centre: Array, time: float) -> Array:
     """The variances that diffusion adds in this time, in the flow near the centre."""
     slope = flow.linearised(centre)[1]
-    halvings = int(np.log2(1 + np.linalg.norm(slope, 1) * time)) + 2
-    short = time / 2**halvings
-    passage = scipy.linalg.expm(slope * short)
-    gained = 2 * flow.diffusion(centre) * short
-    with np.errstate(all="ignore"):
-        for _ in range(halvings):
-            gained, passage = gained + passage @ gained @ passage.T, passage @ passage
+    gained = propagated(0 * slope, slope, flow.diffusion(centre), time)
     return np.nan_to_num(gained.diagonal(), nan=np.inf)
 
 

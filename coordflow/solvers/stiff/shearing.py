@@ -13,6 +13,7 @@ import scipy
 
 from coordflow.galerkin import quadratic, waves
 from coordflow.galerkin.terms import Terms
+from coordflow.kernels.covariance import propagated
 from coordflow.kernels.linalg import Array, length
 from coordflow.solvers.state import RunState
 from coordflow.solvers.stiff.motion import Closure
@@ -69,9 +70,7 @@ def _foreseen(
         slope, widths = affine[:, :-1], np.sqrt(covariance.diagonal())
         rate = length(slope * widths / widths[:, None]) / math.sqrt(d)
         part = span / max(1.0, span * rate / trusted)
-        whole = scipy.linalg.expm(part * np.block([[-slope, 2 * diffusion], [0 * slope, slope.T]]))
-        flow = whole[d:, d:].T
-        covariance = flow @ (covariance @ flow.T + whole[:d, d:])
+        covariance = propagated(covariance, slope, diffusion, part)
         mean = scipy.linalg.expm(part * np.pad(affine, ((0, 1), (0, 0))))[:-1] @ np.append(mean, 1)
         if not (span := span - part):
             break
