@@ -30,7 +30,7 @@ def test_a_fixed_grid_that_stops_resolving():
 @pytest.mark.parametrize("solver", [cf.FixedFrameSolver, cf.PerStepSolver])
 @pytest.mark.parametrize("scheme", ["euler", "ab2", "rk4"])
 def test_an_unstable_step_stops_promptly(solver, scheme):
-    with pytest.raises(cf.CoordflowError, match="dt") as caught:
+    with pytest.raises(cf.CoordflowError, match=r"dt = 0\.2") as caught:
         solver(cf.PDE("laplace(u)"), dt=0.2, scheme=scheme).solve(bump(), 1000.0)
     assert len(caught.value.solution.history) < 40
 

@@ -171,7 +171,8 @@ class ExplicitEngine(Engine):
 
     def refitted(self, field: FTTField, shrink: bool = True) -> Grid:
         """The grid on which a box that follows would keep `field`."""
-        return following.refitted(field, self.state, shrink)
+        grid = following.refitted(field, self.state, shrink)
+        return following.within_limit(grid, field.grid, self.state.time, self.settings.dt)
 
     def regrid(self, grid: Grid) -> None:
         """Move the state to another grid."""

@@ -74,16 +74,18 @@ def _beyond(profile: Profile, reach: float) -> tuple[float, float, float]:
     return low, high, top
 
 
-def _checked(axes: list[Axis], old: Grid, time: float) -> Grid:
-    for k, (axis, before) in enumerate(zip(axes, old.axes, strict=True)):
+def within_limit(grid: Grid, old: Grid, time: float, dt: float | None) -> Grid:
+    """The grid that is to replace the `old` one, unless an axis has grown to too many points."""
+    for k, (axis, before) in enumerate(zip(grid.axes, old.axes, strict=True)):
         if axis.size > max(limits.axis_points, before.size):
+            step = "" if dt is None else f"Or dt = {dt:g} is unstable. "
             raise CoordflowError(
                 f"at t = {time:.6g} axis {k} of the frame needs {axis.size} points, over the limit "
                 f"of {limits.axis_points}. The solution may be blowing up, forming a shock or a "
-                "filament, not decaying, or meeting a jump in a coefficient. A given dt may be "
-                "unstable. If the solution is sound, loosen tol or raise cf.limits.axis_points."
+                "filament, not decaying, or meeting a jump in a coefficient. "
+                f"{step}If the solution is sound, loosen tol or raise cf.limits.axis_points."
             )
-    return Grid.of(axes)
+    return grid
 
 
 def _at_least(axis: Axis, least: Axis) -> Axis:
@@ -121,7 +123,7 @@ def refitted(field: FTTField, state: RunState, shrink: bool = True) -> Grid:
             crowded |= axes[k].bandwidth < 0.999 * _given(state, k)
             if crowded or (shrink and axes[k].size > _ROOMY * axis.size):
                 axes[k] = axis if shrink else _at_least(axis, axes[k])
-    return _checked(axes, field.grid, state.time)
+    return Grid.of(axes)
 
 
 def sharpened(state: RunState, bands: Sequence[float]) -> Grid:
@@ -132,7 +134,7 @@ def sharpened(state: RunState, bands: Sequence[float]) -> Grid:
         if band > 0.999 * axes[k].bandwidth:
             axes[k], floor = _resolving(axes[k], band * MARGIN), band * MARGIN
         state.box.band[k] = floor
-    return _checked(axes, state.field.grid, state.time)
+    return Grid.of(axes)
 
 
 def widened(state: RunState) -> Grid:
@@ -147,7 +149,7 @@ def widened(state: RunState) -> Grid:
         covers = axis.lower <= centre - half + slack and axis.upper >= centre + half - slack
         if not (covers or axis.periodic or k in state.pinned):
             axes[k] = _at_least(box.axis_for(centre - half, centre + half, axis.bandwidth), axis)
-    return _checked(axes, state.field.grid, state.time)
+    return Grid.of(axes)
 
 
 def between_walls(field: FTTField, state: RunState, end: float, faded: float) -> Grid:
@@ -158,10 +160,10 @@ def between_walls(field: FTTField, state: RunState, end: float, faded: float) ->
         profile = profiles_of(field)[k]
         if max(*(crowding := room.Crowding.of(profile))[:2]) > level or crowding.top > levels.top:
             axes[k] = room.relieved(profile, crowding, levels).axis(axes[k])
-    return _checked(axes, field.grid, state.time)
+    return Grid.of(axes)
 
 
-def enlarged(field: FTTField, level: float, pinned: Collection[int], time: float) -> Grid | None:
+def enlarged(field: FTTField, level: float, pinned: Collection[int]) -> Grid | None:
     """A larger grid if the field has overflowed its own, else None."""
     axes = list(field.grid.axes)
     for k, profile in enumerate(profiles_of(field)):
@@ -170,7 +172,7 @@ def enlarged(field: FTTField, level: float, pinned: Collection[int], time: float
             low, high, top = (share > max(shares) / _ALSO_GROWS for share in shares)
             bounds = axis.lower - low * axis.length / 8, axis.upper + high * axis.length / 8
             axes[k] = box.axis_for(*bounds, axis.bandwidth * (1 + top / 4), axis.periodic)
-    return None if tuple(axes) == field.grid.axes else _checked(axes, field.grid, time)
+    return None if tuple(axes) == field.grid.axes else Grid.of(axes)
 
 
 def begin(state: RunState, level: float, given: FTTField) -> None:

@@ -38,17 +38,14 @@ def _look(state: RunState, attempt: Attempt, step: float, stepper: Stepper, guar
     return grid
 
 
-def grid_for(
-    state: RunState, attempt: Attempt, step: float, stepper: Stepper, guard: Guard
-) -> Grid:
-    """The grid that the step needed. If that is not the one it had, it must be taken again."""
+def _needed(state: RunState, attempt: Attempt, step: float, stepper: Stepper, guard: Guard) -> Grid:
     follows = state.box.follows
     if stepper.system.forced and not state.box.forced:
         state.box.forced, state.looks.next_look = True, 0
         if follows and (wider := following.widened(state)) != state.field.grid:
             return wider
     if follows:
-        larger = following.enlarged(attempt.field, state.box.outside, state.pinned, state.time)
+        larger = following.enlarged(attempt.field, state.box.outside, state.pinned)
         if larger is not None:
             return larger
     # More points between walls would make a given dt unstable.
@@ -59,3 +56,11 @@ def grid_for(
         if roomier != state.field.grid:
             return roomier
     return _look(state, attempt, step, stepper, guard)
+
+
+def grid_for(
+    state: RunState, attempt: Attempt, step: float, stepper: Stepper, guard: Guard
+) -> Grid:
+    """The grid that the step needed. If that is not the one it had, it must be taken again."""
+    needed = _needed(state, attempt, step, stepper, guard)
+    return following.within_limit(needed, state.field.grid, state.time, guard.dt)
