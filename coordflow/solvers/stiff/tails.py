@@ -219,8 +219,8 @@ class TailWatch:
         return self._tries <= _TRIES and (crowded or self._too_rough(allowed))
 
     def tightens(self, allowed: float) -> bool:
-        """Whether the next try is stricter, as steps with this error may spoil a tail. For the sake
-        of a heavy one, the run stays so.
+        """Whether the next try is stricter, as steps with this error may spoil a tail. Noise may
+        look like a heavy one, so the run stays stricter only for one that outlasts a second try.
         """
         state = self._state
         if self._too_rough(allowed):
@@ -228,5 +228,6 @@ class TailWatch:
         useful = any(each.heavy for each in self.tails) and allowed > state.box.noise / _FUTILE
         if not (useful and tighten(state, _STRICTER, self._tol)):
             return False
-        state.stiff.least_strictness = state.stiff.strictness
+        if self._tries > 1:
+            state.stiff.least_strictness = state.stiff.strictness
         return True
