@@ -213,6 +213,8 @@ class StiffEngine(Engine):
         """One try at the step. If it fails, the step is shorter or the grid larger for the next."""
         terms = self.equation.over(span)
         self.regrid(self.housing.before(terms, checked=True))
+        if self._following is None and (needs := self.watch.room_ahead(terms[-1], span.length)):
+            self.regrid(self.housing.covering(terms[-1], self.state.field.grid, needs))
         accuracy = self.control.accuracy(span.length, outlook)
         try:
             if (stages := self._stages(terms, span, accuracy.allowed, self._following)) is not None:

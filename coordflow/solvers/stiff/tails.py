@@ -120,16 +120,24 @@ class Tails(NamedTuple):
     ) -> Tails:
         """Over a barrier, mass gets as far as the `landings`. The flow may be `slack`."""
         marginal, own = _Marginal(summary, k), Extent.of(summary.grid.axes[k])
-        ways = np.sign(landings - marginal.mean)
-        landed, least = (
-            (landings + room * summary.covariance[k, k] ** 0.5 * ways)[ways != 0]
-            for room in (_LANDED, _CRAMPED)
-        )
+        landed, least = (_past(summary, k, landings, room) for room in (_LANDED, _CRAMPED))
         wider, heavy = marginal.wider(_BEYOND * tol, flattest, slack)
         widened = _hull(np.append(wider, landed))
         kept = _hull(np.append(marginal.cuts(_CUT * tol, _BEYOND * tol, flattest), landed))
         cramped = not own.holds(_hull(np.append(wider, least)))
         return cls(heavy, cramped, widened, kept)
+
+
+def _past(summary: Summary, k: int, landings: Array, deviations: float) -> Array:
+    """The places on axis k that lie so much further from the mean than the landings."""
+    ways = np.sign(landings - summary.mean[k])
+    return (landings + deviations * summary.covariance[k, k] ** 0.5 * ways)[ways != 0]
+
+
+def _reach(strays: Array, flow: valleys.Flow, summary: Summary, span: float) -> Array:
+    """``(d, 2)``: between which places the flow leaves these physical points after a step."""
+    ends = valleys.carried(flow, flow.frame.inverse(strays), summary, span)
+    return np.column_stack([ends.min(axis=0), ends.max(axis=0)])
 
 
 def _hull(places: Array) -> Extent:
@@ -144,6 +152,7 @@ class TailWatch:
         #: For each axis after the last try, unless the solution is no density.
         self.tails: list[Tails] = []
         self._scouts, self._strays = valleys.Scouts(), np.empty(0)
+        self._start: Summary | None = None
 
     def begin(self, terms: Terms) -> None:
         """A step begins."""
@@ -154,6 +163,17 @@ class TailWatch:
         if expected and (summary := Summary.of(state.field)) is not None:
             found = Forecast.of(terms, state, summary, self._tol)
             self._strays, stiff.foreseen = found.strays, max(stiff.foreseen, found.strictness)
+            self._start = summary
+
+    def room_ahead(self, terms: Terms, span: float) -> list[Extent] | None:
+        """What a step this long has to cover in the present frame, if any tail strays."""
+        if (start := self._start) is None or not len(self._strays):
+            return None
+        flow = valleys.Flow(terms, self._state.frame, start.grid)
+        return [
+            _hull(np.append(_past(start, k, ends, _LANDED), start.mean[k]))
+            for k, ends in enumerate(_reach(self._strays, flow, start, span))
+        ]
 
     def look(
         self,
@@ -187,8 +207,7 @@ class TailWatch:
             far = far.joined(barriers.along_valleys(summary, flow, places, watch))
         if len(self._strays):
             span = elapsed - (state.time - state.t_start)
-            ends = valleys.carried(flow, flow.frame.inverse(self._strays), summary, span)
-            far = far.joined(barriers.Escapes(np.column_stack([ends.min(0), ends.max(0)])))
+            far = far.joined(barriers.Escapes(_reach(self._strays, flow, summary, span)))
         drawn_in = contracted or (not math.isinf(outlook.memory) and flow.terms.evenly_diffusing)
         flattest = _FLATTEST_NOISE if drawn_in or len(far.ends) <= FEW_AXES else _FLATTEST
         slack = stirring < _SLACK_FLOW * outlook.diffusion
