@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from scipy.integrate import solve_ivp
 from scipy.linalg import block_diag, expm
 
 import coordflow as cf
@@ -89,6 +90,41 @@ def test_a_wide_start_whose_tail_lies_over_a_barrier(diffusion, start, spread, t
     final = cf.solve(pde, cf.RidgeTensor.gaussian([start] + [0] * (d - 1), spread), time, tol).final
     variance = dense_moments(drift, diffusion, start, spread, time, (-6, 14))[1]
     assert final.covariance()[0, 0] == pytest.approx(variance, rel=4 * tol)
+
+
+@pytest.mark.parametrize("d", [2, pytest.param(4, marks=pytest.mark.slow)])
+def test_a_wide_start_over_a_barrier_that_no_axis_meets(d):
+    drift, tol = "3*x1/(1 + x1**2) - x1", 5e-4
+    pde, _, along = turned(drift, 0.015, 1.52, 0.76, 0, d)
+    final = cf.solve(pde, cf.RidgeTensor.gaussian(1.52 * along, 0.124), 4, tol).final
+    variance = dense_moments(drift, 0.015, 1.52, 0.124, 4, (-3, 4.5))[1]
+    assert along @ final.covariance() @ along == pytest.approx(variance, rel=3 * tol)
+
+
+@pytest.mark.slow
+def test_a_wide_start_from_which_two_wells_flip_only_together():
+    drift = ["x1 - x1**3 + 1.25*(x2 - x1)", "x2 - x2**3 + 1.25*(x1 - x2)"]
+    diffusion, spread, time, tol = 0.022, 0.12, 3.2, 2e-3
+    x = np.linspace(-1.7, 2.9, 161, endpoint=False)
+    waves = 2j * np.pi * np.fft.fftfreq(len(x), x[1] - x[0])
+    slope = np.fft.ifft(waves[:, None] * np.fft.fft(np.eye(len(x)), axis=0), axis=0).real
+    velocity = eval(drift[0], {"x1": x[:, None], "x2": x})
+
+    def rate(t, values):
+        # The density is symmetric in its two axes.
+        density = values.reshape(velocity.shape)
+        half = slope @ (diffusion * slope @ density - velocity * density)
+        return (half + half.T).ravel()
+
+    start = np.exp(-((x - 1) ** 2) / (2 * spread))
+    end = solve_ivp(
+        rate, (0, time), np.outer(start, start).ravel(), t_eval=[time], rtol=1e-7, atol=1e-11
+    )
+    marginal = end.y.reshape(velocity.shape).sum(axis=1)
+    variance = np.average((x - np.average(x, weights=marginal)) ** 2, weights=marginal)
+    u0 = cf.RidgeTensor.gaussian([1, 1], spread)
+    final = cf.solve(cf.FokkerPlanck(drift, diffusion), u0, time, tol).final
+    assert final.covariance()[0, 0] == pytest.approx(variance, rel=3 * tol)
 
 
 @pytest.mark.parametrize(

@@ -16,7 +16,7 @@ import numpy as np
 from coordflow.galerkin import quadratic
 from coordflow.galerkin.terms import Terms
 from coordflow.kernels.covariance import propagated
-from coordflow.kernels.linalg import Array
+from coordflow.kernels.linalg import Array, length
 from coordflow.solvers.state import RunState
 from coordflow.solvers.stiff.equation import RunEquation
 from coordflow.solvers.stiff.statistics import Summary
@@ -25,6 +25,12 @@ from coordflow.solvers.stiff.valleys import Flow, carried
 # Each tail has so many probes. They have from the first share of the mass beyond them down to the
 # second times tol.
 _PROBES, _CORE, _FAINTEST = 8, 0.25, 1e-5
+# The drift's slope is compared at so many pairs of places, about the second many deviations out.
+_PAIRS, _OUT = 2, 3.0
+# A smaller share of the slope is no change.
+_UNCHANGED = 1e-6
+# A direction needs no probes of its own if an axis has this share of its squared length.
+_ALIGNED = 0.97
 # A probe counts if the mass beyond it carries this share of tol of a variance.
 _MATTERS = 0.01
 # It strays if its lever is this many times that of a Gaussian's tail with the same mass.
@@ -49,6 +55,41 @@ def _places(summary: Summary, k: int, masses: Array) -> Array:
     return np.array([np.interp(np.log(masses), x, axis.nodes[::w]) for x, w in zip(logs, (1, -1))])
 
 
+def _normals(flow: Flow, summary: Summary, axes: list[int]) -> list[Array]:
+    """Sets of unit rows across which a barrier may lie, in deviations on these axes: the axes
+    themselves, the combinations in which the drift bends, and the one that it holds most weakly.
+    """
+    widths = np.sqrt(summary.covariance.diagonal())
+
+    def slope(offset: Array) -> Array:
+        matrix = flow.linearised(summary.mean + offset * widths)[1]
+        return (matrix * widths / widths[:, None])[:, axes]
+
+    offsets = np.random.default_rng(0).normal(0.0, _OUT, (_PAIRS, len(widths)))
+    central = slope(0 * widths)
+    changes = np.vstack([slope(offset) - central for offset in (*offsets, *-offsets)])
+    _, sizes, rows = np.linalg.svd(changes, full_matrices=False)
+    rates, modes = np.linalg.eig(central[axes].T)
+    softest = modes[:, rates.real.argmax()].real
+    askew = rows[sizes > _UNCHANGED * length(central)], softest[None] / length(softest)
+    return [np.eye(len(axes)), *(each[(each**2).max(axis=1) < _ALIGNED] for each in askew)]
+
+
+def _probes(summary: Summary, axes: list[int], normals: Array, masses: Array) -> Array:
+    """``(normals, 2, probes, d)``: the likeliest places with these masses beyond them.
+
+    Between the axes, a tail is taken to reach as many deviations as theirs do on average.
+    """
+    widths = np.sqrt(summary.covariance.diagonal())[axes]
+    tails = np.array([_places(summary, k, masses) - summary.mean[k] for k in axes])
+    tails, scaled = tails / widths[:, None, None], normals / widths
+    reach = np.tensordot(normals.clip(0) ** 2, tails, 1)
+    reach -= np.tensordot(normals.clip(None, 0) ** 2, tails[:, ::-1], 1)
+    ways = scaled @ summary.covariance[axes]
+    ways /= np.sqrt(np.abs((ways[:, axes] * scaled).sum(axis=1, keepdims=True)) + 1e-300)
+    return summary.mean + reach[..., None] * ways[:, None, None]
+
+
 def _gained(flow: Flow, centre: Array, time: float) -> Array:
     """The variances that diffusion adds in this time, in the flow near the centre."""
     slope = flow.linearised(centre)[1]
@@ -68,16 +109,20 @@ class Forecast(NamedTuple):
 
     @classmethod
     def of(cls, terms: Terms, state: RunState, summary: Summary, tol: float) -> Forecast:
-        """From probes in the tails of each marginal, which the flow carries."""
-        grid, mean, time = summary.grid, summary.mean, state.t_end - state.time
-        axes = [k for k, axis in enumerate(grid.axes) if not axis.periodic]
+        """From probes in the tails, which the flow carries."""
+        grid, time = summary.grid, state.t_end - state.time
+        if not (axes := [k for k, axis in enumerate(grid.axes) if not axis.periodic]):
+            return cls(np.empty(0), 1.0, np.empty(0))
         masses, flow = np.geomspace(_CORE, _FAINTEST * tol, _PROBES), Flow(terms, state.frame, grid)
-        gaps = np.reshape([_places(summary, k, masses) - mean[k] for k in axes], (-1, 2, _PROBES))
-        places = mean + gaps[..., None] * np.eye(grid.ndim)[axes, None, None]
-        ends = carried(flow, np.vstack([mean, places.reshape(-1, grid.ndim)]), summary, time)
+        sets = _normals(flow, summary, axes)
+        places = _probes(summary, axes, np.vstack(sets), masses)
+        starts = np.vstack([summary.mean, places.reshape(-1, grid.ndim)])
+        ends = carried(flow, starts, summary, time)
         squares = ((ends[1:] - ends[0]) ** 2).reshape(places.shape)[..., axes]
         gained = _gained(flow, ends[0], time)[axes] + 1e-300
-        levers = (squares / (np.einsum("awpk,p->k", squares, masses) + gained)).max(-1, initial=0.0)
+        # Each set of normals gives its own idea of the variances.
+        parts = np.split(np.einsum("awpk,p->ak", squares, masses), np.cumsum([*map(len, sets)]))
+        levers = (squares / (np.max([part.sum(axis=0) for part in parts], axis=0) + gained)).max(-1)
         found = (levers * masses > _MATTERS * tol) & (levers > _STRAY * -2 * np.log(masses))
         longest = float(levers[found].max(initial=_SERVED))
         return cls(state.frame(places[found]), longest / _SERVED, gained)
