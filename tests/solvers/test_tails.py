@@ -22,11 +22,15 @@ PROBLEMS = {
 }
 
 
+def fourier_derivative(x):
+    waves = 2j * np.pi * np.fft.fftfreq(len(x), x[1] - x[0])
+    return np.fft.ifft(waves[:, None] * np.fft.fft(np.eye(len(x)), axis=0), axis=0).real
+
+
 def dense_moments(drift, diffusion, mean, variance, time, box, points=701):
     """A list of diffusions holds for equal shares of the time."""
     x = np.linspace(*box, points, endpoint=False)
-    waves = 2j * np.pi * np.fft.fftfreq(points, x[1] - x[0])
-    slope = np.fft.ifft(waves[:, None] * np.fft.fft(np.eye(points), axis=0), axis=0).real
+    slope = fourier_derivative(x)
     velocity = eval(drift, vars(np) | {"x1": x})
     density = np.exp(-((x - mean) ** 2) / (2 * variance))
     for each in np.atleast_1d(diffusion):
@@ -40,8 +44,7 @@ def dense_variance_with_inertia(friction, diffusion, of_place, of_speed, time, m
     """In a double well, by Fourier modes of the place and Hermite functions of the velocity."""
     x, heat = np.linspace(-2.1, 2.1, 75, endpoint=False), diffusion / friction
     assert of_speed == heat
-    waves = 2j * np.pi * np.fft.fftfreq(len(x), x[1] - x[0])
-    slope = np.fft.ifft(waves[:, None] * np.fft.fft(np.eye(len(x)), axis=0), axis=0).real
+    slope = fourier_derivative(x)
     up = np.diag(np.sqrt(np.arange(1, modes)), -1)
     # Over the root of Boltzmann's density, transport is antisymmetric, and so stays stable.
     root = np.exp((x**2 / 2 - x**4 / 4) / (2 * heat))
@@ -106,8 +109,7 @@ def test_a_wide_start_from_which_two_wells_flip_only_together():
     drift = ["x1 - x1**3 + 1.25*(x2 - x1)", "x2 - x2**3 + 1.25*(x1 - x2)"]
     diffusion, spread, time, tol = 0.022, 0.12, 3.2, 2e-3
     x = np.linspace(-1.7, 2.9, 161, endpoint=False)
-    waves = 2j * np.pi * np.fft.fftfreq(len(x), x[1] - x[0])
-    slope = np.fft.ifft(waves[:, None] * np.fft.fft(np.eye(len(x)), axis=0), axis=0).real
+    slope = fourier_derivative(x)
     velocity = eval(drift[0], {"x1": x[:, None], "x2": x})
 
     def rate(t, values):
