@@ -25,6 +25,10 @@ class NotFiniteError(CoordflowError):
     """A tensor operation overflowed."""
 
 
+class AmbiguousWall(CoordflowError, ValueError):
+    """A wall's word is bad input, but that shows only once the solution reaches it."""
+
+
 class AccuracyWarning(UserWarning):
     """A result is in doubt. The message names the cause and what to change."""
 

@@ -13,13 +13,14 @@ from numpy.typing import ArrayLike, NDArray
 
 from coordflow.errors import require_memory
 from coordflow.fields import checks
+from coordflow.kernels.cores import times_mode
 from coordflow.kernels.linalg import Array
 from coordflow.kernels.terms import Action, act
 
 # Beyond this size the FFT beats a matrix product.
 _MATRIX_SIZE = 320
 
-#: What stands at an axis's lower and upper face: "reflecting", "absorbing" or None.
+#: What stands at an axis's lower and upper face: a kind of wall, or None.
 Walls = tuple[str | None, str | None]
 OPEN: Walls = (None, None)
 
@@ -32,6 +33,8 @@ class Axis(ABC):
     upper: float
     periodic: bool
     walls: Walls = OPEN
+    #: Whether it is a `PolynomialAxis`. No frame turns such an axis.
+    polynomial = False
 
     @property
     @abstractmethod
@@ -78,9 +81,9 @@ class Axis(ABC):
         return self.upper - self.lower
 
     @property
-    def walled(self) -> bool:
-        """Whether a face has a wall."""
-        return self.walls != OPEN
+    def metric(self) -> Array:
+        """The weights of the inner product in which errors are measured."""
+        return self.weights
 
     @property
     def closed(self) -> bool:
@@ -109,6 +112,10 @@ class Axis(ABC):
     def interpolation_matrix(self, points: ArrayLike) -> Array:
         """The ``(m, n)`` matrix that takes values at the nodes to values at `points`."""
         return self.interpolate(np.eye(self.size), points)
+
+    def transfer_from(self, old: Axis) -> Array:
+        """The matrix that takes a function's values on `old` to its values here."""
+        return old.interpolation_matrix(self.nodes)
 
     def interpolate(self, values: ArrayLike, points: ArrayLike) -> Array:
         """Values given at the nodes along their first index, evaluated at ``(m,)`` points."""
@@ -291,6 +298,8 @@ def resample_core(core: Array, old: Axis, new: Axis, sign: float = 1.0) -> Array
     """A core on `old` evaluated at `sign` times the nodes of `new`."""
     if old == new and sign == 1.0:
         return core
+    if new.polynomial:
+        return times_mode(new.transfer_from(old), core)
     r, n, s = core.shape
     values, basis = core.transpose(1, 0, 2).reshape(n, r * s), old.basis(sign * new.nodes)
     if r * s > n:

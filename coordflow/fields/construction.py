@@ -8,12 +8,13 @@ from typing import Any
 
 import numpy as np
 
-from coordflow.errors import held_doubts, warn_accuracy
-from coordflow.fields import checks
+from coordflow.errors import held_doubts, limits, warn_accuracy
+from coordflow.fields import breaks, checks
 from coordflow.fields import expressions as ex
 from coordflow.fields.expressions import Node
 from coordflow.fields.functions import UserFunction, require_finite
-from coordflow.fields.grid import Grid, evaluate, walled_axes
+from coordflow.fields.grid import Grid, combine, evaluate, given_names, named, polynomial_axes
+from coordflow.fields.polynomial import PolynomialAxis
 from coordflow.fields.resampling import axis_label
 from coordflow.fields.resolution import draw_nodes, profiles, unit_schmidt
 from coordflow.fields.tabulate import Tabulator, is_exhaustive
@@ -22,8 +23,11 @@ from coordflow.kernels import ttpy_bridge
 from coordflow.kernels.cores import Cores
 from coordflow.kernels.linalg import Array, Indices
 from coordflow.kernels.peaks import points_at, survey
+from coordflow.kernels.terms import Train
 
 _ATTEMPTS = 5
+# Fourier's nodes spread the error of a jump at a seam thinly, so it counts from this many times tol.
+_SEAM = 100
 # The error between the nodes, over the peak, beyond which a grid does not describe the function.
 _UNRESOLVED = 1e-2
 # The same beside a wall, where an error holds little mass, and a root of the distance has one.
@@ -117,15 +121,44 @@ def tabulate_surely(node: Node, grid: Grid, tol: float, max_rank: int | None, se
     return cores
 
 
+def cut_grid(node: Node, grid: Grid, tol: float) -> Grid:
+    """The grid with elements that end where the formula jumps or has a kink across an axis."""
+    axes = [
+        breaks.cut(axis, breaks.places([node], k, grid.bounds, axis.periodic, _SEAM * tol))
+        for k, axis in enumerate(grid.axes)
+    ]
+    return named(Grid.of(axes), given_names(grid))
+
+
+def piecewise(node: Node, grid: Grid, tol: float) -> tuple[Cores, Grid]:
+    """The formula on a `cut_grid`, whose elements get nodes for as long as those still help."""
+    before = np.inf
+    while True:
+        cores = tabulate_surely(node, grid, max(tol / 10, 1e-14), None, 0)
+        cores = combine(grid, [(1.0, Train(cores))], tol).cores
+        found = [p for p in profiles(unit_schmidt(cores, grid), grid) if p.axis.polynomial]
+        worst = max(p.tail for p in found)
+        if not tol < worst < before / 2 or max(grid.shape) > limits.axis_points / 2:
+            return cores, grid
+        crowded = {id(p.axis): p.element_tops(0.0) > tol for p in found}
+        axes = [
+            a.with_counts(np.where(crowded[id(a)], 2, 1) * a.counts)
+            if isinstance(a, PolynomialAxis)
+            else a
+            for a in grid.axes
+        ]
+        grid, before = named(Grid.of(axes), given_names(grid)), worst
+
+
 def warn_if_unresolved(node: Node, cores: Cores, grid: Grid) -> None:
     """Warn if a function is far from its interpolant, on axes where it is not cut off."""
     form, f = unit_schmidt(cores, grid), partial(values_of, node)
     own = enumerate(profiles(form, grid))
-    axes = [k for k, p in own if (p.face < 1e-3 and p.axis.size > 2) or p.axis.walled]
+    axes = [k for k, p in own if (p.face < 1e-3 and p.axis.size > 2) or p.axis.polynomial]
     if not axes or form.norm == 0:
         return
     indices = draw_nodes(form, max(4, min(32, 512 // grid.ndim)), 0.5)[0]
-    walled = walled_axes(grid)
+    walled = polynomial_axes(grid)
     points = points_at([axis.nodes for axis in grid.axes], indices)
     points = np.tile(points, (1 + len(axes) + len(walled), 1, 1))
     for row, k in enumerate(axes, 1):

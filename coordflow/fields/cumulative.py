@@ -6,12 +6,13 @@ import math
 from typing import Any
 
 import numpy as np
-from numpy.polynomial import legendre
+import scipy
 
 from coordflow.errors import CoordflowError, warn_accuracy
 from coordflow.fields import checks
 from coordflow.fields.axes import Axis, FourierAxis, resample_core
 from coordflow.fields.grid import Grid
+from coordflow.fields.polynomial import PolynomialAxis
 from coordflow.kernels.cores import Cores
 from coordflow.kernels.linalg import Array
 
@@ -22,11 +23,12 @@ _REFINEMENT = 8
 # A quantile is in doubt if the density's noise could be this share of the mass beyond it.
 _DOUBTFUL = 0.1
 _ROUNDOFF = 1e-15
+_AT_POLE = 16
 
 
 def integrable(axis: Axis) -> Axis:
     """An axis that holds the same functions and that `primitives` takes."""
-    if axis.walled or isinstance(axis, FourierAxis):
+    if axis.polynomial or isinstance(axis, FourierAxis):
         return axis
     # Hermite functions go on beyond their last turning point, in space and in frequency alike.
     room = 1 + 8 / math.sqrt(2 * axis.size + 1)
@@ -37,11 +39,8 @@ def integrable(axis: Axis) -> Axis:
 def primitives(axis: Axis, points: Array) -> Array:
     """The integrals of the basis functions from the lower face to `points`, ``(m, modes)``."""
     points = np.clip(points, axis.lower, axis.upper)
-    if axis.walled:
-        places, degrees = (points - axis.middle) / (axis.length / 2), np.arange(axis.size)
-        table = legendre.legvander(places, axis.size)
-        below = np.column_stack([-table[:, 0], table[:, :-2]])
-        return (table[:, 1:] - below) * (axis.length / 4 / np.sqrt(degrees + 0.5))
+    if isinstance(axis, PolynomialAxis):
+        return axis.primitives(points)
     waves = axis.basis(points).view(complex) - 1
     waves[:, 1:] *= 1j * axis.length / (2 * math.pi * np.arange(1, waves.shape[1]))
     waves[:, 0] = points - axis.lower
@@ -51,7 +50,47 @@ def primitives(axis: Axis, points: Array) -> Array:
 def spaced(axis: Axis, count: int) -> Array:
     """`count` + 1 points from face to face, which crowd where the axis's nodes do."""
     places = np.linspace(0.0, 1.0, count + 1)
-    return axis.lower + axis.length * (np.sin(places * math.pi / 2) ** 2 if axis.walled else places)
+    if not isinstance(axis, PolynomialAxis):
+        return axis.lower + axis.length * places
+    pieces = np.interp(places * axis.size, np.cumsum([0, *axis.counts]), range(len(axis.edges)))
+    whole = np.minimum(pieces.astype(int), len(axis.counts) - 1)
+    shares = np.sin((pieces - whole) * math.pi / 2) ** 2
+    # Under a pole, the mass rises as a low power of the distance.
+    first, last = (1 / min(1 + power, 1.0) for power in axis.powers)
+    shares = np.where(whole == 0, _crowded(shares, first), shares)
+    shares = np.where(whole == len(axis.counts) - 1, 1 - _crowded(1 - shares, last), shares)
+    return np.take(axis.edges, whole) + np.diff(axis.edges)[whole] * shares
+
+
+def _crowded(shares: Array, power: float) -> Array:
+    """Shares of which the lowest quarter has moved towards 0."""
+    return np.where(shares < 0.25, np.minimum(4 * shares, 1.0) ** power / 4, shares)
+
+
+def _fejer(lower: float, upper: float, count: int) -> tuple[Array, Array]:
+    """The midpoint rule in the angle, which is spectral on an interval."""
+    moments = np.zeros(count)
+    moments[::2] = 1 / (1 - np.arange(0.0, count, 2) ** 2)
+    shares = np.sin((np.arange(count) + 0.5) / count * math.pi / 2) ** 2
+    return lower + shares * (upper - lower), scipy.fft.dct(moments, 3) * (upper - lower) / count
+
+
+def quadrature(axis: Axis, count: int) -> tuple[Array, Array]:
+    """About `count` points and their weights, for the axis's functions times any other."""
+    if not isinstance(axis, PolynomialAxis):
+        cell = axis.length / count
+        return axis.lower + cell * (np.arange(count) + 0.5), np.full(count, cell)
+    edges, rules = list(axis.edges), []
+    for side in (side for side in (0, 1) if axis.powers[side]):
+        # Gauss's rule takes the pole, on a sliver that shrinks as the count grows.
+        sliver = (edges[1 - 3 * side] - edges[-side]) / count
+        ends, powers = sorted((edges[-side], edges[-side] + sliver)), [0.0, 0.0]
+        powers[side], edges[-side] = axis.powers[side], edges[-side] + sliver
+        near = PolynomialAxis(tuple(ends), (_AT_POLE,), powers=(powers[0], powers[1]))
+        rules.append((near.nodes, near.weights))
+    counts = np.ceil(np.multiply(axis.counts, count / axis.size)).astype(int).tolist()
+    rules += map(_fejer, edges, edges[1:], counts)
+    return np.concatenate([x for x, _ in rules]), np.concatenate([w for _, w in rules])
 
 
 def require_density(low: float, high: float, mass: float) -> None:

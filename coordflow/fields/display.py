@@ -8,7 +8,7 @@ import math
 from collections.abc import Sequence
 from typing import Any
 
-from coordflow.fields.grid import Grid, given_names, walled_axes
+from coordflow.fields.grid import Grid, given_names, polynomial_axes
 
 
 def brief(values: Sequence[Any], spec: str = "") -> str:
@@ -21,7 +21,7 @@ def grid_facts(grid: Grid) -> dict[str, str]:
     """The names and the walls of a grid, where it has any."""
     walls = [
         f"{grid.names[k]}: {'/'.join(word or 'open' for word in grid.walls[k])}"
-        for k in walled_axes(grid)
+        for k in polynomial_axes(grid)
     ]
     facts = {"names": given_names(grid), "walls": walls}
     return {name: brief(values) for name, values in facts.items() if values}

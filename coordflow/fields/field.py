@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import importlib
 from collections.abc import Callable, Mapping, Sequence
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -114,17 +114,21 @@ class FTTField(Displayed):
         fine, seed = max(tol / 10, 1e-14), checks.count(seed, "seed", 0)
         if verify:
             cores = construction.tabulate_surely(node, grid, fine, cap, seed)
-            construction.warn_if_unresolved(node, cores, grid)
         else:
             cores = Tabulator(grid, fine, max_rank=cap, seed=seed)(node)
         result = grids.combine(grid, [(1.0, Train(cores))], tol, cap)
-        if result.error > max(tol, 1e-13) * result.norm:
+        if capped := result.error > max(tol, 1e-13) * result.norm:
             warn_accuracy(
                 f"max_rank = {cap} leaves a relative error of {result.error / result.norm:.1e}, "
                 f"above tol = {tol:.1e}. Raise max_rank or loosen tol."
             )
-            return cls._of(result.cores, grid)
-        return cls._of(result.cores, grid, (node, tol))
+        field = cls._of(result.cores, grid, None if capped else (node, tol))
+        if verify:
+            exact = field.piecewise
+            construction.warn_if_unresolved(
+                node, exact._cores if field.broken else cores, exact.grid
+            )
+        return field
 
     @classmethod
     def sum(
@@ -146,9 +150,9 @@ class FTTField(Displayed):
         factors = checks.shaped(factors, (len(fields),), "weights")
         terms = [(w, Train(fields[0]._peer(f))) for w, f in zip(factors, fields, strict=True)]
         grid, cap = resampling.shared([field.grid for field in fields]), checks.rank_cap(max_rank)
-        return cls._of(
-            grids.combine(grid, terms, checks.tolerance(tol), cap, seed=seed).cores, grid
-        )
+        cores = grids.combine(grid, terms, checks.tolerance(tol), cap, seed=seed).cores
+        numbers = [ex.const(factor) for factor in factors]
+        return fields[0]._derived(cores, lambda *n: ex.add(*map(ex.mul, numbers, n)), *fields[1:])
 
     @property
     def grid(self) -> Grid:
@@ -193,6 +197,36 @@ class FTTField(Displayed):
         return np.array(train.to_dense(self._cores))
 
     @cached_property
+    def piecewise(self) -> FTTField:
+        """The field itself, unless its formula jumps or has a kink across an axis. Then it is that
+        formula on elements which end there. Values, integrals, statistics and solvers use it.
+        """
+        if self._source is None:
+            return self
+        node, tol = self._source[0], max(self._source[1], ARITHMETIC_TOL)
+        if (grid := construction.cut_grid(node, self._grid, tol)) == self._grid:
+            return self
+        with single_thread:
+            return FTTField._of(*construction.piecewise(node, grid, tol))
+
+    @property
+    def broken(self) -> bool:
+        """Whether the values at the nodes do not describe the field, and `piecewise` does."""
+        return self.piecewise is not self
+
+    def _derived(self, cores: Cores, build: Callable[..., Node], *others: FTTField) -> FTTField:
+        """The result of pointwise arithmetic. It keeps the formula of any `broken` operand."""
+        grid, operands = resampling.shared([f._grid for f in (self, *others)]), (self, *others)
+        if not (tols := [f._source[1] for f in operands if f._source and f.broken]):
+            return FTTField._of(cores, grid)
+        nodes = (f._source[0] if f._source else f._interpolant() for f in operands)
+        return FTTField._of(cores, grid, (build(*nodes), max(tols)))
+
+    def _interpolant(self) -> Node:
+        values = partial(grids.evaluate, self._cores, self._grid)
+        return Node("user", (UserFunction(values), 0, None))
+
+    @cached_property
     def _schmidt(self) -> Schmidt:
         with single_thread:
             return weighted_schmidt(self._cores, self._grid)
@@ -210,7 +244,9 @@ class FTTField(Displayed):
             else profiles(unit_schmidt(self._cores, self._grid), self._grid)
         )
         return [
-            k for k, p in enumerate(own) if p.face > 1e-3 and p.tail > 1e-6 and not p.axis.walled
+            k
+            for k, p in enumerate(own)
+            if p.face > 1e-3 and p.tail > 1e-6 and not p.axis.polynomial
         ]
 
     def _warn_if_cut_off(self, axes: Sequence[int], action: str) -> None:
@@ -229,6 +265,8 @@ class FTTField(Displayed):
     def __call__(self, points: ArrayLike) -> Array:
         """The values at ``(m, d)`` points. Outside a non-periodic box they are zero."""
         where = checks.point_array(points, self.ndim)
+        if self.broken:
+            return self.piecewise(where)
         self._warn_if_between({k: where[..., k] for k in range(self.ndim)})
         return grids.evaluate(self._cores, self._grid, where)
 
@@ -238,9 +276,6 @@ class FTTField(Displayed):
         grids.require_same(self._grid, other._grid)
         resampling.require_same_names(self._grid, other._grid)
         return other._cores
-
-    def _beside(self, other: FTTField, cores: Cores) -> FTTField:
-        return FTTField._of(cores, resampling.named_like(self._grid, other._grid))
 
     def _with(self, cores: Cores) -> FTTField:
         return FTTField._of(cores, self._grid)
@@ -257,11 +292,12 @@ class FTTField(Displayed):
 
     def __add__(self, other: FTTField | float) -> FTTField:
         if checks.is_scalar(other):
-            cores = train.constant(checks.real_number(other, "a summand"), self.shape)
-            return self._with(train.add([self._cores, cores])) if other else self
+            number = checks.real_number(other, "a summand")
+            cores = train.add([self._cores, train.constant(number, self.shape)])
+            return self._derived(cores, partial(ex.add, ex.const(number))) if other else self
         if not isinstance(other, FTTField):
             return NotImplemented
-        return self._beside(other, train.add([self._cores, self._peer(other)]))
+        return self._derived(train.add([self._cores, self._peer(other)]), ex.add, other)
 
     def __mul__(self, other: FTTField | float) -> FTTField:
         if checks.is_scalar(other):
@@ -291,20 +327,20 @@ class FTTField(Displayed):
         power = checks.real_number(exponent, "an exponent")
         if power < 0 or not power.is_integer():
             return self.apply(lambda values: values**power, 1e-10)
-        return self._with(
-            pointwise.integer_power(self._grid, self._cores, int(power), ARITHMETIC_TOL)
-        )
+        cores = pointwise.integer_power(self._grid, self._cores, int(power), ARITHMETIC_TOL)
+        return self._derived(cores, lambda node: ex.power(node, ex.const(power)))
 
     def multiply(self, other: FTTField, tol: float = DEFAULT_TOL) -> FTTField:
         """The product, rounded to `tol` without being formed."""
         tol = checks.tolerance(tol)
         cores = pointwise.multiply(self._grid, self._cores, self._peer(other), tol)
-        return self._beside(other, cores)
+        return self._derived(cores, ex.mul, other)
 
     def apply(self, function: Callable[[Array], Array], tol: float = DEFAULT_TOL) -> FTTField:
         """A function of the values, such as ``numpy.exp``."""
         tol = checks.tolerance(tol)
-        return self._with(pointwise.apply(self._grid, function, [self._cores], tol))
+        cores = pointwise.apply(self._grid, function, [self._cores], tol)
+        return self._derived(cores, lambda node: Node("map", (function, node)))
 
     def round(self, tol: float | None = None, max_rank: int | None = None) -> FTTField:
         """Truncate to a relative L² error of `tol`, and to `max_rank`.
@@ -313,20 +349,28 @@ class FTTField(Displayed):
         """
         tol = checks.tolerance((0.0 if max_rank else DEFAULT_TOL) if tol is None else tol)
         terms = [(1.0, Train(self._cores))]
-        return self._with(grids.combine(self._grid, terms, tol, checks.rank_cap(max_rank)).cores)
+        cores = grids.combine(self._grid, terms, tol, checks.rank_cap(max_rank)).cores
+        return self._with(cores) if max_rank else self._derived(cores, ex.add)
+
+    def _with_weights(self, power: float) -> Cores:
+        return [c * (a.weights**power)[:, None] for c, a in zip(self._cores, self._grid.axes)]
 
     @single_thread
     def norm(self) -> float:
         """The L² norm."""
-        return train.norm(grids.weigh(self._cores, self._grid))
+        return train.norm(self.piecewise._with_weights(0.5))
 
     def dot(self, other: FTTField) -> float:
         """The L² inner product."""
-        return backends.dot(grids.weigh(self._cores, self._grid, 1.0), self._peer(other))
+        cores = self._peer(other)
+        if self.broken or other.broken:
+            return (self * other).integrate()
+        return backends.dot(self._with_weights(1.0), cores)
 
     def integrate(self) -> float:
         """The integral over the box."""
-        return train.contract(self._cores, [axis.weights for axis in self._grid.axes])
+        field = self.piecewise
+        return train.contract(field._cores, [axis.weights for axis in field._grid.axes])
 
     def singular_values(self) -> list[Array]:
         """The L² singular values at each of the d - 1 bonds."""
@@ -342,6 +386,8 @@ class FTTField(Displayed):
 
     def marginal(self, axes: int | str | Sequence[int | str]) -> FTTField:
         """Integrate out all but `axes`, by number or name. The result has them in this order."""
+        if self.broken:
+            return self.piecewise.marginal(axes)
         kept = grids.axis_numbers(self._grid, axes)
         rest = {k: axis.weights for k, axis in enumerate(self._grid.axes) if k not in kept}
         cores = train.permute(train.contract_axes(self._cores, rest), np.argsort(np.argsort(kept)))
@@ -349,6 +395,8 @@ class FTTField(Displayed):
 
     def slice(self, fixed: Mapping[Any, float]) -> FTTField:
         """The function of the other axes, with each axis in `fixed` held at its value."""
+        if self.broken:
+            return self.piecewise.slice(fixed)
         rows = {}
         for k, value in resampling.positions(self._grid, fixed).items():
             self._warn_if_between({k: np.array([value])})
@@ -368,17 +416,19 @@ class FTTField(Displayed):
         """The share of the mass in `region`, as by `RidgeTensor.probability`."""
         # Imported late and by name: a slanted region needs a frame, which is a higher layer.
         module = importlib.import_module("coordflow.ridge.probability")
-        return module.probability(self, region, tol, parameters)
+        return module.probability(self.piecewise, region, tol, parameters)
 
     def quantile(self, q: ArrayLike) -> Any:
         """Where a normalised one-dimensional density has the share `q`, or shares, below it."""
-        return cumulative.quantiles(self._cores, self._grid, q)
+        return cumulative.quantiles(self.piecewise._cores, self.piecewise._grid, q)
 
     def resample(self, grid: Grid) -> FTTField:
         """The same function on another grid, with a warning if that grid cannot hold it."""
         if grids.require_grid(grid).ndim != self.ndim:
             raise ValueError(f"the field has {self.ndim} axes, and the grid {grid.ndim}")
         grid = resampling.named_like(grid, self._grid)
+        if self._source and self.broken and grid.bounds == self._grid.bounds:
+            return FTTField._of(self.piecewise._resampled(grid)._cores, grid, self._source)
         resampling.warn_if_lost(self._schmidt, self._profiles, grid)
         self._warn_if_between({k: axis.nodes for k, axis in enumerate(grid.axes)})
         return self._resampled(grid)
@@ -390,8 +440,9 @@ class FTTField(Displayed):
 
     def __getstate__(self) -> dict[str, Any]:
         # A lambda cannot be pickled, and the cores alone define the field.
-        source = None if self._source is None or ex.uses(self._source[0], "user") else self._source
-        return {"_grid": self._grid, "_cores": self._cores, "_source": source}
+        if self._source and any(ex.uses(self._source[0], op) for op in ("user", "map")):
+            return {"_grid": self.piecewise._grid, "_cores": self.piecewise._cores, "_source": None}
+        return {"_grid": self._grid, "_cores": self._cores, "_source": self._source}
 
     def _facts(self) -> dict[str, str]:
         return {**self._size_facts(self.shape, self.ranks, self.nbytes), **grid_facts(self._grid)}

@@ -10,7 +10,8 @@ import numpy as np
 from coordflow.fields import checks
 from coordflow.fields.axes import OPEN, Axis, FourierAxis, Walls
 from coordflow.fields.names import NUMBERED, checked_names, numbered
-from coordflow.fields.walls import ABSORBING, SIDES, WalledAxis, checked_walls
+from coordflow.fields.polynomial import PolynomialAxis
+from coordflow.fields.walls import ABSORBING, SIDES, checked_walls
 from coordflow.kernels import backends
 from coordflow.kernels import cores as train
 from coordflow.kernels.cores import Cores
@@ -43,9 +44,10 @@ class Grid:
     Each entry of `bounds` is ``(lower, upper)`` for a Fourier axis, or a ready axis object.
     `shape` and `periodic` are one value, or one an axis, and describe the Fourier axes.
 
-    `walls` is ``"reflecting"`` or ``"absorbing"`` for every face, or maps an axis to one of those
-    or to a pair for its lower and upper face, in which None leaves a side open. `names` name the
-    axes, beside ``x1 ... xd``. Grids that differ only in their names are equal.
+    `walls` is ``"reflecting"``, ``"absorbing"``, ``"no-flux"`` or ``"neumann"`` for every face, or
+    maps an axis to one of those or to a pair for its lower and upper face, in which None leaves a
+    side open. `names` name the axes, beside ``x1 ... xd``. Grids that differ only in their names
+    are equal.
     """
 
     _names: tuple[str, ...] | None = None
@@ -88,7 +90,7 @@ class Grid:
             axes.append(
                 FourierAxis(entry[0], entry[1], size, wrap)
                 if pair == OPEN
-                else WalledAxis(entry[0], entry[1], size, pair)
+                else PolynomialAxis((entry[0], entry[1]), (size,), pair)
             )
         self._axes = tuple(axes)
 
@@ -142,7 +144,11 @@ class Grid:
 
     def __repr__(self) -> str:
         names = f", names={list(self._names)}" if self._names else ""
-        if not all(isinstance(axis, FourierAxis | WalledAxis) for axis in self._axes):
+        usual = (
+            a.plain if isinstance(a, PolynomialAxis) else isinstance(a, FourierAxis)
+            for a in self._axes
+        )
+        if not all(usual):
             return f"Grid({list(self._axes)}{names})"
         labels = self._names or range(self.ndim)
         pairs = {label: pair for label, pair in zip(labels, self.walls) if pair != OPEN}
@@ -191,9 +197,9 @@ def axis_numbers(grid: Grid, axes: Any) -> list[int]:
     return places
 
 
-def walled_axes(grid: Grid) -> list[int]:
-    """The axes that have a wall."""
-    return [k for k, axis in enumerate(grid.axes) if axis.walled]
+def polynomial_axes(grid: Grid) -> list[int]:
+    """The axes that have a wall, or elements that end at a jump."""
+    return [k for k, axis in enumerate(grid.axes) if axis.polynomial]
 
 
 def absorbing_faces(grid: Grid) -> dict[tuple[int, int], tuple[str, str]]:
@@ -218,13 +224,13 @@ def is_uniform(grid: Grid) -> bool:
 
 
 def weigh(cores: Sequence[Array], grid: Grid, power: float = 0.5) -> Cores:
-    """The cores times the quadrature weights to `power`."""
-    return [c * (axis.weights**power)[:, None] for c, axis in zip(cores, grid.axes, strict=True)]
+    """The cores times the weights of the inner product to `power`."""
+    return [c * (axis.metric**power)[:, None] for c, axis in zip(cores, grid.axes, strict=True)]
 
 
 def relative_roots(grid: Grid) -> Cores:
     """The square roots of the weights over their mean, as a rank-one tensor."""
-    return [np.sqrt(axis.weights / axis.weights.mean())[None, :, None] for axis in grid.axes]
+    return [np.sqrt(axis.metric / axis.metric.mean())[None, :, None] for axis in grid.axes]
 
 
 def combine(
@@ -284,7 +290,7 @@ def evaluate(cores: Sequence[Array], grid: Grid, points: Any) -> Array:
     boxed = [
         (k, a)
         for k, a in enumerate(grid.axes)
-        if isinstance(a, FourierAxis | WalledAxis) and not a.periodic
+        if isinstance(a, FourierAxis | PolynomialAxis) and not a.periodic
     ]
     inside = np.ones(len(flat), bool)
     for k, bounded in boxed:

@@ -205,11 +205,15 @@ class _Parser:
     def call(self, name: str) -> Node:
         if not self.accept("("):
             self.unexpected(f"'(' after {name}")
-        arguments = [self.either()]
+        start, arguments = self.position, [self.either()]
+        scaled = "*" in self.tokens[start : self.position]
         while self.accept(","):
             arguments.append(self.either())
         self.close(")")
         if name == "diff":
+            if scaled and arguments[0].op == "u":
+                # A factor makes it a flux, also if that is a parameter whose value is 1.
+                arguments[0] = Node("mul", (ex.ONE, arguments[0]))
             return self.derivative(*arguments)
         function = _LAPLACE if name == "laplace" else vocabulary.FUNCTIONS[name]
         if not function.fewest <= len(arguments) <= function.most:

@@ -19,10 +19,10 @@ from coordflow.kernels.rounding import Schmidt
 def loss(form: Schmidt, k: int, profile: Profile, new: Axis) -> float:
     """The share of the norm that is lost when axis k of a weighted Schmidt form becomes `new`."""
     old = profile.axis
-    if old == new or not (old.walled or new.walled):
+    if old == new or not (old.polynomial or new.polynomial):
         return profile.loss(new)
     # Polynomials on two intervals share no modes, so this goes there and back.
-    roots, centre = np.sqrt(old.weights)[:, None], form.centre(k)
+    roots, centre = np.sqrt(old.metric)[:, None], form.centre(k)
     back = resample_core(resample_core(centre / roots, old, new), new, old)
     return length(back * roots - centre) / (length(centre) or 1.0)
 

@@ -10,6 +10,7 @@ import numpy as np
 
 from coordflow.fields.axes import Axis, FourierAxis
 from coordflow.fields.grid import Grid, weigh
+from coordflow.fields.polynomial import PolynomialAxis
 from coordflow.kernels.cores import orthogonalize_left, times_left
 from coordflow.kernels.linalg import Array, Indices, length
 from coordflow.kernels.rounding import Schmidt, schmidt
@@ -30,10 +31,34 @@ class Profile:
         """The share at each node."""
         return np.einsum("ij,ij->i", self._values, self._values)
 
+    @property
+    def _at_nodes(self) -> Array:
+        return self._values / np.sqrt(self.axis.metric)[:, None]
+
+    @cached_property
+    def sizes(self) -> Array:
+        """The function's size at each node over its largest, apart from the powers of the axis."""
+        sizes = np.sqrt(self.nodes * self.axis.metric) / self.axis.weights
+        return sizes / (sizes.max() or 1.0)
+
+    def _by_element(self) -> list[Array]:
+        """The share in each mode of each element."""
+        assert isinstance(self.axis, PolynomialAxis)
+        squares = np.sum(self.axis.coefficients(self._at_nodes) ** 2, axis=1)
+        return [squares[part] / (squares.sum() or 1.0) for part in self.axis.parts]
+
+    def degrees(self, level: float) -> Array:
+        """How many modes of each element hold all but `level` of the norm."""
+        return np.array([np.sum(np.cumsum(s[::-1]) > level**2) for s in self._by_element()])
+
+    def element_tops(self, share: float) -> Array:
+        """The part of the norm in this share of each element's modes, and in at least two."""
+        return np.sqrt([s[-max(2, round(share * len(s))) :].sum() for s in self._by_element()])
+
     @cached_property
     def modes(self) -> Array:
         """The share in each mode."""
-        energy = self.axis.mode_energy(self._values / np.sqrt(self.axis.weights)[:, None])
+        energy = self.axis.mode_energy(self._at_nodes)
         return energy / (energy.sum() or 1.0)
 
     @property
@@ -45,10 +70,7 @@ class Profile:
     @property
     def faces(self) -> tuple[float, float]:
         """The same at the lower and the upper face, wall or not; 0 on a periodic axis."""
-        density = self.nodes / self.axis.weights
-        if self.axis.periodic or not density.any():
-            return 0.0, 0.0
-        return math.sqrt(density[0] / density.max()), math.sqrt(density[-1] / density.max())
+        return (0.0, 0.0) if self.axis.periodic else (float(self.sizes[0]), float(self.sizes[-1]))
 
     @property
     def tail(self) -> float:
@@ -74,10 +96,10 @@ class Profile:
 
     def band(self, level: float) -> float:
         """The wavenumber above which less than `level` of the norm lies."""
-        if not (isinstance(self.axis, FourierAxis) or self.axis.walled):
+        if not (isinstance(self.axis, FourierAxis) or self.axis.polynomial):
             return self.axis.bandwidth
         dropped = int(np.searchsorted(np.cumsum(self.modes[::-1]), level**2, side="right"))
-        if self.axis.walled:
+        if self.axis.polynomial:
             return self.axis.bandwidth * max(len(self.modes) - dropped, 1) / len(self.modes)
         return (max(len(self.modes) - dropped, 1) - 0.5) * 2 * math.pi / self.axis.length
 
@@ -94,14 +116,19 @@ class Profile:
             waves = np.arange(len(self.modes)) * 2 * math.pi / axis.length
             energy += self.modes[waves > other.bandwidth * (1 + 1e-9)].sum()
         elif other.bandwidth < axis.bandwidth:
-            share = (other.bandwidth / axis.bandwidth) ** (1 if axis.walled else 2)
+            share = (other.bandwidth / axis.bandwidth) ** (1 if axis.polynomial else 2)
             energy += self.modes[int(axis.size * share + 1e-9) :].sum()
         return math.sqrt(energy)
 
     def steepness(self) -> float:
         """The norm of the derivative along the axis, over that of the function."""
-        roots = np.sqrt(self.axis.weights)[:, None]
-        return length(roots * self.axis.derivative(self._values / roots))
+        axis, values = self.axis, self._at_nodes
+        if not isinstance(axis, PolynomialAxis):
+            return length(np.sqrt(axis.metric)[:, None] * axis.derivative(values))
+        # Jumps and poles do not count: diffusion smooths the first at once, and keeps the others.
+        values, pieces = values / axis.shape[:, None], zip(axis.elements, axis.parts, strict=True)
+        slopes = np.concatenate([each.derivative @ values[part] for each, part in pieces])
+        return length(np.sqrt(axis.weights * axis.shape)[:, None] * slopes) / axis.length
 
     def moments(self) -> tuple[float, float]:
         """The mean and standard deviation of the squared function along the axis."""

@@ -11,7 +11,7 @@ import numpy as np
 
 from coordflow.fields import expressions as ex
 from coordflow.fields.expressions import Node
-from coordflow.fields.grid import Grid, weigh
+from coordflow.fields.grid import Grid
 from coordflow.galerkin import leaks, quadratic, waves
 from coordflow.galerkin.basis import ABSENT, SPREAD, Basis
 from coordflow.galerkin.faces import Face
@@ -150,7 +150,7 @@ def _merged(factors: dict[tuple[Term, Tables], Array]) -> list[tuple[tuple[Term,
             continue
         size = row[np.abs(row).argmax()]
         shape = (row / size).round(14).tobytes()
-        key = term.weight, tables, len(term.outer), term.directions[1:], term.bare, shape
+        key = term.weight, tables, len(term.outer), term.directions[1:], term.flux, shape
         total = groups.setdefault(key, (term, tables, row / size, np.zeros(tables.grid.ndim)))[3]
         total += size * np.array(term.directions[0])
     for term, tables, row, total in groups.values():
@@ -181,7 +181,7 @@ class Discretised:
         #: Whether mass leaves through a wall, and whether the mass is constant.
         self.absorbing = any(any(b.held) for b in bases) or any(face for face, _ in self._losses)
         self.conserving = all(stage.terms.conserving for stage in stages) and not self.absorbing
-        self.walled = any(basis.axis.walled for basis in bases)
+        self.walled = any(basis.axis.polynomial for basis in bases)
         self.letters = self._letters()
         axes = [AxisOperator(*pair) for pair in zip(bases, self.letters, strict=True)]
         if len(axes) == 1:
@@ -232,7 +232,7 @@ class Discretised:
         for (term, tables), row in _merged(factors):
             directions = tables.directions(term.directions)
             words.append(
-                Word(row, directions, len(term.outer), tables(term.weight), None, term.bare)
+                Word(row, directions, len(term.outer), tables(term.weight), None, term.flux)
             )
         gains = np.array([*map(_seam_gains, self.stages, self._tables)])
         # A gain that varied from stage to stage would count as an error of the step.
@@ -250,9 +250,9 @@ class Discretised:
         for i, stage in enumerate(self.stages):
             for node, factor in stage.terms.sources.items():
                 factors[node][i] = factor
-        tables = self._tables[0]
+        tables, roots = self._tables[0], [np.sqrt(b.fine.weights)[:, None] for b in self.bases]
         trains = [
-            [row[None, :, None], *weigh(tables.values(node), tables.grid)]
+            [row[None, :, None], *map(np.multiply, tables.values(node), roots)]
             for node, row in factors.items()
         ]
         return round_cores(train.add(trains), self.tol / 2).cores if trains else None
@@ -263,7 +263,7 @@ class Discretised:
         if self.fine_source is None:
             return None
         head, *fine = self.fine_source
-        tested = map(train.times_mode, (basis.values(0).T for basis in self.bases), fine)
+        tested = map(train.times_mode, (basis.tests(0).T for basis in self.bases), fine)
         head, first, *rest = round_cores([head, *tested], self.tol / 2).cores
         return padded([train.times_left(head[0], first), *rest])
 

@@ -9,10 +9,11 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from coordflow.fields.grid import Grid, weigh
-from coordflow.fields.walls import ABSORBING, WalledAxis
+from coordflow.fields.polynomial import PolynomialAxis
+from coordflow.fields.walls import ABSORBING, Flux
 from coordflow.galerkin import faces
 from coordflow.galerkin.basis import AT_FACE, SPREAD, Basis
-from coordflow.galerkin.faces import Face
+from coordflow.galerkin.faces import Face, OnFace
 from coordflow.galerkin.operator import Letters, Word
 from coordflow.galerkin.tables import ONE, Piece, Table, Tables
 from coordflow.kernels import cores as train
@@ -24,9 +25,12 @@ if TYPE_CHECKING:
 
 
 def _at_face(table: Table, basis: Basis, face: Face) -> Table:
-    """A coefficient that is constant along the face's axis, times the delta function there."""
-    assert isinstance(basis.fine, WalledAxis)
-    delta = basis.fine.at_faces()[face.side] / basis.fine.weights
+    """A coefficient that is constant along the face's axis, times the delta function there, over
+    the axis's powers.
+    """
+    fine = basis.fine
+    assert isinstance(fine, PolynomialAxis)
+    delta = fine.at_faces()[face.side] / fine.weights / face.axis.powers_at(fine.nodes)
     core, functions, _ = table.get(face.k, ONE)
     value = core[:, 0] if functions is None else functions[0] @ core
     return table | {face.k: Piece(value[:, None], delta[:, None])}
@@ -35,24 +39,33 @@ def _at_face(table: Table, basis: Basis, face: Face) -> Table:
 def face_words(
     stages: Sequence[Stage], tables: Sequence[Tables], bases: Sequence[Basis]
 ) -> Iterator[tuple[Face | None, Word]]:
-    """The losses where the flow runs into a face and no diffusion turns it back.
+    """The terms at the faces that no diffusion crosses.
 
-    Through an absorbing wall they leave, and come with their face. Elsewhere the solution has to
-    vanish, and what noise would pile up is spread over the axis.
+    What the flow carries into an absorbing wall leaves, and comes with its face. Elsewhere the
+    solution has to vanish, and what noise would pile up is spread over the axis. Where a flow enters
+    and keeps its flux, the value at the wall stays as it is.
     """
-    grid, count = Grid.of([basis.axis for basis in bases]), len(stages)
-    none, every = np.zeros((0, grid.ndim)), [stage.terms for stage in stages]
-    for face, wall in faces.faces(grid):
-        if wall and faces.diffusing(face, every, grid, stages[0].frame):
+    grid, every = Grid.of([basis.axis for basis in bases]), [stage.terms for stage in stages]
+    none, units = np.zeros((0, grid.ndim)), np.eye(len(stages))
+    for face in faces.faces(grid):
+        basis, points = bases[face.k], faces.within(grid, stages[0].frame)
+        if faces.is_settled(face, basis.held[face.side], every, points):
             continue
-        speeds = [face.fastest(terms, grid, frame) for terms, frame in stages]
-        if wall == ABSORBING:
-            for i in np.flatnonzero(speeds).tolist():
-                table = _at_face(tables[i](face.outflow_node(every[i])), bases[face.k], face)
-                yield face, Word(-np.eye(count)[i], none, 0, table, (face.k, AT_FACE))
-        elif any(speeds):
-            table = _at_face({}, bases[face.k], face)
-            yield None, Word(np.full(count, -max(speeds)), none, 0, table, (face.k, SPREAD))
+        inward, piling = face.inward * np.eye(grid.ndim)[[face.k]], 0.0
+        for unit, terms, own in zip(units, every, tables, strict=True):
+
+            def table(coefficient: OnFace) -> Table:
+                return _at_face(own(faces.as_node(coefficient, terms)), basis, face)  # noqa: B023
+
+            if face.wall != ABSORBING:
+                piling = max(piling, face.piles(terms, points))
+            elif face.greatest(face.outflow, terms, points):
+                yield face, Word(-unit, none, 0, table(face.outflow), (face.k, AT_FACE))
+            if face.greatest(face.inflow, terms, points):
+                yield None, Word(unit * face.width, inward, 0, table(face.inflow), None, Flux.NONE)
+        if piling:
+            table_ = _at_face({}, basis, face)
+            yield None, Word(np.full(len(stages), -piling), none, 0, table_, (face.k, SPREAD))
 
 
 def tested(matrices: Sequence[Array]) -> Array:

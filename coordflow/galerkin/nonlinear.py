@@ -14,9 +14,10 @@ from coordflow.fields import expressions as ex
 from coordflow.fields.axes import FourierAxis, resample_core
 from coordflow.fields.expressions import Node
 from coordflow.fields.functions import require_finite
-from coordflow.fields.grid import Grid, node_points, walled_axes, weigh
+from coordflow.fields.grid import Grid, node_points, polynomial_axes, weigh
+from coordflow.fields.polynomial import PolynomialAxis
 from coordflow.fields.tabulate import wrap
-from coordflow.fields.walls import WalledAxis
+from coordflow.fields.walls import Flux, stopped
 from coordflow.galerkin.faces import Held, is_second
 from coordflow.kernels.cores import Cores, to_dense
 from coordflow.kernels.linalg import Array
@@ -47,7 +48,7 @@ class Pointwise:
         self._projections = {
             k: axis.holding(pair)[0]
             for k, (axis, pair) in enumerate(zip(grid.axes, held))
-            if isinstance(axis, WalledAxis) and any(pair)
+            if isinstance(axis, PolynomialAxis) and any(pair)
         }
 
     @cached_property
@@ -66,7 +67,7 @@ class Pointwise:
         node = self.nodes[min(stage, len(self.nodes) - 1)]
         memo = {Node("u"): values}
         result = self._evaluate(node, memo)
-        for k in walled_axes(self.grid):
+        for k in polynomial_axes(self.grid):
             result = result + self._stopped(node, k, memo, every=True)
         return np.broadcast_to(result, values.shape)
 
@@ -115,21 +116,22 @@ class Pointwise:
     def _stopped(self, node: Node, k: int, memo: dict[Node, Array], every: bool) -> Any:
         """What the walls of axis k add to a tree by stopping its `_flux`."""
         axis = self.grid.axes[k]
-        if not isinstance(axis, WalledAxis) or not np.ndim(
-            flux := self._flux(node, k, memo, every)
-        ):
+        if not isinstance(axis, PolynomialAxis):
             return 0.0
-        return along(axis.stopping(), flux, k + 1)
+        firsts, total = stopped(axis.walls, Flux.DIVERGENCE), 0.0
+        for counts in set(firsts):
+            if np.ndim(flux := self._flux(node, k, memo, every and counts)):
+                sides = firsts[0] == counts, firsts[1] == counts
+                total = total + along(axis.stopping(sides), flux, k + 1)
+        return total
 
     def _operand(self, node: Node, k: int, memo: dict[Node, Array]) -> Any:
         """A tree under a derivative along axis k. A Laplacian there meets the walls' condition."""
         values = self._evaluate(node, memo)
-        if not np.ndim(stopped := self._stopped(node, k, memo, every=False)):
+        if not np.ndim(lost := self._stopped(node, k, memo, every=False)):
             return values
         projection = self._projections.get(k)
-        return (
-            values + stopped if projection is None else along(projection, values + stopped, k + 1)
-        )
+        return values + lost if projection is None else along(projection, values + lost, k + 1)
 
     def _evaluate(self, node: Node, memo: dict[Node, Array]) -> Any:
         op, args = node

@@ -15,7 +15,8 @@ from typing import NamedTuple
 import numpy as np
 
 from coordflow.fields.axes import Axis
-from coordflow.galerkin.basis import ADJOINT, Basis, derivatives
+from coordflow.fields.walls import Flux, stopped
+from coordflow.galerkin.basis import Basis, derivatives, stopping
 from coordflow.galerkin.tables import ONE, Piece, Table
 from coordflow.kernels.cores import times_left
 from coordflow.kernels.linalg import Array, chop, leading, left_singular, length, svd
@@ -41,7 +42,7 @@ class Word(NamedTuple):
     #: For a loss at the faces of an axis: that axis, and what stands in for its outer order.
     loss: tuple[int, int] | None = None
     #: As in `Term`.
-    bare: bool = False
+    flux: Flux = Flux.DIVERGENCE
 
 
 class Letters(NamedTuple):
@@ -100,11 +101,12 @@ def _alphabet(basis: Basis, pieces: list[Piece], tol: float) -> tuple[Array, dic
     return functions * count**0.5, {key: functions.T @ b / count**0.5 for key, b in blocks.items()}
 
 
-def _at_wall(orders: Orders, flux: bool) -> Orders:
-    """A lone derivative across a wall drops the flux only if it acts on the term's `flux`."""
-    if orders == (1, 0) and not flux:
-        return ADJOINT, 0
-    return (0, ADJOINT) if orders == (0, 1) and flux else orders
+def _at_wall(orders: Orders, axis: Axis, flux: Flux) -> Orders:
+    """A lone derivative drops its flux at the faces that stop it."""
+    sides = stopped(axis.walls, flux)
+    if orders == (1, 0) and not all(sides):
+        return stopping(sides), 0
+    return (0, stopping(sides)) if orders == (0, 1) and any(sides) else orders
 
 
 def _rows(
@@ -127,8 +129,8 @@ def _rows(
         if factor and (k < bounds[1] or after[-1] == len(carry) - 1):
             if word.loss is not None and word.loss[0] == k:
                 orders = word.loss[1], 0
-            elif axis.walled:
-                orders = _at_wall(orders, 0 in members and not word.bare)
+            elif axis.polynomial:
+                orders = _at_wall(orders, axis, word.flux if 0 in members else Flux.NONE)
             if orders not in result:
                 result[orders] = np.zeros((1 if k == bounds[0] else len(carry), *ahead.shape[1:]))
             result[orders][before] += factor * ahead[after]

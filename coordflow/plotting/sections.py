@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from coordflow.fields import checks
-from coordflow.fields.grid import axis_numbers, given_names, node_points, walled_axes
+from coordflow.fields.grid import axis_numbers, given_names, node_points, polynomial_axes
 from coordflow.kernels import cores as train
 from coordflow.kernels.linalg import Array
 from coordflow.ridge import RidgeTensor, box
@@ -128,7 +128,7 @@ class Section:
     def _points(self, k: int, ends: Array, resolution: int | None) -> Array:
         u = self.function
         (sources,) = np.nonzero(u.gamma[k])
-        if k in walled_axes(u.grid):
+        if k in polynomial_axes(u.grid):
             ends = _between(ends, [wall for wall in walls(u) if wall.axis == k])
         elif len(sources) == 1 and sources[0] in box.open_axes(u.field, 0.0):
             # A function that does not vanish at the faces rings between the nodes.

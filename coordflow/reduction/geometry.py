@@ -16,7 +16,7 @@ from numpy.typing import NDArray
 
 from coordflow.fields import FTTField
 from coordflow.fields.axes import Axis
-from coordflow.fields.grid import walled_axes
+from coordflow.fields.grid import polynomial_axes
 from coordflow.kernels.cores import mirror
 from coordflow.kernels.linalg import Array
 from coordflow.kernels.terms import Sum, act
@@ -28,7 +28,7 @@ def movable(field: FTTField, pinned: Collection[int] = ()) -> Mask:
     """Which entries of a ``(d, d + 1)`` generator may be non-zero."""
     mask = np.ones((field.ndim, field.ndim + 1), bool)
     mask[:, np.flatnonzero(field.grid.periodic)] = False
-    fixed = [*pinned, *walled_axes(field.grid)]
+    fixed = [*pinned, *polynomial_axes(field.grid)]
     mask[fixed] = mask[:, fixed] = False
     return mask
 
@@ -44,7 +44,7 @@ class Side:
         self, cores: Sequence[Array], axes: Sequence[Axis], centres: Array, widths: Array
     ) -> None:
         self.cores = [np.ascontiguousarray(core.transpose(1, 0, 2)) for core in cores[:-1]]
-        self.roots = [np.sqrt(axis.weights)[:, None, None] for axis in axes]
+        self.roots = [np.sqrt(axis.metric)[:, None, None] for axis in axes]
         self.inside: list[Array] = []
         self._moved: list[Array] = []
         for k, core in enumerate(self.cores):

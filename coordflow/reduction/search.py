@@ -9,7 +9,7 @@ import numpy as np
 
 from coordflow.errors import CoordflowError
 from coordflow.fields import FTTField
-from coordflow.fields.grid import walled_axes
+from coordflow.fields.grid import polynomial_axes
 from coordflow.kernels.linalg import Array
 from coordflow.reduction.base import ReductionStep, distance
 from coordflow.reduction.cost import SmoothCost, rank_cost
@@ -38,7 +38,7 @@ def from_source(u: RidgeTensor, frame: Frame, like: FTTField, tol: float) -> FTT
 
     None if there is no formula, or if beyond the user's box it is not the function that u holds.
     """
-    walled = walled_axes(u.grid)
+    walled = polynomial_axes(u.grid)
     if u._source is None or box.open_axes(u.field, tol) != walled or like._schmidt.norm == 0:
         return None
     if np.count_nonzero(u._frame.towards(frame).gamma[:, walled]) > len(walled):

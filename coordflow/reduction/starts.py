@@ -21,7 +21,7 @@ from coordflow.ridge.statistics import likely_nodes, square_covariance
 def pinned_axes(field: FTTField, tol: float) -> list[int]:
     """The axes that must not move: those with walls, and with a warning those that are cut off."""
     pinned = box.open_axes(field, tol)
-    if cut := [k for k in pinned if not field.grid.axes[k].walled]:
+    if cut := [k for k in pinned if not field.grid.axes[k].polynomial]:
         warn_accuracy(
             f"the function does not vanish at the faces of {axis_label(field.grid, cut[0])} (it is "
             f"{field._profiles[cut[0]].face:.1e} of its peak there), so that axis stays fixed. "

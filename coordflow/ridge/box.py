@@ -8,13 +8,13 @@ from collections.abc import Collection
 import numpy as np
 
 from coordflow.errors import CoordflowError, limits
-from coordflow.fields import FTTField, resampling
+from coordflow.fields import FTTField, breaks, resampling
 from coordflow.fields.axes import Axis, FourierAxis
 from coordflow.fields.expressions import Node
-from coordflow.fields.grid import Grid, combine, walled_axes
+from coordflow.fields.grid import Grid, combine, polynomial_axes
+from coordflow.fields.polynomial import PolynomialAxis
 from coordflow.fields.resolution import Profile
 from coordflow.fields.tabulate import Tabulator
-from coordflow.fields.walls import WalledAxis
 from coordflow.kernels.linalg import Array
 from coordflow.kernels.terms import Train
 from coordflow.ridge.frame import Frame
@@ -32,26 +32,33 @@ def axis_for(lower: float, upper: float, band: float, periodic: bool = False) ->
     return FourierAxis(lower, upper, max(size, 8), periodic)
 
 
-def walled_for(lower: float, upper: float, band: float, like: Axis) -> WalledAxis:
-    """The axis on this interval, with the walls of `like`, whose bandwidth is at least `band`."""
-    size = math.ceil((upper - lower) * band / 2 - 1e-6)
-    if size > max(4 * limits.axis_points, like.size):
+def _within_limit(axis: PolynomialAxis, like: Axis) -> PolynomialAxis:
+    if axis.size > max(4 * limits.axis_points, like.size):
         raise CoordflowError(
-            f"this needs {size} points on an axis with walls. Choose a frame in which that axis "
-            "shears the others less, or raise cf.limits.axis_points."
+            f"this needs {axis.size} points on an axis with walls. Choose a frame in which that "
+            "axis shears the others less, or raise cf.limits.axis_points."
         )
-    return WalledAxis(lower, upper, max(size, 4), like.walls)
+    return axis
+
+
+def walled_for(lower: float, upper: float, band: float, like: Axis) -> PolynomialAxis:
+    """The axis on this interval, with the walls and the elements of `like`, whose bandwidth is at
+    least `band`.
+    """
+    assert isinstance(like, PolynomialAxis)
+    axis = like.spanning(lower, upper)
+    return _within_limit(axis.resized(axis.length * band / 2), like)
 
 
 def finer(axis: Axis, wave: float, level: float) -> Axis:
     """The axis that holds its own functions times any wave up to this wavenumber, to `level`."""
-    if not axis.walled:
+    if not isinstance(axis, PolynomialAxis):
         band = axis.bandwidth + wave - 1.5 * math.pi / axis.length
         return axis_for(axis.lower, axis.upper, band)
     # A wave's Legendre series ends only beyond its phase, over the width of Airy's function.
-    phase = wave * axis.length / 2
+    phase = wave * np.diff(axis.edges) / 2
     degree = phase + (1.5 * math.log(1 / level)) ** (2 / 3) * (phase / 2) ** (1 / 3)
-    return walled_for(axis.lower, axis.upper, axis.bandwidth + 2 * degree / axis.length, axis)
+    return _within_limit(axis.with_counts(axis.counts + degree), axis)
 
 
 def extent(profile: Profile, level: float, noisy: bool = True) -> tuple[float, float, float]:
@@ -68,7 +75,7 @@ def fitted_axis(profile: Profile, level: float, margin: float = 1.0, noisy: bool
 
     An axis with walls stays as it is.
     """
-    if profile.axis.walled:
+    if profile.axis.polynomial:
         return profile.axis
     lower, upper, band = extent(profile, level, noisy)
     if profile.axis.periodic:
@@ -96,7 +103,7 @@ def cut_axes(field: FTTField, tol: float) -> list[int]:
 
 def open_axes(field: FTTField, tol: float) -> list[int]:
     """The axes that cannot be refitted or turned: those with walls, and the `cut_axes`."""
-    return sorted({*cut_axes(field, tol), *walled_axes(field.grid)})
+    return sorted({*cut_axes(field, tol), *polynomial_axes(field.grid)})
 
 
 def holds(field: FTTField, grid: Grid, level: float) -> bool:
@@ -110,9 +117,8 @@ def union(first: Grid, second: Grid) -> Grid:
     axes: list[Axis] = []
     for a, b in zip(first.axes, second.axes, strict=True):
         bounds, band = (min(a.lower, b.lower), max(a.upper, b.upper)), max(a.bandwidth, b.bandwidth)
-        if a.walled:
-            lower, upper = np.where([bool(wall) for wall in a.walls], (a.lower, a.upper), bounds)
-            axes.append(walled_for(lower, upper, band, a))
+        if a != b and (a.polynomial or b.polynomial):
+            axes.append(_within_limit(breaks.common(a, b), a))
         else:
             axes.append(a if a == b else axis_for(*bounds, band, a.periodic))
     return resampling.named_like(Grid.of(axes), first)
@@ -122,7 +128,7 @@ def refined(grid: Grid, factor: float) -> Grid:
     """Fourier or walled axes on the same boxes, with `factor` times the bandwidth."""
     axes: list[Axis] = []
     for axis in grid.axes:
-        if axis.walled:
+        if axis.polynomial:
             axes.append(walled_for(axis.lower, axis.upper, factor * axis.bandwidth, axis))
             continue
         size = math.ceil(factor * axis.length * axis.bandwidth / math.pi - 1e-6)
@@ -168,7 +174,7 @@ def tabulate_fitted(
             spare = axis.length / 5 if profile.face > level else 0.0
             band = axis.bandwidth * (1.4 if profile.tail > max(level, profile.face / 10) else 1.0)
             grown = axis_for(axis.lower - spare, axis.upper + spare, band, axis.periodic)
-            axes.append(grown if (spare or band > axis.bandwidth) and not axis.walled else axis)
+            axes.append(grown if (spare or band > axis.bandwidth) and not axis.polynomial else axis)
         if tuple(axes) == grid.axes:
             return field
         grid = resampling.named_like(Grid.of(axes), grid)

@@ -7,13 +7,13 @@ from typing import Any, Self
 
 import numpy as np
 
-from coordflow.fields import FTTField, checks, pointwise
+from coordflow.fields import checks, pointwise
 from coordflow.fields import expressions as ex
 from coordflow.fields.grid import axis_number
 from coordflow.fields.parser import bind, scalar_node
 from coordflow.kernels.linalg import Array
 from coordflow.kernels.threads import single_thread
-from coordflow.ridge.doubts import new_detail
+from coordflow.ridge import products
 from coordflow.ridge.forms import Form
 from coordflow.ridge.vectors import DiffusionField, VectorField
 
@@ -45,10 +45,17 @@ class Calculus:
         """The form with its pieces rounded into one."""
         raise NotImplementedError
 
+    def _factors(self, other: Any) -> tuple[Self, Any]:
+        raise NotImplementedError
+
+    def _sharp(self) -> Self:
+        """The tensor on elements that end at its jumps, if it is a `broken` field."""
+        raise NotImplementedError
+
     def _binary(self, other: Any, operation: Callable[[Form, Form], Form]) -> Self:
         if checks.is_scalar(other):
-            number = Form(self._form.space, ex.const(checks.real_number(other, "an operand")))
-            return self._like(operation(self._form, number))
+            form, number = self._sharp()._form, ex.const(checks.real_number(other, "an operand"))
+            return self._like(operation(form, Form(form.space, number)))
         forms = self._beside(other)
         if forms is None:
             return NotImplemented
@@ -63,12 +70,13 @@ class Calculus:
         return self._binary(other, Form.plus)
 
     def __mul__(self, other: Any) -> Self:
-        return self._binary(other, Form.times)
+        first, second = self._factors(other)
+        return first._binary(second, Form.times)
 
     __radd__, __rmul__ = __add__, __mul__
 
     def __neg__(self) -> Self:
-        return self._like(self._form.scaled(-1.0))
+        return self * -1.0
 
     def __sub__(self, other: Any) -> Self:
         return self._binary(other, lambda a, b: a.plus(b.scaled(-1.0)))
@@ -91,7 +99,9 @@ class Calculus:
         if not form.pieces:
             return self._like(Form(form.space, ex.power(form.coefficient, ex.const(power))))
         if power >= 0 and power.is_integer():
-            return self._like(form.power(int(power)))
+            if form.space.stepping or power < 3:
+                return self._like(form.power(int(power)))
+            return (self**2) ** (power // 2) * self ** (power % 2)
         return self.apply(lambda values: values**power)
 
     def __rpow__(self, base: float) -> Self:
@@ -125,11 +135,13 @@ class Calculus:
                 far = float(np.real(np.ravel(function(np.full(1, form.coefficient.args[0])))[0]))
             far = far if np.isfinite(far) else 0.0
         tol = max(space.tol, 1e-12 if space.stepping else 1e-10)
-        operand = form.cores()
-        cores = pointwise.apply(space.grid, lambda v: function(v) - far, [operand], tol)
-        if not space.stepping:
-            result, given = (FTTField._of(c, space.grid) for c in (cores, operand))
-            new_detail(result, [given]).warn_above(1e-4)
+        if space.stepping:
+            cores = pointwise.apply(space.grid, lambda v: function(v) - far, [form.cores()], tol)
+        else:
+            whole = self._sharp()._evaluated() if form.pieces else form
+            form, result, aliasing = products.applied(whole, lambda v: function(v) - far, tol)
+            space, cores = form.space, result._cores
+            aliasing.warn_above(1e-4)
         return self._like(Form.of(space, cores)._replace(coefficient=ex.const(far)))
 
     def coefficient(self, f: Any, t: float | None = None, *, parameters: Parameters = None) -> Self:
@@ -205,5 +217,5 @@ class Calculus:
         field.warn_if_lopsided(varying, space, space.time if t is None else t)
         parts = [(self.coefficient(node, t) * self).diff(i).diff(j) for i, j, node in varying]
         for k in np.flatnonzero(constant.any(axis=1)):
-            parts.append(self._like(self._form.derivative(constant[k])).diff(int(k)))
+            parts.append(self._like(self._form.scaled(1.0).derivative(constant[k])).diff(int(k)))
         return self._total(parts)

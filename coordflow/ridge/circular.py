@@ -6,7 +6,6 @@ import math
 
 import numpy as np
 
-from coordflow.errors import warn_accuracy
 from coordflow.fields import FTTField
 from coordflow.fields.axes import Axis
 from coordflow.kernels.linalg import Array
@@ -14,8 +13,11 @@ from coordflow.ridge import statistics
 
 # A shorter mean of unit vectors than this is the density's noise, and points nowhere.
 _AIMLESS = 1e-8
-# The seam spoils the moments if another would leave less than this share of the variance.
+_ROUNDOFF = 1e-11
+# A density lies across the seam if another would leave less than this share of the variance.
 _SPOILT = 0.5
+# Newton's method moves the seam to the point opposite the mean in at most so many steps.
+_MOVES = 12
 
 
 def mean_and_spread(marginal: FTTField) -> tuple[float, float]:
@@ -26,9 +28,8 @@ def mean_and_spread(marginal: FTTField) -> tuple[float, float]:
     pull = complex((axis.weights * values) @ np.exp(1j * (axis.nodes - axis.lower) / unit))
     if abs(pull) < _AIMLESS:
         return math.nan, math.inf
-    # Roundoff must not send a mean on the seam to the far end of the interval.
-    angle = round(math.atan2(pull.imag, pull.real), 13) % (2 * math.pi)
-    return axis.lower + unit * angle, unit * math.sqrt(-2 * math.log(min(abs(pull), 1.0)) + 0.0)
+    mean = wrapped(axis.lower + unit * math.atan2(pull.imag, pull.real), axis)
+    return mean, unit * math.sqrt(-2 * math.log(min(abs(pull), 1.0)) + 0.0)
 
 
 def _variances(axis: Axis, values: Array) -> Array:
@@ -39,19 +40,35 @@ def _variances(axis: Axis, values: Array) -> Array:
     return shares @ places**2 + axis.length * (2 * moment + axis.length * moved) - first**2
 
 
-def warn_of_seams(field: FTTField) -> None:
-    """Warn if moments along a periodic axis say more of its seam than of the density."""
-    grid = field.grid
-    if not any(grid.periodic):
-        return
-    cut = [
-        name
-        for name, axis, values in zip(grid.names, grid.axes, statistics.marginal_values(field))
-        if axis.periodic and (spreads := _variances(axis, values)).min() < _SPOILT * spreads[0]
-    ]
-    if cut:
-        warn_accuracy(
-            f"the density lies across the seam of the periodic axis {cut[0]}, so its mean and "
-            f"variance there depend on where the interval is cut. Use circular_mean({cut[0]!r}) "
-            f"and circular_std({cut[0]!r})."
-        )
+def _seam(axis: Axis, values: Array) -> float:
+    """The point opposite the mean, for the cut that gives the least variance."""
+    spreads = _variances(axis, values)
+    seam = float(axis.nodes[spreads.argmin()])
+    for _ in range(_MOVES):
+        mean = axis.middle + statistics.moment_weights(axis, seam)[1] @ values
+        # Moving the seam moves the mean by the length times the density there.
+        slope = axis.length * axis.interpolate(values, [seam])[0]
+        move = (mean - axis.length / 2 - seam) / max(1 - slope, _SPOILT)
+        seam = axis.lower + (seam + move - axis.lower) % axis.length
+        if abs(move) < _ROUNDOFF * axis.length:
+            break
+    return seam
+
+
+def seams(field: FTTField) -> dict[int, float]:
+    """Where to cut the periodic axes across whose ends the density lies."""
+    found = {}
+    for k, values in enumerate(
+        statistics.marginal_values(field) if any(field.grid.periodic) else ()
+    ):
+        if (axis := field.grid.axes[k]).periodic:
+            spreads = _variances(axis, values)
+            if spreads.min() < _SPOILT * spreads[0]:
+                found[k] = _seam(axis, values)
+    return found
+
+
+def wrapped(place: float, axis: Axis) -> float:
+    """The place within the period. Roundoff does not send one on the seam to the far end."""
+    share = (place - axis.lower) / axis.length
+    return axis.lower + axis.length * (0.0 if abs(share - round(share)) < _ROUNDOFF else share % 1)

@@ -72,14 +72,17 @@ class Density(Calculus):
             matrix = np.array(frame.matrix)
             matrix[wraps] = unit[wraps]
             field, frame = self._in_frame(Frame(matrix), JOINING_TOL), Frame(matrix)
-        mean, covariance = statistics.moments(field)
-        circular.warn_of_seams(field)
+        statistics.require_mass(field)
+        mean, covariance = statistics.moments(field, seams=(seams := circular.seams(field)))
+        for k in seams:
+            mean[k] = circular.wrapped(mean[k], field.grid.axes[k])
         return frame(mean), frame.gamma @ covariance @ frame.gamma.T
 
     def mean(self) -> Array:
         """The mean of the normalised density.
 
-        A periodic axis counts as its interval, with a warning if the density lies across the seam.
+        A periodic axis counts as its interval. If the density lies across the seam, it is cut
+        opposite the mean instead.
         """
         return self._moments()[0]
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -9,7 +10,7 @@ import numpy as np
 from coordflow.errors import warn_accuracy
 from coordflow.fields import FTTField
 from coordflow.fields import expressions as ex
-from coordflow.fields.grid import evaluate
+from coordflow.fields.grid import Grid, evaluate
 from coordflow.fields.resampling import axis_label
 from coordflow.kernels.peaks import points_at
 from coordflow.ridge import box
@@ -22,23 +23,31 @@ class Aliasing(NamedTuple):
 
     share: float = 0.0
     axis: str = ""
+    #: The share along each axis that has one.
+    shares: tuple[tuple[int, float], ...] = ()
+
+    @classmethod
+    def of(cls, grid: Grid, shares: Sequence[tuple[int, float]]) -> Aliasing:
+        share, k = max(((share, k) for k, share in shares), default=(0.0, 0))
+        return cls(share, axis_label(grid, k), tuple(shares))
 
     def warn_above(self, threshold: float) -> None:
         if self.share > threshold:
             warn_accuracy(
                 f"{self.axis} of the frame does not resolve this product or function of a "
-                f"tensor: about {self.share:.1e} of it is lost. Call refine() on the operands."
+                f"tensor: about {self.share:.1e} of it is lost, and more points do not help. Smooth the "
+                "factor, or use expect() or probability() for its integral."
             )
 
 
 def new_detail(result: FTTField, operands: list[FTTField]) -> Aliasing:
     """What lies in the result's highest modes, where that is far more than in the operands'."""
-    found = [Aliasing()]
+    found = []
     for k, profile in enumerate(result._profiles):
         before = max(operand._profiles[k].tail for operand in operands)
-        if profile.tail > 10 * before and (profile.face < 1e-3 or profile.axis.walled):
-            found.append(Aliasing(profile.tail, axis_label(result.grid, k)))
-    return max(found)
+        if profile.tail > 10 * before and (profile.face < 1e-3 or profile.axis.polynomial):
+            found.append((k, profile.tail))
+    return Aliasing.of(result.grid, found)
 
 
 def _folded(form: Form, weight: ex.Node, operand: FTTField) -> Aliasing:
@@ -46,10 +55,10 @@ def _folded(form: Form, weight: ex.Node, operand: FTTField) -> Aliasing:
 
     A coefficient that oscillates fast enough folds back onto the low modes, leaving no tail.
     """
-    grid, found = operand.grid, [Aliasing()]
+    grid, found = operand.grid, []
     centre = points_at([axis.nodes for axis in grid.axes], likely_nodes(operand, 1)[0])
     for k, axis in enumerate(grid.axes):
-        if operand._profiles[k].face > 1e-3 and not axis.walled:
+        if operand._profiles[k].face > 1e-3 and not axis.polynomial:
             continue
         points = np.tile(centre, (2 * axis.size, 1))
         points[:, k] = np.concatenate([axis.nodes, axis.nodes + 0.382 * axis.weights])
@@ -58,8 +67,8 @@ def _folded(form: Form, weight: ex.Node, operand: FTTField) -> Aliasing:
         line = np.nan_to_num(factor) * evaluate(operand._cores, grid, points)
         gap = axis.interpolate(line[: axis.size], points[axis.size :, k]) - line[axis.size :]
         if (share := float(np.abs(gap).max() / max(np.abs(line).max(), 1e-300))) > 1e-2:
-            found.append(Aliasing(share, axis_label(grid, k)))
-    return max(found)
+            found.append((k, share))
+    return Aliasing.of(grid, found)
 
 
 def inspect(form: Form, result: FTTField) -> Aliasing:
@@ -77,7 +86,7 @@ def inspect(form: Form, result: FTTField) -> Aliasing:
     # A derivative raises the highest modes without losing anything.
     if not any(piece.inner or piece.outer for piece in form.pieces):
         found.append(new_detail(result, list(trains.values())))
-    return max(found, default=Aliasing())
+    return Aliasing.of(result.grid, [pair for each in found for pair in each.shares])
 
 
 def warn_if_truncated(field: FTTField, tol: float) -> None:
@@ -89,7 +98,7 @@ def warn_if_truncated(field: FTTField, tol: float) -> None:
     warn_accuracy(
         f"the function is {face:.1e} of its peak at the open face of {label}, and counts as zero "
         "beyond it. Widen the box on that side, or put a wall there."
-        if field.grid.axes[k].walled
+        if field.grid.axes[k].polynomial
         else f"the function is {face:.1e} of its peak at the faces of {label}, and counts as zero "
         "beyond them. Widen the box, or declare the axis periodic."
     )

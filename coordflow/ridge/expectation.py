@@ -13,10 +13,10 @@ import scipy
 from coordflow.errors import CoordflowError, held_doubts, warn_accuracy
 from coordflow.fields import FTTField
 from coordflow.fields import expressions as ex
-from coordflow.fields.axes import Axis
 from coordflow.fields.construction import values_of
+from coordflow.fields.cumulative import quadrature
 from coordflow.fields.expressions import Node
-from coordflow.fields.grid import walled_axes
+from coordflow.fields.grid import polynomial_axes
 from coordflow.fields.tabulate import Tabulator, is_polynomial, wrap
 from coordflow.kernels import cores as train
 from coordflow.kernels.linalg import Array
@@ -84,17 +84,6 @@ def _directions(node: Node, field: FTTField, frame: Frame) -> Iterator[Array]:
                 yield from _directions(child, field, frame)
 
 
-def _midpoints(axis: Axis, count: int) -> tuple[Array, Array]:
-    """The midpoint rule. Between walls it is in the angle, as Fejér's, to stay spectral."""
-    places = (np.arange(count) + 0.5) / count
-    if not axis.walled:
-        return axis.lower + places * axis.length, np.full(count, axis.length / count)
-    moments = np.zeros(count)
-    moments[::2] = 1 / (1 - np.arange(0.0, count, 2) ** 2)
-    points = axis.lower + np.sin(places * math.pi / 2) ** 2 * axis.length
-    return points, scipy.fft.dct(moments, 3) * axis.length / count
-
-
 def _midpoint_sums(
     node: Node, field: FTTField, physical: Callable[[Array], Array]
 ) -> Iterator[tuple[float, float, float]]:
@@ -105,11 +94,11 @@ def _midpoint_sums(
             return
         lines, factors = [], []
         for axis, core, n in zip(field.grid.axes, field._cores, counts, strict=True):
-            line, weights = _midpoints(axis, n)
+            line, weights = quadrature(axis, n)
             lines.append(line)
             chunks = np.array_split(lines[-1], 1 + n // _CHUNK)
             table = [axis.interpolate(core.swapaxes(0, 1), chunk) for chunk in chunks]
-            factors.append(np.concatenate(table).reshape(n, -1) * weights[:, None])
+            factors.append(np.concatenate(table).reshape(len(line), -1) * weights[:, None])
         density = (factors[0] @ factors[1].T if field.ndim == 2 else factors[0]).ravel()
         points = np.stack(np.meshgrid(*lines, indexing="ij"), -1).reshape(-1, field.ndim)
         chunks = np.array_split(points, 1 + len(points) // (8 * _CHUNK))
@@ -146,7 +135,7 @@ def _through_marginal(node: Node, field: FTTField, frame: Frame, tol: float) -> 
         [row / np.abs(row).max() for row in _directions(node, field, frame) if row.any()]
     )
     rows, kept = rows.reshape(-1, d), np.flatnonzero(rows.any(axis=0)).tolist()
-    if walled_axes(grid) and d > 2:
+    if polynomial_axes(grid) and d > 2:
         projection = Projection.spanning(rows if len(rows) else np.eye(d)[:1], grid)
         if len(projection.kept) > 2:
             return None
@@ -156,7 +145,7 @@ def _through_marginal(node: Node, field: FTTField, frame: Frame, tol: float) -> 
     basis = scipy.linalg.orth(rows.T, 1e-13).T if len(rows) else np.eye(d)[:1]
     if any(grid.periodic) or (len(basis) == len(kept) == 1):
         basis = np.eye(d)[kept or [0]]
-    if d <= 2 and (len(basis) >= d or (walled_axes(grid) and len(kept) > 1)):
+    if d <= 2 and (len(basis) >= d or (polynomial_axes(grid) and len(kept) > 1)):
         return _on_few_axes(node, field, lambda y: wrap(frame(y), grid), tol).times(frame.volume)
     if len(basis) > 2:
         return None

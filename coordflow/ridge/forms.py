@@ -13,12 +13,14 @@ import numpy as np
 
 from coordflow.fields import checks
 from coordflow.fields import expressions as ex
+from coordflow.fields.axes import resample_core
 from coordflow.fields.differential import Differential, directional, on_axis
 from coordflow.fields.expressions import Node
 from coordflow.fields.grid import Grid, combine
 from coordflow.fields.pointwise import ARITHMETIC_TOL
+from coordflow.fields.polynomial import BOTH, PolynomialAxis, Sides
 from coordflow.fields.tabulate import Tabulator
-from coordflow.fields.walls import WalledAxis
+from coordflow.fields.walls import NEUMANN, Flux, stopped
 from coordflow.kernels.cores import Cores
 from coordflow.kernels.cross import Pivots
 from coordflow.kernels.linalg import Array
@@ -48,7 +50,7 @@ class Space:
         #: The axes whose walls bind a right-hand side, and the projections on the functions that
         #: vanish at those which absorb. Outside a solver there are none.
         axes = enumerate(grid.axes) if self.stepping else ()
-        self.walls = {k: axis for k, axis in axes if isinstance(axis, WalledAxis)}
+        self.walls = {k: axis for k, axis in axes if isinstance(axis, PolynomialAxis)}
         self.projections: dict[int, Array] = {}
         # Whether a term that does not come from the solution entered a right-hand side.
         self.forced = False
@@ -76,7 +78,7 @@ class Space:
 
     def second(self, k: int) -> Array:
         """A second derivative's outer half, which meets the conditions of the walls of axis k."""
-        matrix = self.walls[k].derivative_matrix() + self.walls[k].stopping()
+        matrix = self.walls[k].weak_derivative()
         return self.projections[k] @ matrix if k in self.projections else matrix
 
     def matches(self, other: Space) -> bool:
@@ -106,6 +108,8 @@ class Piece(NamedTuple):
     weight: Node = ex.ONE
     partner: Train | None = None
     outer: tuple[Array, ...] = ()
+    #: How the outermost derivative was written.
+    written: Flux = Flux.DIVERGENCE
 
     def order(self, k: int) -> int:
         """The number of its derivatives that act along axis k."""
@@ -144,13 +148,13 @@ class Lowered(NamedTuple):
     differentials: dict[Train, Differential]
     pieces: list[Piece]
     source: Node
-    #: The fluxes that the walls of an axis stop.
-    fluxes: tuple[tuple[int, Piece], ...] = ()
+    #: The fluxes that some walls of an axis stop.
+    fluxes: tuple[tuple[int, Sides, Piece], ...] = ()
 
     def other_terms(self, space: Space) -> list[tuple[float, Term]]:
         terms = [(piece.scale, piece.term(space)) for piece in self.pieces]
-        for k, flux in self.fluxes:
-            stopping = on_axis(space.grid.ndim, k, space.walls[k].stopping())
+        for k, sides, flux in self.fluxes:
+            stopping = on_axis(space.grid.ndim, k, space.walls[k].stopping(sides))
             terms.append((flux.scale, Applied(stopping, flux.term(space))))
         if self.source != ex.ZERO:
             terms.append((1.0, Train(space.table(self.source))))
@@ -172,10 +176,31 @@ class Form(NamedTuple):
     space: Space
     coefficient: Node = ex.ZERO
     pieces: tuple[Piece, ...] = ()
+    #: Whether it is the solution or a derivative of it, without any factor.
+    plain: bool = False
 
     @classmethod
     def of(cls, space: Space, cores: Cores) -> Form:
         return cls(space, ex.ZERO, (Piece(1.0, Train(cores)),))
+
+    @property
+    def multiplies(self) -> bool:
+        """Whether it holds a product that may need a finer grid. A solver's grid is its own affair."""
+        curved = (p.partner or self.space.affine(p.weight) is None for p in self.pieces)
+        return not self.space.stepping and any(curved)
+
+    def on(self, grid: Grid) -> Form:
+        """The same form on another grid."""
+        trains = {train for p in self.pieces for train in (p.operand, p.partner) if train}
+        moved = {
+            t: Train([*map(resample_core, t.cores, self.space.grid.axes, grid.axes)])
+            for t in trains
+        }
+        pieces = (
+            p._replace(operand=moved[p.operand], partner=p.partner and moved[p.partner])
+            for p in self.pieces
+        )
+        return Form(Space(grid, self.space.frame), self.coefficient, tuple(pieces))
 
     def plus(self, other: Form) -> Form:
         return Form(
@@ -193,6 +218,9 @@ class Form(NamedTuple):
         if weight.op == "const":
             return list(self.scaled(weight.args[0]).pieces)
         pieces = self._collapsed().pieces if any(p.outer for p in self.pieces) else self.pieces
+        pieces = tuple(
+            p._replace(written=Flux.ADVECTIVE) if p.written == Flux.EITHER else p for p in pieces
+        )
         parts = [part for part in ex.split_affine(weight, self.space.grid.ndim) if part != ex.ZERO]
         return [p._replace(weight=ex.mul(part, p.weight)) for p in pieces for part in parts]
 
@@ -224,35 +252,40 @@ class Form(NamedTuple):
 
     def derivative(self, direction: Array) -> Form:
         """The derivative along a physical direction."""
-        space, pieces = self.space, []
+        space, written = self.space, Flux.EITHER if self.plain else Flux.DIVERGENCE
         if space.symbolic and ex.uses(self.coefficient, "u"):
-            return Form(space, Node("along", (self.coefficient, tuple(direction.tolist()))))
-        along = space.frame.inverse.gamma @ direction
-        for piece in self.pieces:
-            row = None if piece.partner or piece.outer else space.affine(piece.weight)
-            # The product rule would hide which flux a wall has to stop.
-            if row is None or (space.walls and piece.weight.op != "const"):
+            node = Node("along", (self.coefficient, tuple(direction.tolist()), written))
+            return Form(space, node, plain=self.plain)
+        along, pieces = space.frame.inverse.gamma @ direction, []
+        step = 0.05 / (float(np.abs(along) @ [axis.bandwidth for axis in space.grid.axes]) or 1.0)
+        # A zero slope concerns only one of the two terms that the product rule gives.
+        level = any(direction[k] and NEUMANN in axis.walls for k, axis in space.walls.items())
+        for piece in (piece._replace(written=written) for piece in self.pieces):
+            row = space.affine(piece.weight)
+            # Elsewhere that rule would hide which flux a wall has to stop.
+            kept = row is None or (space.walls and piece.weight.op != "const")
+            if piece.partner or piece.outer or (kept and not level):
                 pieces.append(piece._replace(outer=(*piece.outer, along)))
                 continue
             pieces.append(piece._replace(inner=(*piece.inner, along)))
-            if piece.weight.op != "const" and (slope := float(row[:-1] @ along)):
-                pieces.append(Piece(piece.scale * slope, piece.operand, piece.inner))
-        coefficient = self.coefficient
-        if coefficient.op == "const" or not along.any():
-            return Form(space, ex.ZERO, tuple(pieces))
-        step = 0.05 / float(np.abs(along) @ [axis.bandwidth for axis in space.grid.axes])
-        return Form(space, ex.derivative(coefficient, direction, step), tuple(pieces))
+            if (slope := ex.derivative(piece.weight, direction, step)) != ex.ZERO:
+                rest = Piece(piece.scale, piece.operand, piece.inner, slope, written=Flux.NONE)
+                pieces.append(_without_factor(rest))
+        constant = self.coefficient.op == "const" or not along.any()
+        slope = ex.ZERO if constant else ex.derivative(self.coefficient, direction, step)
+        return Form(space, slope, tuple(pieces), self.plain)
 
-    def _fluxes(self, whole: bool) -> tuple[tuple[int, Piece], ...]:
+    def _fluxes(self, whole: bool) -> tuple[tuple[int, Sides, Piece], ...]:
         """What walls stop: the flux of a second derivative, and in a `whole` right-hand side that
         of a first one too.
         """
         return tuple(
-            (k, _without_factor(piece.flux(k)))
-            for k in self.space.walls
+            (k, sides, _without_factor(piece.flux(k)))
+            for k, axis in self.space.walls.items()
             for piece in self.pieces
             if piece.order(k) and (piece.inner + piece.outer)[-1][k]
             if whole or piece.order(k) % 2 == 0
+            if any(sides := stopped(axis.walls, piece.written) if piece.order(k) % 2 else BOTH)
         )
 
     def lower(self, whole: bool = False) -> Lowered:

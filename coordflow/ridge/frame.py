@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from coordflow.fields import checks
-from coordflow.fields.grid import Grid, walled_axes
+from coordflow.fields.grid import Grid, polynomial_axes
 from coordflow.fields.resampling import axis_label
 from coordflow.kernels.linalg import Array
 
@@ -42,7 +42,7 @@ def checked_map(matrix: Any, grid: Grid, name: str) -> Array:
                 "vector: other axes may shear a periodic axis, but it cannot be rotated or scaled"
             )
     array = np.where(grid.periodic, np.eye(grid.ndim), array)
-    for k in walled_axes(grid):
+    for k in polynomial_axes(grid):
         others = np.arange(grid.ndim) != k
         if array[k, k] <= 0 or (np.abs(array[k, others]) > _ROUNDOFF * array[k, k]).any():
             raise ValueError(

@@ -11,7 +11,7 @@ from coordflow.fields import FTTField, resampling
 from coordflow.fields import expressions as ex
 from coordflow.fields.access import profiles_of, schmidt_of
 from coordflow.fields.functions import UserFunction
-from coordflow.fields.grid import Grid, given_names
+from coordflow.fields.grid import Grid, given_names, polynomial_axes
 from coordflow.fields.walls import SIDES
 from coordflow.kernels.linalg import Array
 from coordflow.ridge import box, mapping
@@ -54,7 +54,11 @@ def beside(first: RidgeTensor, second: RidgeTensor) -> tuple[Form, Form]:
     mine, theirs = first._form.space, second._form.space
     if mine is theirs:
         return first._form, second._form
-    if not mine.stepping and (theirs.stepping or not first._form.pieces):
+    # No frame turns a polynomial axis, so a tensor that has more of them keeps its own.
+    firmer = (
+        len(polynomial_axes(theirs.grid)) > len(polynomial_axes(mine.grid)) and second._form.pieces
+    )
+    if not mine.stepping and (theirs.stepping or firmer or not first._form.pieces):
         return _joined(second, first)[::-1]
     return _joined(first, second)
 
@@ -87,7 +91,7 @@ def _holding_both(first: FTTField, second: FTTField) -> Grid:
     axes = list(box.union(first.grid, second.grid).axes)
     for k, axis in enumerate(axes):
         ends = [f for f in (first, second) if f.grid.axes[k].length < (1 - 1e-9) * axis.length]
-        if not (axis.walled and ends):
+        if not (any(axis.walls) and ends):
             continue
         if (face := profiles_of(ends[0])[k].face) > 1e-3:
             raise CoordflowError(

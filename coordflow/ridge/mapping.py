@@ -8,7 +8,7 @@ from coordflow.errors import CoordflowError, warn_accuracy
 from coordflow.fields import FourierAxis, FTTField
 from coordflow.fields.expressions import Node
 from coordflow.fields.functions import UserFunction
-from coordflow.fields.grid import Grid, evaluate, is_uniform, walled_axes
+from coordflow.fields.grid import Grid, evaluate, is_uniform, polynomial_axes
 from coordflow.fields.resampling import axis_label, named_like
 from coordflow.fields.tabulate import Tabulator, wrap
 from coordflow.kernels.linalg import Array
@@ -54,7 +54,7 @@ def require_contained(field: FTTField, axes: list[int], tol: float) -> None:
 
     An axis with walls only shears the others, which is exact whatever the function does on it.
     """
-    axes = [k for k in axes if not field.grid.axes[k].walled]
+    axes = [k for k in axes if not field.grid.axes[k].polynomial]
     for k in set(axes) & set(box.cut_axes(field, tol)):
         raise CoordflowError(
             f"the function does not vanish at the faces of {axis_label(field.grid, k)} (it is "
@@ -71,7 +71,7 @@ def strain(field: FTTField, axes: list[int], threshold: float) -> str:
     # Each fault leaks into the other measure, but more weakly than into its own.
     if face > max(threshold, tail):
         label = axis_label(field.grid, k)
-        if field.grid.axes[k].walled:
+        if field.grid.axes[k].polynomial:
             return (
                 f"the function is {face:.1e} of its peak at the open face of {label}, where it "
                 "should vanish. Widen the box on that side, or put a wall there."
@@ -119,7 +119,7 @@ def carry(field: FTTField, step: Frame, grid: Grid, tol: float) -> FTTField:
     """``field(step(y))`` on a given grid. A map near the identity takes one step of the flow."""
     change = step.matrix - np.eye(*step.matrix.shape)
     # The flow has no condition to put at a wall that moves.
-    exact = grid != field.grid or change[walled_axes(grid)].any()
+    exact = grid != field.grid or change[polynomial_axes(grid)].any()
     if exact or stiffness(grid, change) > 1.5 or np.abs(change[:, :-1]).max() > 0.05:
         return apply_map(field, step, tol)._resampled(grid)
     square = np.vstack([change, np.zeros(field.ndim + 1)])

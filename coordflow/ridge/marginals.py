@@ -47,7 +47,7 @@ def _range(matrix: Array, lower: Array, upper: Array) -> Array | None:
 
 def _phases(axis: Axis, waves: Array) -> NDArray[np.complex128]:
     """The weights times ``exp(-i wave node)``, ``(n, m)``."""
-    if axis.walled:
+    if axis.polynomial:
         return axis.weights[:, None] * np.exp(-1j * np.outer(axis.nodes, waves))
     first, ratio = np.exp(-1j * np.outer([axis.lower, axis.weights[0]], waves))
     return geometric(axis.weights[0] * first, ratio, axis.size)
@@ -97,7 +97,7 @@ def _alive(field: FTTField, waves: Array, inside: NDArray[np.bool_]) -> NDArray[
 def _through_fourier(field: FTTField, frame: Frame, kept: list[int], boxes: Array) -> FTTField:
     """The marginal on these boxes, whose transform is the field's along ``gamma[kept].T @ k``."""
     # Between walls a function has no bandwidth. Those axes are integrated, or keep their nodes.
-    limited = np.array([not axis.walled for axis in field.grid.axes])
+    limited = np.array([not axis.polynomial for axis in field.grid.axes])
     order, spared = kept, sorted(k for k in kept if not limited[k])
     kept, boxes = [k for k in kept if limited[k]], boxes[limited[kept]]
     band, rows = np.array([axis.bandwidth for axis in field.grid.axes])[limited], frame.gamma[kept]
@@ -114,7 +114,7 @@ def _through_fourier(field: FTTField, frame: Frame, kept: list[int], boxes: Arra
     inside = (np.abs(own[..., limited]) < band * (1 - 1e-9)).all(axis=-1)
     pairs = zip(field.grid.axes, np.abs(own[inside]).max(axis=0), strict=True)
     field = field._resampled(
-        Grid.of([box.finer(a, k, _LEVEL) if a.walled else a for a, k in pairs])
+        Grid.of([box.finer(a, k, _LEVEL) if a.polynomial else a for a, k in pairs])
     )
     between = [field.grid.axes[k].mapped(frame.gamma[k, k], frame.shift[k]) for k in spared]
     nodes = math.prod(axis.size for axis in between)
@@ -137,7 +137,7 @@ def _named(result: FTTField, grid: Grid, kept: list[int]) -> FTTField:
 
 
 def _unwalled(field: FTTField, axes: Sequence[int]) -> list[int]:
-    return [k for k in axes if not field.grid.axes[k].walled]
+    return [k for k in axes if not field.grid.axes[k].polynomial]
 
 
 def _warn_if_strained(field: FTTField, axes: Sequence[int]) -> None:
@@ -164,7 +164,7 @@ def _marginal(field: FTTField, frame: Frame, kept: list[int]) -> FTTField:
         raise ValueError(f"a marginal in a rotated frame keeps at most 3 axes, not {len(kept)}")
     if field._schmidt.norm == 0:
         axes = [(field.grid.axes[k], frame.gamma[k, k], frame.shift[k]) for k in kept]
-        grid = Grid([a.mapped(scale, at) if a.walled else (-1, 1) for a, scale, at in axes], 8)
+        grid = Grid([a.mapped(scale, at) if a.polynomial else (-1, 1) for a, scale, at in axes], 8)
         return FTTField._of(train.constant(0.0, grid.shape), grid)
     _warn_if_strained(field, np.flatnonzero(rows.any(axis=0)).tolist())
     pinned = [k for k in box.open_axes(field, 0) if isinstance(field.grid.axes[k], FourierAxis)]
@@ -210,7 +210,7 @@ def cut(field: FTTField, frame: Frame, fixed: dict[int, float]) -> FTTField:
     walled = {
         j: grid.axes[k].mapped(frame.gamma[k, k], frame.shift[k])
         for j, k in enumerate(free)
-        if grid.axes[k].walled
+        if grid.axes[k].polynomial
     }
     waves, wraps = np.abs(matrix.T) * band, [grid.periodic[k] for k in free]
     # Independent axes add their bandwidths in squares. Only their plain sum is a bound.

@@ -31,7 +31,7 @@ class Projection(NamedTuple):
         With `whole_turns`, a row that involves a periodic axis is that axis, sheared and wrapped.
         """
         wraps = np.array(grid.periodic)
-        free = ~wraps & ~np.array([axis.walled for axis in grid.axes])
+        free = ~wraps & ~np.array([axis.polynomial for axis in grid.axes])
         matrix, kept = np.eye(grid.ndim), set(np.flatnonzero(rows.any(axis=0) & wraps).tolist())
         if whole_turns:
             for k in kept:
@@ -56,7 +56,7 @@ class Projection(NamedTuple):
     def whitened(self, field: FTTField, frame: Frame) -> Projection:
         """The same span, in which the density is round, so that a small grid holds it."""
         axes, matrix = field.grid.axes, self.matrix.copy()
-        free = [k for k in self.kept if not (axes[k].walled or axes[k].periodic)]
+        free = [k for k in self.kept if not (axes[k].polynomial or axes[k].periodic)]
         rows = matrix[free] @ frame.gamma
         if len(free) > 1:
             factor = np.linalg.cholesky(square_covariance(field))

@@ -29,9 +29,9 @@ from coordflow.ridge.statistics import square_covariance
 
 def _moved(core: Array, old: Axis, new: Axis) -> Array:
     """Resample a weighted core."""
-    if old.walled:
-        roots = np.sqrt(old.weights)[:, None]
-        return resample_core(core / roots, old, new) * np.sqrt(new.weights)[:, None]
+    if old.polynomial:
+        roots = np.sqrt(old.metric)[:, None]
+        return resample_core(core / roots, old, new) * np.sqrt(new.metric)[:, None]
     return resample_core(core, old, new) * math.sqrt(new.weights[0] / old.weights[0])
 
 
@@ -89,7 +89,7 @@ class _Chain:
 
     def _refit(self, label: int, core: Array) -> Array:
         old = self.axes[label]
-        if old.walled:
+        if old.polynomial:
             band = max(Profile(old, core).band(self.level), 2 * self.given[label] / old.length)
             new: Axis = box.walled_for(old.lower, old.upper, band, old)
         else:
@@ -198,7 +198,7 @@ def apply_shears(field: FTTField, step: Frame, tol: float, cap: int | None = Non
         np.sqrt((rows[:, :d] @ covariance * rows[:, :d]).sum(1)),
     )
     # Periodic axes are exchanged among themselves, and one with walls only for itself.
-    kinds = np.where([axis.walled for axis in field.grid.axes], 2 + np.arange(d), periodic)
+    kinds = np.where([axis.polynomial for axis in field.grid.axes], 2 + np.arange(d), periodic)
     available, order = np.equal.outer(kinds, kinds), [0] * d
     for _ in range(d):
         m, i = _pivot(np.abs(rows[:, :d]) * old / new[:, None] * available)

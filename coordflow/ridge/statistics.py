@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from functools import lru_cache
 
 import numpy as np
 
 from coordflow.errors import warn_accuracy
-from coordflow.fields import FTTField, cumulative
+from coordflow.fields import FTTField, breaks, cumulative
 from coordflow.fields.axes import Axis, resample_core
 from coordflow.fields.resolution import draw_nodes
 from coordflow.kernels import cores as train
@@ -16,6 +17,8 @@ from coordflow.kernels.linalg import Array, Indices
 # Sampling treats the density as constant on cells this much finer than the grid.
 _REFINEMENT = 32
 _CHUNK = 4096
+# With so many more nodes, Gauss's rule integrates the highest wave times y² to roundoff.
+_SPARE_NODES = 8
 
 
 def require_mass(field: FTTField) -> float:
@@ -49,23 +52,28 @@ def marginal_values(field: FTTField) -> list[Array]:
 
 
 @lru_cache(maxsize=128)
-def _moment_weights(axis: Axis, exact: bool) -> list[Array]:
+def moment_weights(axis: Axis, seam: float | None) -> list[Array]:
     """Weights for ``∫ y**p v`` about the axis's middle, with p = 0, 1, 2.
 
-    The axis's own rule is of first order unless v vanishes at the faces, since y jumps there.
+    With a `seam`, y runs from there over one length of the axis. Without, the axis's own rule
+    serves, which on Fourier's nodes is of first order unless v vanishes at the faces.
     """
-    if not exact:
+    if seam is None:
         return [axis.weights * (axis.nodes - axis.middle) ** p for p in range(3)]
-    y, weights = np.polynomial.legendre.leggauss(axis.size + 16)
-    y, weights = y * axis.length / 2, weights * axis.length / 2
-    matrix = axis.interpolation_matrix(y + axis.middle)
-    return [axis.weights, weights * y @ matrix, weights * y**2 @ matrix]
+    rule = breaks.cut(breaks.as_polynomial(axis), [seam])
+    rule = rule.with_counts(np.add(rule.counts, _SPARE_NODES))
+    y = rule.nodes - axis.middle + axis.length * (rule.nodes < seam)
+    matrix = axis.interpolation_matrix(rule.nodes)
+    return [axis.weights, rule.weights * y @ matrix, rule.weights * y**2 @ matrix]
 
 
-def moments(field: FTTField, like: FTTField | None = None) -> tuple[Array, Array]:
+def moments(
+    field: FTTField, like: FTTField | None = None, seams: Mapping[int, float] | None = None
+) -> tuple[Array, Array]:
     """The mean and covariance of the normalised field, in one sweep.
 
-    A field that is `like` it, on the same grid, may stand in to tell that it is a density.
+    A field that is `like` it, on the same grid, may stand in to tell that it is a density. A
+    periodic axis is cut at its entry of `seams`, or else at its ends.
     """
     like = field if like is None else like
     require_mass(like)
@@ -76,8 +84,9 @@ def moments(field: FTTField, like: FTTField | None = None) -> tuple[Array, Array
     left = np.ones((1, 1))
     for k, (core, axis) in enumerate(zip(field._cores, field.grid.axes, strict=True)):
         ends = np.abs(core[:, [0, -1]]).max() > 1e-9 * np.abs(core).max()
-        exact = axis.periodic or (ends and like._profiles[k].face > 1e-3)
-        plain, once, twice = (weights @ core for weights in _moment_weights(axis, exact))
+        cut = not axis.polynomial and (axis.periodic or (ends and like._profiles[k].face > 1e-3))
+        seam = (seams or {}).get(k, axis.lower if cut else None)
+        plain, once, twice = (weights @ core for weights in moment_weights(axis, seam))
         closed = left @ once @ right[k + 1] / mass
         first[k], second[k, :k], second[:k, k] = closed[0], closed[1:], closed[1:]
         second[k, k] = left[0] @ twice @ right[k + 1] / mass

@@ -27,11 +27,12 @@ from coordflow.ridge import (
     flow,
     gaussians,
     mapping,
+    products,
 )
 from coordflow.ridge.density import Density
 from coordflow.ridge.forms import Form, Space
 from coordflow.ridge.frame import Frame, checked_map, condition
-from coordflow.ridge.joining import beside
+from coordflow.ridge.joining import TensorValues, beside
 
 
 class Source(NamedTuple):
@@ -98,7 +99,9 @@ class RidgeTensor(Density, Displayed):
         not made of smooth, decaying peaks.
         """
         function, tol = UserFunction(f).timeless(), checks.tolerance(tol, zero=False)
-        fixed = any(grids.require_grid(grid).periodic) or grids.walled_axes(grid) or function.timed
+        fixed = (
+            any(grids.require_grid(grid).periodic) or grids.polynomial_axes(grid) or function.timed
+        )
         seed = checks.count(seed, "seed", 0)
         if not fixed and (found := discovery.discover(function, grid, tol, seed)):
             node = Node("user", (function, 0, None))
@@ -134,11 +137,11 @@ class RidgeTensor(Density, Displayed):
         """The tensor train, as a function of the frame's coordinates y."""
         if self._field is None:
             with single_thread:
-                field = FTTField._of(self._form.cores(), self.grid)
-                if not self._form.space.stepping:
-                    self._aliasing = doubts.inspect(self._form, field)
+                if self._form.space.stepping:
+                    self._field = FTTField._of(self._form.cores(), self._form.space.grid)
+                else:
+                    self._form, self._field, self._aliasing = products.resolved(self._form)
                     self._aliasing.warn_above(1e-2)
-                self._field = field
         return self._field
 
     @property
@@ -154,12 +157,12 @@ class RidgeTensor(Density, Displayed):
     @property
     def grid(self) -> Grid:
         """The field's grid, in y."""
-        return self._form.space.grid
+        return self.field.grid if self._form.multiplies else self._form.space.grid
 
     @property
     def ndim(self) -> int:
         """The number of axes."""
-        return self.grid.ndim
+        return self._form.space.grid.ndim
 
     @property
     def ranks(self) -> tuple[int, ...]:
@@ -180,15 +183,42 @@ class RidgeTensor(Density, Displayed):
         return values + (self._decaying()(where) if form.pieces else 0.0)
 
     def _beside(self, other: Any) -> tuple[Form, Form] | None:
-        return beside(self, as_ridge(other)) if isinstance(other, RidgeTensor | FTTField) else None
+        return (
+            beside(self._sharp(), as_ridge(other)._sharp())
+            if isinstance(other, RidgeTensor | FTTField)
+            else None
+        )
+
+    def _factors(self, other: Any) -> tuple[Self, Any]:
+        """The two factors of a product, with their own products resolved."""
+        if self._form.space.stepping or not isinstance(other, RidgeTensor | FTTField):
+            return self, other
+        first, second = self, as_ridge(other)
+        if not (first._form.pieces and second._form.pieces) or second._form.space.stepping:
+            return self, other
+        mine, theirs = (
+            any(any(getattr(a, "powers", ())) for a in u.grid.axes) for u in (first, second)
+        )
+        if mine != theirs:
+            # A smooth factor is no power times a polynomial, so it enters by its values.
+            singular, smooth = (first, second) if mine else (second, first)
+            return self._like(singular._form), singular.coefficient(TensorValues(smooth))
+        return self._like(first._evaluated()) if first._form.multiplies else self, (
+            second._like(second._evaluated()) if second._form.multiplies else second
+        )
 
     def _evaluated(self) -> Form:
-        cores = self._decaying().field._cores
-        return Form.of(self._form.space, cores)._replace(coefficient=self._form.coefficient)
+        decaying = self._decaying()
+        cores = decaying.field._cores
+        return Form.of(decaying._form.space, cores)._replace(coefficient=self._form.coefficient)
 
     def _whole(self, what: str) -> FTTField:
         doubts.warn_if_unbounded(self._form, self.field, what)
-        return self.field
+        return self._sharp().field
+
+    def _sharp(self) -> Self:
+        broken = self._field is not None and self._field.broken and self._frame.is_identity
+        return self._like(RidgeTensor(self.field.piecewise)._form) if broken else self
 
     def _decaying(self) -> RidgeTensor:
         if self._form.coefficient == ex.ZERO:
@@ -250,14 +280,14 @@ class RidgeTensor(Density, Displayed):
 
     def round(self, tol: float | None = None, max_rank: int | None = None) -> RidgeTensor:
         """The tensor with its field rounded, as by `FTTField.round`."""
-        space, coefficient = self._form.space, self._form.coefficient
-        if space.symbolic and max_rank is None:
+        if self._form.space.symbolic and max_rank is None:
             return self
+        field, space, coefficient = self.field, self._form.space, self._form.coefficient
         if coefficient != ex.ZERO and not space.stepping and box.cut_axes(self.field, 0.0):
             # On the grid, what does not decay would end at the faces of the box.
             rest = self._decaying().round(tol, max_rank)
             return rest._like(rest._form._replace(coefficient=coefficient))
-        return self._of(self.field.round(tol, max_rank), self._frame, space=space)
+        return self._of(field.round(tol, max_rank), self._frame, space=space)
 
     def refine(self, factor: float = 2.0) -> RidgeTensor:
         """The same function with `factor` times the points an axis: room for a product's detail."""
@@ -275,6 +305,8 @@ class RidgeTensor(Density, Displayed):
         forms = self._beside(as_ridge(other, "other"))
         assert forms is not None
         first, second = (self._like(form) for form in forms)
+        if first.grid != second.grid:
+            return first.dot(second)
         return first.field.dot(second.field) * first._frame.volume
 
     def singular_values(self) -> list[Array]:
@@ -316,7 +348,7 @@ def evaluate_rhs(
     rhs: RightHandSide, form: Form, time: float, field: FTTField | None = None
 ) -> Form:
     """What a right-hand side records for the tensor of `form`, whose `field` may be known."""
-    u = RidgeTensor.__new__(RidgeTensor)._like(form)
+    u = RidgeTensor.__new__(RidgeTensor)._like(form._replace(plain=True))
     u._field = field
     result = rhs(u, time)
     forms = u._beside(u.coefficient(result) if checks.is_scalar(result) else result)

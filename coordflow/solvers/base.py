@@ -11,7 +11,9 @@ from coordflow.equations import PDE, Advection, AllenCahn, Equation, FokkerPlanc
 from coordflow.fields import FTTField, checks
 from coordflow.fields.access import cores_of, resampled, wrap
 from coordflow.fields.checks import DEFAULT_TOL
-from coordflow.fields.grid import given_names, walled_axes
+from coordflow.fields.grid import Grid, given_names, polynomial_axes
+from coordflow.fields.walls import NEUMANN
+from coordflow.galerkin import layout
 from coordflow.galerkin.discrete import FEW_AXES
 from coordflow.kernels.threads import single_thread
 from coordflow.reduction import RankReducer
@@ -148,7 +150,7 @@ class CoordinateAdaptiveSolver:
         state = RunState(start, u.field, frame_of(u), start, end, times)
         watchers, raises = as_trackers(trackers, progress), _raises(on_interrupt)
         with single_thread:
-            run = Run(self._settings(given_names(u.grid)), state, self._engine, self._adapt)
+            run = Run(self._settings(u.grid), state, self._engine, self._adapt)
             self._begin(run, u)
             return run.complete(watchers, raises)
 
@@ -183,15 +185,17 @@ class CoordinateAdaptiveSolver:
         _save_times(None, state.time, end)
         state.t_end, state.pending = end, [t for t in times if t > state.time]
         with single_thread:
-            settings = self._settings(given_names(solution.final.grid))
+            settings = self._settings(solution.final.grid)
             run = Run(settings, state, self._engine, self._adapt, solution)
             if unprepared:
                 self._begin(run, run.u)
             return run.complete(watchers, raises)
 
+    @np.errstate(all="ignore")
     def _begin(self, run: Run, u: RidgeTensor) -> None:
         if run.state.t_end > run.state.time:
-            u = self._between_walls(run, u) if walled_axes(u.grid) else u
+            u = self._without_jumps(run, u) if u.field.broken else u
+            u = self._between_walls(run, u) if polynomial_axes(u.grid) else u
             run.state.box.note_given(u.grid, run.state.frame)
             free = self._chooses_steps() and self._fits_box()
             equation = choice.recorded(run.settings, run.state) if free else None
@@ -212,17 +216,49 @@ class CoordinateAdaptiveSolver:
             if not (equation and prepare_long(engine, u, equation.fullest)):
                 engine.gauge()
                 self._prepare(engine, u)
+            if run.state.box.follows and polynomial_axes(u.grid):
+                self._suit_walls(run)
+
+    def _without_jumps(self, run: Run, u: RidgeTensor) -> RidgeTensor:
+        """The start on elements that end at its jumps, if diffusion will smooth those. Transport
+        would move them off the elements' ends, so there the values at the nodes have to do.
+        """
+        state, exact = run.state, u.field.piecewise
+        equation = choice.recorded(run.settings, state)
+        free = self._fits_box() and self.dt is None and state.frame.is_identity
+        if free and not (equation and choice.is_transport(equation.fullest)):
+            state.field = exact
+            return run.u
+        state.field = wrap(cores_of(u.field), u.grid)
+        gap = (resampled(state.field, exact.grid) - exact).norm() / exact.norm()
+        run.guard.doubt(
+            state,
+            "start",
+            gap,
+            f"the start has a jump or a kink, which its grid holds only to {gap:.0e}. Smooth it, "
+            "use more points, or loosen tol. The default solver takes it exactly if the equation diffuses.",
+        )
+        return run.u
+
+    def _suit_walls(self, run: Run) -> None:
+        state = run.state
+        if (equation := choice.recorded(run.settings, state)) is not None:
+            grid = layout.at_walls(state.field.grid, state.frame, equation.samples(), self.tol)
+            state.field = resampled(state.field, grid)
 
     def _between_walls(self, run: Run, u: RidgeTensor) -> RidgeTensor:
         """The start in a frame that keeps the walls, once it and the equation suit them."""
         state = run.state
-        state.field, state.frame = walls.upright(u.field, state.frame, self.tol / 100)
+        walled = polynomial_axes(u.grid)
+        state.field, state.frame = walls.upright(u.field, state.frame, walled, self.tol / 100)
         walls.require_decay(state.field, run.guard.names)
         if (equation := choice.recorded(run.settings, state)) is not None:
             walls.require_even(equation.fullest, state.field, run.guard.names)
         return u if state.field is u.field else run.u
 
-    def _settings(self, names: tuple[str, ...] | None = None) -> Settings:
+    def _settings(self, grid: Grid) -> Settings:
+        names = given_names(grid)
+
         def with_names(u: RidgeTensor, t: float) -> RidgeTensor:
             name_axes(u, names or ())
             return self.rhs(u, t)
@@ -231,6 +267,7 @@ class CoordinateAdaptiveSolver:
         conserving = self.conserves_mass or (
             inherited and getattr(self.pde, "conserves_mass", False)
         )
+        conserving = conserving and not any(NEUMANN in walls for walls in grid.walls)
         watch = self._watches_rhs()
         own = not (inherited and getattr(type(self.pde), "rhs", None) in _BUILT_IN)
         rhs = with_names if names else self.rhs
@@ -240,7 +277,7 @@ class CoordinateAdaptiveSolver:
 
     def _engine(self, settings: Settings, state: RunState, guard: Guard) -> Engine:
         """The engine with which a prepared run starts or resumes."""
-        walled = bool(walled_axes(state.field.grid))
+        walled = bool(polynomial_axes(state.field.grid))
         equation = choice.recorded(settings, state) if self.dt is None or walled else None
         explicit = ExplicitEngine(settings, state, guard, self._steer)
         if equation is not None:

@@ -10,7 +10,7 @@ import numpy as np
 
 from coordflow.fields import expressions as ex
 from coordflow.fields.access import schmidt_of
-from coordflow.fields.grid import walled_axes
+from coordflow.fields.grid import polynomial_axes
 from coordflow.galerkin import quadratic
 from coordflow.galerkin.nonlinear import MOST_AXES
 from coordflow.galerkin.terms import Terms
@@ -51,7 +51,7 @@ def _can_take(terms: Terms, ndim: int) -> bool:
     return terms.nonlinear == ex.ZERO or ndim <= MOST_AXES
 
 
-def _is_transport(terms: Terms) -> bool:
+def is_transport(terms: Terms) -> bool:
     return all(len(term.directions) < 2 for term in terms.linear) and not ex.uses(
         terms.nonlinear, "along"
     )
@@ -59,7 +59,7 @@ def _is_transport(terms: Terms) -> bool:
 
 def diffuses(terms: Terms) -> bool:
     """Whether the equation is linear and without sources, and is more than transport."""
-    return terms.nonlinear == ex.ZERO and not terms.sources and not _is_transport(terms)
+    return terms.nonlinear == ex.ZERO and not terms.sources and not is_transport(terms)
 
 
 def has_parts(terms: Terms, state: RunState, tol: float) -> bool:
@@ -93,7 +93,7 @@ def starts_long(engine: ExplicitEngine, terms: Terms, steered: bool) -> bool:
         return False
     if not (steered and d > 1 and schmidt_of(field).norm) or terms.sources:
         return True
-    if walled_axes(field.grid):
+    if polynomial_axes(field.grid):
         return True
     # In many dimensions, a frame that mixes the axes gives most operators a high rank.
     cheap = d <= MOST_AXES or is_cheap(terms, state.frame, any(field.grid.periodic))
@@ -104,9 +104,9 @@ def starts_long(engine: ExplicitEngine, terms: Terms, steered: bool) -> bool:
         pace = Closure(field, state.frame).pace(terms)
         affine = pace.bending <= tol * max(pace.change, 1 / (state.t_end - state.t_start))
     if affine:
-        still = not _is_transport(terms) and max(schmidt_of(field).ranks(tol)) == 1
+        still = not is_transport(terms) and max(schmidt_of(field).ranks(tol)) == 1
         return d <= MOST_AXES or (still and d <= _AFFINE_AXES)
-    if _is_transport(terms) and _steering_explains(engine):
+    if is_transport(terms) and _steering_explains(engine):
         return False
     return cheap or not mixed_axes(state.frame.gamma)
 
@@ -119,4 +119,4 @@ def turns_long(settings: Settings, state: RunState) -> bool:
     if too_thin(state) or (equation := recorded(settings, state)) is None:
         return False
     terms = equation.fullest
-    return _can_take(terms, state.field.ndim) and not _is_transport(terms)
+    return _can_take(terms, state.field.ndim) and not is_transport(terms)

@@ -71,6 +71,10 @@ class Guard:
             self.warnings.append(f"at t = {state.time:.6g}, {message}")
             warn_accuracy(self.warnings[-1])
 
+    def doubt(self, state: RunState, kind: str, size: float, message: str) -> None:
+        if size > self.threshold:
+            self.warn(state, kind, message)
+
     def unstable(self, time: float, sign: str) -> CoordflowError:
         cause = "the solution blows up"
         if self.dt is not None:
@@ -115,7 +119,7 @@ class Guard:
         axes, message = list(range(field.ndim)), ""
         if state.stiff.active and state.box.follows:
             # Long steps size the other axes themselves, and say when they run out of points.
-            axes = [k for k in state.pinned if not field.grid.axes[k].walled]
+            axes = [k for k in state.pinned if not field.grid.axes[k].polynomial]
             face = max(profile.face for profile in profiles_of(field)) / self.faded(state)
             # What a cap on the rank discards shows at the faces too.
             noise = state.box.noise if "statistics" in state.guards.warned else 0.0
@@ -125,7 +129,7 @@ class Guard:
                     "no further. Loosen tol. If a coefficient vanishes or ends there, put a wall "
                     "there, or change the variable, as to its logarithm."
                 )
-        if walled := [k for k in axes if field.grid.axes[k].walled]:
+        if walled := [k for k in axes if field.grid.axes[k].polynomial]:
             level = self.threshold ** state.walls.grown(state.time) * self.faded(state)
             axes, message = [k for k in axes if k not in walled], strain(field, walled, level)
         if problem := strain(field, axes, self.threshold) or message:

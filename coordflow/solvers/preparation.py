@@ -6,7 +6,7 @@ import numpy as np
 
 from coordflow.fields import FTTField
 from coordflow.fields.access import resampled, schmidt_of, with_cores
-from coordflow.fields.grid import walled_axes
+from coordflow.fields.grid import polynomial_axes
 from coordflow.galerkin import quadratic
 from coordflow.galerkin.discrete import FEW_AXES
 from coordflow.galerkin.terms import Terms
@@ -117,7 +117,7 @@ def _truncation(engine: ExplicitEngine) -> float:
 def _fit_box(engine: ExplicitEngine, u: RidgeTensor, forced: bool) -> None:
     state = engine.state
     # Sampled afresh, the function no longer suffers from the user's grid.
-    whole = set(state.pinned) <= set(walled_axes(u.grid))
+    whole = set(state.pinned) <= set(polynomial_axes(u.grid))
     original = state.field if source_of(u) is not None and whole and not forced else u.field
     engine.guard.check_strain(state, original)
     engine.follow(original)
@@ -138,7 +138,7 @@ def prepare(engine: ExplicitEngine, u: RidgeTensor) -> None:
     if schmidt_of(u.field).norm and not forced:
         _suit_function(engine, u, truncation)
     _fit_box(engine, u, forced)
-    if schmidt_of(u.field).norm and not forced and u.ndim > 2 and not walled_axes(u.grid):
+    if schmidt_of(u.field).norm and not forced and u.ndim > 2 and not polynomial_axes(u.grid):
         _suit_operator(engine, truncation)
     _note_bandwidths(state, u)
 

@@ -93,7 +93,8 @@ class Run:
         if not self.records:
             self._record_start()
         if self.state.pending:
-            self.guard.foresee(self.state, self.engine.amplification() * FINEST)
+            with np.errstate(all="ignore"):
+                self.guard.foresee(self.state, self.engine.amplification() * FINEST)
         due = [-math.inf] * len(trackers)
         while True:
             self._mark_sound()

@@ -10,15 +10,14 @@ import numpy as np
 from coordflow.errors import CoordflowError
 from coordflow.fields import FTTField
 from coordflow.fields.access import cores_of, profiles_of, schmidt_of, wrap
-from coordflow.fields.grid import walled_axes, weigh
+from coordflow.fields.grid import polynomial_axes, weigh
 from coordflow.fields.resolution import Profile
-from coordflow.fields.walls import REFLECTING, SIDES
 from coordflow.galerkin import faces, leaks
 from coordflow.galerkin.basis import Basis
 from coordflow.galerkin.faces import Held
 from coordflow.galerkin.terms import Terms
 from coordflow.kernels.linalg import Array
-from coordflow.ridge.frame import Frame
+from coordflow.ridge.frame import Frame, condition
 from coordflow.ridge.mapping import apply_map
 from coordflow.solvers.guards import Guard
 from coordflow.solvers.state import RunState
@@ -29,11 +28,14 @@ _PLAIN = 1e-2
 _ROUGH = 1e-3
 
 
-def upright(field: FTTField, frame: Frame, tol: float) -> tuple[FTTField, Frame]:
-    """The function in a frame whose walled axes are the physical ones, and shear no others."""
-    walled, matrix = walled_axes(field.grid), np.array(frame.matrix)
+def upright(field: FTTField, frame: Frame, axes: list[int], tol: float) -> tuple[FTTField, Frame]:
+    """The function in a frame in which these axes are the physical ones, and shear no others."""
+    matrix = np.array(frame.matrix)
     unit = np.eye(*matrix.shape)
-    matrix[walled], matrix[:, walled] = unit[walled], unit[:, walled]
+    matrix[axes], matrix[:, axes] = unit[axes], unit[:, axes]
+    if condition(matrix[:, :-1]) > condition(frame.gamma) * len(matrix):
+        # The other axes did not span the rest by themselves.
+        matrix = unit
     if (other := Frame(matrix)) == frame:
         return field, frame
     return apply_map(field, frame.towards(other), tol), other
@@ -41,8 +43,8 @@ def upright(field: FTTField, frame: Frame, tol: float) -> tuple[FTTField, Frame]
 
 def require_decay(field: FTTField, names: Sequence[str]) -> None:
     """Refuse a start that the open end of a half-line cuts off."""
-    for k in walled_axes(field.grid):
-        if (profile := profiles_of(field)[k]).face > _PLAIN:
+    for k in polynomial_axes(field.grid):
+        if (profile := profiles_of(field)[k]).face > _PLAIN and any(profile.axis.walls):
             raise ValueError(
                 f"the start is {profile.face:.1e} of its peak at the open end of {names[k]}, where "
                 "it has to vanish. Widen the box on that side, or put a wall there."
@@ -51,8 +53,8 @@ def require_decay(field: FTTField, names: Sequence[str]) -> None:
 
 def require_even(terms: Terms, field: FTTField, names: Sequence[str]) -> None:
     """Refuse an equation that needs other conditions than walls give."""
-    for k in walled_axes(field.grid):
-        if order := faces.odd_order(terms, k):
+    for k in polynomial_axes(field.grid):
+        if any(field.grid.walls[k]) and (order := faces.odd_order(terms, k)):
             raise ValueError(
                 f"the equation has a derivative of order {order} along {names[k]}, for which walls "
                 "are not the right conditions. Make that axis open or periodic."
@@ -67,22 +69,12 @@ def held(field: FTTField, at: Held) -> tuple[FTTField, Array]:
     return wrap(weigh(leaks.inside(cores, bases), grid, -0.5), grid), leaks.on_walls(cores, bases)
 
 
-def check_piling(terms: Terms, profiles: Sequence[Profile], state: RunState, guard: Guard) -> None:
-    """Warn or raise if the flow carries the solution into a wall, and nothing turns it back."""
-    grid, frame = state.field.grid, state.frame
-    for face, wall in faces.faces(grid):
-        size = profiles[face.k].faces[face.side] if wall == REFLECTING else 0.0
-        if size < guard.threshold or faces.diffusing(face, [terms], grid, frame):
-            continue
-        if face.fastest(terms, grid, frame):
-            message = (
-                f"the flow runs into the {SIDES[face.side]} wall of {guard.names[face.k]}, which "
-                "reflects, and nothing diffuses across it, so the mass piles up on the wall. Make "
-                "that wall absorbing, or add diffusion along that axis."
-            )
-            if size > _PLAIN:
-                raise CoordflowError(f"at t = {state.time:.6g} {message}")
-            guard.warn(state, "piling", message)
+def check_touched(terms: Terms, profiles: Sequence[Profile], state: RunState, guard: Guard) -> None:
+    """Warn or raise if the solution has reached a wall that has no meaning for this equation."""
+    for size, cause in faces.unsuited(terms, profiles, state.frame, guard.names, guard.threshold):
+        if size > _PLAIN:
+            raise CoordflowError(f"at t = {state.time:.6g} {cause}")
+        guard.warn(state, "piling", cause)
 
 
 def note_outflow(state: RunState) -> None:

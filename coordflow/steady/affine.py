@@ -122,7 +122,7 @@ def _rates(products: list[Product]) -> Array:
 def solved(problem: Problem, found: Survey, count: int) -> Affine | None:
     """The closed form for an equation that keeps its mass, or None if it is of another kind."""
     d, cloud = problem.ndim, found.cloud
-    if any(axis.periodic or axis.walled for axis in problem.grid.axes):
+    if any(axis.periodic or axis.polynomial for axis in problem.grid.axes):
         return None
     if not framing.is_affine(framing.fitted_terms(problem, found), d):
         return None

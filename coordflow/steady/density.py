@@ -113,7 +113,7 @@ def _density(problem: Problem) -> tuple[State, float]:
 
 
 def _steady_state(problem: Problem) -> tuple[State, float]:
-    if all(term.outer for term in problem.terms.linear) and not problem.absorbing:
+    if problem.terms._replace(sources={}).conserving and not problem.absorbing:
         raise CoordflowError(
             "there is no steady state, or no unique one: the equation has a source, but nothing "
             "takes mass away. Add an absorbing wall or a term of decay, or use cf.solve."

@@ -10,6 +10,7 @@ import scipy
 from coordflow.fields.access import profiles_of, schmidt_of
 from coordflow.fields.axes import Axis, FourierAxis
 from coordflow.fields.grid import Grid
+from coordflow.fields.polynomial import PolynomialAxis
 from coordflow.galerkin import quadratic, waves
 from coordflow.galerkin.discrete import FEW_AXES
 from coordflow.galerkin.structure.axes import Footprint, own_axes
@@ -106,7 +107,14 @@ def _frame(terms: Terms, found: Survey, free: list[int]) -> tuple[Frame, Array]:
 
 
 def _physical(axis: Axis, frame: Frame, k: int) -> Axis:
-    return axis.mapped(frame.gamma[k, k], frame.shift[k]) if axis.walled else axis
+    return axis.mapped(frame.gamma[k, k], frame.shift[k]) if axis.polynomial else axis
+
+
+def _plain(axis: Axis) -> Axis:
+    """The axis with nothing but its period or its walls."""
+    if any(axis.walls):
+        return PolynomialAxis((axis.lower, axis.upper), (axis.size,), axis.walls)
+    return FourierAxis(axis.lower, axis.upper, axis.size, axis.periodic)
 
 
 def _bumps(axis: Axis, places: Array, width: float) -> Array:
@@ -114,7 +122,7 @@ def _bumps(axis: Axis, places: Array, width: float) -> Array:
     if axis.periodic:
         gaps = (gaps + axis.length / 2) % axis.length - axis.length / 2
     values = np.exp(-((gaps / max(width / 2, 2 / axis.bandwidth)) ** 2) / 2).sum(axis=1)
-    values = (values + 1e-300) * np.sqrt(axis.weights)
+    values = (values + 1e-300) * axis.weights / np.sqrt(axis.metric)
     return (values / length(values))[None, :, None]
 
 
@@ -141,12 +149,12 @@ def _laid_out(
     spreads, spreading = places.std(axis=0), (inverse @ found.diffusion @ inverse.T).diagonal()
     wells = _widths(found, inverse, spreads)
     for k, like in enumerate(problem.grid.axes):
-        like = like if frame == problem.frame else _physical(like, problem.frame, k)
+        like = _plain(like if frame == problem.frame else _physical(like, problem.frame, k))
         spare, narrowest = _MARGIN * wells[:, k].max(), wells[:, k].min() or like.length / like.size
         extent = Extent(places[:, k].min() - spare, places[:, k].max() + spare, _BAND / narrowest)
         extent = extent if least is None else extent.covering(least[k])
-        axes.append(sizing.axis_for(extent, like if like.walled or like.periodic else _OPEN))
-    grid = sizing.confined(problem, frame, Grid.of(axes), places)
+        axes.append(sizing.axis_for(extent, like))
+    grid = problem.laid_out(sizing.confined(problem, frame, Grid.of(axes), places), frame)
     cores = [_bumps(a, places[:, k], wells[:, k].min()) for k, a in enumerate(grid.axes)]
     spreading = spreading / spreads.clip(1e-100) ** 2
     turning = np.abs(np.linalg.eigvals(found.drift[:, :-1]))
@@ -154,9 +162,6 @@ def _laid_out(
     rates = max(np.median(spreading), np.median(turning)), spreading.max(), moving.max()
     rate = next((float(rate) for rate in rates if rate > 0), 1.0)
     return Outset(frame, grid, cores, rate, found.balanced)
-
-
-_OPEN = FourierAxis(0.0, 1.0, 9)
 
 
 def fitted_terms(problem: Problem, found: Survey) -> Terms:
@@ -167,7 +172,8 @@ def fitted_terms(problem: Problem, found: Survey) -> Terms:
 
 def unforced(problem: Problem, found: Survey) -> Outset:
     """The outset for a stationary density or for modes, which owe nothing to the start."""
-    free = [k for k, axis in enumerate(problem.grid.axes) if not (axis.periodic or axis.walled)]
+    free = [k for k, axis in enumerate(problem.grid.axes) if not (axis.periodic or any(axis.walls))]
+    free = [k for k in free if k not in problem.broken]
     frame, cloud = _frame(fitted_terms(problem, found), found, free)
     return _laid_out(problem, found, frame, cloud, None)
 

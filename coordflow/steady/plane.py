@@ -48,7 +48,7 @@ def _jumps(axis: Axis, velocity: Array, diffusion: Array) -> tuple[Array, Array,
     for end, face, wall, rates in zip((0, -1), (axis.lower, axis.upper), axis.walls, (down, up)):
         if wall == ABSORBING:
             lost[end] = rates[end] + diffusion[end] / abs(face - axis.nodes[end]) / cells[end]
-        if axis.walled:
+        if axis.polynomial and not axis.periodic:
             rates[end] = 0.0
     return up, down, lost
 
@@ -70,7 +70,7 @@ def _upwind_inverse(terms: Terms, grid: Grid, frame: Frame, shift: float | Array
     values, rows, columns = (np.concatenate([p.ravel() for p in part]) for part in zip(*entries))
     # SciPy 1.11 factorises only a matrix whose indices are C ints.
     matrix = scipy.sparse.csc_array((values, (rows.astype(np.intc), columns.astype(np.intc))))
-    roots = np.sqrt(np.outer(*(axis.weights for axis in grid.axes))).ravel()
+    roots = np.sqrt(np.outer(*(axis.metric for axis in grid.axes))).ravel()
 
     @lru_cache(maxsize=_FACTORISATIONS)
     def tuned(frequency: float) -> Map:

@@ -2,16 +2,18 @@
 
 from __future__ import annotations
 
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from coordflow.errors import CoordflowError
-from coordflow.fields import FTTField, checks
+from coordflow.fields import FTTField, breaks, checks
 from coordflow.fields import expressions as ex
 from coordflow.fields.access import schmidt_of
 from coordflow.fields.grid import Grid, given_names, named
 from coordflow.fields.walls import ABSORBING
+from coordflow.galerkin import layout
 from coordflow.galerkin.coefficients import Coefficients
 from coordflow.galerkin.discrete import Discretised, Stage
 from coordflow.galerkin.recording import NeedsValues, record
@@ -67,10 +69,12 @@ class Problem:
             raise CoordflowError(self._nonlinear("needs the values of u, as for a mean")) from None
         waves = np.abs(self.frame.inverse.gamma).T @ [axis.bandwidth for axis in self.grid.axes]
         step = _DIFFERENCE / waves.max()
-        terms = split(ex.at_time(trees[0.0], 0.0), step)
+        terms = split(ex.at_time(trees[0.0], 0.0), step, self.grid.walls)
         timed = any(part.op == "t" for part in ex.walk(trees[0.0]))
         if not timed and (len(set(trees.values())) > 1 or ex.uses(trees[0.0], "t")):
-            first, *later = (self._seen(split(ex.at_time(n, t), step)) for t, n in trees.items())
+            first, *later = (
+                self._seen(split(ex.at_time(n, t), step, self.grid.walls)) for t, n in trees.items()
+            )
             timed = not all(np.allclose(first, each, 1e-13, 0, equal_nan=True) for each in later)
         if timed:
             raise CoordflowError(
@@ -100,6 +104,19 @@ class Problem:
         """The physical axis that axis k of a frame runs along most."""
         k = k if frame is None else int(np.abs(frame.gamma[:, k]).argmax())
         return self.names[k] if self.names else f"x{k + 1}"
+
+    @cached_property
+    def broken(self) -> set[int]:
+        """The axes across which a coefficient may jump. No frame must turn them."""
+        found = {k for node in self.terms.weights for k in breaks.switches(node, self.ndim)}
+        return {k for k in found if k is not None}
+
+    def laid_out(self, grid: Grid, frame: Frame) -> Grid:
+        """The grid with elements and powers for the equation's jumps and walls."""
+        unit = np.eye(self.ndim, self.ndim + 1)
+        places = layout.jumps(grid, frame, [self.terms], self.tol)
+        places = {k: at for k, at in places.items() if (frame.matrix[k] == unit[k]).all()}
+        return layout.cut(layout.at_walls(grid, frame, [self.terms], self.tol, True), places)
 
     def fitted(self, field: FTTField, frame: Frame) -> Terms:
         """The terms with fits for the user's functions, which hold around this field."""

@@ -125,6 +125,7 @@ class Refinement:
         if grid != self.grid:
             inside = self.frame.inverse(points_under(field, self.frame, 8))
             grid = sizing.confined(self.problem, self.frame, grid, inside)
+            grid = self.problem.laid_out(grid, self.frame)
         pairs = zip(grid.axes, self.grid.axes, strict=True)
         if all(a.size == b.size and abs(a.length / b.length - 1) < 1e-6 for a, b in pairs):
             return False

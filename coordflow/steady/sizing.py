@@ -10,8 +10,8 @@ import numpy as np
 from coordflow.errors import limits
 from coordflow.fields.axes import Axis
 from coordflow.fields.grid import Grid
+from coordflow.fields.polynomial import PolynomialAxis
 from coordflow.fields.resolution import Profile
-from coordflow.fields.walls import WalledAxis
 from coordflow.galerkin.coefficients import may_have_limits
 from coordflow.kernels.linalg import Array
 from coordflow.ridge.frame import Frame
@@ -35,15 +35,14 @@ _FEWEST_POINTS = 12
 _LINES = 5
 
 
-def axis_for(extent: Extent, like: Axis) -> Axis:
-    """The axis of this kind with this extent, or with a lower band if that has too many points."""
-    fixed = [like.periodic or wall is not None for wall in like.walls]
-    lower, upper = np.where(fixed, [like.lower, like.upper], extent[:2]).tolist()
-    if isinstance(like, WalledAxis):
-        size = math.ceil(extent.band * (upper - lower) / 2 - 1e-9)
-        return WalledAxis(
-            lower, upper, min(max(size, _FEWEST_POINTS), limits.axis_points), like.walls
-        )
+def axis_for(extent: Extent, like: Axis, seen: Profile | None = None) -> Axis:
+    """As `Extent.axis`, but with a lower band if that has too many points."""
+    lower, upper, _ = extent.on(like)
+    if isinstance(like, PolynomialAxis):
+        shorter = min((upper - lower) / like.length, 1.0) if like.plain else 1.0
+        axis = extent._replace(band=extent.band * shorter).axis(like, seen)
+        assert isinstance(axis, PolynomialAxis)
+        return axis.resized(min(max(axis.size, _FEWEST_POINTS), limits.axis_points))
     most = (limits.axis_points - 2) * math.pi / (upper - lower)
     return Extent(lower, upper, min(extent.band, most)).axis(like)
 
@@ -106,7 +105,7 @@ def _relieved(profile: Profile, level: float, goal: float) -> Axis:
     inner = profile.support(0.3)
     lower = axis.lower - low * max(inner[0] - axis.lower, axis.length / 4)
     upper = axis.upper + high * max(axis.upper - inner[1], axis.length / 4)
-    return axis_for(Extent(lower, upper, axis.bandwidth * (1 + top)), axis)
+    return axis_for(Extent(lower, upper, axis.bandwidth * (1 + top)), axis, profile)
 
 
 def relieved(profiles: Sequence[Profile], level: float, goal: float) -> Grid:

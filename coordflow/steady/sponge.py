@@ -19,7 +19,7 @@ _WIDTH, _LEAST_WIDTH = 0.015, 0.5
 
 def losses(axis: Axis, rate: float) -> Array:
     """The rate of loss at each node."""
-    if axis.periodic or axis.walled:
+    if axis.periodic or axis.polynomial:
         return np.zeros(axis.size)
     depths = np.minimum(axis.nodes - axis.lower, axis.upper - axis.nodes) / axis.length
     layer = np.exp(-((depths / max(_WIDTH, _LEAST_WIDTH / axis.size)) ** 2) / 2)

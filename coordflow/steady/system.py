@@ -19,6 +19,7 @@ from coordflow.fields import FTTField
 from coordflow.fields.access import wrap
 from coordflow.fields.axes import Axis
 from coordflow.fields.grid import Grid, weigh
+from coordflow.fields.polynomial import PolynomialAxis
 from coordflow.fields.resolution import Profile
 from coordflow.galerkin.discrete import Discretised, places, unpadded
 from coordflow.kernels import cores as train
@@ -41,6 +42,8 @@ def _gauss(count: int) -> tuple[Array, Array]:
 
 def _projection(old: Axis, new: Axis) -> Array:
     """The L² projection, between values times the roots of their weights."""
+    if any(isinstance(axis, PolynomialAxis) and not axis.plain for axis in (old, new)):
+        return np.sqrt(new.metric)[:, None] * new.transfer_from(old) / np.sqrt(old.metric)
     lower, upper = max(old.lower, new.lower), min(old.upper, new.upper)
     nodes, weights = _gauss(32 * ((old.size + new.size) // 32 + 2))
     points = (lower + upper + nodes * (upper - lower)) / 2
@@ -106,8 +109,7 @@ class System:
         #: For each axis, the maps into the solver's coordinates and back, and onto its functions.
         self.intos, self.backs, self._inside = [], [], []
         for basis, profile in zip(bases, profiles(block, self.grid), strict=True):
-            density = np.sqrt(profile.nodes / basis.axis.weights)
-            scales = np.sqrt(density / (density.max() or 1.0) * weighed + _FLOOR)
+            scales = np.sqrt(profile.sizes * weighed + _FLOOR)
             # With unit norm for the profile itself, no size grows with the dimension.
             scales *= length(np.sqrt(profile.nodes) / scales) or 1.0
             inside, projector = np.eye(basis.size), basis.inside

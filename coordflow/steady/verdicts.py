@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from coordflow.errors import CoordflowError, limits, warn_accuracy
+from coordflow.galerkin import faces
 from coordflow.galerkin.coefficients import Coefficients
 from coordflow.ridge.statistics import marginal_values
 from coordflow.steady import scouting, sizing
@@ -81,6 +82,11 @@ def strain(problem: Problem, state: State) -> tuple[float, str, bool]:
 
 def require_held(problem: Problem, state: State, lead: str) -> None:
     """Raise if the grid is far from holding the solution. `lead` says that there is none."""
+    seen = profiles(state.block, state.grid)
+    names = [problem.axis_name(k) for k in range(problem.ndim)]
+    for size, cause in faces.unsuited(problem.terms, seen, state.frame, names, problem.tol):
+        if size > _TOLERABLE:
+            raise CoordflowError(f"{lead}: {cause}")
     share, cause, endless = strain(problem, state)
     if share > _TOLERABLE or (endless and share > _TOLERABLE / 10):
         raise CoordflowError(f"{lead if endless else f'{problem.what} failed'}: {cause}")

@@ -10,8 +10,8 @@ import numpy as np
 from coordflow.errors import require_memory
 from coordflow.fields import Grid
 from coordflow.fields.axes import Axis, FourierAxis, resample_core
+from coordflow.fields.polynomial import PolynomialAxis
 from coordflow.fields.resolution import Profile
-from coordflow.fields.walls import WalledAxis
 from coordflow.kernels import cores as train
 from coordflow.kernels.linalg import Array
 from coordflow.ridge import RidgeTensor
@@ -29,9 +29,9 @@ def _common_axis(profiles: Sequence[Profile]) -> Axis:
         return FourierAxis(first.lower, first.upper, max(p.axis.size for p in profiles), True)
     ends = np.array([profile.support(_LOST) for profile in profiles])
     lower, upper = ends.min(), ends.max()
-    if first.walled:
+    if first.polynomial:
         size = (upper - lower) * max(profile.axis.bandwidth for profile in profiles) / 2
-        return WalledAxis(lower, upper, math.ceil(size - 1e-6), first.walls)
+        return PolynomialAxis((lower, upper), (math.ceil(size - 1e-6),), first.walls)
     waves = (upper - lower) * max(profile.band(_LOST) for profile in profiles) / (2 * math.pi)
     return FourierAxis(lower, upper, 2 * math.ceil(waves + 0.5))
 

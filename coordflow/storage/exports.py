@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from coordflow.fields import checks
-from coordflow.fields.grid import absorbing_faces, axis_numbers, given_names, walled_axes
+from coordflow.fields.grid import absorbing_faces, axis_numbers, given_names, polynomial_axes
 from coordflow.fields.walls import SIDES
 from coordflow.reduction import Reduction
 from coordflow.ridge.tensor import RidgeTensor, as_ridge
@@ -82,7 +82,7 @@ def _marginal(u: RidgeTensor, axes: Axes, flat: bool) -> Table:
     if flat:
         values, nodes = values.ravel(), [x.ravel() for x in np.meshgrid(*nodes, indexing="ij")]
     table = {**{u.grid.names[k]: x for k, x in zip(kept, nodes, strict=True)}, "u": values}
-    if walled_axes(marginal.grid):
+    if polynomial_axes(marginal.grid):
         # The nodes are uneven, so a sum of the values alone is no integral.
         weights = reduce(np.multiply.outer, [axis.weights for axis in marginal.grid.axes])
         table[_unused("weight", table)] = weights.reshape(values.shape)

@@ -6,15 +6,18 @@ import numpy as np
 
 from coordflow.fields import Axis, FourierAxis, FTTField, Grid, HermiteAxis
 from coordflow.fields import expressions as ex
-from coordflow.fields.grid import given_names, walled_axes
+from coordflow.fields.grid import given_names, polynomial_axes
 from coordflow.fields.parser import parse, require_axes
-from coordflow.fields.walls import SIDES, WalledAxis
+from coordflow.fields.polynomial import PolynomialAxis
+from coordflow.fields.walls import SIDES, checked_pair
 from coordflow.ridge.frame import Frame
 from coordflow.ridge.tensor import RidgeTensor, Source
 from coordflow.steady import SteadyState
 from coordflow.storage import hdf5
 from coordflow.storage.formulas import formula
 from coordflow.storage.hdf5 import Entry
+
+_ELEMENTS = "edges", "counts", "powers", "lumped"
 
 
 def _write_axis(core: Entry, axis: Axis) -> None:
@@ -31,11 +34,19 @@ def _write_axis(core: Entry, axis: Axis) -> None:
         hdf5.put_attributes(
             core, axis="hermite", size=axis.size, center=axis.center, scale=axis.scale
         )
-    elif type(axis) is WalledAxis:
+    elif type(axis) is PolynomialAxis:
         walls = {f"{side}_wall": word or "open" for side, word in zip(SIDES, axis.walls)}
         hdf5.put_attributes(
-            core, axis="legendre", size=axis.size, lower=axis.lower, upper=axis.upper, **walls
+            core,
+            axis="legendre" if axis.plain else "elements",
+            size=axis.size,
+            lower=axis.lower,
+            upper=axis.upper,
+            **walls,
         )
+        if not axis.plain:
+            hdf5.put_attributes(core, periodic=int(axis.periodic))
+            core.attrs.update({name: np.array(getattr(axis, name)) for name in _ELEMENTS})
     else:
         raise TypeError(
             f"a file holds Fourier, Hermite and walled axes, not a {type(axis).__name__}: "
@@ -47,13 +58,20 @@ def _read_axis(core: Entry) -> Axis:
     kind, size = hdf5.attribute(core, "axis", str), hdf5.attribute(core, "size", int)
     if kind == "hermite":
         return HermiteAxis(size, *(hdf5.attribute(core, n, float) for n in ("center", "scale")))
-    hdf5.require(kind in ("fourier", "legendre"), core, f"has the unknown axis {kind!r}")
+    hdf5.require(
+        kind in ("fourier", "legendre", "elements"), core, f"has the unknown axis {kind!r}"
+    )
     lower, upper = (hdf5.attribute(core, name, float) for name in ("lower", "upper"))
+    if kind == "fourier":
+        return FourierAxis(lower, upper, size, bool(hdf5.attribute(core, "periodic", int)))
+    words = [hdf5.attribute(core, f"{side}_wall", str) for side in SIDES]
+    walls = checked_pair([None if word == "open" else word for word in words])
     if kind == "legendre":
-        words = [hdf5.attribute(core, f"{side}_wall", str) for side in SIDES]
-        first, second = (None if word == "open" else word for word in words)
-        return WalledAxis(lower, upper, size, (first, second))
-    return FourierAxis(lower, upper, size, bool(hdf5.attribute(core, "periodic", int)))
+        return PolynomialAxis((lower, upper), (size,), walls)
+    hdf5.require(all(name in core.attrs for name in _ELEMENTS), core, "lacks its elements")
+    edges, counts, (a, b), (c, d) = (tuple(np.ravel(core.attrs[n]).tolist()) for n in _ELEMENTS)
+    periodic = bool(hdf5.attribute(core, "periodic", int))
+    return PolynomialAxis(edges, counts, walls, periodic, (a, b), (c, d))
 
 
 def _read_formula(entry: Entry, name: str, ndim: int) -> ex.Node:
@@ -63,6 +81,8 @@ def _read_formula(entry: Entry, name: str, ndim: int) -> ex.Node:
 
 
 def write_field(group: Entry, field: FTTField) -> None:
+    if field._source is not None and not formula(field._source[0]):
+        field = field.piecewise
     cores = group.create_group("cores")
     hdf5.put_attributes(cores, count=field.ndim)
     for k, (core, axis) in enumerate(zip(field.cores, field.grid.axes, strict=True)):
@@ -104,7 +124,7 @@ def read_frame(group: Entry, grid: Grid) -> Frame:
     hdf5.require(np.linalg.slogdet(gamma)[0] != 0, group, "has a singular gamma")
     upright = np.allclose(gamma[:, wraps], np.eye(d)[:, wraps], rtol=0, atol=1e-6)
     hdf5.require(upright, group, "has a gamma that turns or scales a periodic axis")
-    for k in walled_axes(grid):
+    for k in polynomial_axes(grid):
         straight = np.abs(np.delete(gamma[k], k)).sum() < 1e-6 * gamma[k, k]
         hdf5.require(straight, group, "has a gamma that tilts or mirrors a wall")
     return Frame.of(gamma, hdf5.array(group, "shift", (d,)))

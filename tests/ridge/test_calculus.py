@@ -186,18 +186,30 @@ def test_a_hand_written_time_loop_stays_small():
 
 
 @pytest.mark.parametrize(
-    "product",
+    ("product", "exact"),
     [
-        lambda u: u**6,
-        lambda u: u * u.coefficient("cos(16.5*x1)"),
-        lambda u: np.tanh(40 * u),
+        (lambda u: u**6, lambda g, x: g**6),
+        (lambda u: u * u * u * u, lambda g, x: g**4),
+        (lambda u: u * u.coefficient("cos(16.5*x1)"), lambda g, x: g * np.cos(16.5 * x)),
+        (lambda u: np.tanh(40 * u), lambda g, x: np.tanh(40 * g)),
+        (
+            lambda u: u * u.coefficient("exp(-(x1 - 0.13)**2/0.02)"),
+            lambda g, x: g * np.exp(-((x - 0.13) ** 2) / 0.02),
+        ),
+        (lambda u: u * u.coefficient("x1 > -0.2"), lambda g, x: g * (x > -0.2)),
     ],
 )
-def test_a_product_that_the_grid_cannot_hold_warns_until_refined(product):
+def test_a_product_refines_the_grid_that_cannot_hold_it(product, exact):
+    points = np.array([[0.1, 0.2], [-0.33, 1.0], [0.25, -0.6], [1.9, 0.4]])
+    values = exact(np.exp(-(points**2).sum(axis=1) / 2) / (2 * np.pi), points[:, 0])
+    found = product(R.gaussian([0.0, 0.0]))(points)
+    np.testing.assert_allclose(found, values, atol=1e-5 * np.abs(values).max())
+
+
+def test_a_product_with_a_slanted_jump_warns():
     u = R.gaussian([0.0, 0.0])
-    with pytest.warns(cf.AccuracyWarning, match=r"refine\(\)"):
-        product(u)([[0.1, 0.2]])
-    assert product(u.refine(4))([[0.1, 0.2]]) == pytest.approx(product(u.refine(6))([[0.1, 0.2]]))
+    with pytest.warns(cf.AccuracyWarning, match="more points do not help"):
+        (u * u.coefficient("x1 > x2/3"))([[0.1, 0.2]])
 
 
 @pytest.mark.parametrize("measure", [R.integrate, R.norm, R.mean, lambda v: v.marginal(0)])

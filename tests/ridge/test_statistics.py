@@ -198,9 +198,8 @@ def test_a_bump_on_the_seam_has_circular_statistics(centre):
     laps = " + ".join(f"exp(-(phase - {centre + 3 * k})**2/0.08)" for k in (-1, 0, 1))
     u = R(cf.FTTField.from_expression(f"exp(-q**2) * ({laps})", grid, tol=1e-10))
     assert (u.circular_mean("phase"), u.circular_std(1)) == pytest.approx((centre, 0.2))
-    for moment in u.mean, u.covariance:
-        with pytest.warns(cf.AccuracyWarning, match=r"seam.*circular_mean\('phase'\)"):
-            moment()
+    np.testing.assert_allclose(u.mean(), [0, centre], atol=1e-9)
+    np.testing.assert_allclose(u.covariance(), np.diag([0.5, 0.04]), atol=1e-9)
     with pytest.raises(ValueError, match="q is not periodic"):
         u.circular_mean(0)
 

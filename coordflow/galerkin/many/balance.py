@@ -65,7 +65,9 @@ def _moments(
 def _powers(axis: Axis) -> Array:
     """``(3, n)``: 1, x and x² for weighted values, where x is the place in the box."""
     places = (axis.nodes - axis.nodes.mean()) / axis.length
-    return np.vander(places, 3, increasing=True).T * np.sqrt(axis.weights / axis.length)
+    return (
+        np.vander(places, 3, increasing=True).T * axis.weights / np.sqrt(axis.metric * axis.length)
+    )
 
 
 def _others(matrices: Sequence[Array]) -> Iterator[tuple[Array, Array]]:

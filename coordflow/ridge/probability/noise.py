@@ -40,7 +40,7 @@ def of_grid(density: FTTField, axes: Collection[int]) -> list[Doubt]:
         beyond.append(mass_beyond(p.axis, values))
         # The highest modes spread over all nodes, and an integral keeps a cell or two of them.
         # Between walls they may instead begin the slow series of a root at a wall.
-        kept = 1.0 if p.axis.walled else math.sqrt(masses @ masses / p.axis.size)
+        kept = 1.0 if p.axis.polynomial else math.sqrt(masses @ masses / p.axis.size)
         ringing.append(2 * p.tail * kept * (k in axes))
         negative.append(-masses[masses < 0].sum())
     widest, coarsest = (axis_label(grid, int(np.argmax(sizes))) for sizes in (beyond, ringing))

@@ -37,27 +37,40 @@ class Conditions(NamedTuple):
 
     held: Held
     outflows: list[tuple[Face, Node]]
+    #: The faces through which a flow enters that keeps its flux.
+    inflows: list[tuple[Face, Node]]
 
     @classmethod
     def of(cls, terms: Terms | None, grid: Grid, frame: Frame) -> Conditions:
         """Without the equation's `terms`, it is taken to diffuse across every face."""
-        if terms is None:
-            return cls(faces.held_at_zero(None, grid, frame), [])
-        outflows = [
-            (face, face.outflow_node(terms))
-            for face, wall in faces.faces(grid)
-            if not (wall and faces.diffusing(face, [terms], grid, frame))
-            and face.fastest(terms, grid, frame)
-        ]
-        return cls(faces.held_at_zero([terms], grid, frame), outflows)
+        found = cls(faces.held_at_zero(terms and [terms], grid, frame), [], [])
+        points = faces.within(grid, frame)
+        for face in faces.faces(grid):
+            if terms and not faces.is_settled(face, found.held[face.k][face.side], [terms], points):
+                absorbs = face.wall == ABSORBING
+                if (
+                    face.greatest(face.outflow, terms, points)
+                    if absorbs
+                    else face.piles(terms, points)
+                ):
+                    found.outflows.append((face, faces.as_node(face.outflow, terms)))
+                if face.greatest(face.inflow, terms, points):
+                    found.inflows.append((face, faces.as_node(face.inflow, terms)))
+        return found
 
     def losses(self, space: Space, operand: Train) -> list[tuple[float, Term]]:
-        """What the flow takes out through each of the `outflows`."""
-        result: list[tuple[float, Term]] = []
-        for face, node in self.outflows:
-            taking = on_axis(space.grid.ndim, face.k, space.walls[face.k].taking(face.side))
-            result.append((-1.0, Applied(taking, Applied(diagonal(space.table(node)), operand))))
-        return result
+        """What the flow takes out through each of the `outflows`, and then what keeps the value at
+        each of the `inflows`.
+        """
+
+        def term(face: Face, node: Node, matrix: Array) -> Term:
+            along = on_axis(space.grid.ndim, face.k, face.axis.taking(face.side) @ matrix)
+            return Applied(along, Applied(diagonal(space.table(node)), operand))
+
+        return [(-1.0, term(f, node, np.eye(f.axis.size))) for f, node in self.outflows] + [
+            (f.inward * f.width, term(f, node, f.axis.derivative_matrix()))
+            for f, node in self.inflows
+        ]
 
     def leaking(self, space: Space, terms: Sum, losses: Sum) -> Array:
         """``(d, 2)``: how fast mass leaves, given the right-hand side and the `losses`."""
@@ -70,7 +83,7 @@ class Conditions(NamedTuple):
         result = np.zeros((grid.ndim, 2))
         for factor, term in terms if np.any(self.held) else ():
             result += factor * leaks.tested(probed(term))
-        for (face, _), (factor, term) in zip(self.outflows, losses, strict=True):
+        for (face, _), (factor, term) in zip(self.outflows, losses):
             if grid.walls[face.k][face.side] == ABSORBING:
                 result[face.k, face.side] -= factor * leaks.integral(probed(term))
         return result * space.frame.volume

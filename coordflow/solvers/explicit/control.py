@@ -166,7 +166,7 @@ def _crossing_time(plan: Plan) -> float:
         axis, profile = field.grid.axes[k], profiles_of(field)[k]
         if not axis.periodic:
             mean, width = profile.moments()
-            root = np.sqrt(axis.weights)[:, None, None]
+            root = np.sqrt(axis.metric)[:, None, None]
             core = schmidt_of(field).centre(k).swapaxes(0, 1) / schmidt_of(field).norm
             speed = (
                 2 * (axis.nodes - mean) @ (core * root * act(matrix, core / root)).sum(axis=(1, 2))

@@ -11,7 +11,7 @@ import numpy as np
 from coordflow.errors import NotFiniteError
 from coordflow.fields import FTTField
 from coordflow.fields.access import profiles_of, resampled
-from coordflow.fields.grid import Grid, walled_axes
+from coordflow.fields.grid import Grid, polynomial_axes
 from coordflow.fields.walls import ABSORBING
 from coordflow.kernels.linalg import Array
 from coordflow.ridge.frame import Frame
@@ -111,14 +111,14 @@ class ExplicitEngine(Engine):
     def advance(self) -> Taken:
         state, scheme = self.state, self.settings.scheme
         self._seed()
-        at_once = self._meet_walls() if walled_axes(state.field.grid) else 0.0
+        at_once = self._meet_walls() if polynomial_axes(state.field.grid) else 0.0
         attempt, step = self._accepted()
         if isinstance(scheme, AdamsBashforth):
             state.past = [(state.time, attempt.slope), *state.past][: scheme.order - 1]
         state.field, state.frame = attempt.field, attempt.frame
         self._last_error = math.hypot(attempt.error, attempt.discarded)
         if (recorded := self.stepper.system.recorded) is not None:
-            walls.check_piling(recorded(state.time), profiles_of(state.field), state, self.guard)
+            walls.check_touched(recorded(state.time), profiles_of(state.field), state, self.guard)
             walls.clear_if_gone(state, self.guard)
         fixed = self.settings.dt is not None and not state.box.follows
         return Taken(
@@ -136,7 +136,9 @@ class ExplicitEngine(Engine):
         state = self.state
         at = self.stepper.system.conditions(state.field.grid, state.frame, state.time)
         if not state.steps:
-            sizes = (max(profiles_of(state.field)[k].faces) for k in walled_axes(state.field.grid))
+            sizes = (
+                max(profiles_of(state.field)[k].faces) for k in polynomial_axes(state.field.grid)
+            )
             grace = _GRACE * (state.pending[0] - state.time) * (max(sizes) > self.settings.tol)
             state.walls.grace_from, state.walls.grace = state.time, grace
         if any(state.field.grid.walls[face.k][face.side] == ABSORBING for face, _ in at.outflows):

@@ -17,7 +17,7 @@ from coordflow.errors import CoordflowError, limits
 from coordflow.fields import FTTField
 from coordflow.fields.access import cores_of, profiles_of, schmidt_of, with_cores
 from coordflow.fields.axes import Axis, FourierAxis
-from coordflow.fields.grid import Grid, walled_axes
+from coordflow.fields.grid import Grid, polynomial_axes
 from coordflow.fields.resolution import Profile
 from coordflow.kernels.cores import times_mode
 from coordflow.kernels.linalg import Array
@@ -156,10 +156,10 @@ def between_walls(field: FTTField, state: RunState, end: float, faded: float) ->
     """The field's grid at the time `end`, with more room on the axes with walls that lack it."""
     axes, level = list(field.grid.axes), _OVERFLOW * state.box.outside * faded
     levels = room.Levels(level, level ** state.walls.grown(end))
-    for k in walled_axes(field.grid):
+    for k in polynomial_axes(field.grid):
         profile = profiles_of(field)[k]
         if max(*(crowding := room.Crowding.of(profile))[:2]) > level or crowding.top > levels.top:
-            axes[k] = room.relieved(profile, crowding, levels).axis(axes[k])
+            axes[k] = room.relieved(profile, crowding, levels).axis(axes[k], profile)
     return Grid.of(axes)
 
 

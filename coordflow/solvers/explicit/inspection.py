@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from coordflow.fields.grid import Grid, walled_axes
+from coordflow.fields.grid import Grid, polynomial_axes
 from coordflow.solvers.explicit import aliasing, following
 from coordflow.solvers.explicit.stepping import Attempt, Stepper
 from coordflow.solvers.guards import Guard
@@ -49,7 +49,7 @@ def _needed(state: RunState, attempt: Attempt, step: float, stepper: Stepper, gu
         if larger is not None:
             return larger
     # More points between walls would make a given dt unstable.
-    if follows and guard.dt is None and walled_axes(state.field.grid):
+    if follows and guard.dt is None and polynomial_axes(state.field.grid):
         roomier = following.between_walls(
             attempt.field, state, state.time + step, guard.faded(state)
         )

@@ -322,6 +322,6 @@ def size_of(field: FTTField) -> float:
     """The norm in the units of `combine`, which leave out the volume of a cell."""
     if has_schmidt(field):
         return schmidt_of(field).norm / math.prod(
-            math.sqrt(a.weights.mean()) for a in field.grid.axes
+            math.sqrt(a.metric.mean()) for a in field.grid.axes
         )
     return combined_norm(field.grid, cores_of(field))

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from contextlib import suppress
 from functools import partial
 from typing import NamedTuple
@@ -10,9 +11,9 @@ from typing import NamedTuple
 from coordflow.errors import NotFiniteError
 from coordflow.fields import expressions as ex
 from coordflow.fields.access import cores_of, profiles_of, resampled, schmidt_of, wrap
-from coordflow.fields.grid import Grid, walled_axes, weigh
+from coordflow.fields.grid import Grid, polynomial_axes, weigh
 from coordflow.fields.resolution import Profile
-from coordflow.galerkin import leaks, quadratic
+from coordflow.galerkin import layout, leaks, quadratic
 from coordflow.galerkin.discrete import FEW_AXES, Stage
 from coordflow.galerkin.local import Unsuited
 from coordflow.galerkin.many.sweep import TrainStep
@@ -23,6 +24,7 @@ from coordflow.kernels import cores as train
 from coordflow.kernels.cores import Cores
 from coordflow.kernels.linalg import Array
 from coordflow.kernels.rounding import round_cores
+from coordflow.ridge.mapping import mixed_axes
 from coordflow.solvers import walls
 from coordflow.solvers.engine import FINEST, Engine, Taken
 from coordflow.solvers.explicit.engine import ExplicitEngine
@@ -92,8 +94,12 @@ class StiffEngine(Engine):
         self._following: motion.Closure | None = None
         self._last: _Result | None = None
         self.watch = TailWatch(state, settings.tol)
-        self.reach, self._walled = Reach(state, guard), walled_axes(state.field.grid)
+        self.reach = Reach(state, guard)
         self.kinds = Kinds(equation, self.housing.periods, self.reach.pulse)
+
+    @property
+    def _walled(self) -> list[int]:
+        return polynomial_axes(self.state.field.grid)
 
     def amplification(self) -> float:
         state = self.state
@@ -104,6 +110,7 @@ class StiffEngine(Engine):
     def advance(self) -> Taken:
         state, schedule = self.state, self.equation.schedule
         terms = self.equation.terms(state.time + schedule.slack)
+        self._cut(self.equation.samples() if not state.steps else [])
         self._following = self._closure(terms)
         if not (state.step or self._walled) and self._may_turn() and self._following is None:
             tol = _ROUNDING * self.control.accuracy(0.0, look_out(terms, state)).allowed
@@ -141,9 +148,31 @@ class StiffEngine(Engine):
             needs = [room.needed(profile, levels) for profile in profiles_of(state.field)]
             # The start has no detail beyond its own grid, however full that is.
             bands = [axis.bandwidth for axis in state.field.grid.axes]
-            self.regrid(self.housing.fitted(terms, [*map(room.padded, needs)], bands))
+            self.regrid(self.housing.fitted(terms, [*map(room.padded, needs)], min(levels), bands))
         if self._walled:
-            self.regrid(layers.begin(state, outlook.speed, outlook.diffusion, levels.top))
+            self.regrid(layers.begin(state, outlook, Accuracy(allowed, levels)))
+
+    def _cut(self, stages: Sequence[Terms]) -> bool:
+        """Let elements end where the coefficients jump in the box. Returns whether any are new.
+
+        Among many axes, it would cost far more rank to take an axis out of a frame that mixes it.
+        """
+        state, tol = self.state, self.settings.tol
+        if not (stages and state.box.follows):
+            return False
+        places = layout.jumps(state.field.grid, state.frame, stages, tol)
+        fixed = set(state.pinned) - set(self._walled)
+        if state.field.ndim > FEW_AXES:
+            fixed.update(mixed_axes(state.frame.gamma))
+        if not (places := {k: at for k, at in places.items() if k not in fixed}):
+            return False
+        grid, axes = state.field.grid, sorted({*places, *self._walled})
+        field, frame = walls.upright(state.field, state.frame, axes, tol / 100)
+        if (cut := layout.cut(field.grid, places)) == field.grid:
+            return False
+        state.field, state.frame, self._following = resampled(field, cut), frame, None
+        state.pinned = sorted({*state.pinned, *self._walled})
+        return cut != grid
 
     def conserve(self) -> None:
         if self.state.field.ndim > FEW_AXES:
@@ -171,7 +200,7 @@ class StiffEngine(Engine):
             needs.append(room.foreseen(before, now, result.accuracy.levels, ratio, noise))
         for k, tails in enumerate(self.watch.tails):
             needs[k] = needs[k].covering(tails.kept)
-        self.regrid(self.housing.fitted(result.terms, needs))
+        self.regrid(self.housing.fitted(result.terms, needs, min(result.accuracy.levels)))
 
     def regrid(self, grid: Grid) -> None:
         if grid != self.state.field.grid:
@@ -213,6 +242,9 @@ class StiffEngine(Engine):
         """One try at the step. If it fails, the step is shorter or the grid larger for the next."""
         terms = self.equation.over(span)
         self.regrid(self.housing.before(terms, checked=True))
+        if self._cut(terms):
+            self.regrid(layers.begin(self.state, outlook, self.control.accuracy(0.0, outlook)))
+            return None
         if self._following is None and (needs := self.watch.room_ahead(terms[-1], span.length)):
             self.regrid(self.housing.covering(terms[-1], self.state.field.grid, needs))
         accuracy = self.control.accuracy(span.length, outlook)
@@ -248,7 +280,7 @@ class StiffEngine(Engine):
                 return None
             if self._walled:
                 profiles = [Profile(a, spread[None]) for a, spread in zip(grid.axes, found.spreads)]
-                walls.check_piling(terms, profiles, self.state, self.guard)
+                walls.check_touched(terms, profiles, self.state, self.guard)
             seen = Levels(*(max(level * self._faded(step, found), found.noise) for level in levels))
             needed = self.housing.after(found, grid, terms, seen, self.state.time + span)
             if needed == grid and found.space_error <= allowed:

@@ -12,7 +12,7 @@ from coordflow.fields import FTTField
 from coordflow.fields import expressions as ex
 from coordflow.fields.axes import Axis
 from coordflow.fields.expressions import Node
-from coordflow.fields.grid import Grid, walled_axes
+from coordflow.fields.grid import Grid, polynomial_axes
 from coordflow.fields.tabulate import wrap
 from coordflow.galerkin import faces, quadratic
 from coordflow.galerkin.basis import Basis
@@ -116,6 +116,13 @@ class RunEquation:
             map(self.terms, self.schedule.phases(state.time, state.t_end)), key=_kinds
         )
 
+    def samples(self) -> list[Terms]:
+        """The terms at the schedule's phases, and halfway and at the end if they change."""
+        state, slack = self.state, self.schedule.slack
+        times = self.schedule.phases(state.time, state.t_end)
+        times += [(state.time + state.t_end) / 2, state.t_end - slack] * bool(self.schedule.signals)
+        return [self._given(time) for time in dict.fromkeys(times)]
+
     def _recorded(self, time: float) -> Node:
         return record(self.settings.rhs, self.state.field.grid, self.state.frame, time)
 
@@ -131,7 +138,7 @@ class RunEquation:
             waves = np.abs(state.frame.inverse.gamma).T @ [
                 a.bandwidth for a in state.field.grid.axes
             ]
-            self._split = tree, split(tree, _DIFFERENCE / waves.max())
+            self._split = tree, split(tree, _DIFFERENCE / waves.max(), state.field.grid.walls)
         return self._split[1]
 
     def _fitted(self, given: Terms) -> dict[Call, list[Node]]:
@@ -163,7 +170,7 @@ class RunEquation:
         if self._structured is None or self._structured[:2] != (given, fits):
             terms = reweighted(given, lambda node: substituted(node, fits)) if fits else given
             grid = self.state.field.grid
-            mixes = d > FEW_AXES and not (any(grid.periodic) or walled_axes(grid))
+            mixes = d > FEW_AXES and not (any(grid.periodic) or polynomial_axes(grid))
             if mixes and not quadratic.fits(terms, d):
                 terms = axes.simplified(terms, d)
             self._structured = given, fits, terms
@@ -244,10 +251,13 @@ class RunEquation:
         weights = {weight for stage in stages for weight in stage.terms.weights}
         polynomial = all(affine_powers(weight, grid.ndim) for weight in weights)
         held = faces.held_at_zero([stage.terms for stage in stages], grid, stages[0].frame)
-        wanted = list(zip(grid.axes, held, strict=True))
-        if [(b.axis, b.held) for b in self._bases] != wanted or self._polynomial > polynomial:
+        orders = faces.fractional_orders(stages[-1].terms, grid, stages[0].frame)
+        wanted = list(zip(grid.axes, held, orders, strict=True))
+        if [
+            (b.axis, b.held, b.orders) for b in self._bases
+        ] != wanted or self._polynomial > polynomial:
             self._polynomial, self._tables = polynomial, {}
-            self._bases = [Basis(a, self._points(k, a), at) for k, (a, at) in enumerate(wanted)]
+            self._bases = [Basis(a, self._points(k, a), *at) for k, (a, *at) in enumerate(wanted)]
 
     def at_nodes(self, stages: Sequence[Stage], grid: Grid) -> NodalEquation:
         """The stages by collocation on a grid of Fourier trial axes."""

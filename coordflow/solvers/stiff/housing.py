@@ -91,7 +91,7 @@ class Housing:
     def _free(self) -> list[int]:
         state = self.state
         axes = enumerate(state.field.grid.axes) if state.box.follows else ()
-        return [k for k, axis in axes if k not in state.pinned or axis.walled]
+        return [k for k, axis in axes if k not in state.pinned or axis.polynomial]
 
     def before(self, stages: Sequence[Terms], checked: bool) -> Grid:
         """The grid for a step. Unless its limits are `checked` already, they are now."""
@@ -113,9 +113,9 @@ class Housing:
         if axis.size <= most:
             return axis
         remedy = "If the solution is sound, loosen tol or raise cf.limits.axis_points."
-        if old.walled and purpose == _DETAIL:
+        if old.polynomial and purpose == _DETAIL:
             purpose = "for the finest detail, as in a thin layer or a singularity at a wall"
-        label = f"the axis {self.guard.names[k]}" if old.walled else f"axis {k} of the frame"
+        label = f"the axis {self.guard.names[k]}" if old.polynomial else f"axis {k} of the frame"
         problem = (
             f"{label} needs {axis.size} points {purpose}, over the limit of {limits.axis_points}"
         )
@@ -142,7 +142,7 @@ class Housing:
         if self.state.walls.grown(self.state.time) < 1:
             # A layer's highest modes fall off exponentially with its width.
             spared = levels.top ** (1 - self.state.walls.grown(end))
-            for k in (k for k in crowdings if axes[k].walled):
+            for k in (k for k in crowdings if axes[k].polynomial):
                 top = Crowding.of(Profile(axes[k], found.ends[k][None])).top
                 crowdings[k] = crowdings[k]._replace(top=top * spared)
         if not any(crowding.overflows(levels) for crowding in crowdings.values()):
@@ -153,7 +153,8 @@ class Housing:
                 wanted = self._widened(terms, k, wanted, profiles[k], crowding)
             if not _same(wanted, own):
                 purpose = _DETAIL if wanted.band > own.band else _TAILS
-                axes[k] = self._within_limit(k, wanted.axis(axes[k]), max(crowding), purpose)
+                axis = wanted.axis(axes[k], profiles[k])
+                axes[k] = self._within_limit(k, axis, max(crowding), purpose)
         return Grid.of(axes)
 
     def covering(self, terms: Terms, grid: Grid, needs: Sequence[Extent]) -> Grid:
@@ -225,14 +226,16 @@ class Housing:
             "the variable, as to its logarithm, so that the solution vanishes there."
         )
 
-    def fitted(self, terms: Terms, needs: Sequence[Extent], bands: Sequence[float] = ()) -> Grid:
+    def fitted(
+        self, terms: Terms, needs: Sequence[Extent], level: float, bands: Sequence[float] = ()
+    ) -> Grid:
         """The grid for a step in which the solution is expected to need so much.
 
         `bands`, if given, are the most that it needs.
         """
         axes, demand = list(self.state.field.grid.axes), self._demand([terms])
         for k in self._free():
-            if axes[k].walled and self.state.walls.grown(self.state.time) < 1:
+            if axes[k].polynomial and self.state.walls.grown(self.state.time) < 1:
                 continue
             least, own = self._least(k, demand), Extent.of(axes[k])
             most = bands[k] if bands else np.inf
@@ -245,12 +248,15 @@ class Housing:
                 wanted = need._replace(band=_AMPLE * need.band)
             wanted = wanted.covering(least).on(axes[k])
             self.periods.fit(terms, self.state.field.grid, k, wanted, need)
-            if room.fitted(axes[k], wanted, need) != axes[k]:
+            degrees = (
+                profiles_of(self.state.field)[k].degrees(level) if axes[k].polynomial else None
+            )
+            if room.fitted(axes[k], wanted, need, degrees) != axes[k]:
                 wanted = self._confined(terms, k, wanted)
                 tight = Extent(
                     max(need.lower, wanted.lower), min(need.upper, wanted.upper), need.band
                 )
-                axis = room.fitted(axes[k], wanted, tight)
+                axis = room.fitted(axes[k], wanted, tight, degrees)
                 if axis.size <= max(limits.axis_points, axes[k].size) and not _same(wanted, own):
                     axes[k] = axis
         return Grid.of(axes)

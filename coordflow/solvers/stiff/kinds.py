@@ -89,7 +89,7 @@ class Task(NamedTuple):
 
 def _may_be_driven(task: Task, around: Surroundings) -> bool:
     """Whether only the equation changes, and its flow outruns the diffusion on some axis."""
-    if task.method is None or task.moving or any(axis.walled for axis in task.grid.axes):
+    if task.method is None or task.moving or any(axis.polynomial for axis in task.grid.axes):
         return False
     return bool((around.speed > around.diffusion * [a.bandwidth for a in task.grid.axes]).any())
 

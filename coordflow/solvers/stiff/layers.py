@@ -7,17 +7,18 @@ it misses dies out as fast. So the grid is fitted to the layer after a short gra
 
 from __future__ import annotations
 
-import math
-
 import numpy as np
 
 from coordflow.errors import limits
 from coordflow.fields import FTTField
 from coordflow.fields.access import profiles_of
 from coordflow.fields.grid import Grid
-from coordflow.fields.walls import ABSORBING, WalledAxis
+from coordflow.fields.polynomial import PolynomialAxis
+from coordflow.fields.walls import ABSORBING
 from coordflow.kernels.linalg import Array, length
 from coordflow.solvers.state import RunState
+from coordflow.solvers.stiff.control import Accuracy
+from coordflow.solvers.stiff.outlook import Outlook
 from coordflow.solvers.stiff.room import wavenumber
 
 # The grace is this share of the time in which the solution changes, or to the next saved time.
@@ -36,23 +37,29 @@ def pace(field: FTTField, speed: Array, diffusion: Array) -> float:
     return length(waves * (speed + diffusion * waves))
 
 
-def begin(state: RunState, speed: Array, diffusion: Array, level: float) -> Grid:
+def begin(state: RunState, outlook: Outlook, accuracy: Accuracy) -> Grid:
     """Start the grace. Returns the state's grid with points for the layers at its end."""
-    field, axes = state.field, list(state.field.grid.axes)
+    field, axes, level = state.field, list(state.field.grid.axes), accuracy.levels.top
+    speed, diffusion = outlook.speed, outlook.diffusion
     grace = _GRACE / max(pace(field, speed, diffusion), 1 / (state.pending[0] - state.time))
     state.walls.grace_from, state.walls.grace = state.time, grace
-    sizes = np.array([profile.faces for profile in profiles_of(field)])
     walls = np.array(field.grid.walls, object)
-    touching, cut = (sizes * walls.astype(bool)).max(axis=1), sizes * (walls == ABSORBING)
+    cut = np.array([profile.faces for profile in profiles_of(field)]) * (walls == ABSORBING)
     crossing = np.sqrt(diffusion) / [axis.length for axis in axes]
-    for k, axis in enumerate(axes):
-        if isinstance(axis, WalledAxis) and touching[k] > level and diffusion[k]:
+    for k, (axis, profile) in enumerate(zip(axes, profiles_of(field), strict=True)):
+        if isinstance(axis, PolynomialAxis) and diffusion[k]:
+            # The function's size at the two ends of each element, but for open faces.
+            ends = np.array([profile.sizes[part][[0, -1]] for part in axis.parts])
+            ends[[0, -1], [0, 1]] *= axis.periodic | walls[k].astype(bool)
+            touching = np.maximum(ends[:, 1], np.roll(ends[:, 0], -1))
+            touching = np.maximum(touching, np.roll(touching, 1))
             width = 1 / max((diffusion[k] * grace) ** -0.5 / _DECAY_LENGTH, speed[k] / diffusion[k])
-            edges = np.delete(cut.sum(axis=1) * crossing, k).sum() / crossing[k] * cut[k].max()
-            points = max(
-                math.sqrt(math.log(touching[k] / level) * axis.length / width),
-                _COLLOCATED * (cut[k].max() / level) ** (1 / 6),
-                _SHARED * (edges / level) ** (1 / 4),
+            points = np.sqrt(np.log((touching / level).clip(1)) * np.diff(axis.edges) / width)
+            edges = np.delete(cut.sum(axis=1) * crossing, k).sum() / crossing[k] * cut[k]
+            at_walls = np.maximum(
+                _COLLOCATED * (cut[k] / level) ** (1 / 6), _SHARED * (edges / level) ** (1 / 4)
             )
-            axes[k] = axis.resized(max(axis.size, min(math.ceil(points), limits.axis_points)))
+            np.maximum.at(points, [0, -1], at_walls * np.equal(axis.lumped, 0))
+            points *= min(limits.axis_points / (points.sum() or 1.0), 1.0)
+            axes[k] = axis.with_counts(np.maximum(axis.counts, points))
     return Grid.of(axes)

@@ -70,7 +70,7 @@ class Closure:
         self.error = 0.0
         self.centre, spreads = np.array([p.moments() for p in profiles_of(field)]).T
         self.widths, self.cloud = 2**0.5 * spreads, _cloud(field.ndim)
-        self.free = np.array([not axis.walled for axis in field.grid.axes])
+        self.free = np.array([not axis.polynomial for axis in field.grid.axes])
         if not self.free.all():
             places = folded(self.centre + self.widths * self.cloud, field.grid.axes)
             self.cloud = np.where(self.free, self.cloud, places)

@@ -26,11 +26,12 @@ class Periods:
 
     def trial(self, grid: Grid) -> Grid:
         """The grid on which a step works, for a solution on this one."""
-        return Grid.of([trial_axis(self._coarse.get(k, axis)) for k, axis in enumerate(grid.axes)])
+        axes = (a if a.polynomial else self._coarse.get(k, a) for k, a in enumerate(grid.axes))
+        return Grid.of([*map(trial_axis, axes)])
 
     def _use(self, k: int, axis: Axis, own: Axis) -> bool:
         self._coarse.pop(k, None)
-        if own.periodic and axis.size < own.size:
+        if own.periodic and not own.polynomial and axis.size < own.size:
             self._coarse[k] = axis
         return k in self._coarse
 
@@ -38,7 +39,12 @@ class Periods:
         """Choose the points of axis k for the next step, as `room.fitted` does."""
         own = grid.axes[k]
         # A single axis is cheap at any size, and a long train compresses its axes anyway.
-        if own.periodic and 1 < grid.ndim <= FEW_AXES and _damps_detail(terms):
+        if (
+            own.periodic
+            and not own.polynomial
+            and 1 < grid.ndim <= FEW_AXES
+            and _damps_detail(terms)
+        ):
             self._use(k, room.fitted(self._coarse.get(k, own), wanted, need), own)
         else:
             self._coarse.pop(k, None)

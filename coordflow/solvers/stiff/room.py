@@ -8,8 +8,8 @@ from typing import NamedTuple
 import numpy as np
 
 from coordflow.fields.axes import Axis, FourierAxis
+from coordflow.fields.polynomial import PolynomialAxis
 from coordflow.fields.resolution import Profile
-from coordflow.fields.walls import WalledAxis
 from coordflow.kernels.linalg import Array
 
 # The share of an axis next to each face, and of its modes at the top, that has to stay empty.
@@ -69,13 +69,19 @@ class Extent(NamedTuple):
             self.band,
         )
 
-    def axis(self, like: Axis) -> Axis:
-        """The axis with this extent, and with the period or the walls of another."""
+    def axis(self, like: Axis, seen: Profile | None = None) -> Axis:
+        """The axis with this extent, and with the period, the walls or the elements of another.
+
+        If a solution was `seen` on that, only the elements that it crowds get a higher degree.
+        """
         own = self.on(like)
-        if like.walled:
-            # A polynomial keeps its degree on a shorter interval.
-            size = math.ceil(max(own.upper - own.lower, like.length) * own.band / 2 - 1e-9)
-            return WalledAxis(own.lower, own.upper, max(size, _FEWEST_POINTS), like.walls)
+        if isinstance(like, PolynomialAxis):
+            factors = np.full(len(like.counts), own.band / like.bandwidth)
+            if seen is not None and len(factors) > 1 and own.band > like.bandwidth:
+                tops = seen.element_tops(_TOP)
+                factors[tops < OWN_SHARE * tops[like.resolving].max()] = 1.0
+            counts = np.maximum(factors * like.counts, _FEWEST_POINTS)
+            return like.with_counts(counts).spanning(own.lower, own.upper)
         return FourierAxis(own.lower, own.upper, own.points, like.periodic)
 
 
@@ -96,11 +102,12 @@ class Crowding(NamedTuple):
     @classmethod
     def of(cls, profile: Profile) -> Crowding:
         axis, n, modes = profile.axis, profile.axis.size, profile.modes
-        if axis.walled:
+        if axis.polynomial:
             near = np.abs(axis.nodes - np.array([[axis.lower], [axis.upper]])) < _FACE * axis.length
             low, high = (0.0 if w else zone @ profile.nodes for w, zone in zip(axis.walls, near))
+            low, high = (0.0, 0.0) if axis.periodic else (low, high)
             # A symmetric function has every other mode only.
-            return cls(low**0.5, high**0.5, modes[-max(2, round(_TOP * n)) :].sum() ** 0.5)
+            return cls(low**0.5, high**0.5, modes[-max(2, round(_TOP * len(modes))) :].sum() ** 0.5)
         cells = 0 if profile.axis.periodic else max(round(_FACE * n), 1)
         top = modes[-max(1 + profile.axis.periodic, round(_TOP * len(modes))) :]
         # The first node lies on both faces.
@@ -204,7 +211,7 @@ def wavenumber(profile: Profile) -> float:
     """The root mean square wavenumber along a Fourier axis. Between walls, none is below that of
     the longest wave.
     """
-    if profile.axis.walled:
+    if profile.axis.polynomial:
         return max(profile.steepness(), math.pi / 2 / profile.axis.length)
     modes = profile.modes
     return 2 * math.pi / profile.axis.length * math.sqrt(modes @ np.arange(len(modes)) ** 2)
@@ -218,10 +225,16 @@ def padded(extent: Extent) -> Extent:
     return Extent(extent.lower - spare, extent.upper + spare, band)
 
 
-def fitted(axis: Axis, wanted: Extent, tight: Extent) -> Axis:
-    """The axis if it holds `tight` and is not much larger than `wanted`, else one for that."""
+def fitted(axis: Axis, wanted: Extent, tight: Extent, degrees: Array | None = None) -> Axis:
+    """The axis if it holds `tight` and is not much larger than `wanted`, else one for that. If it
+    has several elements, they go by the `degrees` that each needs.
+    """
     own, new = Extent.of(axis), wanted.axis(axis)
-    if axis.walled:
+    if isinstance(axis, PolynomialAxis) and degrees is not None and len(degrees) > 1:
+        counts = np.maximum((1 + 2 * _TOP) * degrees + 2 * _SPARE, _FEWEST_POINTS)
+        new = axis.with_counts(counts).spanning(wanted.lower, wanted.upper)
+        tight = tight._replace(band=0.0)
+    if axis.polynomial:
         roomy = axis.size > _ROOMY * new.size or axis.length > _ROOMY * new.length
     else:
         roomy = axis.size > _ROOMY * new.size or not isinstance(axis, FourierAxis)

@@ -9,7 +9,7 @@ import numpy as np
 
 from coordflow.fields import expressions as ex
 from coordflow.fields.expressions import Node
-from coordflow.fields.grid import Grid, walled_axes
+from coordflow.fields.grid import Grid, polynomial_axes
 from coordflow.fields.tabulate import wrap
 from coordflow.galerkin.coefficients import Coefficients
 from coordflow.galerkin.terms import Terms
@@ -108,7 +108,7 @@ def locate(source: Node, grid: Grid, frame: Frame, faint: float) -> Demand:
             ring = points[np.abs((points - middle) / units).max(axis=1) >= inner]
             starts += [ring[size(ring).argmax()]] if len(ring) else []
     inside = np.unique(starts, axis=0).clip(*walls)
-    peaks = [_peak(size, start, units, walled_axes(grid)) for start in inside]
+    peaks = [_peak(size, start, units, polynomial_axes(grid)) for start in inside]
     demand, highest = Demand.nothing(d), max(height for _, _, height in peaks)
     for point, widths, height in peaks:
         if height > faint * highest:
