@@ -2,16 +2,19 @@
 
 from __future__ import annotations
 
+import errno
 import os
 import shutil
 import signal
 import threading
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
 PathLike = str | os.PathLike[str]
+
+_UNSUPPORTED = (errno.EINVAL, errno.ENOSYS, errno.ENOTSUP, errno.EOPNOTSUPP)
 
 
 def as_path(path: PathLike) -> Path:
@@ -58,17 +61,30 @@ def delaying_signals() -> Iterator[None]:
         yield
 
 
+def _flush(path: Path) -> None:
+    """Without this, a power cut could leave the new name on data that never reached the disk."""
+    with open(path, "r+b") as file:
+        try:
+            os.fsync(file.fileno())
+        except OSError as error:
+            # Some network drives cannot do it. Any other error means that data is missing.
+            if error.errno not in _UNSUPPORTED:
+                raise
+
+
 @contextmanager
 def replacing(path: PathLike) -> Iterator[Path]:
-    """A temporary name beside `path`. What is written there replaces `path` if no error occurs."""
+    """An empty file beside `path`. What is written there replaces `path` if no error occurs."""
     target = require_writable(path)
     temporary = target.with_name(f".{target.name[:40]}.{os.urandom(6).hex()}.tmp")
     try:
+        # A private file stays private, even where its mode cannot be copied.
+        mode = target.stat().st_mode & 0o666 | 0o600 if target.exists() else 0o666
+        temporary.touch(mode, exist_ok=False)
         yield temporary
-        # Without this, a power cut could leave the new name on data that never reached the disk.
-        with open(temporary, "r+b") as file:
-            os.fsync(file.fileno())
-        if target.exists():
+        _flush(temporary)
+        # There may be no earlier file, and some network drives refuse chmod.
+        with suppress(OSError):
             shutil.copymode(target, temporary)
         os.replace(temporary, target)
     except OSError as error:

@@ -93,7 +93,7 @@ def creating(path: PathLike) -> Iterator[Any]:
     with (
         delaying_signals(),
         replacing(path) as temporary,
-        io.FileIO(temporary, "x+") as raw,
+        io.FileIO(temporary, "r+") as raw,
         _Unfailing(raw) as unfailing,
     ):
         token = _current.set(unfailing)
