@@ -21,6 +21,7 @@ from coordflow.solvers import Solution
 from coordflow.solvers.trackers import QUIET
 from coordflow.storage import load, read_metadata, save
 from coordflow.storage.atomic import PathLike, require_writable
+from coordflow.storage.files import ForeignFileError
 from coordflow.storage.fingerprint import fingerprint
 from coordflow.storage.parcels import (
     Dumps,
@@ -212,6 +213,8 @@ class _Store:
         self.folder = Path(folder).expanduser().absolute()
         self.folder.mkdir(parents=True, exist_ok=True)
         require_writable(self.folder / "case.h5")
+        # A damaged file may no longer show whose it is, but its name does.
+        self._damaged: set[Path] = set()
 
     def _path(self, index: int, case: Case) -> Path:
         label = _label(dict(sorted(case.parameters.items())))
@@ -229,6 +232,8 @@ class _Store:
             pass
         except (OSError, ValueError) as error:
             logger.warning("%s; running its case again", error)
+            if not isinstance(error, OSError | ForeignFileError):
+                self._damaged.add(path)
         return case
 
     def keep(self, index: int, case: Case) -> Case:
@@ -236,7 +241,7 @@ class _Store:
         path = self._path(index, case)
         metadata = {"case": self.keys[index], "parameters": _label(case.parameters)}
         try:
-            save(path, case.result, metadata=metadata)
+            save(path, case.result, metadata=metadata, overwrite=path in self._damaged)
         except Exception as error:
             return replace(case, error=f"the result was not saved: {error}")
         return replace(case, path=path)

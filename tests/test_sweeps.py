@@ -154,6 +154,19 @@ def test_a_rerun_runs_only_what_is_missing_or_damaged(tmp_path):
     assert_right(again)
 
 
+def test_another_programs_file_is_left_and_a_damaged_one_replaced(tmp_path):
+    cases = {"alpha": [0.1, 0.2, 0.3]}
+    foreign, cut, empty = (case.path for case in cf.sweep(heat, cases, tmp_path, executor=Serial()))
+    foreign.write_text("notes")
+    cut.write_bytes(cut.read_bytes()[:100])
+    empty.write_bytes(b"")
+    first, *others = cf.sweep(heat, cases, tmp_path, executor=Serial())
+    assert "not a coordflow file" in first.error
+    assert (first.result.stop_reason, foreign.read_text()) == ("finished", "notes")
+    assert [case.path for case in others] == [cut, empty]
+    assert_right(others)
+
+
 def test_another_function_or_value_is_not_taken_for_a_finished_case(tmp_path):
     def closure(k):
         return lambda alpha: heat(alpha, k)

@@ -13,7 +13,7 @@ from coordflow.cli.questions import named_axis, of_density
 from coordflow.cli.reports import Report, describe
 from coordflow.solvers import Solution
 from coordflow.storage import export, load, read_metadata
-from coordflow.storage.atomic import require_writable
+from coordflow.storage.atomic import holds_data, require_writable
 from coordflow.storage.exports import state_of
 
 
@@ -79,7 +79,7 @@ def output_for(arguments: Namespace, ending: str) -> Path:
     require_writable(output)
     if output.exists() and output.samefile(source):
         raise ValueError(f"the output {output} is the input itself")
-    if output.exists() and not arguments.overwrite:
+    if holds_data(output) and not arguments.overwrite:
         raise FileExistsError(
             f"{output} exists. Replace it with --overwrite, or choose another --output."
         )

@@ -19,7 +19,7 @@ from coordflow.reduction import QuasiNewtonReducer
 from coordflow.solvers import Solution
 from coordflow.steady import stationary
 from coordflow.storage import Checkpoint, save
-from coordflow.storage.atomic import require_writable
+from coordflow.storage.atomic import holds_data, require_writable
 from coordflow.storage.exports import state_of
 
 
@@ -29,7 +29,7 @@ def _output(job: Job, arguments: Namespace) -> Path:
     require_writable(output)
     if output.suffix.lower() in (".toml", ".csv", ".npz"):
         raise ValueError(f"the output is an HDF5 file: end its name in .h5, not {output.suffix}")
-    if output.exists():
+    if holds_data(output):
         source = Path(arguments.problem).expanduser()
         if source.exists() and source.samefile(output):
             raise ValueError(f"the output {output} is the problem file itself")
@@ -85,7 +85,7 @@ def _answers(job: Job) -> Report:
 def _carry_out(job: Job, arguments: Namespace) -> Report:
     """Do a job that has an output file."""
     output, failure = _output(job, arguments), None
-    resumed = arguments.resume and output.exists()
+    resumed = arguments.resume and holds_data(output)
     result: Any = resuming.earlier_result(job, output) if resumed else None
     if isinstance(result, Solution) and (missed := resuming.missed_time(job, result)) is not None:
         print(
@@ -102,7 +102,7 @@ def _carry_out(job: Job, arguments: Namespace) -> Report:
             result = QuasiNewtonReducer(job.tol).reduce(job.initial())
         else:
             result = stationary(job.pde, job.initial(), **_accuracy(job))
-        save(output, result, metadata=metadata)
+        save(output, result, metadata=metadata, overwrite=arguments.overwrite)
     elif job.solver is not None and (result is None or not resuming.is_complete(job, result)):
         seconds, overwrite = arguments.checkpoint_every, arguments.overwrite
         checkpoint = Checkpoint(output, seconds=seconds, overwrite=overwrite, metadata=metadata)

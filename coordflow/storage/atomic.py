@@ -24,6 +24,11 @@ def as_path(path: PathLike) -> Path:
     return Path(path).expanduser()
 
 
+def holds_data(path: Path) -> bool:
+    """Whether replacing `path` could lose anything. Temporary files start out empty."""
+    return path.is_file() and path.stat().st_size > 0
+
+
 def require_writable(path: PathLike) -> Path:
     """The file that writing to `path` would make or replace. A symbolic link is followed."""
     target = Path(os.path.realpath(as_path(path)))

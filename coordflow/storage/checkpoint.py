@@ -11,8 +11,8 @@ from time import monotonic
 from coordflow.fields import checks
 from coordflow.solvers import Solution, Tracker
 from coordflow.solvers.trackers import Progress
-from coordflow.storage.atomic import PathLike, as_path, require_writable
-from coordflow.storage.files import checked_metadata, load, save
+from coordflow.storage.atomic import PathLike, as_path, holds_data, require_writable
+from coordflow.storage.files import checked_metadata, left_alone, load, save
 
 logger = logging.getLogger("coordflow")
 
@@ -30,9 +30,7 @@ def _require_continued(solution: Solution, path: Path) -> None:
     try:
         earlier = load(path)
     except ValueError as error:
-        # A file that this release cannot read may be sound, so nothing here advises replacing it.
-        reason = str(error).rstrip(".")
-        raise FileExistsError(f"{reason}. It is left as it is: choose another path.") from error
+        raise left_alone(error) from error
     if not isinstance(earlier, Solution):
         raise FileExistsError(
             f"{path} holds a saved {type(earlier).__name__}, not a run. Choose another path."
@@ -82,10 +80,9 @@ class Checkpoint(Tracker):
 
     def start(self, progress: Progress) -> None:
         solution = progress.solution()
-        if self.path.exists() and not self._overwrite:
+        if holds_data(self.path) and not self._overwrite:
             _require_continued(solution, self.path)
-        save(self.path, solution, metadata=self._metadata)
-        self.writes, self.error = self.writes + 1, None
+        self._save(solution)
         self._origin = solution.history[0].time
         self._written, self._clock, self._started = progress.time, monotonic(), True
 
@@ -106,10 +103,13 @@ class Checkpoint(Tracker):
             self._started = False
             self._write(solution)
 
+    def _save(self, solution: Solution) -> None:
+        save(self.path, solution, metadata=self._metadata, overwrite=self._overwrite)
+        self.writes, self.error = self.writes + 1, None
+
     def _write(self, solution: Solution) -> None:
         try:
-            save(self.path, solution, metadata=self._metadata)
-            self.writes, self.error = self.writes + 1, None
+            self._save(solution)
         except OSError as error:
             self.error = error
             logger.error("the checkpoint at t = %.6g was not saved: %s", solution.times[-1], error)

@@ -5,6 +5,7 @@ from __future__ import annotations
 import reprlib
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
+from pathlib import Path
 from traceback import clear_frames
 from typing import Any, BinaryIO
 
@@ -14,7 +15,7 @@ from coordflow.reduction import Reduction
 from coordflow.ridge import RidgeTensor
 from coordflow.solvers import Solution
 from coordflow.storage import hdf5, results, tensors
-from coordflow.storage.atomic import PathLike, as_path
+from coordflow.storage.atomic import PathLike, as_path, holds_data
 from coordflow.storage.hdf5 import Entry
 from coordflow.storage.writing import creating
 
@@ -30,6 +31,10 @@ _KINDS: dict[str, tuple[type, Callable[[Entry, Any], None], Callable[[Entry], An
     "reduction": (Reduction, results.write_reduction, results.read_reduction),
     "solution": (Solution, results.write_solution, results.read_solution),
 }
+
+
+class ForeignFileError(ValueError):
+    """A file is another program's, as opposed to damaged."""
 
 
 def kind_of(obj: Any) -> str:
@@ -57,15 +62,25 @@ def checked_metadata(metadata: Mapping[str, str] | None) -> dict[str, str]:
     return dict(metadata)
 
 
-def save(path: PathLike, obj: Saveable, *, metadata: Mapping[str, str] | None = None) -> None:
+def save(
+    path: PathLike,
+    obj: Saveable,
+    *,
+    metadata: Mapping[str, str] | None = None,
+    overwrite: bool = False,
+) -> None:
     """Write a field, a ridge tensor, a reduction or a solution to an HDF5 file.
 
     An existing file is replaced only once the new one is complete: a write that fails raises an
-    OSError and leaves it as it was. `metadata` is your own text by name, which `read_metadata`
-    gives back.
+    OSError and leaves it as it was. Unless `overwrite`, a file that is neither empty nor
+    recognisably coordflow's raises a FileExistsError. `metadata` is your own text by name, which
+    `read_metadata` gives back.
     """
     path, kind, notes = as_path(path), kind_of(obj), checked_metadata(metadata)
     with creating(path) as file:
+        # In here signals are held back, as h5py needs for reading too.
+        if not overwrite and holds_data(path):
+            _require_ours(path)
         hdf5.put_attributes(file, format="coordflow", version=VERSION, kind=kind)
         hdf5.put_map(file, "metadata", notes, [*notes.values()])
         _KINDS[kind][1](file, obj)
@@ -91,7 +106,7 @@ def _as_hdf5(raw: BinaryIO, path: PathLike) -> Entry:
 
     start = raw.read(_SUPERBLOCK)
     if not _SIGNATURE.startswith(start[: len(_SIGNATURE)]):
-        raise ValueError(f"{path} is not a coordflow file: it is not in HDF5 format")
+        raise ForeignFileError(f"{path} is not a coordflow file: it is not in HDF5 format")
     if len(start) < _SUPERBLOCK:
         raise ValueError(f"{path} is truncated: it has only {len(start)} bytes")
     with _blaming(path):
@@ -104,14 +119,38 @@ def _as_hdf5(raw: BinaryIO, path: PathLike) -> Entry:
 
 
 @contextmanager
-def _opened(path: PathLike) -> Iterator[Entry]:
+def _labelled(path: PathLike) -> Iterator[Entry]:
+    """The open file, if some release of coordflow wrote it."""
     with open(as_path(path), "rb") as raw, _as_hdf5(raw, path) as file:
         with _blaming(path):
             label = file.attrs.get("format")
             ours = isinstance(label, str | bytes) and label in ("coordflow", b"coordflow")
-            version = hdf5.attribute(file, "version", int) if ours else None
-        if version is None:
-            raise ValueError(f"{path} is not a coordflow file: another program wrote this HDF5")
+        if not ours:
+            raise ForeignFileError(
+                f"{path} is not a coordflow file: another program wrote this HDF5"
+            )
+        yield file
+
+
+def left_alone(error: ValueError) -> FileExistsError:
+    """The refusal to replace a file that cannot be read. It may be sound, and worth keeping."""
+    reason = str(error).rstrip(".")
+    return FileExistsError(f"{reason}. It is left as it is: move it away, or choose another path.")
+
+
+def _require_ours(path: Path) -> None:
+    try:
+        with _labelled(path):
+            pass
+    except ValueError as error:
+        raise left_alone(error) from error
+
+
+@contextmanager
+def _opened(path: PathLike) -> Iterator[Entry]:
+    with _labelled(path) as file:
+        with _blaming(path):
+            version = hdf5.attribute(file, "version", int)
         if version > VERSION:
             raise ValueError(
                 f"{path} has the newer format version {version}, and this coordflow reads "

@@ -32,6 +32,23 @@ def test_a_built_in_function_by_label_with_a_parameter(cli):
     assert "angle was 0.52" in cli("run E1 --resume").err
 
 
+@pytest.mark.parametrize("option", ["", "--resume"])
+def test_an_empty_output_counts_as_none(cli, problem, option):
+    Path("drift.h5").touch()
+    Path("a.csv").touch()
+    assert cli(f"run drift.toml {option}").status == 0
+    assert cli("export drift.h5 moments -o a.csv").status == 0
+    assert len(Path("a.csv").read_text().splitlines()) == 3
+
+
+def test_a_result_without_times_replaces_another_file_only_on_request(cli):
+    Path("a.h5").write_text("precious")
+    assert cli("run E1 -o a.h5").status == 2
+    assert Path("a.h5").read_text() == "precious"
+    assert cli("run E1 -o a.h5 --overwrite").status == 0
+    assert cf.load("a.h5").ridge.ranks == (1, 1, 1)
+
+
 def test_an_existing_output_is_replaced_only_on_request(cli, problem):
     Path("drift.h5").write_text("precious")
     for option, message in ("", "--overwrite"), ("--resume", "not a coordflow file"):
