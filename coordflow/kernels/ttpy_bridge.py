@@ -51,9 +51,10 @@ def is_ttpy(value: object, kind: str) -> bool:
 
 
 def to_ttpy(cores: Sequence[Array], kind: str = "vector") -> Any:
-    """A ``tt.vector`` or ``tt.matrix`` with these cores."""
+    """A ``tt.vector`` or ``tt.matrix`` with copies of these cores."""
     with _LOCK:
-        return getattr(ttpy(), kind).from_list(list(cores))
+        # ttpy 2 keeps the arrays that it is given.
+        return getattr(ttpy(), kind).from_list([np.array(core) for core in cores])
 
 
 def from_ttpy(tensor: Any) -> Cores:
