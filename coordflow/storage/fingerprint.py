@@ -16,6 +16,7 @@ import sysconfig
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from functools import cache, cached_property
+from itertools import pairwise
 from pathlib import Path
 from types import CodeType, FunctionType, ModuleType
 from typing import Any
@@ -23,6 +24,8 @@ from typing import Any
 import numpy as np
 
 _PLAIN = (type(None), type(...), bool, int, float, complex, str, bytes)
+# From Python 3.14 these give a class's annotations, and can reach the number of its first line.
+_ANNOTATORS = ("__annotate__", "__annotate_func__")
 
 
 @cache
@@ -49,6 +52,14 @@ def _instructions(code: CodeType) -> Iterator[dis.Instruction]:
     for inner in code.co_consts:
         if isinstance(inner, CodeType):
             yield from _instructions(inner)
+
+
+def _without_first_line(body: CodeType) -> list[tuple[str, Any]]:
+    """The steps of a class's body, but for the one that loads its line number for it to store."""
+    steps: list[Any] = [(s.opname, s.argval) for s in dis.get_instructions(body)]
+    return [
+        step for step, then in pairwise([*steps, None]) if then != ("STORE_NAME", "__firstlineno__")
+    ]
 
 
 def _closure(function: FunctionType) -> dict[str, Any]:
@@ -128,7 +139,8 @@ class _Digester:
         members = [
             (key, member)
             for key, member in vars(value).items()
-            if isinstance(member, FunctionType) or not key.startswith(("__", "_abc_"))
+            if key not in _ANNOTATORS
+            and (isinstance(member, FunctionType) or not key.startswith(("__", "_abc_")))
         ]
         return [value.__qualname__, self(value.__bases__), self._surroundings(members)]
 
@@ -142,6 +154,8 @@ class _Digester:
         if type(value) is np.ndarray and not value.dtype.hasobject:
             return [str(value.dtype), value.shape, hashlib.sha256(value.tobytes()).hexdigest()]
         if isinstance(value, CodeType):
+            if "__firstlineno__" in value.co_names:
+                return [value.co_exceptiontable, self(_without_first_line(value))]
             names = value.co_names, value.co_varnames, value.co_argcount, value.co_kwonlyargcount
             return [value.co_code, value.co_exceptiontable, names, self(value.co_consts)]
         if isinstance(value, FunctionType | type):

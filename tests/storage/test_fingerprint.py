@@ -108,6 +108,29 @@ def test_a_function_counts_with_all_that_it_reaches(folder):
     assert len(set(prints)) == len(prints)
 
 
+CLASSES = {
+    "dataclass": "@dataclasses.dataclass\nclass A:\n    x: float = 7\ndef job():\n    return A()",
+    "named tuple": "class A(typing.NamedTuple):\n    x: float = 7\ndef job():\n    return A()",
+    "local": "def job():\n    @dataclasses.dataclass\n    class A:\n        x: float = 7",
+    "method": "def job():\n    class A:\n        def x(self):\n            return 7",
+    # What the compiler adds by itself from Python 3.13 and 3.14, written out for earlier ones.
+    "first line": "def job():\n    class A:\n        __firstlineno__ = LINE\n        x = 7",
+    "annotator": "class A:\n    x = 7\n    __annotate_func__ = lambda _: LINE\njob = lambda: A",
+}
+
+
+@pytest.mark.parametrize("source", CLASSES.values(), ids=CLASSES)
+def test_a_class_counts_by_its_content_and_not_by_its_line(source):
+    def moved(text, lines):
+        return of_job(
+            "import dataclasses, typing" + "\n" * lines + text.replace("LINE", str(lines))
+        )
+
+    # A line's number may equal another constant, or be too large to fit into an instruction.
+    assert len({moved(source, lines) for lines in (*range(1, 9), 300)}) == 1
+    assert moved(source.replace("7", "8"), 1) != moved(source, 1)
+
+
 def test_another_process_agrees(folder):
     code = f"{SOURCE}\nfrom {fingerprint.__module__} import fingerprint\nprint(fingerprint(job))"
     environment = {**os.environ, "PYTHONHASHSEED": "1"}
