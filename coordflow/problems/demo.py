@@ -20,7 +20,7 @@ def draw(solution: Solution, cartesian: tuple[int, int]) -> Figure:
     solution.plot("ranks", ax=ranks)
     ranks.plot(solution.times[[0, -1]], cartesian, "ko", label="Cartesian, largest")
     ranks.set_title("Ranks in the moving frame")
-    ranks.legend(loc="center left", bbox_to_anchor=(0, 0.68))
+    ranks.legend(loc="upper center", fontsize="small")
     return figure
 
 
@@ -44,6 +44,8 @@ def main(arguments: Sequence[str] | None = None) -> None:
     history = solution.history
     print(f"ranks at the start  {history[0].ranks[1:-1]}, Cartesian {start}")
     print(f"ranks at the end    {history[-1].ranks[1:-1]}, Cartesian {end}")
+    first, last = (solution.states[i].ranks[1:-1] for i in (0, -1))
+    print(f"saved states        {first} and {last}, as they are kept more finely than tol")
     print(f"points an axis      {history[-1].shape}")
     print(f"time                {seconds:.1f} s for {len(history) - 1} steps")
     print(f"error               {problem.error(solution.final):.1e} against characteristics")
