@@ -32,7 +32,8 @@ def _failure(error: BaseException, solving: bool) -> tuple[str, int]:
     if isinstance(error, KeyboardInterrupt):
         return "interrupted", INTERRUPTED
     if isinstance(error, MemoryError):
-        return "out of memory" + (". A looser --tol needs less." if solving else ""), FAILED
+        hint = ". A looser --tol needs less, and so does a smaller shape." if solving else ""
+        return f"out of memory{hint}", FAILED
     if isinstance(error, OSError) and error.filename and error.strerror:
         return f"{error.filename}: {error.strerror}", BAD_INPUT
     return str(error), FAILED if isinstance(error, CoordflowError) else BAD_INPUT

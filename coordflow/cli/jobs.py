@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import re
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -16,6 +17,7 @@ from coordflow.cli import questions, schema
 from coordflow.cli.decoding import read_toml
 from coordflow.cli.values import located, number, vector_field
 from coordflow.equations import Equation
+from coordflow.errors import limits
 from coordflow.fields import FTTField, Grid, checks
 from coordflow.fields.checks import DEFAULT_TOL
 from coordflow.fields.parser import bind, parse
@@ -115,6 +117,14 @@ def _normal_density(centre: Any, covariance: Any) -> str:
 
 def _grid(sections: Sections) -> Grid:
     box = _require(sections, "box", "bounds", "shape")
+    # Solvers hold about three square matrices of an axis's size. They would find out only after
+    # the start has been sampled, and blame the tolerance or the frame.
+    most, points = math.isqrt(limits.memory // (3 * 8)), np.ravel(box["shape"]).tolist()
+    if max(points, default=0) > most:
+        raise ValueError(
+            f"[box] shape: {max(points)} points on one axis are too many. The matrices of an axis "
+            f"fit the memory limit up to {most} points, and a few hundred are usually enough."
+        )
     with located("[box]"):
         return Grid(**box)
 

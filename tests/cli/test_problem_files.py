@@ -141,6 +141,10 @@ def test_without_an_equation_the_rank_is_reduced(cli):
         ("speed = -2", "x1 = -2", "cannot name a parameter"),
         ("speed = -2", 'speed = "9^9^9"', "[parameters] speed: in the expression"),
         ("[48, 50]", "[48, 50, 52]", "[box]: shape must be one value or one for each of 2"),
+        ("[48, 50]", "[64000000, 48]", "[box] shape: 64000000 points on one axis are too many"),
+        ("[48, 50]", "1e30", "points on one axis are too many"),
+        ("[48, 50]", '[48, 13378]\nwalls = "reflecting"', "up to 13377 points"),
+        ("[48, 50]", "100000\nperiodic = true", "[box] shape: 100000 points"),
         ("[48, 50]", "48.5", "[box] shape: expected a whole number"),
         ("[48, 50]", '48\nperiodic = "false"', "expected true or false"),
         ("[-5, 7]", "[7, -5]", "[box]: an axis needs lower < upper"),
@@ -179,6 +183,23 @@ def test_something_else_entirely(cli, content, message):
     status, _, err = cli("run a.toml")
     assert status == 2
     assert message in err
+
+
+def test_the_largest_shape_is_taken(cli, problem):
+    problem(("[48, 50]", "[13377, 50]"))
+    assert cli("run drift.toml").status == 0
+    assert_drifted()
+
+
+@pytest.mark.parametrize("command", ["decay-rates drift.toml --count 100000", "run drift.toml"])
+def test_the_librarys_refusal_of_a_count_is_passed_on(cli, problem, monkeypatch, command):
+    def refuse(pde, u0, count, **accuracy):
+        raise ValueError(f"count = {count} is too many")
+
+    monkeypatch.setattr("coordflow.steady.decay_rates", refuse)
+    problem(("[solver]", "[compute]\ndecay_rates = 100000\n[solver]"))
+    assert cli(command) == (2, "", "coordflow: count = 100000 is too many\n")
+    assert not Path("drift.h5").exists()
 
 
 def solved(cli, name):
