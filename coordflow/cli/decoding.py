@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-import codecs
+import io
+import json
 import re
 import tomllib
 from pathlib import Path
@@ -11,13 +12,8 @@ from typing import Any
 from coordflow.cli.syntax import advice, failing_line
 
 _LARGEST = 2**24
-# UTF-32's little-endian mark starts with UTF-16's, so it comes first.
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
+_DEEPEST = 20
+_TOO_DEEP = "its lists or tables are nested too deeply"
 # Pasted from a page, these look like their ASCII forms but are no part of TOML.
 _PASTED = str.maketrans(
     dict.fromkeys("\u2212\u2010\u2011\u2013", "-")
@@ -25,18 +21,20 @@ _PASTED = str.maketrans(
     | dict.fromkeys("\ufeff\u200b\x1a", "")
 )
 _CURLY_QUOTES = str.maketrans("\u201c\u201d\u201e\u2018\u2019", '"""\'\'')
+# Plain quotes around a whole key or value. Curly quotes in there are text, as in a title.
+_STRING = re.compile(
+    r"""(?<!\\)((?>"{3}(?s:\\.|[^\\])*?"{3,5}|'{3}(?s:.)*?'{3,5}|"(?:\\.|[^\\"\n])*"|'[^'\n]*'))"""
+    r"(?=[ \t]*(?:[]},=.#\n]|\Z))"
+)
 
 
-def _decoded(raw: bytes) -> str:
-    if raw.startswith(b"\x89HDF"):
-        raise ValueError("this is HDF5, not a problem file. For a result, use `coordflow info`")
-    encoding = next((name for mark, name in _MARKS if raw.startswith(mark)), "utf-8")
-    if encoding == "utf-8" and b"\0" in raw[:2]:
-        encoding = "utf-16-le" if raw[0] else "utf-16-be"
-    text = raw.decode(encoding, "replace")
-    if "\0" in text:
-        raise ValueError("this is not a text file")
-    return re.sub("\r+\n?", lambda ends: "\n" * (1 if "\n" in ends[0] else len(ends[0])), text)
+def _plain(text: str) -> str:
+    """`text` without what pasting has brought in. The lines keep their numbers."""
+    # A block copied from Markdown comes with its fence.
+    text = re.sub(r"\A(\s*)```\w*(.*)```\s*\Z", r"\1\2", text.translate(_PASTED), flags=re.DOTALL)
+    parts = _STRING.split(text)
+    parts[::2] = [between.translate(_CURLY_QUOTES) for between in parts[::2]]
+    return "".join(parts)
 
 
 def _parsed(text: str) -> dict[str, Any]:
@@ -50,7 +48,16 @@ def _parsed(text: str) -> dict[str, Any]:
         message = f"this is not valid TOML. {error}: {lines[at].strip()[:80]!r}. {hint}"
         raise ValueError(message.rstrip()) from None
     except RecursionError:
-        raise ValueError("its lists are nested too deeply") from None
+        raise ValueError(_TOO_DEEP) from None
+
+
+def _require_shallow(value: Any, room: int = _DEEPEST) -> None:
+    """Dotted keys nest without limit, and such a value could not even be shown in a message."""
+    if room < 0:
+        raise ValueError(_TOO_DEEP)
+    if isinstance(value, dict | list):
+        for item in value.values() if isinstance(value, dict) else value:
+            _require_shallow(item, room - 1)
 
 
 def read_toml(path: Path) -> dict[str, Any]:
@@ -59,14 +66,14 @@ def read_toml(path: Path) -> dict[str, Any]:
         raw = file.read(_LARGEST + 1)
     if len(raw) > _LARGEST:
         raise ValueError(f"a problem file has at most {_LARGEST // 2**20} MiB")
-    text = _decoded(raw).translate(_PASTED)
-    # A block copied from Markdown comes with its fence. The lines keep their numbers.
-    text = re.sub(r"\A(\s*)```\w*(.*)```\s*\Z", r"\1\2", text, flags=re.DOTALL)
-    try:
-        data = _parsed(text)
-    except ValueError:
-        # Only now, because curly quotes inside a title are valid and must stay as they are.
-        data = _parsed(text.translate(_CURLY_QUOTES))
+    if raw.startswith(b"\x89HDF"):
+        raise ValueError("this is HDF5, not a problem file. For a result, use `coordflow info`")
+    # JSON has the same encodings: UTF-8, 16 or 32, with or without a mark, and no code page.
+    text = _plain(io.TextIOWrapper(io.BytesIO(raw), json.detect_encoding(raw), "replace").read())
+    if "\0" in text:
+        raise ValueError("this is not a text file")
+    data = _parsed(text)
+    _require_shallow(data)
     if "\ufffd" in repr(data):
         lines = enumerate(text.split("\n"), 1)
         number = next((n for n, line in lines if "\ufffd" in line.partition("#")[0]), "?")

@@ -69,5 +69,7 @@ def advice(lines: list[str], at: int) -> str:
         except tomllib.TOMLDecodeError as error:
             if "at line" not in str(error) or failing_line(error, len(lines)) <= at:
                 continue
+        except RecursionError:
+            pass  # The reader got past the error, to lists that are nested too deeply.
         return remedy
     return ""

@@ -31,6 +31,8 @@ SAVINGS = {
     "utf-16-be": lambda text: ("\ufeff" + text).encode("utf-16-be"),
     "utf-16-unmarked": lambda text: text.encode("utf-16-le"),
     "utf-32": lambda text: text.encode("utf-32"),
+    "utf-16-be-unmarked": lambda text: text.encode("utf-16-be"),
+    "converted-twice": lambda text: text.replace("\n", "\r\r\n").encode(),
     "old-mac": lambda text: text.replace("\n", "\r").encode(),
     "legacy-comment": lambda text: text.encode("cp1252"),
     "minus": lambda text: text.replace("-", "\u2212").encode(),
@@ -44,6 +46,25 @@ def test_as_people_save_them(cli, problem, saved):
     Path("drift.toml").write_bytes(saved(problem()))
     assert cli("run drift.toml --json").json["title"] == "Drift"
     assert_drifted()
+
+
+@pytest.mark.parametrize(
+    ("typed", "title"),
+    [
+        ('"The “slow” case"  # Bob’s', "The “slow” case"),
+        ("'Bob’s'", "Bob’s"),
+        ('"""A "so-called"\n“slow” case"""', 'A "so-called" “slow” case'),
+        ('"\\"a\\", “b”"', '"a", “b”'),
+        ("“Run #3”", "Run #3"),
+        ('"Half retyped”', "Half retyped"),
+        ("„Дрейф 漂移“", "Дрейф 漂移"),
+    ],
+)
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-16-le"])
+def test_curly_quotes_are_text_only_within_plain_ones(cli, problem, typed, title, encoding):
+    text = problem(('"Drift"', typed), ('["speed", "t"]', '["speed”, "t”]'))
+    Path("drift.toml").write_bytes(text.encode(encoding))
+    assert cli("run drift.toml --t-end 0 --json").json["title"] == title
 
 
 def test_a_legacy_code_page_is_not_guessed(cli, problem):
@@ -175,8 +196,11 @@ def test_a_mistake_is_named_and_nothing_is_written(cli, problem, old, new, messa
         (b"\x89HDF\r\n\x1a\n\0", "coordflow info"),
         (b"PK\x03\x04\0\0", "not a text file"),
         (b"a = " + b"[" * 5000, "nested too deeply"),
+        (b"a = .5\nb = " + b"[" * 2000 + b"]" * 2000, "'a = .5'. Write numbers as 0.5"),
+        (b"title" + b".a" * 2000 + b" = 1", "nested too deeply"),
+        (b"title = " + b"[" * 300 + b"]" * 300, "nested too deeply"),
     ],
-    ids=["empty", "result", "zip", "deep"],
+    ids=["empty", "result", "zip", "deep", "error-then-deep", "dotted", "fairly-deep"],
 )
 def test_something_else_entirely(cli, content, message):
     Path("a.toml").write_bytes(content)
