@@ -6,6 +6,8 @@ import shutil
 import subprocess
 import sys
 from argparse import Namespace
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
@@ -20,6 +22,12 @@ from coordflow.storage.atomic import replacing
 
 _CODECS = {"mp4": "h264", "mov": "h264", "mkv": "h264", "avi": "h264", "webm": "vp9"}
 _FILMS = ("gif", "apng", "html", *_CODECS)
+# Frames a second. Pillow cannot hold a frame for much more than a minute, browsers slow down a
+# GIF that is faster than this and draw 60 times a second, and videos count in milliseconds.
+_SLOWEST = 0.02
+_FASTEST = {"gif": 50, "apng": 60, "html": 60, **dict.fromkeys(_CODECS, 1000)}
+# A frame lasts a whole multiple of this many milliseconds.
+_TICKS = {"gif": 10, "apng": 1, "html": 1}
 _OF_VALUES = ("overview", "marginal", "slice", "evolution")
 # The kinds of picture that each option changes.
 _KINDS = {
@@ -52,21 +60,63 @@ def _why_still(arguments: Namespace, obj: Any) -> str | None:
     return None
 
 
+def _rate(fps: float, suffix: str) -> float:
+    """What to tell the writer, for the speed nearest to `fps` that the format can hold."""
+    if not _SLOWEST <= fps <= _FASTEST[suffix]:
+        raise ValueError(
+            f"--fps {fps:g}: a .{suffix} film plays at {_SLOWEST:g} to {_FASTEST[suffix]} "
+            "frames a second"
+        )
+    if (tick := _TICKS.get(suffix)) is None:
+        return fps
+    duration = tick * round(1000 / fps / tick)
+    if abs(duration * fps / 1000 - 1) > 0.02:
+        print(
+            f"coordflow: the film plays at {1000 / duration:.3g} frames a second, the nearest to "
+            f"{fps:g} that a .{suffix} can hold",
+            file=sys.stderr,
+        )
+    # The writers round the duration down, so roundoff must not take it below a whole number.
+    return 1000 / (duration + 1e-6)
+
+
+@contextmanager
+def _drawing(figure: Any, output: Path) -> Iterator[None]:
+    """Close the figure afterwards, and report the failure of a program that matplotlib runs."""
+    from matplotlib import pyplot
+    from matplotlib.backends.backend_pgf import LatexError
+
+    try:
+        yield
+    except subprocess.CalledProcessError as error:
+        program = Path(error.cmd[0]).stem
+        message = f"{program} could not write {output}: {error.stderr or ''}"
+        raise CoordflowError(message.strip()) from None
+    except CoordflowError:
+        raise
+    except (LatexError, RuntimeError) as error:
+        raise CoordflowError(f"matplotlib could not write {output}: {error}") from None
+    finally:
+        pyplot.close(figure)
+
+
 def _film(arguments: Namespace, obj: Any, output: Path, options: dict[str, Any]) -> Report:
     from matplotlib import animation, pyplot
 
     from coordflow.plotting import animate
 
     suffix = output.suffix[1:].lower()
-    fps: Any = arguments.fps or 5.0
+    fps: Any = _rate(arguments.fps or 5.0, suffix)
     if suffix in _CODECS and not animation.FFMpegWriter.isAvailable():
         raise ValueError(
             f"a .{suffix} film needs the program ffmpeg, which was not found. "
             "Films in .gif, .apng and .html do without it."
         )
     figure, ax = pyplot.subplots(layout="constrained")
-    try:
+    with _drawing(figure, output):
         film = animate(obj, arguments.kind, ax=ax, fps=fps, **options)
+        # A writer that gets no frame hides the reason behind an error of its own.
+        figure.draw_without_rendering()
         # The writers tell the format by the name, which a temporary file's does not show.
         with TemporaryDirectory() as folder, replacing(output) as temporary:
             path = Path(folder, f"film.{suffix}")
@@ -79,16 +129,12 @@ def _film(arguments: Namespace, obj: Any, output: Path, options: dict[str, Any])
             else:
                 film.save(path, "pillow", fps)
             shutil.copyfile(path, temporary)
-    except subprocess.CalledProcessError as error:
-        raise CoordflowError(f"ffmpeg could not write {output}: {error.stderr}".strip()) from None
-    finally:
-        pyplot.close(figure)
     return {"output": str(output), "frames": len(obj.states)}
 
 
 def plot(arguments: Namespace) -> Report:
     """Write a picture, or a film if the output is named as one."""
-    from matplotlib import pyplot
+    from matplotlib import pyplot, rcParams
     from matplotlib.backend_bases import FigureCanvasBase
 
     from coordflow import plotting
@@ -108,13 +154,15 @@ def plot(arguments: Namespace) -> Report:
         raise ValueError(f"{output}: {unknown('picture format', suffix, formats)}")
     elif arguments.fps:
         raise ValueError(f"--fps goes with a film, whose name ends in .{', .'.join(_FILMS)}")
+    elif suffix == "pgf" and not shutil.which(rcParams["pgf.texsystem"]):
+        raise ValueError(
+            f"a .pgf picture needs the TeX program {rcParams['pgf.texsystem']}, which was not "
+            "found. Pictures in .pdf, .svg and .png do without it."
+        )
     if arguments.kind in (None, "overview"):
         figure: Any = plotting.overview(obj, **options)
     else:
         figure = plotting.plot(obj, arguments.kind.replace("-", "_"), **options).figure
-    try:
-        with replacing(output) as temporary:
-            figure.savefig(temporary, format=suffix, dpi=150)
-    finally:
-        pyplot.close(figure)
+    with _drawing(figure, output), replacing(output) as temporary:
+        figure.savefig(temporary, format=suffix, dpi=150)
     return {"output": str(output)}

@@ -60,6 +60,49 @@ def test_a_video_without_ffmpeg(cli):
     assert "needs the program ffmpeg" in err
 
 
+@pytest.mark.parametrize(
+    ("name", "fps"),
+    [("a.gif", 0.001), ("a.gif", 200), ("a.apng", 0.001), ("a.html", 5000), ("a.mp4", 1e9)],
+)
+def test_a_speed_that_the_format_cannot_hold(cli, name, fps):
+    status, _, err = cli(f"plot a.h5 --fps {fps} -o {name}")
+    assert (status, Path(name).exists()) == (2, False)
+    assert f"--fps {fps:g}: a {name[1:]} film plays at 0.02 to" in err
+
+
+@pytest.mark.parametrize(
+    ("name", "fps", "duration", "said"),
+    [
+        ("a.gif", 0.02, 50_000, ""),
+        ("a.gif", 50, 20, ""),
+        ("a.gif", 15, 70, "plays at 14.3 frames a second"),
+        ("a.apng", 15, 67, ""),
+    ],
+)
+def test_a_film_takes_the_nearest_speed(cli, name, fps, duration, said):
+    err = cli(f"plot a.h5 --axes x1 --fps {fps} -o {name}").err
+    assert said in err if said else not err
+    with Image.open(name) as film:
+        assert film.info["duration"] == pytest.approx(duration)
+
+
+@pytest.mark.parametrize(
+    ("name", "settings", "status", "message"),
+    [
+        ("a.pgf", {"pgf.texsystem": "xelatex"}, 2, "needs the TeX program xelatex"),
+        ("a.png", {"text.usetex": True}, 1, "latex could not be found"),
+        ("a.gif", {"text.usetex": True}, 1, "latex could not be found"),
+    ],
+)
+def test_a_picture_without_tex(cli, monkeypatch, tmp_path, name, settings, status, message):
+    monkeypatch.setenv("PATH", str(tmp_path))
+    with matplotlib.rc_context(settings):
+        outcome = cli(f"plot a.h5 -o {name}")
+    assert outcome.status == status
+    assert message in outcome.err
+    assert [path.name for path in Path().iterdir()] == ["a.h5"]
+
+
 def test_one_state_is_not_silently_a_film(cli, moving):
     cf.save("b.h5", moving.final)
     assert "b.h5 has no times" in cli("plot b.h5 --kind ranks -o b.gif").err
