@@ -56,9 +56,11 @@ def _instructions(code: CodeType) -> Iterator[dis.Instruction]:
 
 def _without_first_line(body: CodeType) -> list[tuple[str, Any]]:
     """The steps of a class's body, but for the one that loads its line number for it to store."""
-    steps: list[Any] = [(s.opname, s.argval) for s in dis.get_instructions(body)]
+    steps = [(s.opname, s.argval) for s in dis.get_instructions(body)]
     return [
-        step for step, then in pairwise([*steps, None]) if then != ("STORE_NAME", "__firstlineno__")
+        step
+        for step, then in pairwise([*steps, ("", None)])
+        if then != ("STORE_NAME", "__firstlineno__")
     ]
 
 
