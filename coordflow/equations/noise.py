@@ -14,12 +14,13 @@ import numpy as np
 from coordflow.equations.differences import derivative
 from coordflow.equations.powers import sum_of_products
 from coordflow.fields import expressions as ex
+from coordflow.fields.bounds import Line
 from coordflow.fields.expressions import Node
-from coordflow.fields.functions import UserFunction
-from coordflow.fields.parser import bind, scalar_node
+from coordflow.fields.parser import scalar_node
 from coordflow.kernels.linalg import Array
+from coordflow.ridge.access import formulas
 from coordflow.ridge.tensor import RidgeTensor
-from coordflow.ridge.vectors import DiffusionField, components, is_list
+from coordflow.ridge.vectors import DiffusionField, components, is_list, probed
 
 Matrix = tuple[tuple[Node, ...], ...]
 Pairs = tuple[tuple[Node, Node], ...]
@@ -29,6 +30,10 @@ _FIRST_STEP = 1 / 64
 # On a wall no central difference fits, so the point moves inwards by this share of the first step.
 # That error and the rounding of so short a difference are then both about 1e-8.
 _CLEARANCE = 2.0**-20
+
+
+# Jumps in the noise are looked for this far out.
+_ANYWHERE = 2.0**14
 
 
 class _Reach(NamedTuple):
@@ -136,17 +141,30 @@ def _diffusion(sigma: Matrix) -> DiffusionField:
     return DiffusionField(matrix)
 
 
+def _jumps(entry: Node, step: Node, axis: int, ndim: int) -> bool:
+    """Whether a formula jumps with one of its steps, which depends on this axis alone."""
+    line = Line(np.linspace(0.3, 0.7, ndim), axis)
+    places = line.jumps(step, -_ANYWHERE, _ANYWHERE)
+    with np.errstate(all="ignore"):
+        near, far = (
+            np.abs(line.values(entry, places + gap) - line.values(entry, places - gap))
+            for gap in (_ANYWHERE * 2.0**-47, _ANYWHERE * 2.0**-37)
+        )
+    return bool((near > far / 2).any())
+
+
 def _slope(entry: Node, axis: int, ndim: int) -> Node:
     """The derivative of a formula, which must not jump along `axis`."""
-    for part in ex.walk(entry):
+    steps = (part for part in ex.walk(entry) if part.op == "call" and part.args[0] in ex.STEPS)
+    for step in (step for step in steps if axis in ex.variables(step, ndim)):
         if (
-            part.op == "call"
-            and part.args[0] in ex.STEPS
-            and axis in ex.variables(part.args[1], ndim)
+            ex.variables(step, ndim) != [axis]
+            or ex.uses(step, "t")
+            or _jumps(entry, step, axis, ndim)
         ):
             raise ValueError(
-                "Stratonovich noise cannot use sign(), a comparison or another step along an axis "
-                "on which it acts, because a jump would give the drift a spike: smooth it with "
+                "Stratonovich noise cannot jump, as by sign() or a comparison, along an axis "
+                "on which it acts, because that would give the drift a spike: smooth it with "
                 "tanh, or write a kink with abs, min or max"
             )
     return ex.derivative(entry, np.eye(ndim)[axis], 0.0)
@@ -169,23 +187,6 @@ def _correction(sigma: Matrix, reaches: tuple[_Reach, ...]) -> list[Node]:
     for i, node in zip(rows, _boxed(_Slopes(sigma, rows, reaches), len(rows), sigma), strict=True):
         drift[i] = ex.add(drift[i], node)
     return drift
-
-
-def _probed(function: Any, point: Array, time: float) -> Any:
-    """The entries of a function, which may give a number, a diagonal or a matrix."""
-    d = len(point)
-    shapes, failure = UserFunction(function).shapes_at(point, time)
-    for shape in shapes:
-        if shape in ((), (1,)):
-            return components(function, ())[0]
-        if shape[0] == d and len(shape) <= 2 and all(shape):
-            nodes, m = components(function, shape), shape[-1]
-            return nodes if len(shape) == 1 else [nodes[i * m : (i + 1) * m] for i in range(d)]
-    got = f"gave {shapes[0]} for each point" if shapes else "did not"
-    raise ValueError(
-        f"a noise function must take points of shape (m, {d}) and return shape (m,), (m, {d}) or "
-        f"(m, {d}, sources), but {f'raised {failure!r}' if failure and not shapes else got}"
-    ) from failure
 
 
 class Noise:
@@ -212,15 +213,15 @@ class Noise:
         d, rows = u.ndim, self._entries
         if self._function is not None:
             middle = u.gamma @ [axis.middle for axis in u.grid.axes] + u.shift
-            rows = _probed(self._function, middle, time)
+            rows = probed(self._function, u.grid, middle, time, "noise")
         rows = [rows] * d if isinstance(rows, Node) else rows
         if len(rows) != d:
             kind = "entries" if isinstance(rows[0], Node) else "rows"
             raise ValueError(f"noise has {len(rows)} {kind}, but there are {d} axes")
         if isinstance(rows[0], Node):
-            zeros = (ex.ZERO,) * d
-            return tuple((*zeros[:i], bind(n, u.grid), *zeros[i + 1 :]) for i, n in enumerate(rows))
-        return tuple(tuple(bind(node, u.grid) for node in row) for row in rows)
+            rows = [[node if i == j else ex.ZERO for j in range(d)] for i, node in enumerate(rows)]
+        flat = formulas(u, [node for row in rows for node in row], time)
+        return tuple(tuple(flat[i : i + len(rows[0])]) for i in range(0, len(flat), len(rows[0])))
 
     def coefficients(
         self, drift: list[Node], u: RidgeTensor, time: float

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Collection, Iterable
+from collections import defaultdict
+from collections.abc import Collection, Iterable, Sequence
 from dataclasses import replace
 from functools import lru_cache
 from typing import overload
@@ -11,12 +12,18 @@ from typing import overload
 import numpy as np
 
 from coordflow.errors import limits
-from coordflow.fields import bounds
+from coordflow.fields import bounds, summits
 from coordflow.fields import expressions as ex
 from coordflow.fields.axes import Axis
 from coordflow.fields.expressions import Node
 from coordflow.fields.polynomial import FEWEST, PolynomialAxis
+from coordflow.kernels.linalg import Array
 
+#: The lower and upper end of each physical axis.
+Box = Sequence[Sequence[float]]
+
+# A peak or a step below this share of the box gets an element of its own, so many widths each way.
+_NARROW, _WIDTHS = 1 / 128, 4
 # Places that are closer than this share of the axis are one.
 _SAME = 1e-10
 # A seam is compared at so many points, and its slopes over this share of the period.
@@ -43,9 +50,44 @@ def _jumps(step: Node, ndim: int, k: int, reach: float) -> list[float]:
     return bounds.Line(np.zeros(ndim), k).jumps(step, -reach, reach).tolist()
 
 
-def _has_seam(node: Node, k: int, box: Collection[tuple[float, float]], tol: float) -> bool:
+@lru_cache(maxsize=1024)
+def _features(node: Node, ndim: int, reach: float) -> list[tuple[Array, Array]]:
+    """The place and the widths of each smooth peak or step that lies along the axes."""
+    found, corner = [], np.full(ndim, reach)
+    for objective in dict.fromkeys(summits.objectives(node, smooth=True)):
+        rows = ex.arguments(objective, ndim)
+        if (
+            np.linalg.matrix_rank(rows) == np.count_nonzero(rows.any(axis=0))
+            if len(rows)
+            else False
+        ):
+            tops = summits.highest(objective, -corner, corner)
+            found += [(top, summits.widths(objective, top, reach)) for top in tops]
+    return found
+
+
+def _reach(box: Box) -> float:
+    """A bound on the box that stays the same while that follows a solution."""
+    return 4.0 ** math.ceil(math.log(np.abs(box).max(), 4))
+
+
+def around_features(nodes: Iterable[Node], box: Box) -> dict[int, set[float]]:
+    """For each axis, the places on either side of what is too narrow for an even grid on the box."""
+    (lower, upper), found = np.transpose(box), defaultdict(set)
+    for node in nodes:
+        for top, widths in _features(node, len(box), _reach(box)):
+            if ((lower <= top) & (top <= upper) | np.isinf(widths)).all():
+                for k in np.flatnonzero(
+                    (widths < _NARROW * (upper - lower)) & (widths > _SAME * (upper - lower))
+                ):
+                    ends = top[k] + _WIDTHS * widths[k] * np.array([-1, 1])
+                    found[int(k)].update(x for x in ends.tolist() if lower[k] < x < upper[k])
+    return found
+
+
+def _has_seam(node: Node, k: int, box: Box, tol: float) -> bool:
     """Whether the value or the slope differs between the two ends of axis k."""
-    lower, upper = np.transpose(list(box))
+    lower, upper = np.transpose(box)
     points = np.random.default_rng(0).uniform(lower, upper, (_SEAM_POINTS, len(lower)))
     shares = np.array([0, _NUDGE, 2 * _NUDGE, 1, 1 - _NUDGE, 1 - 2 * _NUDGE, *_BETWEEN])
     points = np.tile(points, (len(shares), 1, 1))
@@ -60,13 +102,10 @@ def _has_seam(node: Node, k: int, box: Collection[tuple[float, float]], tol: flo
     )
 
 
-def places(
-    nodes: Iterable[Node], k: int, box: Collection[tuple[float, float]], periodic: bool, tol: float
-) -> set[float]:
+def places(nodes: Iterable[Node], k: int, box: Box, periodic: bool, tol: float) -> set[float]:
     """Where the trees are not smooth across axis k of a physical box. A seam is its lower end."""
-    (lower, upper), d, found = list(box)[k], len(box), set()
-    # The search is kept for a box that follows a solution.
-    reach = 2.0 ** math.ceil(math.log2(max(-lower, upper)))
+    (lower, upper), d, found = box[k], len(box), set()
+    reach = _reach([box[k]])
     for node in nodes:
         for step in switches(node, d).get(k, ()):
             found.update(x for x in _jumps(step, d, k, reach) if lower < x < upper)

@@ -17,6 +17,7 @@ from coordflow.fields.grid import Grid, combine, evaluate, given_names, named, p
 from coordflow.fields.polynomial import PolynomialAxis
 from coordflow.fields.resampling import axis_label
 from coordflow.fields.resolution import draw_nodes, profiles, unit_schmidt
+from coordflow.fields.summits import summits
 from coordflow.fields.tabulate import Tabulator, is_exhaustive
 from coordflow.kernels import cores as train
 from coordflow.kernels import ttpy_bridge
@@ -87,6 +88,9 @@ def tabulate_surely(node: Node, grid: Grid, tol: float, max_rank: int | None, se
     """
     f, nodes = partial(values_of, node), [axis.nodes for axis in grid.axes]
     rng, anchors = np.random.default_rng([seed, 1]), None
+    if not is_exhaustive(grid) and not Tabulator(grid, tol).is_closed(node):
+        tops = summits(node, *np.transpose(grid.bounds))
+        anchors = tops if len(tops) else None
     for attempt in range(_ATTEMPTS):
         table = Tabulator(grid, tol, max_rank=max_rank, anchors=anchors, seed=seed + attempt)
         with held_doubts() as doubts:
@@ -109,7 +113,11 @@ def tabulate_surely(node: Node, grid: Grid, tol: float, max_rank: int | None, se
         missed = np.flatnonzero(misfit > max(100 * tol, 1e-10))
         if not len(missed):
             break
-        known = points[: len(peaks)] if anchors is None else anchors
+        known = (
+            points[: len(peaks)]
+            if anchors is None
+            else np.vstack([anchors, points[: len(peaks) * (not attempt)]])
+        )
         anchors = np.concatenate([known, points[missed[:48]], points[[misfit.argmax()]]])
         doubts.append(
             f"the approximation misses the function by {misfit.max():.1e} of its peak near "

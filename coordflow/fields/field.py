@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from coordflow.errors import warn_accuracy
-from coordflow.fields import checks, construction, cumulative, pointwise, resampling
+from coordflow.fields import checks, construction, cumulative, pointwise, resampling, tracing
 from coordflow.fields import expressions as ex
 from coordflow.fields import grid as grids
 from coordflow.fields.axes import resample_core
@@ -110,6 +110,8 @@ class FTTField(Displayed):
                 "a field is a function of x alone, but this one also takes the time t. A Python "
                 "function gets one (m, d) array of points, or an argument for each axis."
             )
+        if verify:
+            (node,) = tracing.traced([node], partial(grids.within, grid), grid.ndim, None)
         tol, cap = checks.tolerance(tol), checks.rank_cap(max_rank)
         fine, seed = max(tol / 10, 1e-14), checks.count(seed, "seed", 0)
         if verify:

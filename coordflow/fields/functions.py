@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Callable, Iterator
+import math
+from collections.abc import Callable, Iterator, Sequence
 from types import FunctionType
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from coordflow.errors import warn_always
 from coordflow.fields.signatures import FORMS, Convention, conventions
 from coordflow.kernels.linalg import Array
 
@@ -56,6 +56,16 @@ def _by_columns(result: Any, count: int) -> Array | None:
     return np.moveaxis(values, -1, 0) if values.shape[-1] == count else None
 
 
+def _flattened(result: Any) -> list[Any]:
+    if isinstance(result, np.ndarray):
+        result = result.ravel().tolist()
+    return (
+        [e for part in result for e in _flattened(part)]
+        if isinstance(result, list | tuple)
+        else [result]
+    )
+
+
 def _has_column(result: Any) -> bool:
     if isinstance(result, list | tuple):
         return any(map(_has_column, result))
@@ -88,17 +98,24 @@ class UserFunction:
     for one point at a time is called in a loop.
     """
 
-    def __init__(self, function: Callable[..., Any], shape: tuple[int, ...] = ()) -> None:
+    #: Whether it is worth trying to trace the function.
+    traceable = True
+
+    def __init__(
+        self, function: Callable[..., Any], shape: tuple[int, ...] = (), axes: Sequence[str] = ()
+    ) -> None:
         if not callable(function):
             raise TypeError(f"expected a function of (m, d) points, got {type(function).__name__}")
-        self.function, self.shape = function, shape
-        self._conventions = conventions(function)
-        if not self._conventions:
-            raise ValueError(
-                f"{self.name} takes arguments that coordflow cannot give. Write {FORMS}, and give "
-                "any other argument a default, or fix it with functools.partial"
-            )
+        self.function, self.shape, self.axes = function, shape, tuple(axes)
+        self._conventions: list[Convention] = []
+        # Until the axes are known, their names may yet explain the arguments.
+        self._fault = ""
+        try:
+            self._conventions = conventions(function, self.axes)
+        except ValueError as fault:
+            self._fault = f"{self.name} {fault}"
         self.timed = any(way.time for way in self._conventions)
+        self._named: dict[tuple[str, ...], UserFunction] = {}
         self._reading: _Reading | None = None
         self._unchecked_calls = 2
         # A closure that is made anew for each time must not collide with all the earlier ones.
@@ -107,7 +124,7 @@ class UserFunction:
     def __eq__(self, other: object) -> bool:
         if not isinstance(other, UserFunction):
             return False
-        if (self.shape, self.timed) != (other.shape, other.timed):
+        if (self.shape, self.timed, self.axes) != (other.shape, other.timed, other.axes):
             return False
         if self.function is other.function or (self.function == other.function) is True:
             return True
@@ -121,18 +138,45 @@ class UserFunction:
     def name(self) -> str:
         return f"the function {getattr(self.function, '__name__', type(self.function).__name__)}"
 
+    def named(self, axes: Sequence[str] | None) -> UserFunction:
+        """The function on axes with these given names, unless its signature makes no sense there."""
+        axes, function = tuple(axes or ()), self
+        if axes and axes != self.axes:
+            if axes not in self._named:
+                twin = UserFunction(self.function, self.shape, axes)
+                self._named[axes] = twin if self.timed or self._fault else twin.timeless()
+            function = self._named[axes]
+        if function._fault:
+            raise ValueError(function._fault)
+        return function
+
     def timeless(self) -> UserFunction:
         """The function where there is no time: at its default, or itself if it needs one."""
         ways = [way._replace(time="") for way in self._conventions if not way.needs_time]
         if not (self.timed and ways):
             return self
         twin = copy.copy(self)
-        twin._conventions, twin.timed, twin._reading = ways, False, None
+        twin._conventions, twin.timed, twin._reading, twin._named = ways, False, None, {}
         return twin
 
     def _raw(self, way: Convention, points: Array, time: float | None) -> Any:
         with np.errstate(all="ignore"):
-            return way.call(self.function, points, time)
+            result = way.call(self.function, points, time)
+        # A function of the time alone has the same value at every point.
+        return (
+            np.tile(result, (len(points),) + (1,) * np.ndim(result))
+            if way.axes == () and points.ndim > 1
+            else result
+        )
+
+    def entries(self, function: Callable[..., Any], point: Any, time: Any) -> list[Any]:
+        """The entries that `function` gives for a ``(1, d)`` point, called as this one has been."""
+        assert self._reading is not None
+        way, layout = self._reading
+        entries = _flattened(way.call(function, point[0] if layout == "one" else point, time))
+        if len(entries) != math.prod(self.shape):
+            raise ValueError(f"{self.name} gives {len(entries)} entries")
+        return entries
 
     def _fit(self, result: Any, lead: tuple[int, ...], layout: str = "rows") -> Array | None:
         """The result in its expected shape, or None if it has another."""
@@ -144,19 +188,22 @@ class UserFunction:
         expected = lead + self.shape
         # SciPy's distributions drop the axis of the points if there is only one.
         allowed = (expected, (*expected, 1), self.shape if lead == (1,) else expected)
-        if values.dtype.kind not in "biuf" or values.shape not in allowed:
+        lone = self.shape == (1,) and values.shape == lead
+        if values.dtype.kind not in "biuf" or not (lone or values.shape in allowed):
             return None
         return values.reshape(expected).astype(np.float64)
 
     def _ways(self, ndim: int, time: float | None) -> list[Convention]:
-        ways = [way for way in self._conventions if way.columns in (0, ndim)]
+        ways = self.named(self.axes)._conventions
+        count = max(ways[0].ndim, *(k + 1 for k in ways[0].axes or [-1]))
+        ways = [w for w in ways if w.ndim in (0, ndim) and max(w.axes or [0]) < ndim]
         if not ways:
-            count = self._conventions[0].columns
             raise ValueError(
-                f"{self.name} takes {count} coordinates, but there are {ndim} axes. Write {FORMS}"
+                f"{self.name} takes {count} coordinates, but there are {ndim} axes. Write {FORMS}, "
+                "and give any other argument a default"
             )
         if not (ways := [way for way in ways if time is not None or not way.needs_time]):
-            raise ValueError(f"{self.name} takes a second argument, but no time is given here")
+            raise ValueError(f"{self.name} takes the time, but no time is given here")
         return ways
 
     def _trials(
@@ -166,8 +213,10 @@ class UserFunction:
         # With d + 1 points, a function that indexes x[0] for the first axis cannot pass by luck.
         probe = points[np.arange(points.shape[1] + 1) % len(points)]
         for way in self._ways(points.shape[1], time):
-            calls = [(way, probe), (way, probe[0])]
-            if way.time == "first" and not way.columns:
+            # One coordinate alone could pass for a point, or a point for it.
+            rival = len(self._conventions) > 1 and way.axes is not None and len(probe) > 2
+            calls = [(way, probe), (way, probe[0])][: 2 - rival]
+            if way.time == "first" and way.axes is None:
                 # One point looks the same transposed, so the fast way gets its turn first.
                 calls.insert(1, (way._replace(transposed=True), probe))
             for form, given in calls:
@@ -185,8 +234,8 @@ class UserFunction:
 
     def shapes_at(
         self, point: Array, time: float | None
-    ) -> tuple[list[tuple[int, ...]], Exception | None]:
-        """The shapes that the value at a point may have, and the first error on the way."""
+    ) -> tuple[list[tuple[Convention, tuple[int, ...]]], Exception | None]:
+        """The shapes that the value at a point has for each way to call, and the first error."""
         shapes, last, failure = [], [], None
         for reading, lead, result in self._trials(point[None], time):
             if isinstance(result, Exception):
@@ -195,9 +244,9 @@ class UserFunction:
                 failure = failure or result
             elif reading.layout == "columns":
                 values = _by_columns(result, lead[0])
-                last += [] if values is None else [values.shape[1:]]
+                last += [] if values is None else [(reading.convention, values.shape[1:])]
             elif (values := _as_array(result)) is not None and values.shape[: len(lead)] == lead:
-                shapes.append(values.shape[len(lead) :])
+                shapes.append((reading.convention, values.shape[len(lead) :]))
         return shapes + last, failure
 
     def _settled(self, points: Array, time: float | None) -> _Reading:
@@ -206,8 +255,6 @@ class UserFunction:
             results.append(result)
             if isinstance(result, Exception) or self._fit(result, lead, reading.layout) is None:
                 continue
-            if reading.convention.doubt:
-                warn_always(f"{self.name} {reading.convention.doubt}")
             return reading
         failure = results[0] if isinstance(results[0], Exception) else None
         if failure is not None and not isinstance(failure, TypeError | ValueError | IndexError):

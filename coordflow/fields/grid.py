@@ -273,6 +273,12 @@ def node_points(grid: Grid) -> Array:
     return points.reshape(grid.ndim, -1).T
 
 
+def within(grid: Grid, shares: Array) -> Array:
+    """The points of the box that ``(m, d)`` points of the unit cube stand for."""
+    lower, upper = np.array(grid.bounds).T
+    return lower + shares * (upper - lower)
+
+
 def nearest_nodes(grid: Grid, points: Array) -> Indices:
     """The multi-index of the node nearest to each of ``(m, d)`` points."""
     pairs = zip(grid.axes, points.T, strict=True)

@@ -300,6 +300,8 @@ def require_names(node: Node, names: Sequence[str] = ()) -> None:
 @lru_cache(maxsize=4096)
 def _numbered(node: Node, ndim: int, names: tuple[str, ...]) -> Node:
     op, args = node
+    if op == "user":
+        return Node(op, (args[0].named(names), *args[1:]))
     if op in ("name", "x", "diff"):
         axis = args[-1]
         if isinstance(axis, str):

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from coordflow.kernels.linalg import Array
+from coordflow.fields.names import NUMBERED
 
 _TIME = ("t", "time")
 # A second argument under one of these names is the time or is not used.
@@ -20,11 +20,6 @@ _POINTS = ("x", "X", "xs", "y", "z", "r", "points", "pts", "pos", "state")
 _COORDINATES = (
     "x y", "x z", "x v", "q p", "q v", "r theta", "theta omega", "X Y", "x y z", "X Y Z", "x y z w"
 )  # fmt: skip
-_TIME_AS_PARAMETER = (
-    "gets the time as its second argument, {0}. If {0} is a parameter, give it a default or fix it "
-    "with functools.partial. If it is the time, call it t."
-)
-_POINTS_AS_TIME = "gets the points as its only argument, {0}. For the time, write f(x, t)."
 
 FORMS = (
     "f(x) or f(x, t) for x of shape (m, d), f(t, x), or f(x1, x2, ...) with one argument an axis"
@@ -34,8 +29,10 @@ FORMS = (
 class Convention(NamedTuple):
     """One way to call a function."""
 
-    #: How many coordinates it takes one by one, or 0 if it takes an array of points.
-    columns: int = 0
+    #: The axes whose coordinates it takes one by one, or None if it takes an array of points.
+    axes: tuple[int, ...] | None = None
+    #: How many axes there must be, if the coordinates go by their place.
+    ndim: int = 0
     #: Where the time goes: nowhere, "first", "last", or "keyword" with the `name` below.
     time: str = ""
     name: str = "t"
@@ -43,17 +40,16 @@ class Convention(NamedTuple):
     optional: bool = False
     #: Whether points go in as columns, ``(d, m)``, as SciPy's integrators pass them.
     transposed: bool = False
-    #: What the user should be told if the function is called in this way.
-    doubt: str = ""
 
     @property
     def needs_time(self) -> bool:
         return bool(self.time) and not self.optional
 
-    def call(self, function: Callable[..., Any], points: Array, time: float | None) -> Any:
+    def call(self, function: Callable[..., Any], points: Any, time: Any) -> Any:
         """The result for ``(m, d)`` points or for one, which the function may overwrite."""
-        points = np.array(points, order="K")
-        given = [*points.T] if self.columns else [points.T if self.transposed else points]
+        points = points.copy(order="K")
+        given = [points.T if self.transposed else points]
+        given = given if self.axes is None else [points.T[k] for k in self.axes]
         if not self.time or time is None:
             return function(*given)
         if self.time == "keyword":
@@ -68,17 +64,36 @@ def _name_axes(names: Sequence[str]) -> bool:
     return counted or " ".join(names) in _COORDINATES
 
 
-def _spatial(names: Sequence[str]) -> list[int]:
-    """The number of columns that arguments of these names stand for, if they may be points."""
-    if len(names) <= 1:
-        return [0]
-    if any(name in _TIME for name in names):
-        return []
-    return [len(names)] if _name_axes(names) or names[0] not in _POINTS else []
+def _spatial(names: Sequence[str], axes: Sequence[str]) -> list[Convention]:
+    """How arguments of these names may stand for the points, on axes with those."""
+    places = {name: int(name[1:]) - 1 for name in names if NUMBERED.fullmatch(name)}
+    places = places if len(places) == len(names) and "x0" not in names else {}
+    places |= {name: axes.index(name) for name in names if name in axes}
+    by_name = [Convention(tuple(places.values()))] if len(places) == len(names) else []
+    if len(names) == 1:
+        return [Convention(), *by_name]
+    if by_name:
+        return [Convention(tuple(places[name] for name in names))]
+    if misplaced := [name for k, name in enumerate(names) if places.get(name, k) != k]:
+        stranger = next(name for name in names if name not in places)
+        raise ValueError(
+            f"takes {misplaced[0]}, which is an axis, and {stranger}, which is not. Name each "
+            f"argument after one of the axes {', '.join(axes)}, or give {stranger} a default"
+        )
+    if names[0] in _POINTS and not _name_axes(names):
+        raise ValueError(
+            f"takes {names[1]}, which could be a parameter or the time. If it is a parameter, give "
+            f"it a default or fix it with functools.partial. If it is the time, call it t. The "
+            f"forms are {FORMS}"
+        )
+    return [Convention(tuple(range(len(names))), len(names))]
 
 
-def conventions(function: Callable[..., Any]) -> list[Convention]:
-    """The ways of calling `function` that its signature allows, the likeliest first."""
+def conventions(function: Callable[..., Any], axes: Sequence[str] = ()) -> list[Convention]:
+    """The ways of calling `function` that its signature allows, on axes with these given names.
+
+    If there is none, a ValueError says what the function does that is unclear.
+    """
     try:
         parameters = list(inspect.signature(function).parameters.values())
     except (TypeError, ValueError):
@@ -87,28 +102,28 @@ def conventions(function: Callable[..., Any]) -> list[Convention]:
         return [Convention()]
     places = [p for p in parameters if p.kind in (p.POSITIONAL_ONLY, p.POSITIONAL_OR_KEYWORD)]
     names = [p.name for p in places if p.default is p.empty]
-    if len(names) > 1 and names[-1] in _TIME:
-        return [Convention(n, "last") for n in _spatial(names[:-1])]
-    if len(names) > 1 and names[0] in _TIME:
-        return [Convention(n, "first") for n in _spatial(names[1:])]
+    if not names:
+        names = [places[0].name] if places else ["x"]
+    if len(names) == 2 and _UNSURPRISING.fullmatch(names[1]) and names[1] not in axes:
+        names[1] = "t"
+    if len(timed := [name for name in names if name in _TIME]) > 1 or set(timed) & set(names[1:-1]):
+        raise ValueError(
+            f"takes arguments that coordflow cannot give. Write {FORMS}, and give any other argument a default, or fix it with functools.partial"
+        )
+    spatial = [name for name in names if name not in timed]
+    ways = _spatial(spatial, axes)
+    if timed:
+        return [way._replace(time="last" if names[-1] in timed else "first") for way in ways]
     # A time that functools.partial has fixed is the caller's choice, and stays.
     fixed = function.keywords if isinstance(function, partial) else {}
-    for p in parameters[max(len(names), 1) :]:
+    for p in parameters[len(names) :]:
         if (
             p.name in _TIME
             and p.name not in fixed
             and p.kind not in (p.VAR_POSITIONAL, p.VAR_KEYWORD)
         ):
             place = "last" if p.kind == p.POSITIONAL_ONLY else "keyword"
-            if place == "keyword" or p is parameters[max(len(names), 1)]:
+            if place == "keyword" or p is parameters[len(names)]:
                 optional = p.default is not p.empty
-                return [Convention(n, place, p.name, optional) for n in _spatial(names)]
-    if len(names) == 1 and names[0] in _TIME:
-        return [Convention(doubt=_POINTS_AS_TIME.format(names[0]))]
-    ways = [Convention(n) for n in _spatial(names)]
-    if len(names) != 2:
-        return ways
-    if _UNSURPRISING.fullmatch(names[1]):
-        return [Convention(0, "last")]
-    timed = Convention(0, "last", doubt=_TIME_AS_PARAMETER.format(names[1]))
-    return [*ways, timed] if _name_axes(names) else [timed, *ways]
+                return [way._replace(time=place, name=p.name, optional=optional) for way in ways]
+    return ways

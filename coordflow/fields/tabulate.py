@@ -153,7 +153,7 @@ class Tabulator:
         return self._done[node]
 
     def _build(self, node: Node) -> Cores:
-        if is_exhaustive(self.grid) and not (self.sparing and self._is_closed(node)):
+        if is_exhaustive(self.grid) and not (self.sparing and self.is_closed(node)):
             table = self._values(node, self._all_points, self._memo).reshape(self.grid.shape)
             if not (self.whole or self.sparing) or self.grid.ndim == 1:
                 return decompose(self.grid, table, self.tol).cores
@@ -211,12 +211,12 @@ class Tabulator:
         cores[k] = self._values(node, self.physical(points), {})[None, :, None].copy()
         return cores
 
-    def _is_closed(self, node: Node) -> bool:
+    def is_closed(self, node: Node) -> bool:
         """Whether the node has exact cores."""
         if len(self.frame_axes(node)) <= 1:
             return True
         if node.op in ("add", "mul") or ex.whole_power(node):
-            return all(self._is_closed(arg) for arg in node.args)
+            return all(self.is_closed(arg) for arg in node.args)
         return self._closed_form(node) is not None
 
     def _from_parts(self, node: Node) -> Cores | None:
@@ -226,7 +226,7 @@ class Tabulator:
             return None
         factors = node.args if node.op == "mul" else node.args[:1] * ex.whole_power(node)
         # A factor's relative error survives a product only if the others do not vary wildly.
-        if not self._is_closed(node) and sum(not is_polynomial(f) for f in factors) > 1:
+        if not self.is_closed(node) and sum(not is_polynomial(f) for f in factors) > 1:
             return None
         mixed = [f for f in factors if is_polynomial(f) and len(self.frame_axes(f)) > 1]
         if not is_polynomial(node) and sum(map(_degree, mixed)) > 4:

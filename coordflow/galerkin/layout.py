@@ -109,19 +109,28 @@ def physical_box(grid: Grid, frame: Frame) -> list[tuple[float, float]]:
     return [(a.lower, a.upper) if a.periodic else (low, high) for a, low, high in ends]
 
 
-def jumps(grid: Grid, frame: Frame, stages: Sequence[Terms], tol: float) -> dict[int, set[float]]:
-    """For each physical axis with any: where in the box the coefficients of all stages jump or have
-    a kink across it.
-    """
-    box, d, found = physical_box(grid, frame), grid.ndim, {}
-    every = list({frozenset(terms.coefficients) for terms in stages})
-    switching = {k for node in every[0] for k in breaks.switches(node, d)}
+def _edges(terms: Terms, grid: Grid, box: breaks.Box, tol: float) -> dict[int, set[float]]:
+    found = breaks.around_features({term.weight for term in terms.linear}, box)
+    nodes = set(terms.coefficients)
+    switching = {k for node in nodes for k in breaks.switches(node, grid.ndim)}
     for k, axis in enumerate(grid.axes):
         if k in switching or axis.periodic:
-            places = (breaks.places(nodes, k, box, axis.periodic, tol) for nodes in every)
-            if common := set.intersection(*places):
-                found[k] = common
+            found[k] |= breaks.places(nodes, k, box, axis.periodic, tol)
     return found
+
+
+def edges(
+    grid: Grid, frames: Sequence[Frame], stages: Sequence[Terms], tol: float
+) -> dict[int, set[float]]:
+    """For each physical axis with any: where elements have to end in the boxes of these frames, at
+    a jump or a kink of a coefficient, or beside a narrow feature. What moves does not count.
+    """
+    corners = np.array([physical_box(grid, frame) for frame in frames])
+    box = np.column_stack([corners[..., 0].min(axis=0), corners[..., 1].max(axis=0)]).tolist()
+    distinct = {frozenset(terms.coefficients): terms for terms in stages}.values()
+    first, *others = (_edges(terms, grid, box, tol) for terms in distinct)
+    common = {k: places.intersection(*(each[k] for each in others)) for k, places in first.items()}
+    return {k: places for k, places in common.items() if places}
 
 
 def cut(grid: Grid, places: dict[int, set[float]]) -> Grid:

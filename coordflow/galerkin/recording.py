@@ -2,13 +2,26 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+from functools import reduce
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from coordflow.fields import FTTField, pointwise
+from coordflow.fields import expressions as ex
+from coordflow.fields.access import cores_of
 from coordflow.fields.expressions import Node
 from coordflow.fields.grid import Grid
+from coordflow.fields.symbols import Symbol
+from coordflow.kernels.cores import Cores
 from coordflow.ridge.forms import Form, Space
 from coordflow.ridge.frame import Frame
 from coordflow.ridge.tensor import RightHandSide, evaluate_rhs
 
 U = Node("u")
+# Frozen numbers only show the form of an equation, so they need be no better than this.
+_ROUGHLY = 1e-6
 
 
 class NeedsValues(Exception):
@@ -22,23 +35,63 @@ class _Now(float):
 class _Recorder(Space):
     symbolic = True
 
-    def __init__(self, grid: Grid, frame: Frame, time: float) -> None:
+    def __init__(self, grid: Grid, frame: Frame, time: float, state: FTTField | None) -> None:
         super().__init__(grid, frame, warm={})
         self.time = self.now = _Now(time)
-        self.asked = False
+        self.asked, self._state = False, state
 
     def bound(self, node: Node, time: float | None) -> Node:
         return node if time is None or time is self.now else super().bound(node, time)
 
-    def require_values(self) -> None:
+    def traced(self, nodes: Sequence[Node], time: float | None) -> list[Node]:
+        return super().traced(nodes, None if time is self.now else time)
+
+    def values(self, form: Form) -> Cores:
         self.asked = True
+        if self._state is None:
+            raise NeedsValues
+        space = Space(self.grid, self.frame, warm={})
+        space.time = self.time
+        u = Form.of(space, cores_of(self._state))
+        return _evaluated(ex.at_time(form.coefficient, self.time), u).cores()
+
+
+def _evaluated(node: Node, u: Form) -> Form:
+    """A recorded tree, for a solution that has values."""
+    if not ex.uses(node, "u"):
+        return Form(u.space, node)
+    parts = [_evaluated(arg, u) for arg in node.args if isinstance(arg, Node)]
+    if node.op in ("u", "add", "mul"):
+        return reduce(Form.times if node.op == "mul" else Form.plus, parts or [u])
+    if node.op == "along":
+        return parts[0].derivative(np.array(node.args[1]))
+    function = {"map": node.args[0], "pow": np.power}.get(node.op) or ex.CALLS[node.args[0]]
+    operands = [part.cores() for part in parts]
+    return Form.of(u.space, pointwise.apply(u.space.grid, function, operands, _ROUGHLY))
+
+
+class Recording(NamedTuple):
+    """A right-hand side in ``u``, x and the ``t`` of its coefficients."""
+
+    tree: Node
+    #: Whether it used numbers that depend on the solution, such as its mean. They are frozen.
+    nonlocal_: bool
+    #: Whether it holds the formula of a Python function.
+    traced: bool
+
+
+def recording(
+    rhs: RightHandSide, grid: Grid, frame: Frame, time: Any, state: FTTField | None = None
+) -> Recording:
+    """The right-hand side at `time`. It may ask for values only if a `state` gives them."""
+    space = _Recorder(grid, frame, 0.0 if isinstance(time, Symbol) else time, state)
+    space.now = time if isinstance(time, Symbol) else space.now
+    result = evaluate_rhs(rhs, Form(space, U), space.now)
+    if result.pieces or (space.asked and state is None):
         raise NeedsValues
+    return Recording(result.coefficient, space.asked, space.calls_code)
 
 
 def record(rhs: RightHandSide, grid: Grid, frame: Frame, time: float) -> Node:
-    """The right-hand side at `time`, in ``u``, x and the ``t`` of its coefficients."""
-    space = _Recorder(grid, frame, time)
-    result = evaluate_rhs(rhs, Form(space, U), space.now)
-    if space.asked or result.pieces:
-        raise NeedsValues
-    return result.coefficient
+    """The tree of a right-hand side that needs no values."""
+    return recording(rhs, grid, frame, time).tree

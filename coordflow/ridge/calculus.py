@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, Self
 
 import numpy as np
 
 from coordflow.fields import checks, pointwise
 from coordflow.fields import expressions as ex
+from coordflow.fields.expressions import Node
 from coordflow.fields.grid import axis_number
 from coordflow.fields.parser import bind, scalar_node
 from coordflow.kernels.linalg import Array
@@ -150,13 +151,15 @@ class Calculus:
         It need not decay: it is never interpolated or differentiated spectrally on its own.
         Inside a solver, `t` defaults to the current time.
         """
+        return self._coefficients([scalar_node(f, parameters)], t)[0]
+
+    def _coefficients(self, nodes: Sequence[Node], t: float | None) -> list[Self]:
         space = self._form.space
-        node = bind(scalar_node(f, parameters), space.grid)
+        nodes = [bind(node, space.grid) for node in nodes]
         if t is None and space.time is None:
-            node = ex.without_time(node)
-        if ex.uses(node, "t"):
-            node = space.bound(node, t)
-        return self._like(Form(space, node))
+            nodes = [ex.without_time(node) for node in nodes]
+        timed = (space.bound(n, t) if ex.uses(n, "t") else n for n in space.traced(nodes, t))
+        return [self._like(Form(space, node)) for node in timed]
 
     def coordinate(self, axis: int | str) -> Self:
         """The physical coordinate along `axis`, a number or a name, as a coefficient."""
@@ -190,7 +193,7 @@ class Calculus:
         self, value: Any, name: str, t: float | None, parameters: Parameters
     ) -> list[Self]:
         field = value if isinstance(value, VectorField) else VectorField(value, name, parameters)
-        return [self.coefficient(node, t) for node in field.nodes(self._form.space.grid)]
+        return self._coefficients(field.nodes(self._form.space.grid), t)
 
     def advection(
         self, velocity: Any, t: float | None = None, *, parameters: Parameters = None
@@ -215,7 +218,8 @@ class Calculus:
         middle = space.frame(np.array([axis.middle for axis in space.grid.axes]))
         constant, varying = field.parts(space.grid, middle, space.time if t is None else t)
         field.warn_if_lopsided(varying, space, space.time if t is None else t)
-        parts = [(self.coefficient(node, t) * self).diff(i).diff(j) for i, j, node in varying]
+        entries = self._coefficients([node for *_, node in varying], t)
+        parts = [(entry * self).diff(i).diff(j) for entry, (i, j, _) in zip(entries, varying)]
         for k in np.flatnonzero(constant.any(axis=1)):
             parts.append(self._like(self._form.scaled(1.0).derivative(constant[k])).diff(int(k)))
         return self._total(parts)

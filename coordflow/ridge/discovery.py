@@ -15,6 +15,7 @@ from coordflow.fields.functions import UserFunction, require_finite
 from coordflow.fields.grid import Grid, evaluate, nearest_nodes
 from coordflow.fields.resampling import named_like
 from coordflow.fields.resolution import weighted_schmidt
+from coordflow.fields.summits import summits
 from coordflow.kernels.cross import cross
 from coordflow.kernels.linalg import Array
 from coordflow.kernels.peaks import find_peaks, points_at, survey
@@ -156,7 +157,7 @@ def _approximate(
 
 
 def _search(
-    given: UserFunction, grid: Grid, tol: float, seed: int
+    given: UserFunction, node: Node, grid: Grid, tol: float, seed: int
 ) -> tuple[FTTField, Frame] | None:
     lower, upper = np.array(grid.bounds).T
 
@@ -172,6 +173,7 @@ def _search(
     f, rng = UserFunction(extended), np.random.default_rng(seed)
     nodes = [np.linspace(axis.lower, axis.upper, max(axis.size, 64)) for axis in grid.axes]
     starts = points_at(nodes, find_peaks(lambda x: np.abs(f(x)), nodes, rng))
+    starts = np.vstack([summits(node, lower, upper), starts])
     peaks: list[Peak] = []
     seen = starts
     for _ in range(_ATTEMPTS):
@@ -192,14 +194,16 @@ def _search(
     return None
 
 
-def discover(f: UserFunction, grid: Grid, tol: float, seed: int) -> tuple[FTTField, Frame] | None:
-    """The function in a frame that suits it, checked at many points of the box.
+def discover(
+    f: UserFunction, node: Node, grid: Grid, tol: float, seed: int
+) -> tuple[FTTField, Frame] | None:
+    """The function in a frame that suits it, checked at many points of the box. `node` is its tree.
 
     None if it has no decaying peak there, or if its peaks do not account for it.
     """
     with held_doubts() as doubts:
         try:
-            found = _search(f, grid, tol, seed)
+            found = _search(f, node, grid, tol, seed)
         except (ValueError, ArithmeticError, CoordflowError):
             # A fault that is not confined to points beyond the box recurs on the user's grid.
             return None

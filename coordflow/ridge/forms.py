@@ -11,12 +11,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from coordflow.fields import checks
+from coordflow.fields import checks, tracing
 from coordflow.fields import expressions as ex
 from coordflow.fields.axes import resample_core
 from coordflow.fields.differential import Differential, directional, on_axis
 from coordflow.fields.expressions import Node
-from coordflow.fields.grid import Grid, combine
+from coordflow.fields.grid import Grid, combine, within
 from coordflow.fields.pointwise import ARITHMETIC_TOL
 from coordflow.fields.polynomial import BOTH, PolynomialAxis, Sides
 from coordflow.fields.tabulate import Tabulator
@@ -36,6 +36,8 @@ class Space:
 
     #: Whether the solution is the symbol ``u`` in a coefficient, and has no values.
     symbolic = False
+    #: Whether a coefficient was a Python function, which may change with what it reads.
+    calls_code = False
 
     def __init__(
         self,
@@ -65,8 +67,22 @@ class Space:
             raise ValueError("this coefficient depends on time: give t")
         return ex.at_time(node, checks.real_number(self.time if time is None else time, "t"))
 
-    def require_values(self) -> None:
-        """Called before a tensor's values are computed."""
+    def traced(self, nodes: Sequence[Node], time: float | None) -> list[Node]:
+        """The trees with the formulas of their Python functions."""
+
+        def place(shares: Array) -> Array:
+            return self.table.physical(within(self.grid, shares))
+
+        self.calls_code |= any(ex.uses(node, "user") for node in nodes)
+        return tracing.traced(nodes, place, self.grid.ndim, self.time if time is None else time)
+
+    def values(self, form: Form) -> Cores:
+        """A form of this space, rounded to its accuracy."""
+        terms = form.lower().terms(self)
+        if len(terms) == 1 and isinstance(terms[0][1], Train):
+            first, *rest = terms[0][1].cores
+            return [first * terms[0][0], *rest]
+        return combine(self.grid, terms, self.tol, tight=not self.stepping).cores
 
     def held(self, terms: Sum) -> list[tuple[float, Term]]:
         """The terms, projected so that they vanish at the absorbing walls."""
@@ -309,13 +325,7 @@ class Form(NamedTuple):
 
     def cores(self) -> Cores:
         """The form's values, rounded to the space's accuracy."""
-        space = self.space
-        space.require_values()
-        terms = self.lower().terms(space)
-        if len(terms) == 1 and isinstance(terms[0][1], Train):
-            first, *rest = terms[0][1].cores
-            return [first * terms[0][0], *rest]
-        return combine(space.grid, terms, space.tol, tight=not space.stepping).cores
+        return self.space.values(self)
 
 
 def _without_factor(piece: Piece) -> Piece:

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from coordflow.fields import FTTField, checks, resampling
+from coordflow.fields import FTTField, breaks, checks, resampling
 from coordflow.fields import expressions as ex
 from coordflow.fields import grid as grids
 from coordflow.fields.checks import DEFAULT_TOL
@@ -98,14 +98,15 @@ class RidgeTensor(Density, Displayed):
         The Cartesian tensor train is built only if an axis is periodic or has a wall, or if `f` is
         not made of smooth, decaying peaks.
         """
-        function, tol = UserFunction(f).timeless(), checks.tolerance(tol, zero=False)
-        fixed = (
-            any(grids.require_grid(grid).periodic) or grids.polynomial_axes(grid) or function.timed
-        )
-        seed = checks.count(seed, "seed", 0)
-        if not fixed and (found := discovery.discover(function, grid, tol, seed)):
-            node = Node("user", (function, 0, None))
-            return cls._of(*found, Source(node, Frame.identity(grid.ndim), tol))
+        function = UserFunction(f).named(grids.given_names(grids.require_grid(grid))).timeless()
+        tol, seed = checks.tolerance(tol, zero=False), checks.count(seed, "seed", 0)
+        if not (any(grid.periodic) or grids.polynomial_axes(grid) or function.timed):
+            (node,) = Space(grid, Frame.identity(grid.ndim)).traced(
+                [Node("user", (function, 0, None))], None
+            )
+            smooth = not any(k is not None for k in breaks.switches(node, grid.ndim))
+            if smooth and (found := discovery.discover(function, node, grid, tol, seed)):
+                return cls._of(*found, Source(node, Frame.identity(grid.ndim), tol))
         field = FTTField.from_function(f, grid, tol, seed=seed)
         doubts.warn_if_truncated(field, tol)
         return RidgeTensor(field)
@@ -172,8 +173,7 @@ class RidgeTensor(Density, Displayed):
     def __call__(self, points: ArrayLike) -> Array:
         """The values at ``(m, d)`` physical points."""
         where, form = checks.point_array(points, self.ndim), self._form
-        form.space.require_values()
-        if form.coefficient == ex.ZERO:
+        if form.coefficient == ex.ZERO or form.space.symbolic:
             values = self.field(self._frame.inverse(where))
             # Integrals of a product survive an error that values between the nodes do not.
             self._aliasing.warn_above(1e-4)
@@ -221,7 +221,7 @@ class RidgeTensor(Density, Displayed):
         return self._like(RidgeTensor(self.field.piecewise)._form) if broken else self
 
     def _decaying(self) -> RidgeTensor:
-        if self._form.coefficient == ex.ZERO:
+        if self._form.coefficient == ex.ZERO or self._form.space.symbolic:
             return self
         return self._like(self._form._replace(coefficient=ex.ZERO))
 

@@ -37,6 +37,32 @@ def components(function: Any, shape: tuple[int, ...]) -> list[Node]:
     return [Node("user", (wrapped, i, None)) for i in range(int(np.prod(shape)))]
 
 
+def probed(function: Any, grid: Grid, point: Array, time: float | None, name: str) -> Any:
+    """The entries of a function that may give a number, a diagonal or a matrix with d rows."""
+    d, wrapped = len(point), UserFunction(function).named(given_names(grid))
+    found, failure = wrapped.shapes_at(point, time)
+    found = [
+        (way, s) for way, s in found if s in ((), (1,)) or (s[0] == d and len(s) <= 2 and all(s))
+    ]
+    if not found:
+        got = f"raised {failure!r}" if failure else "did not"
+        raise ValueError(
+            f"a {name} function must take points of shape (m, {d}) and must return shape (m,), "
+            f"(m, {d}) or (m, {d}, {d if name == 'diffusion' else 'sources'}), but {got}"
+        ) from failure
+    (way, shape), rivals = found[0], [s for w, s in found if w.axes != found[0][0].axes]
+    if d > 1 and rivals and shape not in rivals and way.axes is None:
+        axis = grid.names[next(w.axes[0] for w, _ in found if w.axes)]
+        raise ValueError(
+            f"{wrapped.name} takes {axis}, which could be that axis or all the points, and the {name} "
+            f"would differ. Take every axis by its name, or call the argument points."
+        )
+    if shape in ((), (1,)):
+        return components(function, ())[0]
+    nodes, m = components(function, shape), shape[-1]
+    return nodes if len(shape) == 1 else [nodes[i * m : (i + 1) * m] for i in range(d)]
+
+
 class VectorField:
     """A list of coefficients, a matrix A for ``A @ x``, or one function that returns ``(m, d)``."""
 
@@ -87,29 +113,13 @@ class DiffusionField:
         if self._function is None:
             self._parts(len(self._entries) if is_list(value) else 1)
 
-    def _probe(self, point: Array, time: float | None) -> Any:
-        """Find out whether the function gives a number, a diagonal or a matrix."""
-        d, points = len(point), np.tile(point, (len(point) + 1, 1))
-        for shape in ((), (d,), (d, d)):
-            nodes = components(self._function, shape)
-            try:
-                nodes[0].args[0](points, time, finite=False)
-            except ValueError as error:
-                failure = error
-                continue
-            rows = [nodes[i * d : (i + 1) * d] for i in range(d)]
-            return nodes[0] if not shape else nodes if len(shape) == 1 else rows
-        raise ValueError(
-            f"a diffusion function must return shape (m,), (m, {d}) or (m, {d}, {d})"
-        ) from failure
-
     def parts(
         self, grid: Grid, point: Array, time: float | None
     ) -> tuple[Array, list[tuple[int, int, Node]]]:
         """The constant matrix, and the entries (i, j, value) that vary. `point` is in the box."""
         if len(point) not in self._split:
             if self._function is not None:
-                self._entries = self._probe(point, time)
+                self._entries = probed(self._function, grid, point, time, "diffusion")
             self._split[len(point)] = self._parts(len(point))
         constant, varying = self._split[len(point)]
         for row in [self._entries] if isinstance(self._entries, Node) else self._entries:

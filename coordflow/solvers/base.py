@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -17,11 +18,11 @@ from coordflow.galerkin import layout
 from coordflow.galerkin.discrete import FEW_AXES
 from coordflow.kernels.threads import single_thread
 from coordflow.reduction import RankReducer
-from coordflow.ridge.access import frame_of, name_axes
+from coordflow.ridge.access import frame_of
 from coordflow.ridge.mapping import apply_map
 from coordflow.ridge.tensor import RidgeTensor, as_ridge
 from coordflow.solvers import choice, walls
-from coordflow.solvers.engine import FINEST, Engine, Settings
+from coordflow.solvers.engine import FINEST, Engine, Settings, with_names
 from coordflow.solvers.explicit.engine import ExplicitEngine
 from coordflow.solvers.explicit.stepping import Plan
 from coordflow.solvers.guards import Guard
@@ -199,7 +200,7 @@ class CoordinateAdaptiveSolver:
             run.state.box.note_given(u.grid, run.state.frame)
             free = self._chooses_steps() and self._fits_box()
             equation = choice.recorded(run.settings, run.state) if free else None
-            if equation and not choice.diffuses(equation.fullest):
+            if equation and (equation.nonlocal_ or not choice.diffuses(equation.fullest)):
                 equation = None
             if equation:
                 foresee(equation)
@@ -259,18 +260,15 @@ class CoordinateAdaptiveSolver:
     def _settings(self, grid: Grid) -> Settings:
         names = given_names(grid)
 
-        def with_names(u: RidgeTensor, t: float) -> RidgeTensor:
-            name_axes(u, names or ())
-            return self.rhs(u, t)
-
         inherited = type(self).rhs is CoordinateAdaptiveSolver.rhs
         conserving = self.conserves_mass or (
             inherited and getattr(self.pde, "conserves_mass", False)
         )
         conserving = conserving and not any(NEUMANN in walls for walls in grid.walls)
         watch = self._watches_rhs()
-        own = not (inherited and getattr(type(self.pde), "rhs", None) in _BUILT_IN)
-        rhs = with_names if names else self.rhs
+        code = self.pde.rhs if inherited and self.pde is not None else self.rhs
+        own = None if getattr(code, "__func__", None) in _BUILT_IN else code
+        rhs = partial(with_names, self.rhs, names)
         return Settings(
             rhs, self.scheme, self.tol, self.dt, self.max_rank, conserving, watch, own, names
         )
@@ -283,7 +281,7 @@ class CoordinateAdaptiveSolver:
         if equation is not None:
             explicit.schedule = equation.schedule if self.dt is None else None
             explicit.stepper.system.recorded = equation.terms if walled else None
-        if equation is None or not self._chooses_steps():
+        if equation is None or equation.nonlocal_ or not self._chooses_steps():
             state.stiff.active = False
             return explicit
         if not state.steps:

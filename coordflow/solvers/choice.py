@@ -39,7 +39,7 @@ _TRIED, _STILL_TO_COME = 32, 1000
 
 
 def recorded(settings: Settings, state: RunState) -> RunEquation | None:
-    """The run's equation, unless its right-hand side ever fails or needs the solution's values."""
+    """The run's equation, unless its right-hand side ever fails on a symbol."""
     try:
         return RunEquation(settings, state)
     except Exception:
@@ -116,7 +116,7 @@ def turns_long(settings: Settings, state: RunState) -> bool:
     to_come = (state.t_end - state.time) / (state.step or np.inf)
     if state.steps % _TRIED or not (state.steps and to_come > _STILL_TO_COME):
         return False
-    if too_thin(state) or (equation := recorded(settings, state)) is None:
+    if too_thin(state) or (equation := recorded(settings, state)) is None or equation.nonlocal_:
         return False
     terms = equation.fullest
     return _can_take(terms, state.field.ndim) and not is_transport(terms)

@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from typing import TYPE_CHECKING, NamedTuple
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 from coordflow.kernels.linalg import Array
-from coordflow.ridge.tensor import RightHandSide
+from coordflow.ridge.access import name_axes
+from coordflow.ridge.tensor import RidgeTensor, RightHandSide
 from coordflow.solvers.schemes import AdamsBashforth, RungeKutta
 from coordflow.solvers.state import RunState
 
@@ -15,6 +17,13 @@ if TYPE_CHECKING:
 
 #: The finest accuracy that float64 leaves room for over a whole run.
 FINEST = 1e-12
+
+
+def with_names(rhs: RightHandSide, names: Sequence[str] | None, u: RidgeTensor, t: float) -> Any:
+    """The right-hand side, for a tensor that gets these names for its axes."""
+    if names:
+        name_axes(u, names)
+    return rhs(u, t)
 
 
 class Settings(NamedTuple):
@@ -27,8 +36,8 @@ class Settings(NamedTuple):
     max_rank: int | None
     conserving: bool
     watch_rhs: bool
-    #: Whether `rhs` is the user's code, which may compute with the time in ways that do not show.
-    own_rhs: bool = True
+    #: The user's own code behind `rhs`, which may compute with the time in ways that do not show.
+    code: RightHandSide | None = None
     #: The names that the user has given the axes, if any.
     names: tuple[str, ...] | None = None
 

@@ -12,6 +12,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from coordflow.fields import expressions as ex
+from coordflow.fields import tracing
+from coordflow.fields.bounds import Line, curved_parts
 from coordflow.fields.expressions import Node
 from coordflow.galerkin.coefficients import Coefficients
 from coordflow.galerkin.terms import Terms
@@ -20,16 +22,10 @@ from coordflow.kernels.linalg import Array
 #: Takes ``(n,)`` times to ``(n, channels)`` values.
 Signal = Callable[[Array], Array]
 
-#: The equal parts at which a run is sampled: for an expression, and for code that runs each time.
+#: The equal parts at which a run is sampled at least: for a formula, and for code that has none.
 FORMULA_SAMPLES, CODE_SAMPLES = 4096, 512
 # Bisection narrows an interval to the last digit of a time in this many halvings.
 _HALVINGS = 52
-# An event in a formula lies where an argument passes zero. Samples crowd there, at these distances,
-_CLUSTER = np.outer([-1, 1], 2 ** -np.arange(9, 44, 0.5)).ravel()
-# unless there are more such places than this, as in a wave, whose every period is alike.
-_MOST_CLUSTERS = 64
-# Then a jump still gets a sample on either side, so that no short pulse is lost.
-_BESIDE = np.array([-1, 1]) * 2.0**-43
 # A difference between samples may be a jump if it is this many times that on one side of it,
 _ABRUPT = 3
 # and is one if this share of it is left after the halvings.
@@ -87,42 +83,40 @@ def _function(function: Any, points: Array) -> Signal:
     return lambda times: np.array([function(points, t, False).ravel() for t in times.tolist()])
 
 
-class Argument(NamedTuple):
-    """A signal at whose zeros something happens, and whether that is a jump."""
-
-    signal: Signal
-    jumps: bool
-
-
-def _switch(part: Node) -> Node:
-    """What passes zero where a function or a power has its event."""
-    if part.op == "pow":
-        return part.args[0]
-    name, *arguments = part.args
-    if name == "floor":
-        return ex.call("sin", ex.mul(ex.const(np.pi), arguments[0]))
-    return ex.minus(*arguments) if name in ("min", "max") else arguments[0]
+def _resolving_times(node: Node, points: Array, start: float, end: float) -> Array:
+    """Samples between which the tree's bounds leave room for no pulse, at any of the points."""
+    times = np.linspace(start, end, FORMULA_SAMPLES + 1)
+    parts = [part for part in curved_parts(node) if ex.uses(part, "t")]
+    for i, point in enumerate(points):
+        times = Line(point).samples([part for part in parts if not (i and _only_time(part))], times)
+    return times
 
 
-def signals_of(tree: Node, points: Array) -> tuple[list[Signal], list[Signal], list[Argument]]:
-    """The signals in formulas, those in code, and the formulas' arguments, innermost first."""
-    factors = list(dict.fromkeys(_factors(tree)))
-    formulas = [node for node in factors if not ex.uses(node, "user")]
-    functions = dict.fromkeys(node.args[0] for node in factors if node.op == "user")
-    code = [_function(function, points) for function in functions]
-    code += [_code(node, points) for node in factors if node.op != "user" and node not in formulas]
-    inner = [
-        (_switch(part), part.args[0] in ex.STEPS)
-        for node in factors
-        for part in reversed(list(ex.walk(node)))
-        if part.op in ("call", "pow")
+def _inside(node: Node, points: Array) -> Iterator[Node]:
+    """The formulas in t that a black box is given or multiplied by, or that it uses itself."""
+    for part in ex.walk(node):
+        if part.op == "user" and ex.uses(part, "t"):
+            yield from tracing.times_in(part.args[0], points)
+        elif _only_time(part) and part.op in ("call", "pow"):
+            yield part
+
+
+def sampled(trees: Sequence[Node], points: Array, start: float, end: float) -> list[Sampled]:
+    """The signals of the trees over a run. A formula misses nothing. Code is only sampled, but the
+    formulas of the time that it uses are signals too.
+    """
+    factors = dict.fromkeys(factor for tree in trees for factor in _factors(tree))
+    boxes = [node for node in factors if ex.uses(node, "user")]
+    functions = {node.args[0]: node for node in boxes if node.op == "user"}
+    boxes = [node for node in boxes if node.op != "user"]
+    factors |= dict.fromkeys(p for n in (*boxes, *functions.values()) for p in _inside(n, points))
+    formulas = [node for node in factors if ex.uses(node, "t") and not ex.uses(node, "user")]
+    code = [*(_function(f, points) for f in functions), *(_code(node, points) for node in boxes)]
+    even = np.linspace(start, end, CODE_SAMPLES + 1)
+    return [
+        *(Sampled(_formula(n, points), _resolving_times(n, points, start, end)) for n in formulas),
+        *(Sampled(signal, even) for signal in code),
     ]
-    arguments = [
-        Argument(_formula(node, points), jumps)
-        for node, jumps in dict.fromkeys(inner)
-        if _only_time(node) and ex.uses(node, "t")
-    ]
-    return [_formula(n, points) for n in formulas], code, arguments
 
 
 def recorded_signals(terms_at: Callable[[float], Terms], points: Array) -> list[Signal]:
@@ -157,53 +151,26 @@ def stands_still(values: Array) -> bool:
     return bool(np.ptp(values, axis=0).max() <= _STEADY * np.abs(values).max())
 
 
-def _bisected(signal: Signal, lower: Array, upper: Array, zero: bool) -> tuple[Array, Array]:
-    """Narrow each interval on a zero, or else on its greatest change. Also the change left."""
+def _bisected(signal: Signal, lower: Array, upper: Array) -> tuple[Array, Array]:
+    """Narrow each interval on its greatest change. Also the change left."""
     before, after = signal(lower), signal(upper)
     first = _distance(before, after)
     for _ in range(_HALVINGS):
         middle = (lower + upper) / 2
         value = signal(middle)
         early = _distance(before, value) >= _distance(value, after)
-        early = (before * value <= 0)[:, 0] if zero else early
         lower, upper = np.where(early, lower, middle), np.where(early, middle, upper)
         before, after = (
             np.where(early[:, None], before, value),
             np.where(early[:, None], value, after),
         )
-        if not zero and (_distance(before, after) < _LASTING * first).all():
+        if (_distance(before, after) < _LASTING * first).all():
             break
     return upper, _distance(before, after) / first
 
 
 def _distance(first: Array, second: Array) -> Array:
     return np.nan_to_num(np.abs(first - second)).max(axis=1)
-
-
-def _turning_points(times: Array, values: Array) -> Array:
-    """Where parabolas through the samples come nearest zero. Between samples they may pass it."""
-    sizes = np.abs(np.nan_to_num(values))
-    k = 1 + np.flatnonzero((sizes[1:-1] < sizes[:-2]) & (sizes[1:-1] <= sizes[2:]))
-    slopes, middles = np.diff(sizes) / np.diff(times), (times[1:] + times[:-1]) / 2
-    return middles[k - 1] + (middles[k] - middles[k - 1]) * slopes[k - 1] / (
-        slopes[k - 1] - slopes[k]
-    )
-
-
-def crowded_times(arguments: Sequence[Argument], start: float, end: float) -> Array:
-    """Equal samples of the run, and more wherever one of the `arguments` passes zero."""
-    times = np.linspace(start, end, FORMULA_SAMPLES + 1)
-    for argument, jumps in arguments:
-        if jumps:
-            times = np.union1d(times, _turning_points(times, argument(times)[:, 0]))
-        signs = np.sign(np.nan_to_num(argument(times)[:, 0]))
-        places = np.flatnonzero(signs[1:] != signs[:-1])
-        few = len(places) <= _MOST_CLUSTERS
-        if len(places) and (few or jumps):
-            zeros = _bisected(argument, times[places], times[places + 1], zero=True)[0]
-            more = (zeros[:, None] + (end - start) * (_CLUSTER if few else _BESIDE)).ravel()
-            times = np.union1d(times, more[(more > start) & (more < end)])
-    return times
 
 
 class Sampled:
@@ -220,7 +187,7 @@ class Sampled:
         places = np.flatnonzero(changes > np.maximum(_ABRUPT * beside, _STEADY * self.range))
         if not len(places):
             return np.zeros(0)
-        times, left = _bisected(self.signal, self.times[places], self.times[places + 1], False)
+        times, left = _bisected(self.signal, self.times[places], self.times[places + 1])
         return times[left >= _LASTING]
 
     def missed(self, nodes: Array) -> tuple[float, float]:

@@ -18,10 +18,10 @@ from coordflow.kernels.threads import single_thread
 from coordflow.ridge.statistics import require_mass
 from coordflow.ridge.tensor import RidgeTensor
 from coordflow.solvers.stiff.statistics import Summary
-from coordflow.steady import framing, scouting, spectrum, verdicts
+from coordflow.steady import boltzmann, framing, scouting, spectrum, verdicts
 from coordflow.steady.problem import Problem
 from coordflow.steady.refining import Refinement, State
-from coordflow.steady.system import projected
+from coordflow.steady.system import System, projected
 
 _NONE = "there is no stationary density"
 # The modes of up to this many wells are solved for together, so that none of them is lost.
@@ -83,6 +83,14 @@ def _rounded(state: State, problem: Problem) -> FTTField:
     return field
 
 
+def _given(problem: Problem, field: FTTField, outset: framing.Outset) -> State:
+    """The state of a solution that is known."""
+    block = weigh(cores_of(field), field.grid)
+    operator = problem.operator(field, outset.frame, problem.tol / 100, sources=False)
+    system = System(operator, None, block, False, None)
+    return State(block, np.zeros((1, 1)), system, outset.frame, outset.rate, 0.0)
+
+
 def _density(problem: Problem) -> tuple[State, float]:
     if problem.absorbing and problem.terms.conserving:
         raise CoordflowError(
@@ -94,6 +102,10 @@ def _density(problem: Problem) -> tuple[State, float]:
     found = scouting.survey(problem)
     if problem.conserving:
         verdicts.require_confined(problem, found, _NONE)
+        if found.sticky and found.balanced and boltzmann.applies(problem, found.diffusion):
+            outset = framing.cartesian(problem, found)
+            if (field := boltzmann.density(problem, found.diffusion, outset.grid)) is not None:
+                return _given(problem, field, outset), 0.0
         modes = min(max(len(found.wells), 2), _MOST_WELLS) if found.sticky else 0
         search = Refinement(problem, framing.unforced(problem, found), modes * (problem.ndim > 1))
     else:

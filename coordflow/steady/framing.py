@@ -27,6 +27,8 @@ from coordflow.steady.system import field_of
 
 # The first box reaches this many widths beyond the paths, with this many radians to a width.
 _MARGIN, _BAND = 2.0, 7.0
+# An axis that gets elements begins with at most about this many radians in all.
+_EVEN_POINTS = 128
 # A well that paths leave freely is at least this share of their spread wide.
 _NARROWEST = 0.1
 # A few axes are mixed if the correlations leave a direction less than this share of its variance.
@@ -147,10 +149,13 @@ def _laid_out(
     """A grid and a guess that cover the cloud, and the `least` extents if there are any."""
     places, inverse, axes = frame.inverse(cloud), frame.inverse.gamma, []
     spreads, spreading = places.std(axis=0), (inverse @ found.diffusion @ inverse.T).diagonal()
-    wells = _widths(found, inverse, spreads)
+    wells, cut = _widths(found, inverse, spreads), problem.broken(cloud)
     for k, like in enumerate(problem.grid.axes):
         like = _plain(like if frame == problem.frame else _physical(like, problem.frame, k))
         spare, narrowest = _MARGIN * wells[:, k].max(), wells[:, k].min() or like.length / like.size
+        # A narrow well has an element of its own.
+        if k in cut:
+            narrowest = max(narrowest, _BAND * np.ptp(places[:, k]) / _EVEN_POINTS)
         extent = Extent(places[:, k].min() - spare, places[:, k].max() + spare, _BAND / narrowest)
         extent = extent if least is None else extent.covering(least[k])
         axes.append(sizing.axis_for(extent, like))
@@ -164,16 +169,22 @@ def _laid_out(
     return Outset(frame, grid, cores, rate, found.balanced)
 
 
+def cartesian(problem: Problem, found: Survey) -> Outset:
+    """The outset in physical coordinates."""
+    return _laid_out(problem, found, Frame.identity(problem.ndim), found.cloud, None)
+
+
 def fitted_terms(problem: Problem, found: Survey) -> Terms:
     """The terms, with fits for the user's functions that hold around the paths."""
-    plain = _laid_out(problem, found, Frame.identity(problem.ndim), found.cloud, None)
+    plain = cartesian(problem, found)
     return problem.fitted(field_of(plain.cores, plain.grid, np.ones(1)), plain.frame)
 
 
 def unforced(problem: Problem, found: Survey) -> Outset:
     """The outset for a stationary density or for modes, which owe nothing to the start."""
+    broken = problem.broken(found.cloud)
     free = [k for k, axis in enumerate(problem.grid.axes) if not (axis.periodic or any(axis.walls))]
-    free = [k for k in free if k not in problem.broken]
+    free = [k for k in free if k not in broken]
     frame, cloud = _frame(fitted_terms(problem, found), found, free)
     return _laid_out(problem, found, frame, cloud, None)
 

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -18,6 +17,7 @@ from coordflow.galerkin.coefficients import Coefficients
 from coordflow.galerkin.discrete import Discretised, Stage
 from coordflow.galerkin.recording import NeedsValues, record
 from coordflow.galerkin.terms import Terms, split
+from coordflow.kernels.linalg import Array
 from coordflow.ridge.access import frame_of
 from coordflow.ridge.frame import Frame
 from coordflow.ridge.tensor import as_ridge
@@ -105,16 +105,17 @@ class Problem:
         k = k if frame is None else int(np.abs(frame.gamma[:, k]).argmax())
         return self.names[k] if self.names else f"x{k + 1}"
 
-    @cached_property
-    def broken(self) -> set[int]:
-        """The axes across which a coefficient may jump. No frame must turn them."""
+    def broken(self, cloud: Array) -> set[int]:
+        """The axes that may need elements around these points, so that no frame must turn them."""
         found = {k for node in self.terms.weights for k in breaks.switches(node, self.ndim)}
+        box = np.column_stack([cloud.min(axis=0), cloud.max(axis=0)]).tolist()
+        found.update(breaks.around_features(self.terms.weights, box) if np.any(box) else ())
         return {k for k in found if k is not None}
 
     def laid_out(self, grid: Grid, frame: Frame) -> Grid:
         """The grid with elements and powers for the equation's jumps and walls."""
         unit = np.eye(self.ndim, self.ndim + 1)
-        places = layout.jumps(grid, frame, [self.terms], self.tol)
+        places = layout.edges(grid, [frame], [self.terms], self.tol)
         places = {k: at for k, at in places.items() if (frame.matrix[k] == unit[k]).all()}
         return layout.cut(layout.at_walls(grid, frame, [self.terms], self.tol, True), places)
 
@@ -127,7 +128,7 @@ class Problem:
         if self._equation is None:
             grid, scheme = named(field.grid, self.names), as_scheme(None, False, True)
             # The equation is known to stand still, so one recording serves.
-            settings = Settings(self._rhs, scheme, self.tol, None, None, False, False, False)
+            settings = Settings(self._rhs, scheme, self.tol, None, None, False, False)
             state.field = FTTField(field.cores, grid)
             self._equation = RunEquation(settings, state)
         return self._equation.terms(0.0)

@@ -17,6 +17,7 @@ from coordflow.fields.expressions import Node
 from coordflow.fields.tabulate import wrap
 from coordflow.galerkin.coefficients import Coefficients
 from coordflow.kernels.linalg import Array
+from coordflow.solvers.stiff.survey import far_summits
 from coordflow.steady.problem import Problem
 
 Mask = NDArray[np.bool_]
@@ -129,7 +130,9 @@ class Scout:
         count = _STARTS[d > _FEW]
         scales = np.where(self.bounded, 1.0, np.repeat(_SCALES, count)[:, None])
         places = self._reflected(scales * self.rng.uniform(-1, 1, scales.shape))
-        places = np.vstack([(problem.under[:count] - self.middle) / self.units, places])
+        marked = (far_summits(node, problem.grid, problem.frame) for node in problem.terms.weights)
+        given = (np.vstack([problem.under[:count], *marked]) - self.middle) / self.units
+        places = np.vstack([given[~self.gone(given).any(axis=1)], places])
         return places[self._allowed(places, self.velocity(places))]
 
     def _reflected(self, places: Array) -> Array:

@@ -15,7 +15,7 @@ from coordflow.fields import expressions as ex
 from coordflow.fields.axes import Axis
 from coordflow.fields.expressions import Node
 from coordflow.fields.functions import UserFunction
-from coordflow.fields.grid import Grid
+from coordflow.fields.grid import Grid, given_names
 from coordflow.fields.parser import bind, parse
 from coordflow.kernels.linalg import Array
 
@@ -241,5 +241,8 @@ def read(region: Any, grid: Grid, parameters: Mapping[str, float] | None) -> Reg
         )
     if parameters is not None:
         raise ValueError("parameters are for a region given as text, and this one is a function")
-    node = Node("user", (_Checked(partial(_answers, UserFunction(region))), 0, None))
+    node = Node(
+        "user",
+        (_Checked(partial(_answers, UserFunction(region).named(given_names(grid)))), 0, None),
+    )
     return Region((Condition(node),), Logic("holds", (0,)), grid.ndim)

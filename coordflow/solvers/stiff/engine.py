@@ -160,7 +160,7 @@ class StiffEngine(Engine):
         state, tol = self.state, self.settings.tol
         if not (stages and state.box.follows):
             return False
-        places = layout.jumps(state.field.grid, state.frame, stages, tol)
+        places = layout.edges(state.field.grid, [state.frame], stages, tol)
         fixed = set(state.pinned) - set(self._walled)
         if state.field.ndim > FEW_AXES:
             fixed.update(mixed_axes(state.frame.gamma))
@@ -236,7 +236,17 @@ class StiffEngine(Engine):
         if closure is None or any(each.sources or each.nonlinear != ex.ZERO for each in terms):
             return [Stage(each, self.state.frame) for each in terms]
         every = terms * len(span.nodes) if len(terms) == 1 else terms
-        return closure.stages(every, self.control.method, span.length, allowed)
+        stages = closure.stages(every, self.control.method, span.length, allowed)
+        frames, grid = [stage.frame for stage in stages or ()], self.state.field.grid
+        if (
+            stages
+            and grid.ndim <= FEW_AXES
+            and set(layout.edges(grid, frames, terms, self.settings.tol)) - set(self._walled)
+        ):
+            # The box has to come to rest before it can have elements there.
+            self._following = None
+            return None
+        return stages
 
     def _attempt(self, span: Span, outlook: Outlook) -> _Result | None:
         """One try at the step. If it fails, the step is shorter or the grid larger for the next."""

@@ -4,11 +4,13 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from functools import partial
+from typing import Any
 
 import numpy as np
 
 from coordflow.errors import NotFiniteError
-from coordflow.fields import FTTField
+from coordflow.fields import FTTField, tracing
 from coordflow.fields import expressions as ex
 from coordflow.fields.axes import Axis
 from coordflow.fields.expressions import Node
@@ -18,7 +20,7 @@ from coordflow.galerkin import faces, quadratic
 from coordflow.galerkin.basis import Basis
 from coordflow.galerkin.discrete import FEW_AXES, Discretised, Stage
 from coordflow.galerkin.nodal.equation import NodalEquation
-from coordflow.galerkin.recording import record
+from coordflow.galerkin.recording import Recording, recording
 from coordflow.galerkin.structure import axes, samples
 from coordflow.galerkin.structure.fitting import Call, Fits, substituted
 from coordflow.galerkin.tables import Tables, affine_powers
@@ -27,8 +29,9 @@ from coordflow.galerkin.waves import DEVIATIONS
 from coordflow.kernels.linalg import Array
 from coordflow.ridge.frame import Frame
 from coordflow.ridge.statistics import likely_nodes, moments
+from coordflow.ridge.tensor import RightHandSide
 from coordflow.solvers import schedule
-from coordflow.solvers.engine import Settings
+from coordflow.solvers.engine import Settings, with_names
 from coordflow.solvers.schedule import Sampled, Schedule, Span
 from coordflow.solvers.state import RunState
 from coordflow.solvers.stiff import passage
@@ -94,7 +97,10 @@ class RunEquation:
 
     def __init__(self, settings: Settings, state: RunState) -> None:
         self.settings, self.state = settings, state
-        self._tree = self._recorded(state.time)
+        first = self._recording(state.time)
+        #: Whether the terms hold frozen numbers that depend on the solution, and only show its form.
+        self.nonlocal_, self._traced = first.nonlocal_, first.traced
+        self._tree, self._recorded_in = first.tree, state.steps
         self._split: tuple[Node, Terms] | None = None
         self._fits = Fits(state.field.grid, settings.tol)
         self._sample: tuple[tuple[int, Grid, Frame], samples.Sample] | None = None
@@ -123,12 +129,22 @@ class RunEquation:
         times += [(state.time + state.t_end) / 2, state.t_end - slack] * bool(self.schedule.signals)
         return [self._given(time) for time in dict.fromkeys(times)]
 
+    def _recording(self, time: Any, rhs: RightHandSide | None = None) -> Recording:
+        field = self.state.field
+        return recording(rhs or self.settings.rhs, field.grid, self.state.frame, time, field)
+
     def _recorded(self, time: float) -> Node:
-        return record(self.settings.rhs, self.state.field.grid, self.state.frame, time)
+        found = self._recording(time)
+        self.nonlocal_ |= found.nonlocal_
+        return found.tree
 
     def tree(self, time: float) -> Node:
         """The right-hand side at `time`."""
-        return ex.at_time(self._recorded(time) if self.settings.own_rhs else self._tree, time)
+        if self.settings.code is not None:
+            return ex.at_time(self._recorded(time), time)
+        if self._traced and self._recorded_in != self.state.steps:
+            self._tree, self._recorded_in = self._recorded(time), self.state.steps
+        return ex.at_time(self._tree, time)
 
     def _given(self, time: float) -> Terms:
         """The terms with the user's functions as they are."""
@@ -221,9 +237,12 @@ class RunEquation:
         slack = _SLACK * max(abs(start), abs(end))
         even = np.linspace(start + slack, end - slack, schedule.CODE_SAMPLES + 1)
         trees = {self._tree}
-        if self.settings.own_rhs:
-            trees |= {self._recorded(time) for time in even.tolist()}
-        if len(trees) == 1 and not ex.uses(self._tree, "t"):
+        if self.settings.code is not None:
+            trees |= self._traced_in_time()
+        varies = len(trees) > 1
+        if self.settings.code is not None and not self.nonlocal_:
+            varies = len({self._tree, *map(self._recorded, even.tolist())}) > 1 or varies
+        if not (varies or ex.uses(self._tree, "t")):
             return Schedule([], slack)
         points = np.vstack(
             [
@@ -231,12 +250,21 @@ class RunEquation:
                 points_within(state.field.grid, state.frame, _PROBES),
             ]
         )
-        formulas, code, arguments = schedule.signals_of(self._tree, points)
-        if len(trees) > 1:
-            code += schedule.recorded_signals(self._given, points)
-        times = schedule.crowded_times(arguments, start + slack, end - slack)
-        sampled = [Sampled(signal, times) for signal in formulas]
-        return Schedule(sampled + [Sampled(signal, even) for signal in code], slack)
+        signals = schedule.sampled(list(trees), points, start + slack, end - slack)
+        if varies and not self.nonlocal_:
+            signals += [Sampled(s, even) for s in schedule.recorded_signals(self._given, points)]
+        return Schedule(signals, slack)
+
+    def _traced_in_time(self) -> set[Node]:
+        """What the user's right-hand side does with the time, and its trees on every branch."""
+        trees: set[Node] = set()
+
+        def run(code: RightHandSide, time: Any) -> None:
+            trees.add(self._recording(time, partial(with_names, code, self.settings.names)).tree)
+
+        assert self.settings.code is not None
+        used = tracing.times_used(self.settings.code, run)
+        return {node for node in (*used, *trees) if ex.uses(node, "t")}
 
     def _points(self, k: int, axis: Axis) -> int:
         """The fewest nodes of the quadrature on an axis."""

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -10,13 +10,15 @@ import numpy as np
 from coordflow.fields import expressions as ex
 from coordflow.fields.expressions import Node
 from coordflow.fields.grid import Grid, polynomial_axes
+from coordflow.fields.summits import summits
 from coordflow.fields.tabulate import wrap
 from coordflow.galerkin.coefficients import Coefficients
+from coordflow.galerkin.layout import physical_box
 from coordflow.galerkin.terms import Terms
 from coordflow.kernels.linalg import Array
 from coordflow.ridge.frame import Frame
 
-# A source is looked for in boxes of these sizes, in units of the solution's, at so many points.
+# A black box is looked for in boxes of these sizes, in units of the solution's, at so many points.
 _SEARCHED, _SEARCH_POINTS = 2.0 ** np.arange(8), 1000
 # Along a line, a source is read at these distances on either side, in the same units.
 _DISTANCES = np.outer([-1, 1], 2 ** np.arange(-20, 12.1, 0.25))
@@ -52,22 +54,6 @@ class Demand(NamedTuple):
         )
 
 
-def _affine_parts(node: Node, ndim: int) -> Iterator[Array]:
-    if (row := ex.affine(node, ndim)) is None:
-        for arg in node.args:
-            yield from _affine_parts(arg, ndim) if isinstance(arg, Node) else ()
-    elif row[:-1].any():
-        yield row
-
-
-def _named_places(node: Node, near: Array) -> Iterator[Array]:
-    """For each function in the tree, the point at which its affine arguments come nearest zero."""
-    for part in ex.walk(node):
-        if part.op in ("call", "pow") and (rows := list(_affine_parts(part, len(near)))):
-            matrix = np.array(rows)
-            yield near - np.linalg.lstsq(matrix[:, :-1], matrix @ [*near, 1.0], rcond=None)[0]
-
-
 def _peak(
     size: Callable[[Array], Array], point: Array, units: Array, walled: list[int]
 ) -> tuple[Array, Array, float]:
@@ -89,6 +75,14 @@ def _peak(
     return point, widths, height
 
 
+def far_summits(node: Node, grid: Grid, frame: Frame) -> Array:
+    """The `summits` of a formula, far around a box but within its periods and walls."""
+    lower, upper = np.transpose(physical_box(grid, frame))
+    fixed = np.array(grid.walls, bool) | np.array(grid.periodic)[:, None]
+    spare = _DISTANCES.max() * (upper - lower)[:, None] * ~fixed
+    return summits(node, lower - spare[:, 0], upper + spare[:, 1])
+
+
 def locate(source: Node, grid: Grid, frame: Frame, faint: float) -> Demand:
     """The peaks of a source, but for those below the share `faint` of the highest."""
     d, (lower, upper) = grid.ndim, np.array(grid.bounds).T
@@ -100,8 +94,8 @@ def locate(source: Node, grid: Grid, frame: Frame, faint: float) -> Demand:
         where = Coefficients(Terms({}, {}, ex.ZERO), wrap(frame(points.clip(*walls)), grid))
         return np.nan_to_num(np.abs(where.values(source)), posinf=0.0)
 
-    starts = [frame.inverse(place) for place in _named_places(source, frame(middle))]
-    if ex.uses(source, "user") or not starts:
+    starts = [middle, *frame.inverse(far_summits(source, grid, frame))]
+    if ex.uses(source, "user"):
         cloud = np.random.default_rng(0).uniform(-1, 1, (_SEARCH_POINTS, d)) * units
         clouds = [middle + cloud * np.where(grid.periodic, 1, scale) for scale in _SEARCHED]
         for inner, points in zip([0, *_SEARCHED], clouds):

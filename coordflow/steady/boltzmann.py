@@ -1,0 +1,90 @@
+"""The stationary density of a flow in detailed balance, from its potential.
+
+If the diffusion D is constant and ``D⁻¹ f`` is a gradient, the density is the exponential of its
+integral. That weighs the wells exactly, also where no mass could be seen to cross between them.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from coordflow.errors import limits
+from coordflow.fields import FTTField, breaks
+from coordflow.fields.access import profiles_of, wrap
+from coordflow.fields.grid import Grid, decompose
+from coordflow.galerkin.coefficients import Coefficients
+from coordflow.galerkin.discrete import FEW_AXES
+from coordflow.kernels.linalg import Array, length
+from coordflow.ridge.frame import Frame, condition
+from coordflow.steady import sizing
+from coordflow.steady.problem import Problem
+
+# The grid holds the density, and the integrals agree, to this share of tol.
+_SHARE = 0.1
+# The integrals are taken on these multiples of an axis's nodes, until two paths agree.
+_FINER = (1.0, 2.0, 4.0, 8.0)
+# The drift is read at so many points at once.
+_CHUNK = 2**18
+
+
+def applies(problem: Problem, diffusion: Array) -> bool:
+    """Whether the equation has the form, and the few axes, that this needs."""
+    terms = problem.terms
+    plain = all(len(term.directions) <= 2 for term in terms.linear)
+    return (
+        problem.ndim <= FEW_AXES and plain and terms.evenly_diffusing and condition(diffusion) < 1e8
+    )
+
+
+def _potential(problem: Problem, pull: Array, grid: Grid, order: list[int], finer: float) -> Array:
+    """The integral of ``pull @ drift`` from the middle to every node, along the axes in this order.
+
+    It is NaN if a turn around a periodic axis adds anything.
+    """
+    lines, total = [np.array([axis.middle]) for axis in grid.axes], np.zeros([1] * grid.ndim)
+    for k in order:
+        axis = grid.axes[k]
+        rule = breaks.as_polynomial(axis)
+        rule = rule.resized(finer * rule.size)
+        lines[k] = rule.nodes
+        points = np.stack(np.meshgrid(*lines, indexing="ij"), axis=-1)
+        chunks = np.array_split(points.reshape(-1, grid.ndim), 1 + points[..., 0].size // _CHUNK)
+        slopes = np.concatenate(
+            [Coefficients(problem.terms, c).velocity() @ pull[k] for c in chunks]
+        )
+        ends = rule.primitives(np.array([*axis.nodes, axis.upper, axis.middle]))
+        matrix = (ends[:-1] - ends[-1]) @ rule.coefficients(np.eye(rule.size))
+        slopes = np.moveaxis(slopes.reshape(points.shape[:-1]), k, -1)
+        total = total + np.moveaxis(slopes @ matrix[:-1].T, -1, k)
+        if axis.periodic and np.abs(slopes @ rule.weights).max() > _SHARE * problem.tol:
+            return total * np.nan
+        lines[k] = axis.nodes
+    return total
+
+
+def _values(problem: Problem, pull: Array, grid: Grid) -> Array | None:
+    """The density at the nodes, if two paths and two quadratures give the same."""
+    order, before = list(range(grid.ndim)), None
+    for finer in _FINER:
+        potential, order = _potential(problem, pull, grid, order, finer), order[::-1]
+        values = np.exp(potential - potential.max())
+        if before is not None and length(values - before) <= _SHARE * problem.tol * length(values):
+            return values
+        before = values
+    return None
+
+
+def density(problem: Problem, diffusion: Array, grid: Grid) -> FTTField | None:
+    """A multiple of the density, on `grid` grown until it holds that. None if there is no potential,
+    or no such grid.
+    """
+    level, frame = _SHARE * problem.tol, Frame.identity(grid.ndim)
+    while np.prod(grid.shape) * _FINER[-1] <= limits.dense_size:
+        if (values := _values(problem, np.linalg.inv(diffusion), grid)) is None:
+            return None
+        field = wrap(decompose(grid, values, level / 10).cores, grid)
+        seen = profiles_of(field)
+        if (wider := sizing.relieved(seen, level, level / 3)) == grid:
+            return field if max(sizing.crowding(p).max() for p in seen) <= level else None
+        grid = problem.laid_out(wider, frame)
+    return None
