@@ -21,7 +21,7 @@ from benchmarks.everyday import (
 from benchmarks.everyday.judging import SECONDS, passes
 
 _MESSAGE_WIDTH = 110
-_FAMILIES = list(dict.fromkeys(name for families, *_ in SERIES.values() for name in families))
+_FAMILIES = list(dict.fromkeys(name for families in SERIES.values() for name in families))
 
 
 def _seeds(text: str) -> list[int]:

@@ -9,7 +9,15 @@ from typing import Any
 import numpy as np
 
 import coordflow as cf
-from benchmarks.everyday.formulas import columns, evaluate, grouped, mentions, tidy, total
+from benchmarks.everyday.formulas import (
+    columns,
+    evaluate,
+    grouped,
+    is_number,
+    mentions,
+    tidy,
+    total,
+)
 from benchmarks.everyday.starts import Profile, Start
 from coordflow.problems.arrays import Array, Bounds
 
@@ -56,20 +64,20 @@ class Law:
 
     def equation(self, as_functions: bool) -> cf.Equation:
         if not self.conserves_mass:
-            return cf.PDE(self._right_side())
+            return cf.PDE(self.right_side())
         form = self._function if as_functions else _typed
-        return cf.FokkerPlanck(*map(form, self._coefficients()))
+        return cf.FokkerPlanck(*map(form, self.coefficients()))
 
     def describe(self, as_functions: bool) -> str:
         if not self.conserves_mass:
-            return f"cf.PDE({self._right_side()!r})"
+            return f"cf.PDE({self.right_side()!r})"
         form = _function_text if as_functions else _typed_text
-        return f"cf.FokkerPlanck({', '.join(map(form, self._coefficients()))})"
+        return f"cf.FokkerPlanck({', '.join(map(form, self.coefficients()))})"
 
     def _timed(self, text: str) -> str:
         return tidy(re.sub(r"\bg\b", grouped(self.signal.text), text))
 
-    def _coefficients(self) -> tuple[Array, Array]:
+    def coefficients(self) -> tuple[Array, Array]:
         """The drift and the diffusion, which is one entry or a diagonal if it can be."""
         matrix = np.array([list(map(self._timed, row)) for row in self.diffusion])
         diffusion = matrix
@@ -78,9 +86,9 @@ class Law:
             diffusion = np.array(diagonal[0]) if len(set(diagonal)) == 1 else diagonal
         return np.array(list(map(self._timed, self.drift))), diffusion
 
-    def _right_side(self) -> str:
-        drift, diffusion = self._coefficients()
-        if diffusion.ndim == 0 and _is_number(str(diffusion)):
+    def right_side(self) -> str:
+        drift, diffusion = self.coefficients()
+        if diffusion.ndim == 0 and is_number(str(diffusion)):
             terms = [f"{diffusion}*laplace(u)"]
         else:
             terms = [
@@ -91,7 +99,7 @@ class Law:
             ]
         terms += [f"-diff({grouped(f)}*u, x{i})" for i, f in enumerate(drift, 1) if f != "0"]
         if self.growth != "0":
-            terms.append(f"{self.growth if _is_number(self.growth) else grouped(self.growth)}*u")
+            terms.append(f"{self.growth if is_number(self.growth) else grouped(self.growth)}*u")
         return self._timed(total(*terms, self.reaction, self.source))
 
     @staticmethod
@@ -104,15 +112,11 @@ class Law:
         return timed if mentions(" ".join(texts), "t") else lambda x: timed(x, 0.0)
 
 
-def _is_number(text: str) -> bool:
-    return re.fullmatch(r"-?[\d.]+(e[+-]\d+)?", text) is not None
-
-
 def _typed(entries: Array) -> Any:
     """Nested lists of numbers and expressions."""
     if entries.ndim:
         return [_typed(np.array(entry)) for entry in entries]
-    return float(entries) if _is_number(str(entries)) else str(entries)
+    return float(entries) if is_number(str(entries)) else str(entries)
 
 
 def _typed_text(entries: Array) -> str:

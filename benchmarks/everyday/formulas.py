@@ -10,7 +10,9 @@ import numpy as np
 
 from coordflow.problems.arrays import Array
 
-_NAMES = {name: getattr(np, name) for name in ("exp", "sin", "cos", "tanh", "sqrt", "sign", "pi")}
+#: The names from NumPy that a formula may use.
+WORDS = ("exp", "sin", "cos", "tanh", "sqrt", "sign", "where", "pi")
+_NAMES = {name: getattr(np, name) for name in WORDS}
 
 
 @lru_cache(maxsize=1024)
@@ -34,6 +36,10 @@ def columns(texts: Sequence[str], points: Array, **names: Any) -> Array:
 
 def mentions(text: str, name: str) -> bool:
     return re.search(rf"\b{name}\b", text) is not None
+
+
+def is_number(text: str) -> bool:
+    return re.fullmatch(r"-?[\d.]+(e[+-]\d+)?", text) is not None
 
 
 def short(value: float) -> float:

@@ -91,7 +91,7 @@ def _near_wall(axis: Elements, side: int) -> float:
     return wall + _GRADING * (other - wall)
 
 
-def _mended(case: Case, found: WalledReference, level: float) -> Mesh:
+def mended(case: Case, found: WalledReference, level: float) -> Mesh:
     """With the unresolved elements cut in two, and the open sides that are reached moved out."""
     weighted, mesh = found.values * np.sqrt(volumes(found.mesh)) / found.norm, []
     for k, (axis, pair) in enumerate(zip(found.mesh, case.start.walls)):
@@ -110,7 +110,7 @@ def _mended(case: Case, found: WalledReference, level: float) -> Mesh:
     return tuple(mesh)
 
 
-def _enlarged(case: Case, mesh: Mesh) -> Mesh:
+def enlarged(case: Case, mesh: Mesh) -> Mesh:
     finer = []
     for axis, pair in zip(mesh, case.start.walls):
         edges = list(axis.edges)
@@ -128,7 +128,7 @@ def _graded(case: Case, mesh: Mesh) -> Mesh:
     )
 
 
-def _first_mesh(case: Case) -> Mesh:
+def first_mesh(case: Case) -> Mesh:
     mesh = []
     for bounds, pair, periodic in zip(case.extent, case.start.walls, case.start.periodic):
         edges = np.linspace(*bounds, 3 + pair.count(None))
@@ -141,12 +141,12 @@ def compute(case: Case, work: float = WORK) -> WalledReference:
     budget, level, steps = Budget(work), case.tol, _STEPS[case.ndim]
     try:
         with np.errstate(all="ignore"):
-            rough = _solve(case, _first_mesh(case), level, steps, budget)
+            rough = _solve(case, first_mesh(case), level, steps, budget)
             while level > 1e-12:
-                while (mesh := _mended(case, rough, case.tol)) != rough.mesh:
+                while (mesh := mended(case, rough, case.tol)) != rough.mesh:
                     rough = _solve(case, mesh, level, steps, budget)
                 level, steps = level / 10, math.ceil(steps * _MORE_STEPS)
-                fine = _solve(case, _enlarged(case, mesh), level, steps, budget)
+                fine = _solve(case, enlarged(case, mesh), level, steps, budget)
                 difference = (
                     interpolated(mesh, rough.values, [axis.nodes for axis in fine.mesh])
                     - fine.values

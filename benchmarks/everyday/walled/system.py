@@ -75,8 +75,8 @@ class System:
         product = reduce(partial(sparse.kron, format="csr"), factors)
         return product @ sparse.diags(self._at_nodes(text, g))
 
-    def matrix(self, g: float) -> sparse.csr_array:
-        """All but the reaction, at a value of the signal."""
+    def _rates(self, g: float) -> sparse.csr_array:
+        """The linear terms, as a map between values at all the nodes."""
         law = self.law
         rates = self._term(law.growth, g, {})
         for i, (drift, row) in enumerate(zip(law.drift, law.diffusion)):
@@ -85,7 +85,12 @@ class System:
                 if entry != "0":
                     orders = {i: (1, 1)} if i == j else {i: (1, 0), j: (0, 1)}
                     rates = rates - self._term(entry, g, orders)
-        source = sparse.csr_array(self._at_nodes(law.source, g)[:, None] / self.start[-1])
+        return rates
+
+    def matrix(self, g: float) -> sparse.csr_array:
+        """All but the reaction, at a value of the signal."""
+        rates = self._rates(g)
+        source = sparse.csr_array(self._at_nodes(self.law.source, g)[:, None] / self.start[-1])
         constant = sparse.eye(1, len(self.start), len(self.start) - 1)
         return sparse.csr_array(self._gather @ (rates @ self._spread + source @ constant))
 
