@@ -1,12 +1,14 @@
-"""Seeded everyday problems in one to three dimensions, their dense references, and a judge.
+"""Seeded everyday problems, their references, and a judge.
 
 ::
 
     case = draw(7)
     print(case.describe(), judge(case))
     print(judge(draw(7, "walls")))
+    print(judge(draw(7, "awkward")))
 """
 
+from benchmarks.everyday.awkward.script import Script
 from benchmarks.everyday.case import Case
 from benchmarks.everyday.families import FAMILIES
 from benchmarks.everyday.generator import SERIES, candidate, draw, reference_for
@@ -19,6 +21,7 @@ __all__ = [
     "Case",
     "Outcome",
     "Reference",
+    "Script",
     "Verdict",
     "candidate",
     "draw",

@@ -2,6 +2,7 @@
 
 import argparse
 import sys
+import textwrap
 import time
 from collections.abc import Sequence
 
@@ -12,6 +13,7 @@ from benchmarks.everyday import (
     SERIES,
     Case,
     Outcome,
+    Script,
     Verdict,
     candidate,
     draw,
@@ -31,25 +33,25 @@ def _seeds(text: str) -> list[int]:
 def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser("python -m benchmarks.everyday", description=__doc__)
     add = parser.add_argument
-    add("--series", choices=SERIES, help="only the problems without walls, or those with them")
+    add("--series", choices=SERIES, help="only this series")
     add("--first", type=int, default=0, metavar="N", help="the first seed")
     add("--count", type=int, default=200, metavar="N", help="how many seeds, before any filter")
     add("--seeds", type=_seeds, metavar="1,2,3", help="these seeds instead")
     add("--family", choices=_FAMILIES, metavar="F", help=f"only one of {', '.join(_FAMILIES)}")
-    add("--ndim", type=int, choices=(1, 2, 3), help="only this dimension")
+    add("--ndim", type=int, metavar="D", help="only this dimension")
     add("--references-only", action="store_true", help="fill the cache, and run no coordflow")
     add("--seconds", type=float, default=SECONDS, metavar="LIMIT", help="the limit for one solve")
     add("--verbose", action="store_true", help="show each call, and messages in full")
     return parser
 
 
-def _heading(case: Case) -> str:
+def _heading(case: Case | Script) -> str:
     name = f"{case.family}: {case.name}{' (functions)' * case.as_functions}"
     length = case.t_end / case.relaxation
     return f"{case.seed:5} {case.ndim}D {name:55} T={length:<6.3g} tol={case.tol:.0e}"
 
 
-def _reference_line(seed: int, series: str) -> tuple[Case, str]:
+def _reference_line(seed: int, series: str) -> tuple[Case | Script, str]:
     began = time.perf_counter()
     case = draw(seed, series)
     found, seconds = reference_for(case), time.perf_counter() - began
@@ -63,6 +65,8 @@ def _verdict_line(verdict: Verdict, verbose: bool) -> str:
     figures = f"{verdict.error_over_tol:8.2g} tol {verdict.seconds:7.2f} s {verdict.steps:5} steps"
     if verdict.absorbed_over_tol:
         figures += f", absorbed {verdict.absorbed_over_tol:.2g} tol"
+    if verdict.moments_over_tol:
+        figures += f", moments {verdict.moments_over_tol:.2g} tol"
     message = verdict.message if verbose else verdict.message[:_MESSAGE_WIDTH]
     return f"{verdict.outcome:14} {figures}  {' '.join(message.split())}".rstrip()
 
@@ -77,7 +81,8 @@ def _summary(verdicts: dict[int, Verdict], series: str) -> str:
     if good := [verdict for verdict in verdicts.values() if verdict.outcome == Outcome.OK]:
         for field in (
             "error_over_tol",
-            *["absorbed_over_tol"] * (series == "walls"),
+            *["absorbed_over_tol"] * (series != "open"),
+            *["moments_over_tol"] * (series == "awkward"),
             "seconds",
             "steps",
         ):
@@ -104,7 +109,8 @@ def _run(series: str, seeds: list[int], options: argparse.Namespace) -> bool:
             if not options.references_only:
                 verdicts[seed] = judge(case, options.seconds)
                 line = _verdict_line(verdicts[seed], options.verbose)
-        print(_heading(case), line + f"\n      {case.describe()}" * options.verbose, flush=True)
+        call = textwrap.indent(f"\n{case.describe()}", " " * 6) * options.verbose
+        print(_heading(case), line + call, flush=True)
     print(_summary(verdicts, series), end="\n\n")
     return passes(list(verdicts.values()))
 

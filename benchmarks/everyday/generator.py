@@ -1,5 +1,8 @@
 """From a seed to a case."""
 
+from benchmarks.everyday.awkward import families as awkward
+from benchmarks.everyday.awkward.answers import Answer
+from benchmarks.everyday.awkward.script import Script, answer
 from benchmarks.everyday.case import Case
 from benchmarks.everyday.reference import NoReference, Reference, reference
 from benchmarks.everyday.seeding import PLAIN, plain_candidate
@@ -7,19 +10,24 @@ from benchmarks.everyday.walled.reference import WalledReference, walled_referen
 
 #: Each series of seeds, and the names of its families.
 SERIES = {name: tuple(families) for name, (families, *_) in PLAIN.items()}
+SERIES["awkward"] = tuple(awkward.FAMILIES)
 _ATTEMPTS = 10
 
 
-def candidate(seed: int, attempt: int = 0, series: str = "open") -> Case:
+def candidate(seed: int, attempt: int = 0, series: str = "open") -> Case | Script:
     """A case that may have no reference. Every attempt at a seed has its family and dimension."""
+    if series == "awkward":
+        return awkward.awkward_candidate(seed, attempt)
     return plain_candidate(seed, attempt, series)
 
 
-def reference_for(case: Case) -> Reference | WalledReference:
+def reference_for(case: Case | Script) -> Reference | WalledReference | Answer:
+    if isinstance(case, Script):
+        return answer(case)
     return walled_reference(case) if case.has_walls else reference(case)
 
 
-def draw(seed: int, series: str = "open") -> Case:
+def draw(seed: int, series: str = "open") -> Case | Script:
     """The seed's first candidate that has a reference. What coordflow does plays no part."""
     for attempt in range(_ATTEMPTS):
         case = candidate(seed, attempt, series)

@@ -9,11 +9,13 @@ from enum import StrEnum
 
 import coordflow as cf
 from benchmarks.deadline import TimeUp, deadline
+from benchmarks.everyday.awkward.answers import Answer
+from benchmarks.everyday.awkward.script import Script
 from benchmarks.everyday.case import Case
 from benchmarks.everyday.generator import reference_for
 
-#: A result is right if its relative L² error, and that of the mass that its walls have absorbed,
-#: are at most this many times ``tol``.
+#: A result is right if its relative L² error, that of the mass that its walls have absorbed, and
+#: that of its moments where they are judged, are at most this many times ``tol``.
 ALLOWED = 10
 #: The share of the cases that must be ok.
 REQUIRED = 0.99
@@ -41,16 +43,21 @@ class Verdict:
     estimate_over_tol: float = math.nan
     #: The largest error of ``solution.absorbed``, relative to the mass, over ``tol``.
     absorbed_over_tol: float = 0.0
+    #: The largest error of a mean in standard deviations, or of a variance, over ``tol``.
+    moments_over_tol: float = 0.0
 
 
-def judge(case: Case, seconds: float | None = SECONDS) -> Verdict:
+def judge(case: Case | Script, seconds: float | None = SECONDS) -> Verdict:
     """Building the equation and the start is part of the run. Any warning counts as one."""
     exact, saved = reference_for(case), {"save_at": case.save_at} if case.save_at else {}
-    began = time.perf_counter()
+    began, moments = time.perf_counter(), 0.0
     with warnings.catch_warnings(record=True, action="always") as caught:
         try:
             with deadline(seconds):
                 solution = cf.solve(case.pde, case.initial(), case.t_end, tol=case.tol, **saved)
+                if isinstance(exact, Answer) and exact.mean.size:
+                    mean, covariance = solution.final.mean(), solution.final.covariance()
+                    moments = exact.moment_error(mean, covariance.diagonal()) / case.tol
         except TimeUp:
             return Verdict(Outcome.TIMED_OUT, time.perf_counter() - began)
         except Exception as error:
@@ -64,11 +71,11 @@ def judge(case: Case, seconds: float | None = SECONDS) -> Verdict:
     estimate = solution.error_estimate / case.tol
     left = exact.absorbed_error(solution.absorbed) / case.tol if case.has_walls else 0.0
     if said := [*(str(warning.message) for warning in caught or ()), *solution.warnings]:
-        return Verdict(
-            Outcome.WARNED, taken, ratio, steps, " ".join(dict.fromkeys(said)), estimate, left
-        )
-    outcome = Outcome.OK if ratio <= ALLOWED and left <= ALLOWED else Outcome.SILENTLY_WRONG
-    return Verdict(outcome, taken, ratio, steps, "", estimate, left)
+        message = " ".join(dict.fromkeys(said))
+        return Verdict(Outcome.WARNED, taken, ratio, steps, message, estimate, left, moments)
+    right = all(error <= ALLOWED for error in (ratio, left, moments))
+    outcome = Outcome.OK if right else Outcome.SILENTLY_WRONG
+    return Verdict(outcome, taken, ratio, steps, "", estimate, left, moments)
 
 
 def passes(verdicts: Sequence[Verdict]) -> bool:

@@ -82,7 +82,7 @@ def _solve(case: Case, mesh: Mesh, level: float, steps: int, budget: Budget) -> 
     return WalledReference(mesh, final, absorbed, size, float(max(mass, absorbed[-1].sum())))
 
 
-def _beyond(axis: Elements, side: int, share: float) -> float:
+def beyond(axis: Elements, side: int, share: float) -> float:
     return axis.edges[-side] + (2 * side - 1) * share * (axis.edges[-1] - axis.edges[0])
 
 
@@ -105,7 +105,7 @@ def mended(case: Case, found: WalledReference, level: float) -> Mesh:
             if wall is not None:
                 cuts[-side] = _near_wall(axis, side)
             elif reached and not axis.periodic:
-                moves.append(_beyond(axis, side, _GROWTH))
+                moves.append(beyond(axis, side, _GROWTH))
         mesh.append(axis.cut([*cuts[tails > max(level, tails.max() / 30)], *moves]))
     return tuple(mesh)
 
@@ -116,7 +116,7 @@ def enlarged(case: Case, mesh: Mesh) -> Mesh:
         edges = list(axis.edges)
         for side, wall in enumerate(pair):
             if wall is None and not axis.periodic:
-                edges[-side] = _beyond(axis, side, _WIDER)
+                edges[-side] = beyond(axis, side, _WIDER)
         finer.append(replace(axis, edges=tuple(edges), degree=axis.degree + _HIGHER))
     return tuple(finer)
 

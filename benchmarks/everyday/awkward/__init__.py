@@ -1,0 +1,1 @@
+"""The series of everyday problems with something awkward: a degenerate wall, a pulse, a jump."""
