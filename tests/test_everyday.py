@@ -107,6 +107,29 @@ def test_the_judge_looks_at_the_absorbed_mass(own_cache, monkeypatch, fault):
         assert judge(case).outcome == outcome
 
 
+@pytest.mark.parametrize(
+    ("shift", "widening", "outcome"),
+    [
+        (9, 9, Outcome.OK),
+        (11, 0, Outcome.SILENTLY_WRONG),
+        (0, 11, Outcome.SILENTLY_WRONG),
+        (0, np.nan, Outcome.SILENTLY_WRONG),
+    ],
+)
+def test_the_judge_looks_at_the_moments(own_cache, monkeypatch, shift, widening, outcome):
+    case = replace(candidate(35, 0, "awkward"), equation="None", start="None")
+    exact = reference_for(case)
+
+    def final(_):
+        return exact.values
+
+    final.mean = lambda: exact.mean + shift * case.tol * exact.variance**0.5
+    final.covariance = lambda: np.diag(exact.variance) * (1 + widening * case.tol)
+    faked = SimpleNamespace(**vars(result(final, case.t_end)), absorbed=exact.absorbed)
+    monkeypatch.setattr(cf, "solve", lambda *_, **__: faked)
+    assert judge(case).outcome == outcome
+
+
 def result(final=RELAXED, t_end=1.0, said=()):
     return SimpleNamespace(
         final=final,
@@ -158,7 +181,7 @@ def test_one_run_in_a_hundred_may_warn_but_none_may_be_silently_wrong():
     assert not passes([ok] * 999 + [Verdict(Outcome.SILENTLY_WRONG, 1.0)])
 
 
-@pytest.mark.parametrize("series", ["open", "walls"])
+@pytest.mark.parametrize("series", ["open", "walls", "awkward"])
 def test_a_seed_always_draws_the_same_case(series):
     calls = [candidate(seed, 0, series).describe() for seed in range(20)]
     assert calls == [candidate(seed, 0, series).describe() for seed in range(20)]
