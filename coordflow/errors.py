@@ -16,7 +16,10 @@ _INSIDE = (os.path.dirname(__file__) + os.sep, contextmanager.__code__.co_filena
 
 
 class CoordflowError(RuntimeError):
-    """A computation cannot go on. From a solver, ``solution`` holds the run so far."""
+    """A computation cannot go on.
+
+    From a solver, ``solution`` holds the run so far. If a result is far off, it holds that.
+    """
 
     solution: Any = None
 
@@ -74,6 +77,11 @@ def warn_accuracy(message: str) -> None:
         doubts.append(message)
     else:
         warn_always(message)
+
+
+def is_far_off(error: float, tol: float) -> bool:
+    """Whether a result with this estimated error is refused, and not merely doubted."""
+    return error > max(1e-2, 100 * tol)
 
 
 def warn_always(message: str) -> None:

@@ -180,11 +180,20 @@ def test_another_function_or_value_is_not_taken_for_a_finished_case(tmp_path):
     assert cf.sweep(closure(2), [{"alpha": 0.3}], tmp_path, executor=Serial())[0].reused
 
 
-@pytest.mark.parametrize("error", [KeyboardInterrupt, ZeroDivisionError])
-def test_a_solve_that_ends_early_is_kept_but_is_not_finished(tmp_path, error):
+def test_ctrl_c_in_a_solve_ends_the_sweep(tmp_path):
+    def press(u, t):
+        raise KeyboardInterrupt
+
+    given = [{"alpha": 0.1}, {"alpha": 0.2, "trackers": press}, {"alpha": 0.3}]
+    cases = cf.sweep(heat, given, tmp_path, executor=Serial())
+    assert [case.ok for case in cases] == [True, False, False]
+    assert "interrupted" in cases[2].error
+
+
+def test_a_solve_that_ends_early_is_kept_but_is_not_finished(tmp_path):
     def trip(u, t):
         if t > 0.3:
-            raise error
+            raise ZeroDivisionError
 
     (case,) = cf.sweep(heat, [{"alpha": 0.1, "trackers": trip}], tmp_path, executor=Serial())
     assert not case.ok

@@ -8,7 +8,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from coordflow.fields.display import brief
-from coordflow.fields.grid import absorbing_faces, given_names, polynomial_axes
+from coordflow.fields.grid import absorbing_faces, given_names
 from coordflow.reduction import Reduction
 from coordflow.solvers import Solution
 from coordflow.steady import SteadyState
@@ -35,7 +35,7 @@ def describe(obj: Saveable) -> Report:
     report |= {"ranks": list(u.ranks), "shape": list(u.grid.shape)}
     if names := given_names(u.grid):
         report["names"] = list(names)
-    for k in polynomial_axes(u.grid):
+    for k in (k for k, pair in enumerate(u.grid.walls) if any(pair)):
         pair = [word or "open" for word in u.grid.walls[k]]
         report.setdefault("walls", {})[u.grid.names[k]] = pair
     report |= {"norm": u.norm(), "mass": u.mass()}

@@ -50,7 +50,11 @@ def _solve(
     """The solution as far as it got, and the error that ended it, if any."""
     solver, failure = job.solver, None
     assert solver is not None
-    options: dict[str, Any] = {"save_every": job.save_every, "progress": False if quiet else None}
+    options: dict[str, Any] = {
+        "save_every": job.save_every,
+        "progress": False if quiet else None,
+        "on_interrupt": "return",
+    }
     try:
         with Interruption(checkpoint) as tracker:
             if earlier is not None:

@@ -10,7 +10,7 @@ from typing import Any
 from coordflow.cli.suggestions import unknown
 from coordflow.fields import checks
 from coordflow.fields.parser import parse, require_names
-from coordflow.fields.walls import ABSORBING, REFLECTING
+from coordflow.fields.walls import WALLS
 
 Parameters = Mapping[str, float]
 Reader = Callable[[Any, Parameters], Any]
@@ -116,7 +116,7 @@ def by_axis(read: Reader, example: str) -> Reader:
 def _wall(value: Any, parameters: Parameters) -> str | None:
     if value is False or text(value, parameters).lower() == "none":
         return None
-    word = choice("wall", (REFLECTING, ABSORBING, "open"))(value, parameters)
+    word = choice("wall", (*WALLS, "open"))(value, parameters)
     return None if word == "open" else word
 
 

@@ -11,7 +11,7 @@ import numpy as np
 
 from coordflow.fields import expressions as ex
 from coordflow.fields.expressions import Node
-from coordflow.kernels.linalg import Array
+from coordflow.kernels.linalg import Array, Mask
 
 #: The least and the greatest value in each box.
 Interval = tuple[Any, Any]
@@ -61,8 +61,8 @@ def _passes(interval: Interval, place: float, period: float) -> Any:
 def _call(name: str, first: Interval, *others: Interval) -> Interval:
     function = ex.CALLS[name]
     if name in _RISING:
-        ends = zip((np.clip(end, *_RISING[name]) for end in first), *others, strict=True)
-        return tuple(function(*end) for end in ends)
+        rising = zip((np.clip(end, *_RISING[name]) for end in first), *others, strict=True)
+        return tuple(function(*corner) for corner in rising)
     if name in ("abs", "cosh", "sech"):
         return tuple(map(function, _size(first)))[:: -1 if name == "sech" else 1]
     if name == "acos":
@@ -158,7 +158,7 @@ class Line:
         return high - low + np.zeros(len(lower))
 
     def _halved(
-        self, places: Array, doubtful: Callable[[Array, Array, Array], Array]
+        self, places: Array, doubtful: Callable[[Array, Array, Array], Mask]
     ) -> tuple[Array, Array]:
         """Halve the pieces that are `doubtful`, given their ends and middles, as long as float64
         can. Returns the new places, and the upper ends of the pieces that stay so.
@@ -187,7 +187,7 @@ class Line:
     def _showing(self, part: Node, places: Array) -> Array:
         seen = [np.inf, -np.inf]
 
-        def doubtful(lower: Array, middle: Array, upper: Array) -> Array:
+        def doubtful(lower: Array, middle: Array, upper: Array) -> Mask:
             values = self.values(part, np.concatenate([lower, middle, upper])).reshape(3, -1)
             finite = values[np.isfinite(values)]
             seen[:] = finite.min(initial=seen[0]), finite.max(initial=seen[1])

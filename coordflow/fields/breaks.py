@@ -72,8 +72,9 @@ def _reach(box: Box) -> float:
 
 
 def around_features(nodes: Iterable[Node], box: Box) -> dict[int, set[float]]:
-    """For each axis, the places on either side of what is too narrow for an even grid on the box."""
-    (lower, upper), found = np.transpose(box), defaultdict(set)
+    """For each axis, the places on either side of what is too narrow for an even grid."""
+    lower, upper = np.transpose(box)
+    found: dict[int, set[float]] = defaultdict(set)
     for node in nodes:
         for top, widths in _features(node, len(box), _reach(box)):
             if ((lower <= top) & (top <= upper) | np.isinf(widths)).all():
@@ -104,7 +105,8 @@ def _has_seam(node: Node, k: int, box: Box, tol: float) -> bool:
 
 def places(nodes: Iterable[Node], k: int, box: Box, periodic: bool, tol: float) -> set[float]:
     """Where the trees are not smooth across axis k of a physical box. A seam is its lower end."""
-    (lower, upper), d, found = box[k], len(box), set()
+    (lower, upper), d = box[k], len(box)
+    found: set[float] = set()
     reach = _reach([box[k]])
     for node in nodes:
         for step in switches(node, d).get(k, ()):
@@ -153,7 +155,7 @@ def cut(axis: Axis, at: Collection[float], more: int = _MORE) -> Axis:
         return axis
     old = as_polynomial(axis)
     edges = list(old.edges)
-    for place in at:
+    for place in (place for place in at if old.lower <= place <= old.upper):
         if np.abs(np.subtract(edges, place)).min() > _SAME * old.length:
             edges.append(place)
     if len(edges) == len(old.edges):

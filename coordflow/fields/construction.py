@@ -27,7 +27,8 @@ from coordflow.kernels.peaks import points_at, survey
 from coordflow.kernels.terms import Train
 
 _ATTEMPTS = 5
-# Fourier's nodes spread the error of a jump at a seam thinly, so it counts from this many times tol.
+# Fourier's nodes spread the error of a jump at a seam thinly, so it counts from this many times
+# tol.
 _SEAM = 100
 # The error between the nodes, over the peak, beyond which a grid does not describe the function.
 _UNRESOLVED = 1e-2

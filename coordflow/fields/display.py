@@ -8,7 +8,7 @@ import math
 from collections.abc import Sequence
 from typing import Any
 
-from coordflow.fields.grid import Grid, given_names, polynomial_axes
+from coordflow.fields.grid import Grid, given_names
 
 
 def brief(values: Sequence[Any], spec: str = "") -> str:
@@ -21,7 +21,8 @@ def grid_facts(grid: Grid) -> dict[str, str]:
     """The names and the walls of a grid, where it has any."""
     walls = [
         f"{grid.names[k]}: {'/'.join(word or 'open' for word in grid.walls[k])}"
-        for k in polynomial_axes(grid)
+        for k, pair in enumerate(grid.walls)
+        if any(pair)
     ]
     facts = {"names": given_names(grid), "walls": walls}
     return {name: brief(values) for name, values in facts.items() if values}

@@ -138,7 +138,7 @@ class Element:
         (a, b), s, table = np.add(self.powers, 1), self.nodes[:, None], self._table[:, :-1]
         images = s * (1 - s) * (self.derivative @ table) + (a * (1 - s) - b * s) * table
         system = self.analysis @ np.column_stack([images, np.ones(self.count)])
-        return np.linalg.pinv(system, 1e-13)
+        return np.asarray(np.linalg.pinv(system, 1e-13), float)
 
 
 element = lru_cache(maxsize=256)(Element)

@@ -416,9 +416,41 @@ class FTTField(Displayed):
         parameters: Mapping[str, float] | None = None,
     ) -> Any:
         """The share of the mass in `region`, as by `RidgeTensor.probability`."""
+        return self._as_density().probability(region, tol, parameters=parameters)
+
+    def _as_density(self) -> Any:
         # Imported late and by name: a slanted region needs a frame, which is a higher layer.
-        module = importlib.import_module("coordflow.ridge.probability")
-        return module.probability(self.piecewise, region, tol, parameters)
+        return importlib.import_module("coordflow.ridge").RidgeTensor(self)
+
+    def mass(self) -> float:
+        """The integral, by its usual name for a density."""
+        return self.integrate()
+
+    def mean(self) -> Array:
+        """As `RidgeTensor.mean`."""
+        return self._as_density().mean()
+
+    def covariance(self) -> Array:
+        """As `RidgeTensor.covariance`."""
+        return self._as_density().covariance()
+
+    def expect(
+        self, f: Any, tol: float = DEFAULT_TOL, *, parameters: Mapping[str, float] | None = None
+    ) -> float:
+        """As `RidgeTensor.expect`."""
+        return self._as_density().expect(f, tol, parameters=parameters)
+
+    def circular_mean(self, axis: int | str) -> float:
+        """As `RidgeTensor.circular_mean`."""
+        return self._as_density().circular_mean(axis)
+
+    def circular_std(self, axis: int | str) -> float:
+        """As `RidgeTensor.circular_std`."""
+        return self._as_density().circular_std(axis)
+
+    def sample(self, m: int, seed: int | np.random.Generator = 0) -> Array:
+        """As `RidgeTensor.sample`."""
+        return self._as_density().sample(m, seed)
 
     def quantile(self, q: ArrayLike) -> Any:
         """Where a normalised one-dimensional density has the share `q`, or shares, below it."""

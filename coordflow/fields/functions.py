@@ -139,7 +139,7 @@ class UserFunction:
         return f"the function {getattr(self.function, '__name__', type(self.function).__name__)}"
 
     def named(self, axes: Sequence[str] | None) -> UserFunction:
-        """The function on axes with these given names, unless its signature makes no sense there."""
+        """The function on axes with these names, unless its signature makes no sense there."""
         axes, function = tuple(axes or ()), self
         if axes and axes != self.axes:
             if axes not in self._named:

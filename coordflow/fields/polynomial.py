@@ -155,7 +155,7 @@ class PolynomialAxis(Axis):
             # The top two stay together, since a symmetric function has every other mode only.
             count = self.counts[i]
             places[self.parts[i]] = [*np.linspace(0, most - 2, count - 1).round(), most - 1]
-        return np.bincount(places, squares, most)
+        return np.bincount(places, squares, most).astype(float)
 
     def mapped(self, scale: float, offset: float) -> PolynomialAxis:
         return replace(self, edges=tuple(scale * edge + offset for edge in self.edges))
@@ -195,7 +195,8 @@ class PolynomialAxis(Axis):
 
     def _continued(self, lower: float, upper: float) -> PolynomialAxis | None:
         """The axis with one more element, if it grows far away from a lumped end, or with one less
-        at that end. Its elements then keep their geometric steps, which suit a tail as they do a root.
+        at that end. Its elements then keep their geometric steps, which suit a tail as they do a
+        root.
         """
         edges, counts, width = self.edges, self.counts, upper - lower
         if self.lumped[0] and upper > self.upper + width / 10 and edges[-2] < lower + width / 8:
@@ -220,15 +221,15 @@ class PolynomialAxis(Axis):
     def weak_derivative(self, flux: bool = True) -> Array:
         """The derivative of a function that is taken to be zero at both faces.
 
-        Where two elements meet, it has the mean of their values. But a lumped element knows only its
-        own mass, so its neighbour alone gives a `flux`, and it gives any other function. The
+        Where two elements meet, it has the mean of their values. But a lumped element knows only
+        its own mass, so its neighbour alone gives a `flux`, and it gives any other function. The
         neighbour then has a boundary value to meet, and feels nothing of the element's shape.
         """
         unit = self.mapped(1 / self.length, -self.lower / self.length)
         return _unit_derivative(unit, flux) / self.length
 
     def taking(self, side: int) -> Array:
-        """Gives the delta function at a face, times the value there of a function over its powers."""
+        """Gives the delta function at a face, times the value there, without the powers."""
         row = self.at_faces()[side]
         return np.outer(row / self.weights, row / self.shape)
 

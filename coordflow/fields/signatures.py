@@ -67,13 +67,15 @@ def _name_axes(names: Sequence[str]) -> bool:
 def _spatial(names: Sequence[str], axes: Sequence[str]) -> list[Convention]:
     """How arguments of these names may stand for the points, on axes with those."""
     places = {name: int(name[1:]) - 1 for name in names if NUMBERED.fullmatch(name)}
+    # Numbers name axes only if all arguments have one, and those differ from their order alone.
     places = places if len(places) == len(names) and "x0" not in names else {}
+    counted = bool(places) and list(places.values()) == list(range(len(names)))
     places |= {name: axes.index(name) for name in names if name in axes}
     by_name = [Convention(tuple(places.values()))] if len(places) == len(names) else []
     if len(names) == 1:
         return [Convention(), *by_name]
     if by_name:
-        return [Convention(tuple(places[name] for name in names))]
+        return [Convention(tuple(places[name] for name in names), len(names) * counted)]
     if misplaced := [name for k, name in enumerate(names) if places.get(name, k) != k]:
         stranger = next(name for name in names if name not in places)
         raise ValueError(
@@ -82,8 +84,8 @@ def _spatial(names: Sequence[str], axes: Sequence[str]) -> list[Convention]:
         )
     if names[0] in _POINTS and not _name_axes(names):
         raise ValueError(
-            f"takes {names[1]}, which could be a parameter or the time. If it is a parameter, give "
-            f"it a default or fix it with functools.partial. If it is the time, call it t. The "
+            f"takes {names[1]}, which could be a parameter or the time. If it is the time, call "
+            "it t; give any other argument a default, or fix it with functools.partial. The "
             f"forms are {FORMS}"
         )
     return [Convention(tuple(range(len(names))), len(names))]
@@ -108,7 +110,8 @@ def conventions(function: Callable[..., Any], axes: Sequence[str] = ()) -> list[
         names[1] = "t"
     if len(timed := [name for name in names if name in _TIME]) > 1 or set(timed) & set(names[1:-1]):
         raise ValueError(
-            f"takes arguments that coordflow cannot give. Write {FORMS}, and give any other argument a default, or fix it with functools.partial"
+            f"takes arguments that coordflow cannot give. Write {FORMS}, and give any other "
+            "argument a default, or fix it with functools.partial"
         )
     spatial = [name for name in names if name not in timed]
     ways = _spatial(spatial, axes)

@@ -66,7 +66,7 @@ def _values(objective: Node, points: Array) -> Array:
 
 def _distinct(objective: Node, points: Array, values: Array) -> Array:
     """The highest point, and others that a valley parts from all higher ones."""
-    found = []
+    found: list[Array] = []
     while len(points) and len(found) < _MOST_SUMMITS and values.max() > -np.inf:
         found.append(points[values.argmax()])
         apart = _values(objective, (points + found[-1]) / 2) < values - 1

@@ -49,7 +49,7 @@ path: ContextVar[Path] = ContextVar("coordflow_path")
 
 
 class Symbol:
-    """A sum of multiples of trees, with about `size` nodes. A comparison gives one that is `logical`."""
+    """A sum of multiples of trees, with about `size` nodes. A comparison's is `logical`."""
 
     __hash__ = None  # type: ignore[assignment]
     shape, ndim = (), 0

@@ -39,8 +39,8 @@ def _fourier_values(size: int, points: int, order: int, offset: float) -> Array:
 
 
 def stopping(sides: Sides) -> int:
-    """In place of the order 1: the derivative that drops the flux at these faces. The order 1 itself
-    drops it at both as an outer derivative, and at neither as an inner one.
+    """In place of the order 1: the derivative that drops the flux at these faces. The order 1
+    itself drops it at both as an outer derivative, and at neither as an inner one.
     """
     return AT_FACE - 1 - sides[0] - 2 * sides[1]
 

@@ -77,10 +77,11 @@ class Coefficients:
         matrices = (values[:, None] * directions[:, 0].T) @ directions[:, 1]
         return (matrices + matrices.transpose(0, 2, 1)) / 2
 
-    def rate(self) -> Array:
-        """``(m,)``: how fast the terms without a derivative make a faint solution grow."""
-        faint, zero = (self.symbol(self.terms.nonlinear, value, 0.0) for value in (_FAINT, 0.0))
-        return self._of_order(0)[0].sum(axis=1) + (faint - zero) / _FAINT
+    def rate(self, size: float = 1.0) -> Array:
+        """``(m,)``: how fast the terms without a derivative make values far below `size` grow."""
+        level = _FAINT * size
+        faint, zero = (self.symbol(self.terms.nonlinear, value, 0.0) for value in (level, 0.0))
+        return self._of_order(0)[0].sum(axis=1) + (faint - zero) / level
 
     def compression(self, grid: Grid, frame: Frame) -> Array:
         """``(m,)``: by how much faster the terms raise the values than the mass, as where a flow

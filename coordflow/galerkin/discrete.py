@@ -267,8 +267,8 @@ class Discretised:
         head, first, *rest = round_cores([head, *tested], self.tol / 2).cores
         return padded([train.times_left(head[0], first), *rest])
 
-    def source_beyond(self, k: int) -> Array:
-        """The source's mean square in each mode above the band of axis k."""
+    def source_beyond(self, k: int, norm: float) -> Array:
+        """The source's mean square in each mode above the band of axis k, in units of `norm`."""
         assert self.fine_source is not None
-        centre = schmidt(self.fine_source).centre(k + 1).transpose(1, 0, 2)
+        centre = schmidt(self.fine_source).centre(k + 1).transpose(1, 0, 2) / norm
         return self.bases[k].beyond({0: centre.reshape(len(centre), -1)})[1] / len(self.stages)

@@ -1,9 +1,9 @@
 """What an equation does at the faces of a polynomial axis.
 
 Every term's outermost derivative is integrated by parts, and the flux at a face is dropped if the
-wall stops it: see `walls.stopped`. That is all that a wall needs which does not absorb. An absorbing
-wall holds the solution at zero if the equation diffuses across it. If not, it lets out what the flow
-carries there, and lets nothing in.
+wall stops it: see `walls.stopped`. That is all that a wall needs which does not absorb. An
+absorbing wall holds the solution at zero if the equation diffuses across it. If not, it lets out
+what the flow carries there, and lets nothing in.
 """
 
 from __future__ import annotations
@@ -194,8 +194,8 @@ class Face(NamedTuple):
         return self.greatest(self.outflow, terms, points)
 
     def fractional_order(self, terms: Terms, points: Array) -> float:
-        """The power with which a diffusion under both derivatives vanishes at a lumped element, or 0
-        if there is none or it is whole.
+        """The power with which a diffusion under both derivatives vanishes at a lumped element, or
+        0 if there is none or it is whole.
         """
         under_both = all(not t.inner for t in _crossing(terms, self.k).linear)
         found = (
@@ -277,18 +277,21 @@ def unsuited(
         points, place = within(grid, frame), f"the {SIDES[face.side]} wall of {names[face.k]}"
         if face.is_ambiguous(terms, points):
             raise AmbiguousWall(
-                f'"reflecting" is ambiguous at {place}, which the solution reaches: a constant times '
-                f'diff(u, {names[face.k]}) could carry a flux or not. Call the wall "no-flux" if '
-                'drift and diffusion cancel there, as for a density, or "neumann" if the slope of u '
+                f'"reflecting" is ambiguous at {place}, which the solution reaches: a constant '
+                f"times diff(u, {names[face.k]}) could carry a flux or not. Call the wall "
+                '"no-flux" if '
+                'drift and diffusion cancel there, as for a density, or "neumann" if the slope '
+                "of u "
                 "is zero."
             )
         if not face.diffuses(terms, points) and face.piles(terms, points):
             yield (
                 size,
                 (
-                    f"the flow runs into {place}, which reflects, and nothing diffuses across it, so "
-                    "the mass piles up on the wall. Make that wall absorbing, or add diffusion along "
-                    "that axis."
+                    f"the flow runs into {place}, which reflects, and nothing diffuses across it, "
+                    "so the mass piles up on the wall. Make that wall absorbing, or add "
+                    "diffusion "
+                    "along that axis."
                 ),
             )
 

@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from coordflow.kernels.linalg import Array
+from coordflow.kernels.linalg import Array, Mask
 
 #: The distances at which coefficients are read, as shares of a power of two near the axis's length.
 #: At the first the series must have begun, and at the last roundoff still leaves eight digits.
@@ -35,7 +35,7 @@ class Kind(NamedTuple):
     stopped: bool
 
 
-def limit(values: Array, scale: float = 1.0) -> tuple[Array, Array]:
+def limit(values: Array, scale: float = 1.0) -> tuple[Array, Mask]:
     """From values at the `DISTANCES`: that at the wall, or NaN if there is none, and whether it is
     that of a power series.
     """
@@ -57,11 +57,11 @@ class Exponents(NamedTuple):
     reflected: Array
     absorbed: Array
     #: Whether the solution is that power times a power series.
-    smooth: Array
+    smooth: Mask
 
 
 def exponents(coefficients: Mapping[Kind, Array], distances: Array) -> Exponents:
-    """From the ``(distances, points)`` coefficients of derivatives that point away from the wall."""
+    """From the ``(distances, points)`` coefficients of derivatives away from the wall."""
     diffusion = sum(c for kind, c in coefficients.items() if kind.outer + kind.inner == 2)
     assert isinstance(diffusion, np.ndarray)
     order, smooth = limit(np.log2(diffusion[:-1] / diffusion[1:]))

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -21,14 +21,15 @@ from coordflow.ridge.frame import Frame
 
 # Plain polynomials follow a higher power than this to roundoff with a few dozen nodes.
 _HIGH = 4
-# An exponent that varies along a wall may pass -1 in a corner of the box. The axis stays above this.
+# An exponent that varies along a wall may pass -1 in a corner of the box. The axis stays above
+# this.
 _LOWEST = -0.9
 # Each element towards a singular wall is this share of the last: near the best ratio, (√2 - 1)².
 _RATIO = 0.2
 # The nodes of that last element. More would lie where the tables hold nothing of the diffusion.
 _LUMPED = 6
-# Tables hold a coefficient to this share of its largest value, and the diffusion at the last element
-# must be good to tol. That element is also no shorter than the second share of the axis.
+# Tables hold a coefficient to this share of its largest value, and the diffusion at the last
+# element must be good to tol. That element is also no shorter than the second share of the axis.
 _TABLES, _SHORTEST = 1e-14, 1e-7
 
 
@@ -133,6 +134,6 @@ def edges(
     return {k: places for k, places in common.items() if places}
 
 
-def cut(grid: Grid, places: dict[int, set[float]]) -> Grid:
-    """A grid whose axes are physical ones where there are `places`, with elements that end there."""
+def cut(grid: Grid, places: Mapping[int, set[float]]) -> Grid:
+    """A grid with elements that end at the `places`. Those axes are physical ones."""
     return Grid.of([breaks.cut(axis, places.get(k, ())) for k, axis in enumerate(grid.axes)])

@@ -42,8 +42,8 @@ def face_words(
     """The terms at the faces that no diffusion crosses.
 
     What the flow carries into an absorbing wall leaves, and comes with its face. Elsewhere the
-    solution has to vanish, and what noise would pile up is spread over the axis. Where a flow enters
-    and keeps its flux, the value at the wall stays as it is.
+    solution has to vanish, and what noise would pile up is spread over the axis. Where a flow
+    enters and keeps its flux, the value at the wall stays as it is.
     """
     grid, every = Grid.of([basis.axis for basis in bases]), [stage.terms for stage in stages]
     none, units = np.zeros((0, grid.ndim)), np.eye(len(stages))

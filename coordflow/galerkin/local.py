@@ -212,9 +212,10 @@ class LocalEquation(NamedTuple):
     #: As in `radau.System`.
     rescaled: bool = False
 
-    def _single_serves(self, atol: float) -> bool:
+    def _single_serves(self, span: float, atol: float) -> bool:
         """Between walls, the stiffest modes would magnify the roundoff of float32."""
-        return not self.walled and atol > _SOLVED * krylov.SINGLE * length(self.start)
+        rough = atol > _SOLVED * krylov.SINGLE * length(self.start)
+        return rough and not self.walled and krylov.fits_single(span, length(self.start) or 1.0)
 
     def flow(self, span: float, atol: float, stops: Sequence[float] = STOPS) -> Path | None:
         """The states at `stops`, for a linear equation that does not change in time."""
@@ -223,7 +224,7 @@ class LocalEquation(NamedTuple):
         source, size = 0.0 if self.source is None else self.source[0], operator.size
         cycles = _direct_cost(size) / (40 * (operator.cost + 400 * size + PRODUCT_OVERHEAD))
         task = start, source, span, stops, atol
-        rough = self._single_serves(atol)
+        rough = self._single_serves(span, atol)
         single = operator.at(0, single=True) if rough else None
         polynomial = partial(
             krylov.polynomial_flow, operator.at(0), *task, averaged=averaged, single=single
@@ -257,7 +258,7 @@ class LocalEquation(NamedTuple):
         """The states at `driven.times`, for a linear equation that changes little in the step."""
         operator, start = self.operator, self.start.ravel()
         sources = np.zeros((1, 1)) if self.source is None else self.source
-        system = driven.Driven(operator.at, sources, self._single_serves(atol))
+        system = driven.Driven(operator.at, sources, self._single_serves(span, atol))
         guess = None if guess is None else guess.reshape(len(guess), -1)
         task = start, span, stops, atol, guess, _PRECONDITIONED_CYCLES, self.averaged
         if (found := driven.flow(method, system, *task)) is None:

@@ -71,10 +71,11 @@ class Pointwise:
             result = result + self._stopped(node, k, memo, every=True)
         return np.broadcast_to(result, values.shape)
 
-    def beyond(self, cores: Cores, k: int, waves: int) -> Array:
+    def beyond(self, cores: Cores, k: int, waves: int, norm: float) -> Array:
         """The squared norm of the last stage's terms in the first modes above the band of axis k.
 
-        `cores` have the roots of the weights in them. Beyond twice the band, it gives zeros.
+        `cores` have the roots of the weights in them, and `norm` is the unit. Beyond twice the
+        band, it gives zeros.
         """
         axes, own, field = list(self.grid.axes), self.grid.axes[k], weigh(cores, self.grid, -0.5)
         first = own.size // 2 + 1
@@ -83,7 +84,7 @@ class Pointwise:
         values = to_dense([*field[:k], resample_core(field[k], own, fine), *field[k + 1 :]])
         terms = Pointwise(self.nodes[-1:], Grid.of(axes), self.frame)(values[None], 0)[0]
         roots = reduce(np.multiply.outer, [np.sqrt(axis.weights) for axis in axes])
-        rows = np.moveaxis(terms * roots, k, 0).reshape(fine.size, -1)
+        rows = np.moveaxis(terms * roots / norm, k, 0).reshape(fine.size, -1)
         return np.pad(fine.mode_energy(rows)[first : first + seen] / fine.size, (0, waves - seen))
 
     def _coefficient(self, node: Node) -> Array:
@@ -118,7 +119,8 @@ class Pointwise:
         axis = self.grid.axes[k]
         if not isinstance(axis, PolynomialAxis):
             return 0.0
-        firsts, total = stopped(axis.walls, Flux.DIVERGENCE), 0.0
+        firsts = stopped(axis.walls, Flux.DIVERGENCE)
+        total: Any = 0.0
         for counts in set(firsts):
             if np.ndim(flux := self._flux(node, k, memo, every and counts)):
                 sides = firsts[0] == counts, firsts[1] == counts

@@ -37,7 +37,9 @@ class _Recorder(Space):
 
     def __init__(self, grid: Grid, frame: Frame, time: float, state: FTTField | None) -> None:
         super().__init__(grid, frame, warm={})
-        self.time = self.now = _Now(time)
+        self.time: float = _Now(time)
+        #: What the right-hand side is given as its time: that, or a symbol.
+        self.now: Any = self.time
         self.asked, self._state = False, state
 
     def bound(self, node: Node, time: float | None) -> Node:

@@ -252,9 +252,9 @@ class Step:
         """The wavenumbers above the band of axis k, and the squared relative slope in each."""
         (waves, squares), rest = found.slopes[k].beyond(), self.equation.nonlinear
         if rest is not None and len(waves) and (norm := train.norm(found.cores)):
-            squares += rest.beyond(found.cores, k, len(waves)) / norm**2
+            squares += rest.beyond(found.cores, k, len(waves), norm)
         if self.equation.source is not None and len(waves):
-            squares += self.equation.source_beyond(k) / (train.norm(found.cores) or self.scale) ** 2
+            squares += self.equation.source_beyond(k, train.norm(found.cores) or self.scale)
         return waves, squares
 
     def rounds(self) -> Iterator[Round]:

@@ -110,12 +110,18 @@ def _split_exponent(matrix: Array) -> tuple[Array, int]:
     return np.ldexp(matrix, -exponent), exponent
 
 
-def _with_exponent(value: float, exponent: int) -> float:
-    try:
-        return math.ldexp(value, exponent)
-    except OverflowError:
+def scaled_by_power(value: float, exponent: float) -> float:
+    """``value * 2**exponent``: infinite or zero if that is beyond float64."""
+    with np.errstate(over="ignore", under="ignore"):
+        return float(np.ldexp(value * 2 ** (exponent % 1), math.floor(exponent)))
+
+
+def with_exponent(value: float, exponent: float) -> float:
+    """``value * 2**exponent``, or an error if that is too large."""
+    if math.isinf(result := scaled_by_power(value, exponent)) and math.isfinite(value):
         digits = math.log10(abs(value)) + exponent * math.log10(2)
-        raise CoordflowError(f"the result is about 1e{digits:.0f}, too large for float64") from None
+        raise CoordflowError(f"the result is about 1e{digits:.0f}, too large for float64")
+    return result
 
 
 def spread_exponent(cores: Sequence[Array], exponent: int) -> Cores:
@@ -134,7 +140,7 @@ def dot(first: Sequence[Array], second: Sequence[Array]) -> float:
         half, taken = _split_exponent(times_left(overlap, b))
         overlap, more = _split_exponent(a.reshape(-1, a.shape[2]).T @ half.reshape(-1, b.shape[2]))
         exponent += taken + more
-    return _with_exponent(float(overlap[0, 0]), exponent)
+    return with_exponent(float(overlap[0, 0]), exponent)
 
 
 def contract(cores: Sequence[Array], vectors: Sequence[Array]) -> float:
@@ -149,7 +155,17 @@ def norm(cores: Sequence[Array]) -> float:
         merged = times_left(triangle, core).reshape(-1, core.shape[2])
         triangle, taken = _split_exponent(r_factor(merged))
         exponent += taken
-    return _with_exponent(abs(float(triangle[0, 0])), exponent)
+    return with_exponent(abs(float(triangle[0, 0])), exponent)
+
+
+def exponents(cores: Sequence[Array]) -> Indices:
+    """The powers of two by which each core changes the norm of the train up to it."""
+    triangle, found = np.ones((1, 1)), []
+    for core in cores:
+        triangle = r_factor(times_left(triangle, core).reshape(-1, core.shape[2]))
+        found.append(math.frexp(length(triangle))[1])
+        triangle = np.ldexp(triangle, -found[-1])
+    return np.array(found, np.intc)
 
 
 def orthogonalize_left(cores: Sequence[Array]) -> tuple[Cores, int]:

@@ -33,6 +33,13 @@ _EVEN = 5
 _TAYLOR_NORM = 0.1
 
 
+def fits_single(*scales: float) -> bool:
+    """Whether float32 has the range for the rates that these times and lengths give, and for their
+    squares.
+    """
+    return all(1e-6 < scale < 1e6 for scale in scales)
+
+
 class Arnoldi:
     """An orthonormal basis of the Krylov space of `start`, and the product's matrix in it."""
 

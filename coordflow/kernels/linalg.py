@@ -13,6 +13,7 @@ from coordflow.errors import CoordflowError, NotFiniteError
 
 Array = NDArray[np.float64]
 Indices = NDArray[np.intp]
+Mask = NDArray[np.bool_]
 
 # Above this many entries the blocked, level-3 QR beats the classical one on tall matrices.
 _BLOCKED_QR = 20_000
@@ -130,6 +131,9 @@ def _eigenvectors(gram: Array, slight: float) -> tuple[Array, Array]:
 def leading(columns: Array, allowed: float, most: int | None = None) -> tuple[Array, float]:
     """The directions that hold the columns to within `allowed`, and the size of what is left."""
     if allowed > _SQUARED * (size := length(columns)):
+        if size and not 1e-100 < size < 1e100:
+            vectors, rest = leading(columns / size, allowed / size, most)
+            return vectors, rest * size
         wide = len(columns) <= columns.shape[1]
         gram = columns @ columns.T if wide else columns.T @ columns
         vectors, values = _eigenvectors(gram, min(allowed, size / 3) / 3)
@@ -158,3 +162,11 @@ def maxvol(basis: Array) -> tuple[Indices, Array]:
         cardinal -= np.outer(cardinal[:, j], change)
         rows[j] = i
     return rows, cardinal
+
+
+def lyapunov(matrix: Array, right: Array) -> Array:
+    """The X with ``matrix @ X + X @ matrix.T = right``, whatever the units of the variables."""
+    balanced, (units, _) = scipy.linalg.matrix_balance(matrix, permute=False, separate=True)
+    scale = np.outer(units, units)
+    result: Array = scipy.linalg.solve_continuous_lyapunov(balanced, right / scale) * scale
+    return result

@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from coordflow.errors import NotFiniteError
 from coordflow.kernels.cores import (
     Cores,
     mirror,
@@ -115,6 +116,12 @@ def schmidt(cores: Sequence[Array], tol: float = 0.0) -> Schmidt:
         cores = round_cores(cores, tol).cores
     flipped, exponent = orthogonalize_left(mirror(cores))
     right = [np.ascontiguousarray(core) for core in mirror(flipped)]
+    if (size := length(right[0])) and not -1020 < exponent + math.frexp(size)[1] < 1020:
+        raise NotFiniteError(
+            "the function's norm is about "
+            f"1e{(exponent + math.frexp(size)[1]) * math.log10(2):.0f}, beyond float64. Its "
+            "statistics and solvers work, but this needs other units."
+        )
     right[0] = np.ldexp(right[0], exponent)
     left, values, current = [], [], right[0]
     for k in range(len(right) - 1):

@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike
 from coordflow.fields import Grid, checks
 from coordflow.fields.grid import given_names
 from coordflow.fields.names import NUMBERED
-from coordflow.fields.walls import ABSORBING, REFLECTING
+from coordflow.fields.walls import ABSORBING
 from coordflow.kernels.linalg import Array
 from coordflow.plotting.scales import (
     colour_bar,
@@ -33,9 +33,10 @@ _BOX_COLOUR = "tab:orange"
 _MOST_BOXES = 8
 # Below this share of its peak, a linear colour scale is as pale as at zero.
 _COLOURED = 0.01
-_WALL_STYLES: dict[str, dict[str, Any]] = {
-    REFLECTING: {"color": "0.15", "linestyle": "-"},
-    ABSORBING: {"color": "tab:red", "linestyle": (0, (3, 1.5))},
+# By whether a wall absorbs.
+_WALL_STYLES: dict[bool, dict[str, Any]] = {
+    False: {"color": "0.15", "linestyle": "-"},
+    True: {"color": "tab:red", "linestyle": (0, (3, 1.5))},
 }
 
 
@@ -189,7 +190,7 @@ class Picture:
                 zorder=3,
                 clip_on=False,
                 gid=f"{wall.kind} wall",
-                **_WALL_STYLES[wall.kind],
+                **_WALL_STYLES[wall.kind == ABSORBING],
             )
             ax.add_collection(mark, autolim=False)
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import reduce
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -112,7 +113,13 @@ class Section:
         On a logarithmic scale, that is all above its `floor`.
         """
         u, grid = self.function, self.function.grid
-        sizes, bounds = np.abs(u.field.to_dense()).ravel(), np.array(grid.bounds)
+        shape = reduce(
+            np.multiply.outer, [getattr(axis, "shape", np.ones(axis.size)) for axis in grid.axes]
+        )
+        sizes, bounds = (
+            np.abs(u.field.to_dense() / np.maximum(shape, 1)).ravel(),
+            np.array(grid.bounds),
+        )
         least = _VISIBLE * sizes.max() if floor is None or floor >= sizes.max() else floor
         points = u._frame(node_points(grid)[sizes >= least])
         cell = np.abs(u.gamma) @ (np.ptp(bounds, axis=1) / grid.shape)
@@ -130,6 +137,9 @@ class Section:
         (sources,) = np.nonzero(u.gamma[k])
         if k in polynomial_axes(u.grid):
             ends = _between(ends, [wall for wall in walls(u) if wall.axis == k])
+            # A pole at a wall would dwarf all else, so the points stop half a step short of it.
+            poles = np.less(getattr(u.grid.axes[k], "powers", 0), 0) * np.array([1, -1])
+            ends = ends + poles * np.ptp(ends) / (2 * (resolution or _MOST_POINTS))
         elif len(sources) == 1 and sources[0] in box.open_axes(u.field, 0.0):
             # A function that does not vanish at the faces rings between the nodes.
             nodes = np.sort(u.gamma[k, sources[0]] * u.grid.axes[sources[0]].nodes + u.shift[k])

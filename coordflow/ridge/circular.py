@@ -45,7 +45,7 @@ def _seam(axis: Axis, values: Array) -> float:
     spreads = _variances(axis, values)
     seam = float(axis.nodes[spreads.argmin()])
     for _ in range(_MOVES):
-        mean = axis.middle + statistics.moment_weights(axis, seam)[1] @ values
+        mean = axis.middle + float(statistics.moment_weights(axis, seam)[1] @ values)
         # Moving the seam moves the mean by the length times the density there.
         slope = axis.length * axis.interpolate(values, [seam])[0]
         move = (mean - axis.length / 2 - seam) / max(1 - slope, _SPOILT)

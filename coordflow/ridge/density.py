@@ -14,7 +14,7 @@ from coordflow.fields.checks import DEFAULT_TOL
 from coordflow.fields.tabulate import wrap
 from coordflow.kernels.linalg import Array
 from coordflow.kernels.threads import single_thread
-from coordflow.ridge import circular, expectation, marginals, statistics
+from coordflow.ridge import circular, expectation, mapping, marginals, statistics
 from coordflow.ridge.calculus import Calculus, Parameters
 from coordflow.ridge.frame import Frame
 from coordflow.ridge.joining import JOINING_TOL
@@ -32,11 +32,10 @@ class Density(Calculus):
     def _frame(self) -> Frame:
         return self._form.space.frame
 
-    def _whole(self, what: str) -> FTTField:
-        """The field, with a warning if the function does not decay, so that `what` is in doubt."""
-        raise NotImplementedError
-
-    def _in_frame(self, frame: Frame, tol: float) -> FTTField:
+    def _whole(self, what: str) -> tuple[FTTField, Frame]:
+        """The function `for_integrals`, with a warning if it does not decay, so that `what` is in
+        doubt.
+        """
         raise NotImplementedError
 
     @single_thread
@@ -48,7 +47,7 @@ class Density(Calculus):
         """
         node = self.coefficient(f, parameters=parameters)._form.coefficient
         tol = checks.tolerance(tol, zero=False)
-        return expectation.expect(node, self._whole("an expectation"), self._frame, tol)
+        return expectation.expect(node, *self._whole("an expectation"), tol)
 
     def probability(
         self,
@@ -62,16 +61,18 @@ class Density(Calculus):
         `region` is text such as ``"0 < x1 < 1 or x2 + x3 > 2"``, or a predicate of ``(m, d)``
         points. There is a warning if the error is above a quarter of the value, or `tol` of it.
         """
-        return probability(self._whole("a probability"), region, tol, parameters, self._frame)
+        field, frame = self._whole("a probability")
+        return probability(field, region, tol, parameters, frame)
 
     def _moments(self) -> tuple[Array, Array]:
-        field, frame = self._whole("a moment"), self._frame
+        field, frame = self._whole("a moment")
         wraps, unit = np.flatnonzero(field.grid.periodic), np.eye(field.ndim, field.ndim + 1)
         if not np.array_equal(frame.matrix[wraps], unit[wraps]):
             # Sheared, a periodic coordinate wraps inside the box and is not affine in y.
             matrix = np.array(frame.matrix)
             matrix[wraps] = unit[wraps]
-            field, frame = self._in_frame(Frame(matrix), JOINING_TOL), Frame(matrix)
+            step, frame = frame.towards(Frame(matrix)), Frame(matrix)
+            field = mapping.checked_apply(field, step, JOINING_TOL, JOINING_TOL, "shear")
         statistics.require_mass(field)
         mean, covariance = statistics.moments(field, seams=(seams := circular.seams(field)))
         for k in seams:
@@ -117,7 +118,7 @@ class Density(Calculus):
     def marginal(self, axes: int | str | Sequence[int | str]) -> FTTField:
         """Integrate out all physical axes but one to three. The result has them in this order."""
         kept = grids.axis_numbers(self._form.space.grid, axes)
-        return marginals.marginal(self._whole("a marginal"), self._frame, kept)
+        return marginals.marginal(*self._whole("a marginal"), kept)
 
     @single_thread
     def slice(self, fixed: Mapping[Any, float]) -> FTTField:
@@ -134,5 +135,6 @@ class Density(Calculus):
     @single_thread
     def sample(self, m: int, seed: int | np.random.Generator = 0) -> Array:
         """``(m, d)`` physical points drawn from the normalised density."""
-        points = statistics.sample(self._whole("a sample"), checks.count(m, "m", 0), seed)
-        return wrap(self._frame(points), self._form.space.grid)
+        field, frame = self._whole("a sample")
+        points = statistics.sample(field, checks.count(m, "m", 0), seed)
+        return wrap(frame(points), self._form.space.grid)

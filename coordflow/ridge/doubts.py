@@ -35,8 +35,8 @@ class Aliasing(NamedTuple):
         if self.share > threshold:
             warn_accuracy(
                 f"{self.axis} of the frame does not resolve this product or function of a "
-                f"tensor: about {self.share:.1e} of it is lost, and more points do not help. Smooth the "
-                "factor, or use expect() or probability() for its integral."
+                f"tensor: about {self.share:.1e} of it is lost, and more points do not help. "
+                "Smooth the factor, or use expect() or probability() for its integral."
             )
 
 

@@ -201,7 +201,7 @@ class Form(NamedTuple):
 
     @property
     def multiplies(self) -> bool:
-        """Whether it holds a product that may need a finer grid. A solver's grid is its own affair."""
+        """Whether it holds a product that may need a finer grid, outside a solver."""
         curved = (p.partner or self.space.affine(p.weight) is None for p in self.pieces)
         return not self.space.stepping and any(curved)
 

@@ -10,6 +10,7 @@ import numpy as np
 from coordflow.fields import checks
 from coordflow.fields.grid import Grid, polynomial_axes
 from coordflow.fields.resampling import axis_label
+from coordflow.kernels.cores import with_exponent
 from coordflow.kernels.linalg import Array
 
 _SINGULAR = 1e13
@@ -55,10 +56,13 @@ def checked_map(matrix: Any, grid: Grid, name: str) -> Array:
 
 
 class Frame:
-    """An affine map, held as the ``(d, d + 1)`` matrix ``[gamma, shift]``."""
+    """An affine map, held as the ``(d, d + 1)`` matrix ``[gamma, shift]``.
 
-    def __init__(self, matrix: Array) -> None:
-        self.matrix = checks.frozen(matrix)
+    Its volumes count ``2**exponent`` times, which makes up for a field that was scaled down so.
+    """
+
+    def __init__(self, matrix: Array, exponent: int = 0) -> None:
+        self.matrix, self.exponent = checks.frozen(matrix), exponent
         self.gamma, self.shift = self.matrix[:, :-1], self.matrix[:, -1]
 
     @classmethod
@@ -80,9 +84,14 @@ class Frame:
         return Frame.of(inverse, -inverse @ self.shift)
 
     @cached_property
+    def log_volume(self) -> float:
+        """The logarithm of `volume`, to the base 2."""
+        return float(np.linalg.slogdet(self.gamma)[1] / np.log(2)) + self.exponent
+
+    @cached_property
     def volume(self) -> float:
         """``abs(det gamma)``."""
-        return float(np.exp(np.linalg.slogdet(self.gamma)[1]))
+        return with_exponent(1.0, self.log_volume)
 
     @property
     def is_identity(self) -> bool:
@@ -92,7 +101,8 @@ class Frame:
         return points @ self.gamma.T + self.shift
 
     def __matmul__(self, inner: Frame) -> Frame:
-        return Frame.of(self.gamma @ inner.gamma, self(inner.shift))
+        matrix = np.column_stack([self.gamma @ inner.gamma, self(inner.shift)])
+        return Frame(matrix, self.exponent + inner.exponent)
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Frame) and np.array_equal(self.matrix, other.matrix)

@@ -13,7 +13,7 @@ from coordflow.fields import FTTField, checks
 from coordflow.fields.grid import Grid
 from coordflow.kernels import cores as train
 from coordflow.kernels.linalg import Array
-from coordflow.ridge import box
+from coordflow.ridge import box, scaling
 from coordflow.ridge.curvature import nearest_order
 from coordflow.ridge.frame import Frame
 from coordflow.ridge.mapping import apply_map
@@ -103,9 +103,13 @@ def mixture(
             Grid.of([box.axis_for(-_REACH, _REACH, _REACH)] * d), np.zeros(d), np.ones(d)
         )
         parts.append(apply_map(standard, own.inverse, tol / 10)._resampled(grid) / own.volume)
-    factors = weights / frame.volume
+    total = _weighted_sum(parts, weights, widths, tol)
+    return scaling.in_unit_volume(scaling.times_power(total, -frame.log_volume), frame)
+
+
+def _weighted_sum(parts: list[FTTField], factors: Array, widths: Array, tol: float) -> FTTField:
     if len(parts) == 1:
-        return parts[0]._with(train.scale(parts[0]._cores, factors[0])), frame
+        return parts[0]._with(train.scale(parts[0]._cores, factors[0]))
     exact = all(max(part.ranks) == 1 for part in parts)
     total = FTTField.sum(parts, factors, min(tol, 1e-13) if exact else tol)
     norms = np.abs(factors) * [part.norm() for part in parts]
@@ -119,4 +123,4 @@ def mixture(
                 f"a wide component has only {faint:.1e} of the mixture's L² norm, so rounding or "
                 "solving at a looser tol drops it and its mass. Treat the components one by one."
             )
-    return total, frame
+    return total

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import numpy as np
 
 from coordflow.errors import CoordflowError, warn_accuracy
@@ -64,33 +66,43 @@ def require_contained(field: FTTField, axes: list[int], tol: float) -> None:
     warn_if_strained(field, axes, max(10 * tol, 1e-5))
 
 
-def strain(field: FTTField, axes: list[int], threshold: float) -> str:
-    """Describe the worst value at the faces or in the highest modes, if it is above `threshold`."""
+class Strain(NamedTuple):
+    """How much of a function its grid fails to hold, and the words for it."""
+
+    size: float = 0.0
+    message: str = ""
+
+
+def strain(field: FTTField, axes: list[int], threshold: float) -> Strain:
+    """The worst value at the faces or in the highest modes, if it is above `threshold`."""
     face, k = max(((field._profiles[k].face, k) for k in axes), default=(0.0, 0))
     tail, j = max(((field._profiles[k].tail, k) for k in axes), default=(0.0, 0))
     # Each fault leaks into the other measure, but more weakly than into its own.
     if face > max(threshold, tail):
         label = axis_label(field.grid, k)
-        if field.grid.axes[k].polynomial:
-            return (
+        if any(field.grid.axes[k].walls):
+            return Strain(
+                face,
                 f"the function is {face:.1e} of its peak at the open face of {label}, where it "
-                "should vanish. Widen the box on that side, or put a wall there."
+                "should vanish. Widen the box on that side, or put a wall there.",
             )
-        return (
+        return Strain(
+            face,
             f"the function is {face:.1e} of its peak at the faces of {label}, where it should "
-            "vanish. Widen the box on that axis, or declare it periodic."
+            "vanish. Widen the box on that axis, or declare it periodic.",
         )
     if tail > threshold:
-        return (
+        return Strain(
+            tail,
             f"{axis_label(field.grid, j)} does not resolve the function: {tail:.1e} of it lies in "
-            "the highest modes. Use more points on that axis."
+            "the highest modes. Use more points on that axis.",
         )
-    return ""
+    return Strain()
 
 
 def warn_if_strained(field: FTTField, axes: list[int], threshold: float, when: str = "") -> bool:
     """Give the `strain` as a warning, and say whether there was any."""
-    if problem := strain(field, axes, threshold):
+    if problem := strain(field, axes, threshold).message:
         warn_accuracy(when + problem)
     return bool(problem)
 

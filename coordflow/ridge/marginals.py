@@ -21,6 +21,7 @@ from coordflow.kernels.peaks import points_at
 from coordflow.ridge import box
 from coordflow.ridge.frame import Frame
 from coordflow.ridge.mapping import checked_apply, warn_if_strained
+from coordflow.ridge.scaling import times_power
 from coordflow.ridge.statistics import likely_nodes
 
 _LEVEL = 1e-11
@@ -159,7 +160,7 @@ def _marginal(field: FTTField, frame: Frame, kept: list[int]) -> FTTField:
     if len(kept) >= 3 and field.ndim <= 4 and not _unwalled(field, box.cut_axes(field, 0.0)):
         # With so few axes the Cartesian tensor train is cheaper than a transform at every wave.
         cartesian = checked_apply(field, frame.inverse, DEFAULT_TOL, 1e-9, "shear")
-        return cartesian.marginal(kept).round(1e-9)
+        return times_power(cartesian.marginal(kept).round(1e-9), frame.exponent)
     if len(kept) > 3:
         raise ValueError(f"a marginal in a rotated frame keeps at most 3 axes, not {len(kept)}")
     if field._schmidt.norm == 0:

@@ -18,6 +18,7 @@ from coordflow.fields.expressions import Node
 from coordflow.fields.functions import UserFunction
 from coordflow.fields.grid import Grid
 from coordflow.fields.tabulate import wrap
+from coordflow.kernels.cores import with_exponent
 from coordflow.kernels.linalg import Array
 from coordflow.kernels.threads import single_thread
 from coordflow.ridge import (
@@ -28,6 +29,7 @@ from coordflow.ridge import (
     gaussians,
     mapping,
     products,
+    scaling,
 )
 from coordflow.ridge.density import Density
 from coordflow.ridge.forms import Form, Space
@@ -59,6 +61,7 @@ class RidgeTensor(Density, Displayed):
     """
 
     _aliasing = doubts.Aliasing()
+    _scaled: tuple[FTTField, Frame] | None = None
 
     def __init__(
         self, field: FTTField, gamma: ArrayLike | None = None, shift: ArrayLike | None = None
@@ -212,9 +215,11 @@ class RidgeTensor(Density, Displayed):
         cores = decaying.field._cores
         return Form.of(decaying._form.space, cores)._replace(coefficient=self._form.coefficient)
 
-    def _whole(self, what: str) -> FTTField:
+    def _whole(self, what: str) -> tuple[FTTField, Frame]:
         doubts.warn_if_unbounded(self._form, self.field, what)
-        return self._sharp().field
+        if self._scaled is None:
+            self._scaled = scaling.for_integrals(self._sharp().field, self._frame)
+        return self._scaled
 
     def _sharp(self) -> Self:
         broken = self._field is not None and self._field.broken and self._frame.is_identity
@@ -298,7 +303,8 @@ class RidgeTensor(Density, Displayed):
 
     def norm(self) -> float:
         """The L² norm."""
-        return self._whole("its norm").norm() * self._frame.volume**0.5
+        field, frame = self._whole("its norm")
+        return with_exponent(field.norm(), (frame.log_volume + frame.exponent) / 2)
 
     def dot(self, other: RidgeTensor | FTTField) -> float:
         """The L² inner product."""
@@ -315,7 +321,8 @@ class RidgeTensor(Density, Displayed):
 
     def integrate(self) -> float:
         """The integral over all of space."""
-        return self._whole("its integral").integrate() * self._frame.volume
+        field, frame = self._whole("its integral")
+        return with_exponent(field.integrate(), frame.log_volume)
 
     def mass(self) -> float:
         """The integral, by its usual name for a density."""

@@ -41,21 +41,25 @@ def probed(function: Any, grid: Grid, point: Array, time: float | None, name: st
     """The entries of a function that may give a number, a diagonal or a matrix with d rows."""
     d, wrapped = len(point), UserFunction(function).named(given_names(grid))
     found, failure = wrapped.shapes_at(point, time)
+    seen = [shape for _, shape in found]
+    square = name == "diffusion"
     found = [
-        (way, s) for way, s in found if s in ((), (1,)) or (s[0] == d and len(s) <= 2 and all(s))
+        (way, s)
+        for way, s in found
+        if s in ((), (1,), (d,), (d, d)) or (len(s) == 2 and s[0] == d and s[1] and not square)
     ]
     if not found:
-        got = f"raised {failure!r}" if failure else "did not"
+        got = f"gave {seen[0]} for each point" if seen else f"raised {failure!r}"
         raise ValueError(
             f"a {name} function must take points of shape (m, {d}) and must return shape (m,), "
-            f"(m, {d}) or (m, {d}, {d if name == 'diffusion' else 'sources'}), but {got}"
+            f"(m, {d}) or (m, {d}, {d if square else 'sources'}), but {got}"
         ) from failure
     (way, shape), rivals = found[0], [s for w, s in found if w.axes != found[0][0].axes]
     if d > 1 and rivals and shape not in rivals and way.axes is None:
         axis = grid.names[next(w.axes[0] for w, _ in found if w.axes)]
         raise ValueError(
-            f"{wrapped.name} takes {axis}, which could be that axis or all the points, and the {name} "
-            f"would differ. Take every axis by its name, or call the argument points."
+            f"{wrapped.name} takes {axis}, which could be that axis or all the points, and the "
+            f"{name} would differ. Take every axis by its name, or call the argument points."
         )
     if shape in ((), (1,)):
         return components(function, ())[0]

@@ -18,6 +18,7 @@ from coordflow.galerkin import layout
 from coordflow.galerkin.discrete import FEW_AXES
 from coordflow.kernels.threads import single_thread
 from coordflow.reduction import RankReducer
+from coordflow.ridge import scaling
 from coordflow.ridge.access import frame_of
 from coordflow.ridge.mapping import apply_map
 from coordflow.ridge.tensor import RidgeTensor, as_ridge
@@ -133,7 +134,7 @@ class CoordinateAdaptiveSolver:
         t_start: float = 0.0,
         save_every: float | None = None,
         progress: bool | None = None,
-        on_interrupt: str = "return",
+        on_interrupt: str = "raise",
     ) -> Solution:
         """Integrate from `u0` at `t_start` to `t_end`, keeping the states at `save_at`, and at the
         start and every `save_every` after it.
@@ -141,8 +142,8 @@ class CoordinateAdaptiveSolver:
         A run of over two seconds shows a bar on a terminal or in a notebook. With `progress` True
         it shows at once, and with False never.
 
-        An error carries the solution so far as ``error.solution``. Ctrl-C returns it with a
-        warning, or with ``on_interrupt="raise"`` raises a KeyboardInterrupt that carries it.
+        An error carries the solution so far as ``error.solution``. So does the
+        KeyboardInterrupt of Ctrl-C. With ``on_interrupt="return"`` it is returned, with a warning.
         """
         self._require_settings()
         u = as_ridge(u0, "u0")
@@ -164,7 +165,7 @@ class CoordinateAdaptiveSolver:
         *,
         save_every: float | None = None,
         progress: bool | None = None,
-        on_interrupt: str = "return",
+        on_interrupt: str = "raise",
     ) -> Solution:
         """Go on from where `solution` stopped: to its own end, or to a new `t_end`.
 
@@ -194,8 +195,8 @@ class CoordinateAdaptiveSolver:
 
     @np.errstate(all="ignore")
     def _begin(self, run: Run, u: RidgeTensor) -> None:
+        u = self._scaled(run, self._without_jumps(run, u) if u.field.broken else u)
         if run.state.t_end > run.state.time:
-            u = self._without_jumps(run, u) if u.field.broken else u
             u = self._between_walls(run, u) if polynomial_axes(u.grid) else u
             run.state.box.note_given(u.grid, run.state.frame)
             free = self._chooses_steps() and self._fits_box()
@@ -220,6 +221,14 @@ class CoordinateAdaptiveSolver:
             if run.state.box.follows and polynomial_axes(u.grid):
                 self._suit_walls(run)
 
+    def _scaled(self, run: Run, u: RidgeTensor) -> RidgeTensor:
+        """The start, or a multiple of it that stays within the range of float64."""
+        state = run.state
+        if self._fits_box():
+            state.field, state.frame = scaling.on_unit_axes(state.field, state.frame)
+        run.rescale()
+        return u if state.field is u.field else run.u
+
     def _without_jumps(self, run: Run, u: RidgeTensor) -> RidgeTensor:
         """The start on elements that end at its jumps, if diffusion will smooth those. Transport
         would move them off the elements' ends, so there the values at the nodes have to do.
@@ -232,13 +241,15 @@ class CoordinateAdaptiveSolver:
             return run.u
         state.field = wrap(cores_of(u.field), u.grid)
         gap = (resampled(state.field, exact.grid) - exact).norm() / exact.norm()
-        run.guard.doubt(
-            state,
-            "start",
-            gap,
-            f"the start has a jump or a kink, which its grid holds only to {gap:.0e}. Smooth it, "
-            "use more points, or loosen tol. The default solver takes it exactly if the equation diffuses.",
-        )
+        if gap > run.guard.threshold:
+            run.guard.doubt(
+                state,
+                "start",
+                gap,
+                f"the start has a jump or a kink, which its grid holds only to {gap:.0e}. Smooth "
+                "it, use more points, or loosen tol. The default solver takes it exactly if the "
+                "equation diffuses.",
+            )
         return run.u
 
     def _suit_walls(self, run: Run) -> None:

@@ -2,20 +2,24 @@
 
 from __future__ import annotations
 
+import logging
 import math
 from collections.abc import Sequence
 
 import numpy as np
 
-from coordflow.errors import CoordflowError, warn_accuracy
+from coordflow.errors import CoordflowError, is_far_off, warn_accuracy
 from coordflow.fields import FTTField
 from coordflow.fields.access import profiles_of, scaled, schmidt_of
+from coordflow.kernels.cores import scaled_by_power
 from coordflow.ridge.frame import condition
-from coordflow.ridge.mapping import strain
+from coordflow.ridge.mapping import Strain, strain
 from coordflow.ridge.statistics import extremes
-from coordflow.solvers.engine import Taken
+from coordflow.solvers.engine import Settings, Taken
 from coordflow.solvers.solution import SolverStep
 from coordflow.solvers.state import RunState
+
+logger = logging.getLogger("coordflow")
 
 #: A fixed step that changes the solution by this many times its size has not resolved the change.
 UNSTABLE_CHANGE = 1.5
@@ -55,8 +59,12 @@ _LEAST_ROUNDOFF = 1e-17
 class Guard:
     """The checks of one run. Each kind of warning is given once."""
 
-    def __init__(self, tol: float, dt: float | None, conserving: bool, warnings: list[str]) -> None:
-        self.tol, self.dt, self.conserving, self.warnings = tol, dt, conserving, warnings
+    def __init__(self, settings: Settings, warnings: list[str]) -> None:
+        self.tol, self.dt = tol, dt = settings.tol, settings.dt
+        self.conserving, self.warnings = settings.conserving, warnings
+        self._capped = settings.max_rank is not None
+        #: For each kind of doubt: since when it holds, its size, and its place among the warnings.
+        self._doubts: dict[str, tuple[float, float, int]] = {}
         #: The physical axes' names. The run sets them.
         self.names: Sequence[str] = ()
         self.threshold = (
@@ -72,8 +80,39 @@ class Guard:
             warn_accuracy(self.warnings[-1])
 
     def doubt(self, state: RunState, kind: str, size: float, message: str) -> None:
-        if size > self.threshold:
-            self.warn(state, kind, message)
+        """Note that the result may be off by `size`. That may grow, so `conclude` reports it."""
+        state.guards.doubt = max(state.guards.doubt, size)
+        if kind not in state.guards.warned:
+            state.guards.warned.add(kind)
+            self._doubts[kind] = state.time, 0.0, len(self.warnings)
+            self.warnings.append("")
+            logger.info("at t = %.6g, %s", state.time, message)
+        since, known, place = self._doubts.get(kind, (0.0, math.inf, 0))
+        if size >= known:
+            self._doubts[kind] = since, size, place
+            self.warnings[place] = f"from t = {since:.6g} on, {message}"
+
+    def _gravest_first(self) -> list[str]:
+        doubts = sorted(self._doubts.values(), key=lambda doubt: -doubt[1])
+        return [self.warnings[place] for *_, place in doubts]
+
+    def refuse_if_far_off(self, estimate: float) -> None:
+        """Raise if a finished run with this estimated error is no answer."""
+        if not self._capped and is_far_off(estimate, self.tol):
+            causes = [
+                *self._gravest_first(),
+                *self.warnings,
+                "its steps' errors add up. Tighten tol.",
+            ]
+            raise CoordflowError(
+                f"the result is off by about {min(estimate, 1.0):.0e}, against tol = {self.tol:g}: "
+                f"{causes[0]}"
+            )
+
+    def conclude(self) -> None:
+        """Warn of each doubt, at its largest."""
+        for message in self._gravest_first():
+            warn_accuracy(message)
 
     def unstable(self, time: float, sign: str) -> CoordflowError:
         cause = "the solution blows up"
@@ -89,7 +128,7 @@ class Guard:
                 "of the solution by t_end, so the result may be wrong. Stop earlier, or loosen "
                 "tol."
             )
-            self.warn(state, "growth", message)
+            self.doubt(state, "growth", min(error, 1.0), message)
 
     def check_statistics(self, state: RunState, capped: bool) -> None:
         """Warn if the steps have done more to a density's statistics than tol suggests."""
@@ -104,19 +143,19 @@ class Guard:
                 f"means, covariances and marginals may be off by {state.stiff.harm:.0e} of their "
                 f"scale: {cause}"
             )
-            self.warn(state, "statistics", message)
+            self.doubt(state, "statistics", state.stiff.harm, message)
 
     def faded(self, state: RunState) -> float:
         """The factor by which the solution has shrunk, if a flow carries it out through a wall.
 
         Its errors stay behind, so they are measured against what it was.
         """
-        norm = schmidt_of(state.field).norm * state.frame.volume**0.5
+        norm = state.norm(schmidt_of(state.field).norm)
         return max(state.walls.largest_norm / (norm or 1.0), 1.0)
 
     def check_strain(self, state: RunState, field: FTTField) -> None:
         """Warn if the field reaches the faces or the highest modes of its grid."""
-        axes, message = list(range(field.ndim)), ""
+        axes, found = list(range(field.ndim)), Strain()
         if state.stiff.active and state.box.follows:
             # Long steps size the other axes themselves, and say when they run out of points.
             axes = [k for k in state.pinned if not field.grid.axes[k].polynomial]
@@ -124,16 +163,21 @@ class Guard:
             # What a cap on the rank discards shows at the faces too.
             noise = state.box.noise if "statistics" in state.guards.warned else 0.0
             if face > max(self.threshold, state.guards.excess, noise) and len(axes) < field.ndim:
-                message = (
+                found = Strain(
+                    face,
                     f"the solution is {face:.1e} of its peak at the faces of a box that can grow "
                     "no further. Loosen tol. If a coefficient vanishes or ends there, put a wall "
-                    "there, or change the variable, as to its logarithm."
+                    "there, or change the variable, as to its logarithm.",
                 )
         if walled := [k for k in axes if field.grid.axes[k].polynomial]:
             level = self.threshold ** state.walls.grown(state.time) * self.faded(state)
-            axes, message = [k for k in axes if k not in walled], strain(field, walled, level)
-        if problem := strain(field, axes, self.threshold) or message:
-            self.warn(state, "face" if "faces" in problem else "tail", problem)
+            axes, found = (
+                [k for k in axes if k not in walled],
+                max(found, strain(field, walled, level)),
+            )
+        found = max(found, strain(field, axes, self.threshold))
+        if found.message:
+            self.doubt(state, "face" if "faces" in found.message else "tail", *found)
 
     def check_aliasing(self, state: RunState, shares: list[float], level: float) -> None:
         """Warn if the equation creates more than `level` beyond the bandwidth of a fixed axis."""
@@ -142,14 +186,7 @@ class Guard:
                 f"axis {np.argmax(shares)} does not resolve the right-hand side: {max(shares):.1e} "
                 "of the solution is created beyond its highest mode. Use more points on that axis."
             )
-            self.warn(state, "tail", message)
-
-    def warn_of_aliasing(self, state: RunState, k: int) -> None:
-        message = (
-            f"axis {k} does not resolve the right-hand side: the equation creates detail beyond "
-            "its highest mode. Use more points on that axis."
-        )
-        self.warn(state, "tail", message)
+            self.doubt(state, "tail", max(shares), message)
 
     def surges(self, state: RunState, now: SolverStep, before: SolverStep) -> bool:
         """Whether the norm grows so fast that the run so far and the rest are both long."""
@@ -159,14 +196,15 @@ class Guard:
 
     def note_mass(self, state: RunState, first: SolverStep) -> None:
         """Note the mass of the initial state as the one to keep, if it can be kept."""
-        if self.conserving and first.minimum > -_NEGATIVE * extremes(state.field)[1]:
+        low, high = extremes(state.field) if self.conserving else (0.0, 0.0)
+        if low > -_NEGATIVE * high:
             state.guards.mass = first.mass
 
     def restore_mass(self, state: RunState, most: float) -> float:
         """Put the mass back if it has changed by less than the share `most`. Returns that share."""
         if not (self.conserving and (target := state.guards.mass)):
             return 0.0
-        ratio = state.field.integrate() * state.frame.volume / target
+        ratio = state.integral(state.field.integrate()) / target
         if ratio > 0 and abs(ratio - 1) < most:
             state.field = scaled(state.field, 1 / ratio)
             state.guards.mass_drift = state.guards.mass_drift + ratio - 1
@@ -176,8 +214,12 @@ class Guard:
         """Put back the mass that truncation took, if that is all that went missing."""
         change = self.restore_mass(state, _RESTORABLE * self.tol)
         if max(change, abs(state.guards.mass_drift) / _DRIFT_ROOM) > self.threshold:
-            message = "mass is not conserved. Tighten tol, or use a smaller dt or a larger box."
-            self.warn(state, "mass", message)
+            size = change + abs(state.guards.mass_drift)
+            message = (
+                f"mass is not conserved, by {size:.0e}. Tighten tol, or use a smaller dt or a "
+                "larger box."
+            )
+            self.doubt(state, "mass", size, message)
 
     def record(
         self,
@@ -192,7 +234,9 @@ class Guard:
         if last is None or thorough:
             profiles = profiles_of(field)
             measures = (
-                extremes(field)[0] if self.conserving else math.nan,
+                scaled_by_power(extremes(field)[0], state.output.exponent)
+                if self.conserving
+                else math.nan,
                 max(p.face for p in profiles),
                 max(p.tail for p in profiles),
             )
@@ -211,8 +255,8 @@ class Guard:
             frame.shift,
             last.condition if last and same_frame else condition(frame.gamma),
             reduced,
-            norm * frame.volume**0.5,
-            field.integrate() * frame.volume,
+            state.norm(norm),
+            state.integral(field.integrate()),
             state.guards.mass_drift,
             *measures,
             taken.discarded,
@@ -225,7 +269,7 @@ class Guard:
     ) -> None:
         """Raise if the run has become unstable; warn if its result is in doubt."""
         totals = state.guards
-        if not np.isfinite(now.norm):
+        if not np.isfinite(now.norm) and not (state.output.exponent and np.isfinite(now.mass)):
             raise self.unstable(now.time, "the solution is no longer finite")
         if (
             self.dt is not None
@@ -247,7 +291,7 @@ class Guard:
             if totals.excess > max(_DOUBT * self.tol, _LEAST_DOUBT):
                 lost = totals.excess
                 message = f"the rank cap has discarded {lost:.1e} of the solution. Raise max_rank."
-                self.warn(state, "cap", message)
+                self.doubt(state, "cap", lost, message)
         totals.discarded += now.discarded
         if self.dt is not None and totals.discarded > max(_LARGE_SUM, _SUM_DOUBT * self.tol):
             message = (
@@ -263,4 +307,4 @@ class Guard:
             crawling = self.dt is None and now.dt < (state.t_end - now.time) / _CRAWLING
             if crawling and now.condition * _LEAST_ROUNDOFF > self.tol:
                 raise CoordflowError(f"at t = {now.time:.6g}, {message}")
-            self.warn(state, "condition", message)
+            self.doubt(state, "condition", now.condition * _LEAST_ROUNDOFF, message)

@@ -84,7 +84,7 @@ def solve(
     t_start: float = 0.0,
     save_every: float | None = None,
     progress: bool | None = None,
-    on_interrupt: str = "return",
+    on_interrupt: str = "raise",
     **options: Any,
 ) -> Solution:
     """Solve `pde` from `u0` to `t_end`, with a relative L² error of about `tol`.

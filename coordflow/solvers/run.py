@@ -13,14 +13,17 @@ import numpy as np
 
 from coordflow.errors import AccuracyWarning, CoordflowError, warn_accuracy
 from coordflow.fields import FTTField
+from coordflow.fields import expressions as ex
 from coordflow.fields.access import cores_of, schmidt_of, solved_to, wrap
 from coordflow.fields.grid import named
 from coordflow.galerkin.discrete import FEW_AXES
 from coordflow.history import History, StopReason
 from coordflow.kernels.linalg import length
+from coordflow.ridge import scaling
 from coordflow.ridge.access import ridge_of
 from coordflow.ridge.tensor import RidgeTensor
 from coordflow.solvers import walls
+from coordflow.solvers.choice import recorded
 from coordflow.solvers.engine import FINEST, Engine, Settings, Taken
 from coordflow.solvers.guards import Guard
 from coordflow.solvers.solution import Solution, SolverStep
@@ -55,7 +58,7 @@ class Run:
     ) -> None:
         self.settings, self.state, self._adapt = settings, state, adapt
         warnings = list(earlier.warnings if earlier else ())
-        self.guard = Guard(settings.tol, settings.dt, settings.conserving, warnings)
+        self.guard = Guard(settings, warnings)
         self.guard.names = named(state.field.grid, settings.names).names
         self.records: list[SolverStep] = list(earlier.history if earlier else ())
         self.saved = (
@@ -79,9 +82,35 @@ class Run:
 
     @property
     def u(self) -> RidgeTensor:
-        """The current state."""
+        """The state's field in its frame."""
         field, names = self.state.field, self.settings.names
         return ridge_of(self._named(field) if names else self._judged(field), self.state.frame)
+
+    def _physical(self, field: FTTField, state: RunState) -> RidgeTensor:
+        """The solution that a field of this state stands for."""
+        field, frame = scaling.times_power(field, state.output.exponent), state.frame
+        field, frame = scaling.in_unit_volume(field, frame) if state.box.follows else (field, frame)
+        return ridge_of(self._named(field), frame)
+
+    def rescale(self) -> None:
+        """Keep the field's size moderate, if the equation is the same for every multiple."""
+        state = self.state
+        field, exponent = scaling.normalised(state.field)
+        if exponent and self._is_homogeneous:
+            state.output.exponent += exponent
+            # Once both the norm and the mass underflow, the solution has died out.
+            state.field = field if state.norm(1.0) or state.volume else field * 0.0
+            state.past = [
+                (time, scaling.times_power(slope, -exponent)) for time, slope in state.past
+            ]
+
+    @cached_property
+    def _is_homogeneous(self) -> bool:
+        unit = self.state.copy()
+        unit.field = scaling.normalised(unit.field)[0]
+        equation = recorded(self.settings, unit)
+        terms = equation.samples() if equation and not equation.nonlocal_ else []
+        return bool(terms) and not any(t.sources or t.nonlinear != ex.ZERO for t in terms)
 
     def _named(self, field: FTTField) -> FTTField:
         return self._judged(wrap(cores_of(field), named(field.grid, self.settings.names)))
@@ -119,6 +148,8 @@ class Run:
         thorough = arrived or not taken.slight or state.steps % _MEASURE_EVERY == 0
         self._record(taken, reduced, thorough)
         self._save()
+        if abs(math.frexp(schmidt_of(state.field).norm if thorough else 1.0)[1]) > scaling.MODERATE:
+            self.rescale()
         self.engine.settle()
 
     def _record_start(self) -> None:
@@ -144,7 +175,10 @@ class Run:
             return
         state = self.state
         progress = Progress(
-            self.records[-1], self.u, state.t_end, lambda: self.solution(StopReason.RUNNING)
+            self.records[-1],
+            self._physical(state.field, state),
+            state.t_end,
+            lambda: self.solution(StopReason.RUNNING),
         )
         for i, tracker in enumerate(trackers):
             if due[i] == -math.inf:
@@ -165,7 +199,7 @@ class Run:
         form = schmidt_of(state.field)
         cut = [length(values[rank:]) for values, rank in zip(form.values, field.ranks[1:])]
         state.output.rounded = math.hypot(*cut) / (form.norm or 1.0)
-        return ridge_of(self._named(field), state.frame)
+        return self._physical(field, state)
 
     def _save(self) -> None:
         if self.state.pending and self.state.time >= self.state.pending[0]:
@@ -189,12 +223,22 @@ class Run:
             np.array(times), states, reason, History(records), tuple(self.guard.warnings), state
         )
 
+    def _conclude(self, solution: Solution) -> None:
+        self.guard.conclude()
+        if solution.stop_reason == StopReason.INTERRUPTED:
+            warn_accuracy(
+                f"interrupted at t = {solution.times[-1]:.6g}, so this solution ends before "
+                f"t_end = {self.state.t_end:g}. resume() goes on from there."
+            )
+
     def complete(self, trackers: Sequence[Tracker], raise_interrupt: bool) -> Solution:
         """Run to the end. An error carries the solution so far as its `solution` attribute."""
         reason = StopReason.FINISHED
         failure: BaseException | None = None
         try:
             self._loop(trackers)
+            estimate = np.fmax(self.solution(reason).error_estimate, self.state.guards.doubt)
+            self.guard.refuse_if_far_off(float(estimate))
         except StopIteration as stop:
             # Only the user's code may stop a run. From ours it is a fault.
             *_, (frame, _) = traceback.walk_tb(stop.__traceback__)
@@ -210,15 +254,11 @@ class Run:
         )
         for tracker in trackers:
             tracker.finish(solution)
-        if reason == StopReason.INTERRUPTED and failure is None:
-            try:
-                warn_accuracy(
-                    f"interrupted at t = {solution.times[-1]:.6g}, so this solution ends before "
-                    f"t_end = {self.state.t_end:g}. resume() goes on from there. To have Ctrl-C "
-                    "end a whole loop of solves, pass on_interrupt='raise'."
-                )
-            except AccuracyWarning as promoted:
-                failure = promoted
+        try:
+            if failure is None:
+                self._conclude(solution)
+        except AccuracyWarning as doubt:
+            failure = doubt
         if failure is not None:
             failure.solution = solution  # type: ignore[attr-defined]
             failure.add_note(

@@ -92,8 +92,19 @@ class Solution(Displayed):
         """
         history, rounded = self.history, self._state.output.rounded if self._state else 0.0
         steps = float(np.hypot(history.error[1:], history.discarded[1:]).sum())
-        grid = history.tail[-1], _EARLIER_TAIL * history.tail.max(), _FACE * history.face.max()
-        return math.hypot(steps, rounded, *grid)
+        # What a grid misses of a start's layers dies out within their grace.
+        walls, doubt = (self._state.walls, self._state.guards.doubt) if self._state else (None, 0.0)
+        grown = (
+            history.time >= min(walls.grace_from + walls.grace, self.times[-1])
+            if walls and walls.grace
+            else slice(None)
+        )
+        grid = (
+            history.tail[-1],
+            _EARLIER_TAIL * history.tail[grown].max(),
+            _FACE * history.face[grown].max(),
+        )
+        return math.hypot(steps, rounded, doubt, *grid)
 
     def at(self, time: float) -> RidgeTensor:
         """The state saved at `time`."""

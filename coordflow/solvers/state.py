@@ -16,6 +16,7 @@ import numpy as np
 from coordflow.fields import FTTField
 from coordflow.fields.checks import frozen
 from coordflow.fields.grid import Grid
+from coordflow.kernels.cores import scaled_by_power, with_exponent
 from coordflow.kernels.linalg import Array
 from coordflow.ridge.frame import Frame
 
@@ -177,6 +178,8 @@ class GuardState(Part):
     #: The sum of what the steps have discarded, and of what is put down to the rank cap.
     discarded: float = 0.0
     excess: float = 0.0
+    #: The largest error that a warning has given.
+    doubt: float = 0.0
     #: The kinds of warning that have been given.
     warned: set[str] = attribute(default_factory=set)
 
@@ -199,6 +202,8 @@ class OutputState(Part):
     provisional: bool = False
     #: The share of the norm that rounding has taken from the last one.
     rounded: float = 0.0
+    #: The solution is 2 to this power times the state's field, if the equation is linear.
+    exponent: int = 0
 
 
 @dataclass
@@ -229,6 +234,20 @@ class RunState:
     guards: GuardState = attribute(default_factory=GuardState)
     thresholds: ThresholdState = attribute(default_factory=ThresholdState)
     output: OutputState = attribute(default_factory=OutputState)
+
+    def integral(self, value: float) -> float:
+        """The physical integral of the solution for that of the field, or of a part of it."""
+        return with_exponent(value, self.frame.log_volume + self.output.exponent)
+
+    @property
+    def volume(self) -> float:
+        """The factor by which `integral` multiplies."""
+        return self.integral(1.0)
+
+    def norm(self, value: float) -> float:
+        """The physical norm for that of the field: infinite or zero if that is beyond float64."""
+        exponent = self.frame.log_volume / 2 + self.output.exponent
+        return scaled_by_power(value, exponent)
 
     def parts(self) -> dict[str, Part]:
         """The owners' parts, by their names here."""

@@ -74,12 +74,12 @@ def check_touched(terms: Terms, profiles: Sequence[Profile], state: RunState, gu
     for size, cause in faces.unsuited(terms, profiles, state.frame, guard.names, guard.threshold):
         if size > _PLAIN:
             raise CoordflowError(f"at t = {state.time:.6g} {cause}")
-        guard.warn(state, "piling", cause)
+        guard.doubt(state, "piling", size, cause)
 
 
 def note_outflow(state: RunState) -> None:
     """Remember the size of a solution that a flow carries out through a wall."""
-    norm = schmidt_of(state.field).norm * state.frame.volume**0.5
+    norm = state.norm(schmidt_of(state.field).norm)
     state.walls.largest_norm = max(state.walls.largest_norm, norm)
 
 
@@ -96,7 +96,7 @@ def book(state: RunState, absorbed: Array) -> None:
     Both are scaled alike, so each keeps its relative accuracy however small it is.
     """
     if before := state.guards.mass:
-        left = state.field.integrate() * state.frame.volume
+        left = state.integral(state.field.integrate())
         factor = before / (left + absorbed.sum() or before)
         if 0 < factor < math.inf:
             absorbed, state.guards.mass = absorbed * factor, left * factor

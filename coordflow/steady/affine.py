@@ -12,13 +12,12 @@ from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
-import scipy
 
 from coordflow.fields import FTTField
 from coordflow.fields.access import cores_of, wrap
 from coordflow.fields.grid import Grid
 from coordflow.galerkin.coefficients import Coefficients
-from coordflow.kernels.linalg import Array
+from coordflow.kernels.linalg import Array, lyapunov
 from coordflow.ridge.frame import Frame
 from coordflow.steady import framing
 from coordflow.steady.problem import Problem
@@ -136,7 +135,7 @@ def solved(problem: Problem, found: Survey, count: int) -> Affine | None:
     if len(diffusion) > 1 or not np.linalg.eigvals(matrix).real.max() < 0:
         return None
     try:
-        root = np.linalg.cholesky(scipy.linalg.solve_continuous_lyapunov(matrix, -2 * diffusion[0]))
+        root = np.linalg.cholesky(lyapunov(matrix, -2 * diffusion[0])).astype(float)
     except np.linalg.LinAlgError:
         return None
     return Affine(matrix, Frame.of(root, centre - np.linalg.solve(matrix, velocity[0])), count)

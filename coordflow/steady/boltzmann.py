@@ -75,12 +75,12 @@ def _values(problem: Problem, pull: Array, grid: Grid) -> Array | None:
 
 
 def density(problem: Problem, diffusion: Array, grid: Grid) -> FTTField | None:
-    """A multiple of the density, on `grid` grown until it holds that. None if there is no potential,
-    or no such grid.
+    """A multiple of the density, on `grid` grown until it holds that. None if there is no
+    potential, or no such grid.
     """
     level, frame = _SHARE * problem.tol, Frame.identity(grid.ndim)
     while np.prod(grid.shape) * _FINER[-1] <= limits.dense_size:
-        if (values := _values(problem, np.linalg.inv(diffusion), grid)) is None:
+        if (values := _values(problem, np.linalg.inv(diffusion).astype(float), grid)) is None:
             return None
         field = wrap(decompose(grid, values, level / 10).cores, grid)
         seen = profiles_of(field)

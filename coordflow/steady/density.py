@@ -15,6 +15,7 @@ from coordflow.fields.grid import named, weigh
 from coordflow.kernels import cores as train
 from coordflow.kernels.rounding import round_cores
 from coordflow.kernels.threads import single_thread
+from coordflow.ridge import scaling
 from coordflow.ridge.statistics import require_mass
 from coordflow.ridge.tensor import RidgeTensor
 from coordflow.solvers.stiff.statistics import Summary
@@ -151,10 +152,13 @@ def stationary(
         state, error = _steady_state(problem) if forced else _density(problem)
         verdicts.require_held(problem, state, _NONE)
         field = _rounded(state, problem)
-        verdicts.warn_if_unsettled(problem, state, error, "the stationary solution")
+        doubt = verdicts.doubt(problem, state, error)
         residual = state.system.residual(weigh(cores_of(field), state.grid))
-        factor = (
-            1.0 if forced else problem.start.integrate() / field.integrate() / state.frame.volume
-        )
-    field = wrap(train.scale(cores_of(field), factor), named(state.grid, problem.names))
-    return _restored(solved_to(field, problem.tol), state.frame.gamma, state.frame.shift, residual)
+    frame = state.frame
+    if not forced:
+        field = field * (problem.given.integrate() / field.integrate())
+        field = scaling.times_power(field, -frame.log_volume)
+    field, frame = scaling.in_unit_volume(field, frame)
+    field = solved_to(wrap(cores_of(field), named(field.grid, problem.names)), problem.tol)
+    result = _restored(field, frame.gamma, frame.shift, residual)
+    return verdicts.delivered(problem, result, "the stationary solution", doubt)

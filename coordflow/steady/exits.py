@@ -78,5 +78,5 @@ def mean_exit_time(
                 "between."
             )
         error = max(error, verdicts.roundoff(state, found, 1 / time))
-        verdicts.warn_if_unsettled(problem, state, error, "the mean exit time")
-    return time
+        doubt = verdicts.doubt(problem, state, error)
+    return verdicts.delivered(problem, time, "the mean exit time", doubt)

@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
+from collections import defaultdict
 from typing import NamedTuple
 
 import numpy as np
-import scipy
 
 from coordflow.fields.access import profiles_of, schmidt_of
 from coordflow.fields.axes import Axis, FourierAxis
@@ -16,7 +16,7 @@ from coordflow.galerkin.discrete import FEW_AXES
 from coordflow.galerkin.structure.axes import Footprint, own_axes
 from coordflow.galerkin.terms import Terms
 from coordflow.kernels.cores import Cores
-from coordflow.kernels.linalg import Array, length
+from coordflow.kernels.linalg import Array, length, lyapunov
 from coordflow.ridge.frame import Frame
 from coordflow.solvers.stiff import survey as sources
 from coordflow.solvers.stiff.room import Extent
@@ -27,10 +27,13 @@ from coordflow.steady.system import field_of
 
 # The first box reaches this many widths beyond the paths, with this many radians to a width.
 _MARGIN, _BAND = 2.0, 7.0
-# An axis that gets elements begins with at most about this many radians in all.
-_EVEN_POINTS = 128
+# A well is narrow below this share of the paths' range. It gets an element, so many widths each
+# way.
+_NARROW, _WELL = 1 / 64, 6
 # A well that paths leave freely is at least this share of their spread wide.
 _NARROWEST = 0.1
+# A well that seems narrower than this share has no noise of its own.
+_FLAT = 1e-6
 # A few axes are mixed if the correlations leave a direction less than this share of its variance.
 _THIN = 0.1
 # Another order of the axes must bring the operator's rank below this share.
@@ -65,9 +68,9 @@ def _gaussian(found: Survey, free: list[int]) -> tuple[Array, Array] | None:
     if not np.linalg.eigvals(slope[block]).real.max() < 0:
         return None
     centre = mean[free] - np.linalg.solve(slope[block], (found.drift @ [*mean, 1.0])[free])
-    covariance = scipy.linalg.solve_continuous_lyapunov(slope[block], -2 * found.diffusion[block])
+    covariance = lyapunov(slope[block], -2 * found.diffusion[block])
     try:
-        return centre, np.linalg.cholesky(covariance)
+        return centre, np.linalg.cholesky(covariance).astype(float)
     except np.linalg.LinAlgError:
         return None
 
@@ -136,11 +139,22 @@ def _widths(found: Survey, inverse: Array, spreads: Array) -> Array:
         shares = np.nan_to_num(np.sqrt(spreading / found.strain) / spreads, nan=0.0, posinf=1.0)
         share = min(shares[shares > 0].min(initial=1.0), 1.0)
         return np.outer([share, max(share, 1 / 2)], spreads)
-    wells = np.sqrt(np.abs([(inverse @ well @ inverse.T).diagonal() for well in found.wells]))
+    wells = np.sqrt(np.abs([(inverse @ well @ inverse.T).diagonal() for _, well in found.wells]))
     # A well with a flat bottom or without noise of its own is misjudged by its slope.
-    wells = np.where(wells > 1e-6 * spreads, np.minimum(wells, spreads), spreads)
+    wells = np.where(wells > _FLAT * spreads, np.minimum(wells, spreads), spreads)
     # So is one with a kink, where the paths' spread is no sign of other wells.
     return wells if found.sticky else np.maximum(wells, _NARROWEST * spreads)
+
+
+def _narrow_wells(found: Survey) -> dict[int, set[float]]:
+    """For each physical axis with any, the places on either side of its narrow wells."""
+    places: dict[int, set[float]] = defaultdict(set)
+    ranges = np.ptp(found.cloud, axis=0)
+    for centre, covariance in found.wells if found.sticky else ():
+        widths = np.sqrt(np.abs(covariance.diagonal()))
+        for k in np.flatnonzero((widths < _NARROW * ranges) & (widths > _FLAT * ranges)).tolist():
+            places[k] |= {centre[k] - _WELL * widths[k], centre[k] + _WELL * widths[k]}
+    return places
 
 
 def _laid_out(
@@ -149,17 +163,16 @@ def _laid_out(
     """A grid and a guess that cover the cloud, and the `least` extents if there are any."""
     places, inverse, axes = frame.inverse(cloud), frame.inverse.gamma, []
     spreads, spreading = places.std(axis=0), (inverse @ found.diffusion @ inverse.T).diagonal()
-    wells, cut = _widths(found, inverse, spreads), problem.broken(cloud)
+    wells, unit = _widths(found, inverse, spreads), np.eye(problem.ndim, problem.ndim + 1)
+    cuts = {k: at for k, at in _narrow_wells(found).items() if (frame.matrix[k] == unit[k]).all()}
     for k, like in enumerate(problem.grid.axes):
         like = _plain(like if frame == problem.frame else _physical(like, problem.frame, k))
         spare, narrowest = _MARGIN * wells[:, k].max(), wells[:, k].min() or like.length / like.size
-        # A narrow well has an element of its own.
-        if k in cut:
-            narrowest = max(narrowest, _BAND * np.ptp(places[:, k]) / _EVEN_POINTS)
+        narrowest = max(narrowest, _NARROWEST * np.ptp(places[:, k]) * (k in cuts))
         extent = Extent(places[:, k].min() - spare, places[:, k].max() + spare, _BAND / narrowest)
         extent = extent if least is None else extent.covering(least[k])
         axes.append(sizing.axis_for(extent, like))
-    grid = problem.laid_out(sizing.confined(problem, frame, Grid.of(axes), places), frame)
+    grid = problem.laid_out(sizing.confined(problem, frame, Grid.of(axes), places), frame, cuts)
     cores = [_bumps(a, places[:, k], wells[:, k].min()) for k, a in enumerate(grid.axes)]
     spreading = spreading / spreads.clip(1e-100) ** 2
     turning = np.abs(np.linalg.eigvals(found.drift[:, :-1]))
@@ -182,7 +195,7 @@ def fitted_terms(problem: Problem, found: Survey) -> Terms:
 
 def unforced(problem: Problem, found: Survey) -> Outset:
     """The outset for a stationary density or for modes, which owe nothing to the start."""
-    broken = problem.broken(found.cloud)
+    broken = problem.broken(found.cloud) | set(_narrow_wells(found))
     free = [k for k, axis in enumerate(problem.grid.axes) if not (axis.periodic or any(axis.walls))]
     free = [k for k in free if k not in broken]
     frame, cloud = _frame(fitted_terms(problem, found), found, free)

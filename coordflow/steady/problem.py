@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -18,7 +19,8 @@ from coordflow.galerkin.discrete import Discretised, Stage
 from coordflow.galerkin.recording import NeedsValues, record
 from coordflow.galerkin.terms import Terms, split
 from coordflow.kernels.linalg import Array
-from coordflow.ridge.access import frame_of
+from coordflow.ridge import scaling
+from coordflow.ridge.access import frame_of, ridge_of
 from coordflow.ridge.frame import Frame
 from coordflow.ridge.tensor import as_ridge
 from coordflow.solvers.engine import FINEST, Settings
@@ -40,7 +42,11 @@ class Problem:
     def __init__(self, pde: Any, u0: Any, tol: float, max_rank: int | None, what: str) -> None:
         if not callable(getattr(pde, "rhs", None)) or isinstance(pde, type):
             raise TypeError(f"pde must be an equation such as cf.PDE('laplace(u)'), got {pde!r}")
-        self.start, self.what = as_ridge(u0, "u0"), what
+        self.given, self.what = as_ridge(u0, "u0"), what
+        #: A multiple of the start that is within the range of float64.
+        field, frame = scaling.on_unit_axes(self.given.field, frame_of(self.given))
+        field = field.piecewise if frame.is_identity else field
+        self.start = ridge_of(scaling.normalised(field)[0], frame)
         self.tol, self.max_rank = checks.tolerance(tol, zero=False), checks.rank_cap(max_rank)
         if self.tol < FINEST:
             raise ValueError(f"tol = {tol:g} is beyond float64; the least is {FINEST:g}")
@@ -112,12 +118,13 @@ class Problem:
         found.update(breaks.around_features(self.terms.weights, box) if np.any(box) else ())
         return {k for k in found if k is not None}
 
-    def laid_out(self, grid: Grid, frame: Frame) -> Grid:
-        """The grid with elements and powers for the equation's jumps and walls."""
+    def laid_out(self, grid: Grid, frame: Frame, more: Mapping[int, set[float]] = {}) -> Grid:
+        """The grid with elements and powers for the equation's jumps and walls, and with `more`."""
         unit = np.eye(self.ndim, self.ndim + 1)
         places = layout.edges(grid, [frame], [self.terms], self.tol)
         places = {k: at for k, at in places.items() if (frame.matrix[k] == unit[k]).all()}
-        return layout.cut(layout.at_walls(grid, frame, [self.terms], self.tol, True), places)
+        grid = layout.at_walls(grid, frame, [self.terms], self.tol, steady=True)
+        return layout.cut(layout.cut(grid, places), more)
 
     def fitted(self, field: FTTField, frame: Frame) -> Terms:
         """The terms with fits for the user's functions, which hold around this field."""

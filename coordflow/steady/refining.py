@@ -116,7 +116,7 @@ class Refinement:
         self.frame, self.grid, self.block, self.rate, self.balanced = outset
         self.rng, self.count = np.random.default_rng(0), 0
         self._progress, self._strays = Progress(problem.what), 0
-        self._refining = False
+        self._refining, self._weighed = False, self.balanced
         # The sweeps begin as time steps, which keep the solution positive, and lengthen them.
         self._change = 1.0
 
@@ -139,7 +139,7 @@ class Refinement:
         operator = self.problem.operator(field, self.frame, _COEFFICIENTS * level, own)
         d, source = self.grid.ndim, self.source(self.grid) if self.source else None
         whole = d == 1 or (d == 2 and math.prod(self.grid.shape) <= MOST_NODES)
-        weighed = self.balanced and not whole
+        weighed = self._weighed and not whole
         system = System(operator, source, self.block, weighed, None if whole else self.rate)
         goal = Goal(
             self.modes, level, self.rate, self.problem.max_rank, self.balanced and not whole
@@ -184,7 +184,10 @@ class Refinement:
         """Solve to this level, on a grid that holds it. One that must grow aims further `ahead`."""
         for left in reversed(range(grids)):
             state = self._swept(level)
-            self._strays += bool(self.modes) and self._refining and self._change > _ASTRAY
+            if self.modes and self._refining and self._change > _ASTRAY:
+                # In the plain norm, a few functions of an axis can feign a slow mode. The weighed
+                # one shows the axes' own flows as they are, but a circling flow less well.
+                self._strays, self._weighed = self._strays + self._weighed, True
             if self._strays > _MOST_STRAYS:
                 return state._replace(abandoned=True)
             noise = max(level, state.capped, _NOISE * self._change * bool(self.modes))

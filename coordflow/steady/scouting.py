@@ -9,14 +9,13 @@ from collections import defaultdict
 from typing import Any, NamedTuple
 
 import numpy as np
-import scipy
 from numpy.typing import NDArray
 
 from coordflow.fields import expressions as ex
 from coordflow.fields.expressions import Node
 from coordflow.fields.tabulate import wrap
 from coordflow.galerkin.coefficients import Coefficients
-from coordflow.kernels.linalg import Array
+from coordflow.kernels.linalg import Array, lyapunov
 from coordflow.solvers.stiff.survey import far_summits
 from coordflow.steady.problem import Problem
 
@@ -49,8 +48,8 @@ class Survey(NamedTuple):
 
     #: ``(m, d)``: the ends of the paths that stayed.
     cloud: Array
-    #: The covariance of each stable rest point, by the drift's slope there.
-    wells: list[Array]
+    #: The place of each stable rest point, and its covariance by the drift's slope there.
+    wells: list[tuple[Array, Array]]
     #: Whether there are wells that paths seldom leave.
     sticky: bool
     #: The axes along which nothing holds the paths, and whether the drift carries them off.
@@ -225,15 +224,15 @@ class Scout:
         rates = np.abs(np.linalg.eigvals(slopes).real).max(axis=1)
         return bool(twist <= _TWIST * np.linalg.norm(pulls)), float(np.mean(rates))
 
-    def wells(self, places: Array) -> list[Array]:
+    def wells(self, places: Array) -> list[tuple[Array, Array]]:
         slopes, result = self._slopes(places, self.velocity(places)), []
         for slope, place in zip(slopes, places, strict=True):
             rates = -np.linalg.eigvals(slope).real
             if rates.min() > _SAME * rates.max() > 0:
-                own = scipy.linalg.solve_continuous_lyapunov(
-                    slope, -2 * self.diffusion(place[None])[0]
+                own = lyapunov(slope, -2 * self.diffusion(place[None])[0])
+                result.append(
+                    (self.physical(place[None])[0], own * np.outer(self.units, self.units))
                 )
-                result.append(own * np.outer(self.units, self.units))
         return result
 
 

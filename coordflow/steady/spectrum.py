@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from coordflow.errors import CoordflowError, warn_accuracy
+from coordflow.errors import CoordflowError, limits
 from coordflow.fields import FTTField, checks
 from coordflow.fields.access import cores_of, wrap
 from coordflow.fields.checks import DEFAULT_TOL
@@ -67,9 +67,10 @@ class _Found(NamedTuple):
     #: For each real mode or pair, its eigenvalue and what builds its parts in the `frame`.
     modes: list[tuple[complex, Callable[[], list[FTTField]]]]
     frame: Frame
+    doubt: verdicts.Doubt | None
 
 
-def _listed(state: State, wanted: slice) -> _Found:
+def _listed(state: State, wanted: slice, doubt: verdicts.Doubt | None) -> _Found:
     def parts(weights: Any, paired: bool) -> list[FTTField]:
         return [state.field(part) for part in (weights.real, weights.imag)[: 1 + paired]]
 
@@ -80,7 +81,7 @@ def _listed(state: State, wanted: slice) -> _Found:
         for i in order
         if values[i].imag >= 0
     ]
-    return _Found(np.abs(values.real[order]), modes, state.frame)
+    return _Found(np.abs(values.real[order]), modes, state.frame, doubt)
 
 
 def _searched(problem: Problem, found: Survey, count: int) -> _Found:
@@ -102,12 +103,16 @@ def _searched(problem: Problem, found: Survey, count: int) -> _Found:
     if growth > 0 and error < 0.1:
         raise CoordflowError(f"the equation has a mode that grows, at the rate {growth:.4g}")
     error = max(error, verdicts.roundoff(state, found, growth))
-    verdicts.warn_if_unsettled(problem, state, error, "the rates")
-    return _listed(state, wanted(state))
+    return _listed(state, wanted(state), verdicts.doubt(problem, state, error, modes=True))
 
 
 def _found(problem: Problem, count: int) -> _Found:
     count, exact = checks.count(count, "count", 1), None
+    if count > limits.rank:
+        raise ValueError(
+            f"count = {count} is over the limit of {limits.rank}: each mode takes a rank of its "
+            "own. Ask for fewer, or raise cf.limits.rank."
+        )
     with np.errstate(all="ignore"):
         found = scouting.survey(problem)
         if problem.conserving:
@@ -115,13 +120,10 @@ def _found(problem: Problem, count: int) -> _Found:
             exact = affine.solved(problem, found, count)
         if exact is None:
             return _searched(problem, found, count)
-    if exact.error > problem.tol:
-        warn_accuracy(
-            f"the rates may be wrong by about {exact.error:.0e}, against tol = {problem.tol:g}: "
-            "several eigenvectors of the drift coincide, which magnifies roundoff. Loosen tol."
-        )
+    cause = "several eigenvectors of the drift coincide, which magnifies roundoff. Loosen tol."
+    doubt = verdicts.Doubt(exact.error, cause) if exact.error > problem.tol else None
     modes: list[Any] = [(each.value, partial(exact.parts, each)) for each in exact.products]
-    return _Found(exact.rates, modes, exact.frame)
+    return _Found(exact.rates, modes, exact.frame, doubt)
 
 
 @single_thread
@@ -137,7 +139,8 @@ def decay_rates(
     They are minus the real parts of the eigenvalues, so a complex pair gives its rate twice. `u0`
     gives the axes and the walls. A source has no effect on them.
     """
-    return _found(Problem(pde, u0, tol, max_rank, "cf.decay_rates"), count).rates
+    found = _found(problem := Problem(pde, u0, tol, max_rank, "cf.decay_rates"), count)
+    return verdicts.delivered(problem, found.rates, "the rates", found.doubt)
 
 
 def _finished(problem: Problem, parts: list[FTTField], frame: Frame) -> list[RidgeTensor]:
@@ -166,4 +169,5 @@ def decay_modes(
     for value, build in found.modes:
         modes += _finished(problem, parts := build(), found.frame)
         values += [value, value.conjugate()][: len(parts)]
-    return DecayModes(np.abs(np.real(values)), np.imag(values) + 0.0, modes)
+    result = DecayModes(np.abs(np.real(values)), np.imag(values) + 0.0, modes)
+    return verdicts.delivered(problem, result, "the rates", found.doubt)

@@ -120,12 +120,12 @@ class System:
             self.intos.append(factor @ inside.T)
             self.backs.append(inside @ np.linalg.inv(factor))
             self._inside.append(inside)
-        for k, field in enumerate(self._mean_fields(block) if rate else ()):
+        for k, field in enumerate(self.mean_fields(block) if rate else ()):
             factor = _taming(field, _GROWTH * (rate or 0.0))
             self.intos[k] = factor @ self.intos[k]
             self.backs[k] = self.backs[k] @ np.linalg.inv(factor)
 
-    def _mean_fields(self, block: Cores) -> list[Array]:
+    def mean_fields(self, block: Cores) -> list[Array]:
         """The operator on each axis, averaged over the others as if they were independent."""
         form, means = _unit_form(self.into(block)), []
         for k, (axis, into, back) in enumerate(zip(self.axes, self.intos, self.backs, strict=True)):

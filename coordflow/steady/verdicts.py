@@ -2,9 +2,13 @@
 
 from __future__ import annotations
 
-import numpy as np
+import math
+from typing import NamedTuple, TypeVar
 
-from coordflow.errors import CoordflowError, limits, warn_accuracy
+import numpy as np
+import scipy
+
+from coordflow.errors import CoordflowError, is_far_off, limits, warn_accuracy
 from coordflow.galerkin import faces
 from coordflow.galerkin.coefficients import Coefficients
 from coordflow.ridge.statistics import marginal_values
@@ -14,6 +18,12 @@ from coordflow.steady.refining import AGREEMENT, State
 from coordflow.steady.scouting import Survey
 from coordflow.steady.system import profiles
 
+Result = TypeVar("Result")
+
+# What does not converge spectrally has this many times as much beyond a grid as at its edge.
+_BEYOND = 10
+# Past this condition number, roundoff in a stiff operator takes all digits of a rate.
+_SKEW = 1e8
 # A solution with more than this share at a face or in the top modes is no solution at all.
 _TOLERABLE = 1e-2
 # Tails that fall off with no higher a power than this cannot be told from those without integral.
@@ -97,25 +107,67 @@ def roundoff(state: State, found: Survey, rate: float) -> float:
     return _ROUNDOFF * max(state.rate, found.strain) / abs(rate)
 
 
-def warn_if_unsettled(problem: Problem, state: State, error: float, subject: str) -> None:
-    """Warn, with the likely cause, unless the last two answers differ by a tolerable `error`."""
+def _skewness(state: State) -> float:
+    """The most by which the flow along one axis magnifies roundoff in its slow rates."""
+    worst = 1.0
+    for matrix in state.system.mean_fields(state.block):
+        values, left, right = scipy.linalg.eig(matrix, left=True)
+        slow = np.argsort(-values.real)[: len(state.matrix) + 1]
+        worst = max(worst, 1 / np.abs((left.conj() * right).sum(axis=0))[slow].min())
+    return worst
+
+
+class Doubt(NamedTuple):
+    """By about how much a result may be wrong, and why."""
+
+    error: float
+    cause: str
+
+
+def doubt(problem: Problem, state: State, error: float, modes: bool = False) -> Doubt | None:
+    """The doubt, unless the last two answers differ by a tolerable `error`."""
+    share, cause, _ = strain(problem, state)
+    if full := any(map(sizing.at_limit, state.grid.axes)):
+        # Two answers on the largest grid share its error.
+        error = max(error, _BEYOND * share)
     if state.capped > problem.tol:
         error = max(error, state.capped)
     elif error <= AGREEMENT * problem.tol and not state.abandoned:
-        return
-    share, cause, _ = strain(problem, state)
+        return None
     if state.capped:
         cap = "max_rank" if problem.max_rank else "cf.limits.rank"
         cause = f"the rank is capped. Raise {cap}, or loosen tol."
+    elif modes and _skewness(state) > _SKEW:
+        error, cause = (
+            math.inf if error > _TOLERABLE else error,
+            (
+                "the drift outruns the diffusion so far that the modes are nearly parallel, and "
+                "roundoff moves their rates. Add diffusion, or shorten the axis."
+            ),
+        )
     elif state.abandoned:
         cause = (
             "the search for modes does not settle, as in a strong flow with little diffusion. "
             "Loosen tol, ask for fewer modes, or add diffusion."
         )
-    elif share < 1e-11 or not (any(map(sizing.at_limit, state.grid.axes)) or share > problem.tol):
+    elif share < 1e-11 or not (full or share > problem.tol):
         cause = (
             "some part of the density relaxes too slowly to be told from roundoff, or not at all, "
             "as behind a high barrier. Raise the diffusion, or treat each well alone between walls."
         )
-    size = f"by about {error:.0e}" if error < 0.1 else "altogether"
-    warn_accuracy(f"{subject} may be wrong {size}, against tol = {problem.tol:g}: {cause}")
+    return Doubt(error, cause)
+
+
+def delivered(problem: Problem, result: Result, subject: str, found: Doubt | None) -> Result:
+    """The result, with a warning of any doubt. If it is far off, an error carries it instead."""
+    if found is None:
+        return result
+    size = f"by about {found.error:.0e}" if found.error < 0.1 else "altogether"
+    message = f"{subject} may be wrong {size}, against tol = {problem.tol:g}: {found.cause}"
+    if problem.max_rank is None and is_far_off(found.error, problem.tol):
+        refusal = CoordflowError(message)
+        refusal.solution = result
+        refusal.add_note("The doubtful result is this error's .solution")
+        raise refusal
+    warn_accuracy(message)
+    return result

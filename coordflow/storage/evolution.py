@@ -4,13 +4,13 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from functools import reduce
 
 import numpy as np
 
 from coordflow.errors import require_memory
-from coordflow.fields import Grid
+from coordflow.fields import Grid, breaks
 from coordflow.fields.axes import Axis, FourierAxis, resample_core
-from coordflow.fields.polynomial import PolynomialAxis
 from coordflow.fields.resolution import Profile
 from coordflow.kernels import cores as train
 from coordflow.kernels.linalg import Array
@@ -24,14 +24,14 @@ def _common_axis(profiles: Sequence[Profile]) -> Axis:
     first = profiles[0].axis
     if all(profile.axis == first for profile in profiles):
         return first
+    if any(profile.axis.polynomial for profile in profiles):
+        # The last state has the powers that the equation gives.
+        return reduce(breaks.common, [profile.axis for profile in reversed(profiles)])
     if first.periodic:
         # A frame that moves along a periodic axis shifts the period, but keeps its length.
         return FourierAxis(first.lower, first.upper, max(p.axis.size for p in profiles), True)
     ends = np.array([profile.support(_LOST) for profile in profiles])
     lower, upper = ends.min(), ends.max()
-    if first.polynomial:
-        size = (upper - lower) * max(profile.axis.bandwidth for profile in profiles) / 2
-        return PolynomialAxis((lower, upper), (math.ceil(size - 1e-6),), first.walls)
     waves = (upper - lower) * max(profile.band(_LOST) for profile in profiles) / (2 * math.pi)
     return FourierAxis(lower, upper, 2 * math.ceil(waves + 0.5))
 

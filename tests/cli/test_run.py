@@ -218,8 +218,18 @@ def test_a_blow_up_fails_and_keeps_the_solution_so_far(cli):
     np.testing.assert_allclose(cf.load("a.h5").at(0.5)([0.3]), 2, rtol=1e-4)
 
 
-def test_a_warning_is_one_line_and_is_in_the_report(cli, problem):
+def test_a_result_that_is_far_off_fails_and_is_kept(cli, problem):
     problem(("[-5, 7]", "[-2, 7]"), ("tol =", 'type = "fixed-frame"\ntol ='))
+    for command in ("run drift.toml", "run drift.toml --resume"):
+        outcome = cli(command)
+        assert outcome.status == 1
+        assert "the result is off by about" in outcome.err
+        assert "faces of axis 0" in outcome.err
+    assert cf.load("drift.h5").stop_reason == "failed"
+
+
+def test_a_warning_is_one_line_and_is_in_the_report(cli, problem):
+    problem(("[-5, 7]", "[-2.6, 7]"), ("tol =", 'type = "fixed-frame"\ntol ='))
     outcome = cli("run drift.toml --json")
     assert outcome.status == 0
     assert "axis 0" in outcome.json["warnings"][0]

@@ -9,6 +9,7 @@ from scipy import integrate, stats
 
 import coordflow as cf
 from coordflow.fields.functions import UserFunction
+from tests.functions import opaque
 
 G = cf.RidgeTensor.gaussian
 PLANE = cf.Grid([(-7, 7), (-6, 8)], (40, 44))
@@ -69,12 +70,59 @@ def test_a_default_time_serves_where_there_is_no_other():
     assert u.coefficient(bump, 2.0)([1.0, 1.0]) == pytest.approx(np.exp(-1))
 
 
-def test_a_second_argument_that_may_be_a_parameter_gets_the_time_with_a_warning():
-    with pytest.warns(cf.AccuracyWarning, match="gets the time as its second argument, k"):
-        final = cf.solve(cf.FokkerPlanck(lambda x, k: -k * x, 0.1), G([1.0, 2.0]), 1.0, 1e-4).final
-    np.testing.assert_allclose(final.mean(), np.exp(-0.5) * np.array([1, 2]), atol=1e-3)
-    with pytest.warns(cf.AccuracyWarning, match="gets the points as its only argument, t"):
-        cf.solve(cf.FokkerPlanck([lambda t: np.sin(t)], 0.1), G([1.0]), 0.01, 1e-2)
+def test_a_second_argument_that_may_be_a_parameter_is_refused():
+    with pytest.raises(ValueError, match=r"takes k.*call it t.*default.*partial"):
+        cf.solve(cf.FokkerPlanck(lambda x, k: -k * x, 0.1), G([1.0, 2.0]), 1.0, 1e-4)
+
+
+@pytest.mark.parametrize("wrap", [lambda f: f, opaque])
+@pytest.mark.parametrize("listed", [False, True])
+def test_a_function_of_the_time_alone(wrap, listed):
+    push = wrap(lambda t: np.cos(t))
+    final = cf.solve(cf.FokkerPlanck([push] if listed else push, 0.1), G([0.0]), 1.0).final
+    assert final.mean() == pytest.approx([math.sin(1)], abs=1e-6)
+
+
+def named_start():
+    grid = cf.Grid([(-3, 4), (-3, 3)], (48, 40), names=["x", "v"])
+    return cf.FTTField.from_expression("exp(-5*((x - 1)**2 + v**2))", grid)
+
+
+@pytest.mark.parametrize("wrap", [lambda f: f, opaque])
+@pytest.mark.parametrize(
+    "drift",
+    [
+        lambda v, x: [v, -x],
+        lambda t, v, x: [v, -x],
+        lambda x2, x1: [x2, -x1],
+        [lambda v: v, lambda x: -x],
+        lambda x: x[:, ::-1] * [1, -1],
+    ],
+)
+def test_arguments_are_matched_to_the_axes_by_name(wrap, drift):
+    drift = wrap(drift) if callable(drift) else [*map(wrap, drift)]
+    final = cf.solve(cf.FokkerPlanck(drift, 0.1), named_start(), 1.0, 1e-4).final
+    np.testing.assert_allclose(final.mean(), [math.cos(1), -math.sin(1)], atol=1e-4)
+
+
+def test_names_hold_for_starts_expectations_and_regions():
+    grid = named_start().grid
+    for kind in cf.FTTField, cf.RidgeTensor:
+        u = kind.from_function(lambda v, x: np.exp(-5 * ((x - 1) ** 2 + v**2)), grid)
+        assert u.expect(lambda v, x: x - 2 * v) == pytest.approx(1, abs=1e-5)
+        assert u.probability(lambda v, x: x > 1) == pytest.approx(0.5, abs=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("drift", "diffusion", "message"),
+    [
+        (lambda v, y: [v, -y], 0.1, "takes v, which is an axis, and y, which is not"),
+        ([0, 0], lambda x: 1 + x**2, "could be that axis or all the points"),
+    ],
+)
+def test_a_signature_that_names_leave_open_is_refused(drift, diffusion, message):
+    with pytest.raises(ValueError, match=message):
+        cf.solve(cf.FokkerPlanck(drift, diffusion), named_start(), 0.1)
 
 
 @pytest.mark.parametrize(

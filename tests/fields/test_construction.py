@@ -6,6 +6,7 @@ import pytest
 import coordflow as cf
 from coordflow import problems
 from tests.fields.samples import SMALL, random_field, relative_error, table
+from tests.functions import opaque
 
 F = cf.FTTField
 BOX = cf.Grid([(-6, 7), (-7, 6), (-6, 6)], (40, 45, 42))
@@ -197,10 +198,9 @@ def test_many_separated_peaks_are_all_found(cls, d, count):
 
 @pytest.mark.parametrize("cls", [F, cf.RidgeTensor])
 def test_a_peak_too_narrow_to_find_warns(cls):
+    needle = opaque(lambda x: np.exp(-5e4 * ((x - 1) ** 2).sum(1)))
     with pytest.warns(cf.AccuracyWarning, match="may have been missed"):
-        cls.from_function(
-            lambda x: np.exp(-5e4 * ((x - 1) ** 2).sum(1)), cf.Grid([(-3, 3)] * 6, 64)
-        )
+        cls.from_function(needle, cf.Grid([(-3, 3)] * 6, 64))
 
 
 @pytest.mark.parametrize(

@@ -83,7 +83,7 @@ def test_the_search_does_not_depend_on_units(unit):
     [
         (lambda x: 1 / (1 + squares(x)) ** 2, "counts as zero beyond"),
         (lambda x: 1 + np.exp(-squares(x)), "counts as zero beyond"),
-        (lambda x: np.exp(-2 * np.abs(x).sum(1)), "does not resolve"),
+        (lambda x: np.exp(-2 * np.abs(x @ [[1, 0.3], [-0.4, 1]]).sum(1)), "does not resolve"),
     ],
 )
 def test_heavy_tails_and_kinks_warn(f, message):

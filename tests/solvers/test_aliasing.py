@@ -87,7 +87,7 @@ def test_the_default_solver_finds_the_detail(name, coarse):
 
 
 @pytest.mark.parametrize("options", [{}, {"dt": 0.05}])
-def test_a_fixed_grid_warns(options):
+def test_a_fixed_grid_is_refused(options):
     u0 = cf.FTTField.from_expression("1", cf.Grid([(0, 1), CIRCLE], (9, 16), periodic=True))
-    with pytest.warns(cf.AccuracyWarning, match="axis 1 does not resolve the right-hand side"):
+    with pytest.raises(cf.CoordflowError, match="axis 1 does not resolve the right-hand side"):
         cf.FixedFrameSolver(cf.PDE("sin(8*x2)*u"), **options).solve(u0, 1.0)

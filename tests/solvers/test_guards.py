@@ -17,13 +17,19 @@ def bump(shape=(48, 50), half=6):
 def test_mass_that_reaches_a_fixed_face(options, end):
     # By t = 4 the bump has gone once round the box, and looks innocent again.
     solver = cf.FixedFrameSolver(cf.Advection([0, 3]), **options)
-    with pytest.warns(cf.AccuracyWarning, match=r"at t = .*faces of axis 1.*Widen"):
-        assert solver.solve(bump(), end).warnings
+    with pytest.raises(cf.CoordflowError, match=r"from t = .*faces of axis 1.*Widen") as caught:
+        solver.solve(bump(), end)
+    assert caught.value.solution.times[-1] == end
+    assert caught.value.solution.warnings
 
 
 def test_a_fixed_grid_that_stops_resolving():
-    with pytest.warns(cf.AccuracyWarning, match=r"at t = .*axis 0 does not resolve.*more points"):
-        cf.FixedFrameSolver(cf.Advection(["-x1", 0]), tol=1e-4).solve(bump(), 1.2)
+    solver = cf.FixedFrameSolver(cf.Advection(["-x1", 0]), tol=1e-4)
+    message = r"from t = .*axis 0 does not resolve.*more points"
+    with pytest.warns(cf.AccuracyWarning, match=message):
+        solver.solve(bump(), 1.0)
+    with pytest.raises(cf.CoordflowError, match=message):
+        solver.solve(bump(), 1.2)
 
 
 @pytest.mark.filterwarnings("ignore::coordflow.AccuracyWarning")
@@ -69,8 +75,9 @@ def test_a_coefficient_that_turns_to_nan():
 
 def test_an_axis_that_does_not_decay_is_not_turned():
     u0 = cf.FTTField.from_expression("exp(-x2^2)", cf.Grid([(-3, 3), (-6, 6)], (16, 48)))
-    with pytest.warns(cf.AccuracyWarning, match="faces of axis 0"):
-        final = cf.solve(cf.PDE("laplace(u)"), u0, 0.25).final
+    with pytest.raises(cf.CoordflowError, match="at the faces") as caught:
+        cf.solve(cf.PDE("laplace(u)"), u0, 0.25)
+    final = caught.value.solution.final
     np.testing.assert_array_equal(final.gamma[0], [1, 0])
     assert final([[2.5, 1.0]])[0] == pytest.approx(np.exp(-0.5) / np.sqrt(2), abs=1e-6)
 

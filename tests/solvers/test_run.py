@@ -142,17 +142,26 @@ def test_save_every_joins_save_at_and_goes_on_in_a_resumed_run(wave):
             solver.solve(wave, 1.0, save_every=bad)
 
 
-def test_ctrl_c_returns_the_run_with_a_warning(wave):
-    def press(u, t):
-        if t >= 0.25:
-            raise KeyboardInterrupt
+def press(u, t):
+    if t >= 0.25:
+        raise KeyboardInterrupt
 
+
+def test_ctrl_c_stops_a_loop_of_solves_and_carries_the_run(wave):
+    with pytest.raises(KeyboardInterrupt) as caught:
+        [cf.solve(HEAT, wave, end, save_at=[0.25], trackers=press) for end in (1.0, 2.0)]
+    short = caught.value.solution
+    assert (short.stop_reason, short.times[-1]) == ("interrupted", 0.25)
+
+
+def test_ctrl_c_may_return_the_run_with_a_warning(wave):
+    options = {"save_at": [0.25], "trackers": press, "on_interrupt": "return"}
     with pytest.warns(cf.AccuracyWarning, match="interrupted at t = 0.25.*t_end = 1"):
-        short = cf.solve(HEAT, wave, 1.0, save_at=[0.25], trackers=press)
+        short = cf.solve(HEAT, wave, 1.0, **options)
     assert (short.stop_reason, short.times[-1], short.warnings) == ("interrupted", 0.25, ())
     # These tests make warnings fatal, and that must not lose the work either.
     with pytest.raises(cf.AccuracyWarning) as caught:
-        cf.solve(HEAT, wave, 1.0, save_at=[0.25], trackers=press)
+        cf.solve(HEAT, wave, 1.0, **options)
     assert caught.value.solution.times[-1] == 0.25
 
 

@@ -106,11 +106,8 @@ def test_by_real_time(run, tmp_path, monkeypatch, options, times):
 )
 def test_it_writes_however_the_run_ends(run, tmp_path, stop_after, error, reason):
     trackers = stop_after(0.35, error), cf.Checkpoint(tmp_path / "a.h5", metadata={"a": "b"})
-    if reason == "failed":
+    if reason != "stopped":
         with pytest.raises(error):
-            run(*trackers)
-    elif reason == "interrupted":
-        with pytest.warns(cf.AccuracyWarning, match="interrupted at"):
             run(*trackers)
     else:
         run(*trackers)

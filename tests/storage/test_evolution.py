@@ -50,8 +50,8 @@ def test_a_bump_that_crosses_the_seam(tmp_path):
     table = exported(tmp_path, solution, "evolution", axes=0)
     exact = np.sqrt(np.pi) * np.exp(9 * (np.cos(table["x1"] - [[3], [6.5]]) - 1))
     np.testing.assert_allclose(table["u"], exact, atol=1e-5)
-    with pytest.warns(cf.AccuracyWarning, match="seam"):
-        table = exported(tmp_path, solution, "moments")
+    table = exported(tmp_path, solution, "moments")
+    np.testing.assert_allclose(table["mean"][:, 0], [3, 6.5 - 2 * np.pi], atol=1e-5)
     means = [[3, np.nan], [6.5 - 2 * np.pi, np.nan]]
     np.testing.assert_allclose(table["circular_mean"], means, atol=1e-5)
     spread = np.sqrt(-2 * np.log(i1(9) / i0(9)))

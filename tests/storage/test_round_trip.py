@@ -76,6 +76,7 @@ def test_the_memory_keeps_its_names_and_drops_unknown_ones(unfinished, tmp_path,
         ["stiff_active", "stiff_grown", "stiff_harm", "stiff_resting", "rounded"], 0
     )
     later |= dict.fromkeys(["walls_grace_from", "walls_grace", "walls_largest_norm"], 0)
+    later |= {"doubt": 0, "exponent": 0}
     strictness = dict.fromkeys(["stiff_strictness", "stiff_least_strictness"], 1)
     strictness |= dict.fromkeys(["stiff_foreseen", "stiff_cooling"], 1)
     np.testing.assert_equal(memory, MEMORY | later | strictness)
@@ -118,7 +119,7 @@ def test_a_summand_that_does_not_decay_returns(u0, again):
     expected = -(2.0**30) + math.sin(-40) ** 2 / -29 - 40**3
     assert loaded([[30, -40]]) == pytest.approx([expected], rel=1e-14)
     with pytest.raises(ValueError, match="Python function"):
-        again(u + u.coefficient(lambda x: x[:, 0]))
+        again(u + u.coefficient(lambda x: np.interp(x[:, 0], [0, 1], [0, 2])))
 
 
 def test_a_field_from_a_lambda_returns(u0, again, same):

@@ -19,6 +19,7 @@ from coordflow.galerkin.discrete import Discretised
 from coordflow.galerkin.local import LocalEquation, Path, Unsuited
 from coordflow.galerkin.many.directions import Place
 from coordflow.galerkin.many.parts import Stagewise
+from coordflow.kernels import krylov
 from coordflow.kernels.linalg import Array, length
 from coordflow.kernels.radau import Tableau
 
@@ -105,6 +106,7 @@ class Solves:
     def _local(self, place: Place, fall: float, last: bool) -> LocalEquation:
         (left, site, right), equation = place[:3], self._stages[-1]
         single = _SINGLE * self._span * self.stiffness < _SOLVE * self._unit and not equation.walled
+        single = single and krylov.fits_single(self._span)
         rates = _LEFT_OUT * self._unit / self._span, fall / self._span
         operator = Stagewise(left, site, right, single, *rates)
         start, pushes = left.joined(site)

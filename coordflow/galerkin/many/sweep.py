@@ -305,7 +305,7 @@ class TrainStep:
         last = self.stages[-1]
         waves, squares = last.axes[k].basis.beyond(last.axes[k].fluxes(found.slopes[k]))
         if last.source is not None and len(waves):
-            squares += last.source_beyond(k) / (train.norm(found.cores) or self.scale) ** 2
+            squares += last.source_beyond(k, train.norm(found.cores) or self.scale)
         return waves, squares
 
     def _gap(self, now: Cores, before: Cores) -> float:

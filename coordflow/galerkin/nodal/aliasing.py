@@ -117,5 +117,5 @@ class Aliasing:
             fluxes[outer.count(k)] += unfolded(_each(tests, flux), k + 1)
         waves, squares = bases[k].beyond(fluxes)
         if (pushes := self.equation.fine_source) is not None:
-            squares += bases[k].beyond({0: unfolded(pushes, k + 1)})[1] / len(pushes) / norm**2
+            squares += bases[k].beyond({0: unfolded(pushes / norm, k + 1)})[1] / len(pushes)
         return waves, squares

@@ -122,10 +122,9 @@ class NodalStep:
     def _cycles(self) -> Iterator[tuple[Array, float]]:
         """The state at each exit, and the error that slowing has made by then."""
         now, reach, state, slowed, ahead, made_for = 0.0, 1.0, self.start, 0.0, _EXITS, None
-        kind, atol = (
-            np.float32 if self.allowed > krylov.SINGLE else np.float64,
-            _INNER * self.allowed,
-        )
+        scales = self.span, *(axis.length for axis in self.equation.grid.axes)
+        single = self.allowed > krylov.SINGLE and krylov.fits_single(*scales)
+        kind, atol = np.float32 if single else np.float64, _INNER * self.allowed
         while now < 1:
             if made_for != self.limit:
                 made_for, exact, quick = self.limit, self._linear(0), self._linear(0, kind)
@@ -264,5 +263,5 @@ class NodalStep:
         norm, rest = train.norm(found.cores) or self.scale, self.equation.nonlinear
         waves, squares = self._aliasing.beyond(k, norm)
         if rest is not None:
-            squares += rest.beyond(found.cores, k, len(waves)) / norm**2
+            squares += rest.beyond(found.cores, k, len(waves), norm)
         return waves, squares

@@ -128,7 +128,9 @@ class ExplicitEngine(Engine):
             0.0 if state.box.forced else attempt.change,
             attempt.slope.ranks if attempt.tight_slope else None,
             slight=fixed and not attempt.change > _SLIGHT_CHANGE,
-            absorbed=None if attempt.absorbed is None else at_once + attempt.absorbed,
+            absorbed=None
+            if attempt.absorbed is None
+            else at_once + np.ldexp(attempt.absorbed, state.output.exponent),
         )
 
     def _meet_walls(self) -> Array:
@@ -144,7 +146,7 @@ class ExplicitEngine(Engine):
         if any(state.field.grid.walls[face.k][face.side] == ABSORBING for face, _ in at.outflows):
             walls.note_outflow(state)
         state.field, taken = walls.held(state.field, at.held)
-        return taken * state.frame.volume
+        return taken * state.volume
 
     def conserve(self) -> None:
         self.guard.conserve(self.state)

@@ -38,9 +38,9 @@ def _rate(plan: Plan, stepper: Stepper, factor: float) -> float:
     with held_doubts():
         probe = stepper.probe(copy, plan.frame, plan.time, _SMALL)
     terms = probe.lowered._replace(source=ex.ZERO).terms(probe.space)
-    return with_cores(copy, stepper.round("growth", copy, terms, _SMALL).cores).dot(
-        copy
-    ) / copy.dot(copy)
+    slope = with_cores(copy, stepper.round("growth", copy, terms, _SMALL).cores)
+    norm = copy.norm()
+    return slope.dot(scaled(copy, 1 / norm)) / norm
 
 
 def _compression(plan: Plan, pieces: list[Piece], nodes: Indices) -> Array:

@@ -82,7 +82,7 @@ def _straightened(
     slopes = np.linalg.inv(factor) * scales
     slopes[np.abs(slopes) < error / d] = 0.0
     own = other @ Frame.of(scales[:, None] * np.tril(np.linalg.inv(slopes)), step(mean))
-    mass = np.array([field.integrate() * frame.volume / own.volume])
+    mass = np.array([field.integrate() * 2 ** (frame.log_volume - own.log_volume)])
     standard, unit = gaussians.mixture(mass, np.zeros((1, d)), [np.eye(d)], error)
     return standard, own @ unit
 

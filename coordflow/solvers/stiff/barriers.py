@@ -11,10 +11,9 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-import scipy
 from numpy.typing import NDArray
 
-from coordflow.kernels.linalg import Array, Indices, length
+from coordflow.kernels.linalg import Array, Indices, length, lyapunov
 from coordflow.solvers.stiff.statistics import Summary
 from coordflow.solvers.stiff.valleys import HEIGHT, Flow, pass_near, strings, sunk, within_walls
 
@@ -137,7 +136,7 @@ def _mobility(flow: Flow, centre: Array) -> Array:
     if not twist.any():
         return diffusion
     slope = slope - _SHIFT * length(slope) * np.eye(len(slope))
-    return diffusion + scipy.linalg.solve_continuous_lyapunov(slope, twist)
+    return diffusion + lyapunov(slope, twist)
 
 
 def _rises(points: Array, drifts: Array, inverse: Array) -> Array:

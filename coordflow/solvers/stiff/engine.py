@@ -52,7 +52,7 @@ _CAPPED = 3
 _FADED = 10
 # A step that can end early gets room for so many halves of the last one, however long it is.
 _LITTLE_AHEAD = 2.0
-# The square of a smaller norm underflows, so such a solution has died out.
+# The square of a smaller ratio underflows, so a solution that falls so far in a step has died out.
 _EXTINCT = 1e-140
 # A time is brief if it is this share of a step, and of the time that diffusion takes to cross.
 _BRIEF = 0.25
@@ -318,7 +318,7 @@ class StiffEngine(Engine):
         if not step.equation.outflows:
             return 1.0
         walls.note_outflow(self.state)
-        norm = train.norm(found.cores) * self.state.frame.volume**0.5
+        norm = self.state.norm(train.norm(found.cores))
         return max(self.state.walls.largest_norm / (norm or 1.0), 1.0)
 
     def _absorbed(self, step: AnyStep, found: Round, grid: Grid) -> Array | None:
@@ -327,7 +327,7 @@ class StiffEngine(Engine):
             return None
         start = weigh(cores_of(resampled(self.state.field, grid)), grid)
         at_once = leaks.on_walls(start, step.equation.bases)
-        return (at_once + found.absorbed()) * self.state.frame.volume
+        return (at_once + found.absorbed()) * self.state.volume
 
     def _judge(self, result: _Result, kept: Cores, outlook: Outlook, free: bool) -> float:
         """Look at the tails of the `kept` cores, if they are `free` of a cap on the rank. Returns
@@ -346,7 +346,7 @@ class StiffEngine(Engine):
         solved = wrap(weigh(found.cores, grid, -0.5), grid)
         mass = self.state.field.integrate() if result.terms.conserving else 0.0
         if mass and result.absorbed is not None:
-            left, gone = solved.integrate(), result.absorbed.sum() / self.state.frame.volume
+            left, gone = solved.integrate(), result.absorbed.sum() / self.state.volume
             mass *= left / (left + gone or 1.0)
         # The solved field has the higher ranks, so its Schmidt form is spared.
         whole = Summary.of(solved, like=rounded)
@@ -376,7 +376,7 @@ class StiffEngine(Engine):
         state, found, frame = self.state, result.found, result.stage.frame
         rounding, cap = _ROUNDING * result.accuracy.allowed, self.settings.max_rank
         cores, lost, norm = round_cores(found.cores, rounding, cap)
-        free = lost <= rounding * norm
+        free, size = lost <= rounding * norm, schmidt_of(state.field).norm
         harmed = self._judge(result, cores, outlook, free)
         if free and (tightens(state, harmed, self.settings.tol) or self._mends_tails(result)):
             self.control.repeat(result.span, result.rounds)
@@ -385,7 +385,9 @@ class StiffEngine(Engine):
             result.span, found, result.allowed, result.exact, result.rounds, result.work
         )
         self.kinds.note(control.has_settled(found), result.exact)
-        cores = train.scale(cores, (norm > _EXTINCT) * state.frame.volume / frame.volume)
+        cores = train.scale(
+            cores, (norm > _EXTINCT * size) * 2 ** (state.frame.log_volume - frame.log_volume)
+        )
         self._last, grid = result, state.field.grid
         state.field, state.frame = wrap(weigh(cores, result.grid, -0.5), result.grid), frame
         self.regrid(grid)

@@ -23,6 +23,7 @@ from coordflow.galerkin.nodal.equation import NodalEquation
 from coordflow.galerkin.recording import Recording, recording
 from coordflow.galerkin.structure import axes, samples
 from coordflow.galerkin.structure.fitting import Call, Fits, substituted
+from coordflow.galerkin.structure.samples import Sample
 from coordflow.galerkin.tables import Tables, affine_powers
 from coordflow.galerkin.terms import Terms, reweighted, split
 from coordflow.galerkin.waves import DEVIATIONS
@@ -98,12 +99,13 @@ class RunEquation:
     def __init__(self, settings: Settings, state: RunState) -> None:
         self.settings, self.state = settings, state
         first = self._recording(state.time)
-        #: Whether the terms hold frozen numbers that depend on the solution, and only show its form.
+        #: Whether the terms hold frozen numbers that depend on the solution, and only show its
+        #: form.
         self.nonlocal_, self._traced = first.nonlocal_, first.traced
         self._tree, self._recorded_in = first.tree, state.steps
         self._split: tuple[Node, Terms] | None = None
         self._fits = Fits(state.field.grid, settings.tol)
-        self._sample: tuple[tuple[int, Grid, Frame], samples.Sample] | None = None
+        self._sample: tuple[tuple[int, Grid, Frame], Sample] | None = None
         #: The fits that hold on that sample, and the terms that were last made of any.
         self._held: dict[tuple[Call, ...], dict[Call, list[Node]]] = {}
         self._structured: tuple[Terms, dict[Call, list[Node]], Terms] | None = None
@@ -172,7 +174,7 @@ class RunEquation:
             self._held[calls] = self._fits.trees(given, self._sample[1])
         return self._held[calls]
 
-    def _drawn(self, path: Sequence[Frame], few: bool) -> samples.Sample:
+    def _drawn(self, path: Sequence[Frame], few: bool) -> Sample:
         field = self.state.field
         count = _CHECKED if few else _CHECKED_ANEW[field.ndim > FEW_AXES]
         return samples.draw(field, path, count, [self.state.steps, len(path)])
@@ -285,7 +287,10 @@ class RunEquation:
             (b.axis, b.held, b.orders) for b in self._bases
         ] != wanted or self._polynomial > polynomial:
             self._polynomial, self._tables = polynomial, {}
-            self._bases = [Basis(a, self._points(k, a), *at) for k, (a, *at) in enumerate(wanted)]
+            self._bases = [
+                Basis(a, self._points(k, a), ends, powers)
+                for k, (a, ends, powers) in enumerate(wanted)
+            ]
 
     def at_nodes(self, stages: Sequence[Stage], grid: Grid) -> NodalEquation:
         """The stages by collocation on a grid of Fourier trial axes."""

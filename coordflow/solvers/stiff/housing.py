@@ -124,7 +124,9 @@ class Housing:
         if share > _TOLERABLE:
             raise CoordflowError(f"at t = {state.time:.6g} {problem}. {remedy}")
         if share > self.guard.tol:
-            self.guard.warn(state, "points", f"{problem}, which costs about {share:.0e}. {remedy}")
+            self.guard.doubt(
+                state, "points", share, f"{problem}, which costs about {share:.0e}. {remedy}"
+            )
         return old
 
     def holds(self, grid: Grid, levels: Levels, spreads: Sequence[Array]) -> bool:
@@ -188,7 +190,7 @@ class Housing:
             above = np.cumsum((squares * lasting**2)[::-1])[::-1]
             created = waves[above > max(least, _RINGING * max(low, high)) ** 2]
             if len(created) and k not in free:
-                self.guard.warn_of_aliasing(self.state, k)
+                self.guard.check_aliasing(self.state, [0.0] * k + [above[0] ** 0.5], 0.0)
             elif len(created):
                 band = room.padded(Extent(axis.lower, axis.upper, created[-1])).band
                 finer = Extent(axis.lower, axis.upper, band).axis(axis)
@@ -211,7 +213,7 @@ class Housing:
         if edge > _TOLERABLE:
             raise CoordflowError(self._at_limit(k, own[side], f"at t = {self.state.time:.6g} "))
         if edge > self.guard.threshold:
-            self.guard.warn(self.state, "face", self._at_limit(k, own[side], ""))
+            self.guard.doubt(self.state, "face", edge, self._at_limit(k, own[side], ""))
         # What the solution has at the limit shows at the other face too.
         seen_twice = crowding[1 - side] < _RINGING * edge
         return own._replace(band=cut.band) if seen_twice else cut

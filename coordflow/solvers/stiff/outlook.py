@@ -81,9 +81,10 @@ def _tail_growth(terms: Terms, field: FTTField, frame: Frame, diffusion: Array) 
     anywhere = np.random.default_rng(0).integers(field.shape, size=(_ANYWHERE, field.ndim))
     nodes = np.vstack([likely_nodes(field, _OWN)[0], anywhere])
     at = Coefficients.at_nodes(terms, field.grid, frame, nodes)
-    # A tail that only grows by being squeezed gains no mass, and takes over nothing.
-    rates = np.nan_to_num(at.rate() - at.compression(field.grid, frame), posinf=0.0, neginf=0.0)
     values = np.abs(entries(cores_of(field), nodes)[:, 0])
+    # A tail that only grows by being squeezed gains no mass, and takes over nothing.
+    rates = at.rate(values.max() or 1.0) - at.compression(field.grid, frame)
+    rates = np.nan_to_num(rates, posinf=0.0, neginf=0.0)
     tails = values < _FAINT * values.max()
     if not tails.any():
         return Growth()

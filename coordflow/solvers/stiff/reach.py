@@ -52,7 +52,7 @@ class Reach:
             self._silence = 2 * seconds
             logger.warning(
                 "the step from t = %.6g has taken %.0f s so far, with bases of size %d. A looser "
-                "tol is faster. Ctrl-C returns the solution so far.",
+                "tol is faster. Ctrl-C keeps the solution so far.",
                 *(self.state.time, seconds, size),
             )
 
