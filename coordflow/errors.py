@@ -71,17 +71,35 @@ def held_doubts() -> Iterator[list[str]]:
         _held.reset(token)
 
 
-def warn_accuracy(message: str) -> None:
-    """Give an AccuracyWarning that points at the first caller outside the package."""
-    if (doubts := _held.get()) is not None:
-        doubts.append(message)
-    else:
-        warn_always(message)
-
-
 def is_far_off(error: float, tol: float) -> bool:
     """Whether a result with this estimated error is refused, and not merely doubted."""
     return error > max(1e-2, 100 * tol)
+
+
+class _FarOff(str):
+    """A doubt about a result that `is_far_off`."""
+
+
+def judged(message: str, error: float, tol: float) -> str:
+    """The message for `warn_accuracy`, about a result with this estimated relative error."""
+    return _FarOff(message) if is_far_off(error, tol) else message
+
+
+def warn_accuracy(message: str, result: Any = None) -> None:
+    """Give an AccuracyWarning that points at the first caller outside the package.
+
+    If the message is `judged` far off, an error takes its place, and carries the `result`.
+    """
+    if (doubts := _held.get()) is not None:
+        doubts.append(message)
+    elif isinstance(message, _FarOff):
+        refusal = CoordflowError(str(message))
+        if result is not None:
+            refusal.solution = result
+            refusal.add_note("The doubtful result is this error's .solution")
+        raise refusal
+    else:
+        warn_always(message)
 
 
 def warn_always(message: str) -> None:

@@ -58,3 +58,13 @@ def solved_to(field: FTTField, tol: float) -> FTTField:
     """Note on a field that a solver has made the `tol` for which it chose the grid."""
     field._solved_to = tol
     return field
+
+
+def blur_of(field: FTTField) -> tuple[float, float]:
+    """Over which share of the box steps are spread, and the error of the moments."""
+    return field._blur
+
+
+def blurred(field: FTTField, width: float, tol: float) -> FTTField | None:
+    """The field's formula with its steps spread over at most this share of the box."""
+    return field._blurred(width, tol)

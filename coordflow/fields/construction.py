@@ -2,23 +2,34 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from coordflow.errors import held_doubts, limits, warn_accuracy
-from coordflow.fields import breaks, checks
+from coordflow.errors import held_doubts, judged, limits, warn_accuracy
+from coordflow.fields import breaks, checks, mollifier
 from coordflow.fields import expressions as ex
+from coordflow.fields.axes import FourierAxis
 from coordflow.fields.expressions import Node
 from coordflow.fields.functions import UserFunction, require_finite
-from coordflow.fields.grid import Grid, combine, evaluate, given_names, named, polynomial_axes
+from coordflow.fields.grid import (
+    Grid,
+    combine,
+    decompose,
+    evaluate,
+    given_names,
+    named,
+    polynomial_axes,
+    weigh,
+)
 from coordflow.fields.polynomial import PolynomialAxis
 from coordflow.fields.resampling import axis_label
 from coordflow.fields.resolution import draw_nodes, profiles, unit_schmidt
 from coordflow.fields.summits import summits
-from coordflow.fields.tabulate import Tabulator, is_exhaustive
+from coordflow.fields.tabulate import Tabulator, is_exhaustive, wrap
 from coordflow.kernels import cores as train
 from coordflow.kernels import ttpy_bridge
 from coordflow.kernels.cores import Cores
@@ -37,6 +48,11 @@ _AT_WALLS = 1e-1
 # The share of a cell by which to leave a node. At a half, the commonest alias would agree with the
 # function again. From the outermost node between walls, this ends just short of the face.
 _BETWEEN = 0.382
+# A step is first spread over this share of the box, and then made so many times as sharp,
+# and sampled on at most so many nodes.
+_WIDEST_STEP, _SHARPER, _MOST_NODES = 1 / 24, 1.4, 2**23
+# If its moments then still change by more than this, the smooth formula stands for nothing.
+_UNSETTLED = 1e-4
 
 
 def checked_cores(tensor: Any, grid: Grid, kind: str) -> Cores:
@@ -71,6 +87,16 @@ def values_of(node: Node, points: Array) -> Array:
 def _entries(cores: Cores, indices: Indices) -> Array:
     chunks = np.array_split(indices, 1 + len(indices) * max(train.ranks(cores)) ** 2 // 2**20)
     return np.concatenate([train.entries(cores, chunk)[:, 0] for chunk in chunks])
+
+
+def within_box(node: Node, grid: Grid, points: Array) -> Array:
+    """A formula at ``(..., d)`` points. It is zero outside the box."""
+    flat, (lower, upper) = (
+        wrap(np.array(points).reshape(-1, grid.ndim), grid),
+        np.transpose(grid.bounds),
+    )
+    inside = ((lower <= flat) & (flat <= upper)).all(axis=1)
+    return (values_of(node, flat.clip(lower, upper)) * inside).reshape(points.shape[:-1])
 
 
 def _agrees(f: Callable[[Array], Array], cores: Cores, grid: Grid, tol: float) -> bool:
@@ -120,11 +146,12 @@ def tabulate_surely(node: Node, grid: Grid, tol: float, max_rank: int | None, se
             else np.vstack([anchors, points[: len(peaks) * (not attempt)]])
         )
         anchors = np.concatenate([known, points[missed[:48]], points[[misfit.argmax()]]])
-        doubts.append(
+        message = (
             f"the approximation misses the function by {misfit.max():.1e} of its peak near "
             f"x = {np.round(anchors[-1], 3).tolist()}, and may miss other peaks. Build each "
             "peak on its own and add the fields."
         )
+        doubts.append(judged(message, 0.0 if max_rank else misfit.max(), tol))
     for doubt in doubts[:1]:
         warn_accuracy(doubt)
     return cores
@@ -159,7 +186,59 @@ def piecewise(node: Node, grid: Grid, tol: float) -> tuple[Cores, Grid]:
         grid, before = named(Grid.of(axes), given_names(grid)), worst
 
 
-def warn_if_unresolved(node: Node, cores: Cores, grid: Grid) -> None:
+class Blurred(NamedTuple):
+    """A formula whose steps are `mollifier.mollified`, and the error of its moments."""
+
+    cores: Cores
+    grid: Grid
+    width: float
+    error: float
+
+
+def _for_steps(grid: Grid, width: float) -> Grid:
+    """The same box, with the points for steps that are spread over this share of it."""
+    count = mollifier.BAND / (math.pi * width)
+    axes = [
+        axis.resized(max(axis.size, math.pi / 2 * count))
+        if isinstance(axis, PolynomialAxis)
+        else FourierAxis(axis.lower, axis.upper, max(axis.size, math.ceil(count)), axis.periodic)
+        for axis in grid.axes
+    ]
+    return named(Grid.of(axes), given_names(grid))
+
+
+def _sampled(node: Node, grid: Grid, tol: float) -> Cores:
+    first, *others = (axis.nodes for axis in grid.axes)
+    rest = np.stack(np.meshgrid(0.0, *others, indexing="ij"), axis=-1).reshape(-1, grid.ndim)
+    rows = [values_of(node, rest + x * np.eye(grid.ndim)[0]) for x in first]
+    return decompose(grid, np.reshape(rows, grid.shape), tol).cores
+
+
+def blurred(node: Node, grid: Grid, tol: float, widest: float) -> Blurred | None:
+    """The formula with its steps spread over at most the `widest` share of the box, and so little
+    that its moments have settled to `tol`. None if that takes too many points.
+    """
+    found, width, before = None, _WIDEST_STEP, math.nan
+    askew = mollifier.is_askew(node, grid.ndim)
+    while found is None or found.error > tol or found.width > widest:
+        fine, smooth = _for_steps(grid, width), mollifier.mollified(node, width, grid)
+        if max(fine.shape) > limits.axis_points or askew * math.prod(fine.shape) > _MOST_NODES:
+            break
+        try:
+            cores = (
+                _sampled(smooth, fine, tol / 100) if askew else Tabulator(fine, tol / 100)(smooth)
+            )
+        except ValueError:
+            return None  # A branch is not defined beyond its step.
+        tilts = [np.exp(3 * (axis.nodes - axis.middle) / axis.length) for axis in fine.axes]
+        tests = weigh([tilt[None, :, None] for tilt in tilts], fine, 1.0)
+        moment = train.dot(cores, tests)
+        error = abs(moment - before) / (abs(moment) or 1.0) if found else math.inf
+        found, before, width = Blurred(cores, fine, width, error), moment, width / _SHARPER
+    return found if found and found.error < max(tol, _UNSETTLED) and smooth != node else None
+
+
+def warn_if_unresolved(node: Node, cores: Cores, grid: Grid, tol: float) -> None:
     """Warn if a function is far from its interpolant, on axes where it is not cut off."""
     form, f = unit_schmidt(cores, grid), partial(values_of, node)
     own = enumerate(profiles(form, grid))
@@ -185,8 +264,9 @@ def warn_if_unresolved(node: Node, cores: Cores, grid: Grid) -> None:
     allowed = np.repeat([_UNRESOLVED, _AT_WALLS], [1 + len(axes), len(walled)])
     row = int(np.argmax(misfit / allowed))
     if misfit[row] > max(allowed[row], 10 * misfit[0]):
-        warn_accuracy(
+        message = (
             f"{axis_label(grid, [*axes, *walled][row - 1])} does not resolve the function: "
             f"{'between its nodes' if row <= len(axes) else 'beside a face'} the error is "
             f"{misfit[row]:.1e} of the peak. Use more points or a smaller box."
         )
+        warn_accuracy(judged(message, misfit[row], tol))

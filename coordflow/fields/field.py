@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import importlib
+import math
 from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property, partial
 from typing import Any
@@ -10,8 +11,16 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from coordflow.errors import warn_accuracy
-from coordflow.fields import checks, construction, cumulative, pointwise, resampling, tracing
+from coordflow.errors import CoordflowError, held_doubts, judged, warn_accuracy
+from coordflow.fields import (
+    checks,
+    construction,
+    cumulative,
+    mollifier,
+    pointwise,
+    resampling,
+    tracing,
+)
 from coordflow.fields import expressions as ex
 from coordflow.fields import grid as grids
 from coordflow.fields.axes import resample_core
@@ -22,6 +31,7 @@ from coordflow.fields.functions import UserFunction
 from coordflow.fields.grid import Grid
 from coordflow.fields.parser import bind, parse
 from coordflow.fields.pointwise import ARITHMETIC_TOL
+from coordflow.fields.polynomial import PolynomialAxis
 from coordflow.fields.resampling import axis_label
 from coordflow.fields.resolution import Profile, profiles, unit_schmidt, weighted_schmidt
 from coordflow.fields.tabulate import Tabulator
@@ -48,6 +58,9 @@ class FTTField(Displayed):
         self._cores = construction.checked_cores(tensor, grid, "vector")
         # The formula and its tol, if known. A reducer samples it afresh rather than rotate noise.
         self._source: tuple[Node, float] | None = None
+
+    #: Over which share of the box steps are spread, and the error of the moments from that.
+    _blur = (0.0, 0.0)
 
     @classmethod
     def _of(cls, cores: Cores, grid: Grid, source: tuple[Node, float] | None = None) -> FTTField:
@@ -114,10 +127,11 @@ class FTTField(Displayed):
             (node,) = tracing.traced([node], partial(grids.within, grid), grid.ndim, None)
         tol, cap = checks.tolerance(tol), checks.rank_cap(max_rank)
         fine, seed = max(tol / 10, 1e-14), checks.count(seed, "seed", 0)
-        if verify:
-            cores = construction.tabulate_surely(node, grid, fine, cap, seed)
-        else:
-            cores = Tabulator(grid, fine, max_rank=cap, seed=seed)(node)
+        with held_doubts() as doubts:
+            if verify:
+                cores = construction.tabulate_surely(node, grid, fine, cap, seed)
+            else:
+                cores = Tabulator(grid, fine, max_rank=cap, seed=seed)(node)
         result = grids.combine(grid, [(1.0, Train(cores))], tol, cap)
         if capped := result.error > max(tol, 1e-13) * result.norm:
             warn_accuracy(
@@ -125,11 +139,15 @@ class FTTField(Displayed):
                 f"above tol = {tol:.1e}. Raise max_rank or loosen tol."
             )
         field = cls._of(result.cores, grid, None if capped else (node, tol))
+        if verify and (exact := field.piecewise)._blur[0]:
+            return field
         if verify:
-            exact = field.piecewise
-            construction.warn_if_unresolved(
-                node, exact._cores if field.broken else cores, exact.grid
-            )
+            with held_doubts() as further:
+                own = exact._cores if field.broken else cores
+                construction.warn_if_unresolved(node, own, exact.grid, tol)
+            doubts += further
+        for doubt in doubts:
+            warn_accuracy(doubt, field)
         return field
 
     @classmethod
@@ -200,16 +218,31 @@ class FTTField(Displayed):
 
     @cached_property
     def piecewise(self) -> FTTField:
-        """The field itself, unless its formula jumps or has a kink across an axis. Then it is that
-        formula on elements which end there. Values, integrals, statistics and solvers use it.
+        """The field itself, unless its formula jumps or has a kink. Then it is that formula on
+        elements which end there, or with askew steps smoothed so that their moments stay. Values,
+        integrals, statistics and solvers use it.
         """
         if self._source is None:
             return self
         node, tol = self._source[0], max(self._source[1], ARITHMETIC_TOL)
+        askew = mollifier.is_askew(node, self.ndim)
+        if askew and (found := self._blurred(1.0, max(tol, 1e-7))) is not None:
+            return found
         if (grid := construction.cut_grid(node, self._grid, tol)) == self._grid:
             return self
         with single_thread:
             return FTTField._of(*construction.piecewise(node, grid, tol))
+
+    @single_thread
+    def _blurred(self, widest: float, tol: float) -> FTTField | None:
+        """See `construction.blurred`."""
+        if not (
+            found := self._source and construction.blurred(self._source[0], self._grid, tol, widest)
+        ):
+            return None
+        field = FTTField._of(found.cores, found.grid)
+        field._blur = found.width, found.error
+        return field
 
     @property
     def broken(self) -> bool:
@@ -251,22 +284,37 @@ class FTTField(Displayed):
             if p.face > 1e-3 and p.tail > 1e-6 and not p.axis.polynomial
         ]
 
-    def _warn_if_cut_off(self, axes: Sequence[int], action: str) -> None:
+    def _warn_if_cut_off(self, axes: Sequence[int], derivative: bool) -> None:
+        action = "its spectral derivative" if derivative else "interpolation between its nodes"
         if ringing := [k for k in axes if k in self._cut_off]:
-            warn_accuracy(
+            message = (
                 f"the field does not vanish at the faces of {axis_label(self._grid, ringing[0])}, "
                 f"so {action} rings. Widen the box, or use coefficient() for a function that does "
                 "not decay."
             )
+            profile = self._profiles[ringing[0]]
+            gain = profile.axis.bandwidth / profile.steepness() if derivative else 1.0
+            warn_accuracy(judged(message, profile.tail * gain, 0.0))
+
+    def _refuse_pole(self, axes: Sequence[int]) -> None:
+        for k in axes:
+            if isinstance(axis := self._grid.axes[k], PolynomialAxis) and any(axis.powers):
+                raise CoordflowError(
+                    f"along {axis_label(self._grid, k)} the function starts from a wall with a "
+                    "fractional power, so no grid holds its derivative. Take differences of its "
+                    "values."
+                )
 
     def _warn_if_between(self, coordinates: Mapping[int, Array]) -> None:
         axes = [k for k in self._cut_off if k in coordinates]
         between = [k for k in axes if not resampling.on_nodes(coordinates[k], self._grid, k)]
-        self._warn_if_cut_off(between, "interpolation between its nodes")
+        self._warn_if_cut_off(between, derivative=False)
 
     def __call__(self, points: ArrayLike) -> Array:
         """The values at ``(m, d)`` points. Outside a non-periodic box they are zero."""
         where = checks.point_array(points, self.ndim)
+        if self._source and self.piecewise._blur[0]:
+            return construction.within_box(self._source[0], self._grid, where)
         if self.broken:
             return self.piecewise(where)
         self._warn_if_between({k: where[..., k] for k in range(self.ndim)})
@@ -360,6 +408,8 @@ class FTTField(Displayed):
     @single_thread
     def norm(self) -> float:
         """The L² norm."""
+        if self._source and self.piecewise._blur[0]:
+            return math.sqrt(self.dot(self))
         return train.norm(self.piecewise._with_weights(0.5))
 
     def dot(self, other: FTTField) -> float:
@@ -381,7 +431,8 @@ class FTTField(Displayed):
     def diff(self, axis: int | str, order: int = 1) -> FTTField:
         """The spectral derivative along `axis`."""
         k, cores = grids.axis_number(self._grid, axis), list(self._cores)
-        self._warn_if_cut_off([k], "its spectral derivative")
+        self._warn_if_cut_off([k], derivative=True)
+        self._refuse_pole([k])
         values = self._grid.axes[k].derivative(cores[k].swapaxes(0, 1), order)
         cores[k] = np.ascontiguousarray(values.swapaxes(0, 1))
         return self._with(cores)
@@ -397,6 +448,8 @@ class FTTField(Displayed):
 
     def slice(self, fixed: Mapping[Any, float]) -> FTTField:
         """The function of the other axes, with each axis in `fixed` held at its value."""
+        if self._source and (width := self.piecewise._blur[0]):
+            warn_accuracy(f"a slice spreads the jump or kink over about {width:.0e} of the box.")
         if self.broken:
             return self.piecewise.slice(fixed)
         rows = {}

@@ -180,7 +180,7 @@ class TTOperator:
         if not isinstance(field, FTTField):
             raise TypeError(f"an operator applies to an FTTField, got {type(field).__name__}")
         grids.require_same(self._grid, field.grid)
-        field._warn_if_cut_off(self._differentiated, "its spectral derivative")
+        field._warn_if_cut_off(self._differentiated, derivative=True)
         terms, cap = self._terms(Train(field._cores)), checks.rank_cap(max_rank)
         return field._with(grids.combine(self._grid, terms, checks.tolerance(tol), cap).cores)
 

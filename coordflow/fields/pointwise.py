@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from coordflow.errors import warn_accuracy
+from coordflow.errors import judged, warn_accuracy
 from coordflow.fields.grid import Grid, combine, decompose
 from coordflow.fields.resolution import draw_nodes, unit_schmidt
 from coordflow.fields.tabulate import is_exhaustive
@@ -71,8 +71,9 @@ def apply(grid: Grid, function: Callable[..., Any], operands: Sequence[Cores], t
             break
         anchors = np.concatenate([anchors, missed[:32]])
     if (error := max(result.error, misfit.max() / 100)) > max(10 * tol, 1e-10):
-        warn_accuracy(
+        message = (
             f"a function of a field reached an error of {error:.1e}, not {tol:.1e}. "
             "It may not be smooth over the field's values: loosen tol."
         )
+        warn_accuracy(judged(message, error, tol))
     return round_cores(result.components[0], tol).cores

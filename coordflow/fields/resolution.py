@@ -9,6 +9,7 @@ from functools import cached_property
 import numpy as np
 
 from coordflow.fields.axes import Axis, FourierAxis
+from coordflow.fields.elements import weight
 from coordflow.fields.grid import Grid, weigh
 from coordflow.fields.polynomial import PolynomialAxis
 from coordflow.kernels.cores import orthogonalize_left, times_left
@@ -128,6 +129,9 @@ class Profile:
         # Jumps and poles do not count: diffusion smooths the first at once, and keeps the others.
         values, pieces = values / axis.shape[:, None], zip(axis.elements, axis.parts, strict=True)
         slopes = np.concatenate([each.derivative @ values[part] for each, part in pieces])
+        # Nor does a root at a wall, where the diffusion vanishes.
+        places = (axis.nodes - axis.lower) / axis.length
+        slopes *= weight(places, (float(axis.lumped[0] > 0), float(axis.lumped[1] > 0)))[:, None]
         return length(np.sqrt(axis.weights * axis.shape)[:, None] * slopes) / axis.length
 
     def moments(self) -> tuple[float, float]:

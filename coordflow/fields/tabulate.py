@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from coordflow.errors import CoordflowError, limits, warn_accuracy
+from coordflow.errors import CoordflowError, judged, limits, warn_accuracy
 from coordflow.fields import expressions as ex
 from coordflow.fields.expressions import Node
 from coordflow.fields.functions import UserFunction, require_finite
@@ -324,10 +324,11 @@ class Tabulator:
                 limit, remedy = f"max_rank = {self.max_rank}", " or raise max_rank"
             elif rank >= limits.rank:
                 limit, remedy = f"the limit of {limits.rank} on ranks", " or raise cf.limits.rank"
-            self._doubt(
+            message = (
                 f"cross approximation reached an error of only {result.error:.1e}, with {limit}. "
                 f"The function may be noisy or not smooth: loosen tol{remedy}."
             )
+            self._doubt(judged(message, 0.0 if self.max_rank else result.error, self.tol))
         for member, cores in zip(group, result.components, strict=True):
             self._done[member] = round_cores(cores, self.tol / 10).cores
         return self._done[node]

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from coordflow.errors import warn_accuracy
+from coordflow.errors import CoordflowError, judged, warn_accuracy
 from coordflow.fields import FTTField
 from coordflow.fields import expressions as ex
 from coordflow.fields.grid import Grid, evaluate
@@ -31,13 +31,14 @@ class Aliasing(NamedTuple):
         share, k = max(((share, k) for k, share in shares), default=(0.0, 0))
         return cls(share, axis_label(grid, k), tuple(shares))
 
-    def warn_above(self, threshold: float) -> None:
+    def warn_above(self, threshold: float, result: object = None) -> None:
         if self.share > threshold:
-            warn_accuracy(
+            message = (
                 f"{self.axis} of the frame does not resolve this product or function of a "
                 f"tensor: about {self.share:.1e} of it is lost, and more points do not help. "
                 "Smooth the factor, or use expect() or probability() for its integral."
             )
+            warn_accuracy(judged(message, self.share, 0.0), result)
 
 
 def new_detail(result: FTTField, operands: list[FTTField]) -> Aliasing:
@@ -78,7 +79,10 @@ def inspect(form: Form, result: FTTField) -> Aliasing:
         steps = [s for p in form.pieces if p.operand is train for s in (*p.inner, *p.outer)]
         if steps:
             axes = np.flatnonzero(np.any(steps, axis=0)).tolist()
-            operand._warn_if_cut_off(axes, "its spectral derivative")
+            operand._warn_if_cut_off(axes, derivative=True)
+            # In a flux, a coefficient that vanishes at the wall makes up for the derivative.
+            if all(p.weight.op == "const" for p in form.pieces if p.operand is train):
+                operand._refuse_pole(axes)
     curved = {(p.weight, p.operand) for p in form.pieces if form.space.affine(p.weight) is None}
     if not curved and not any(piece.partner for piece in form.pieces):
         return Aliasing()
@@ -104,10 +108,10 @@ def warn_if_truncated(field: FTTField, tol: float) -> None:
     )
 
 
-def warn_if_unbounded(form: Form, field: FTTField, what: str) -> None:
-    """Warn that `what` covers the box only, if a coefficient goes on beyond it."""
+def require_bounded(form: Form, field: FTTField, what: str) -> None:
+    """Refuse `what` if a coefficient goes on beyond the box."""
     if form.coefficient != ex.ZERO and not form.space.stepping and box.cut_axes(field, 0.0):
-        warn_accuracy(
+        raise CoordflowError(
             f"this function does not decay, so {what} depends on the frame's box. "
             "Subtract its far value, or use to_field(grid) to choose the box."
         )

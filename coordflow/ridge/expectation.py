@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy
 
-from coordflow.errors import CoordflowError, held_doubts, warn_accuracy
+from coordflow.errors import CoordflowError, held_doubts, judged, warn_accuracy
 from coordflow.fields import FTTField
 from coordflow.fields import expressions as ex
 from coordflow.fields.construction import values_of
@@ -230,6 +230,7 @@ def expect(node: Node, field: FTTField, frame: Frame, tol: float) -> float:
     mass, total = statistics.require_mass(field) * frame.volume, 0.0
     wraps = {k for k, periodic in enumerate(field.grid.periodic) if periodic}
     doubts: list[float] = []
+    size = 0.0
     decays = not box.open_axes(field, tol)
     table = Tabulator(field.grid, 1e-13, frame.gamma, frame.shift)
     for term in node.args if node.op == "add" else (node,):
@@ -241,14 +242,15 @@ def expect(node: Node, field: FTTField, frame: Frame, tol: float) -> float:
         else:
             part = _through_marginal(term, field, frame, tol)
             part = part or _on_all_axes(term, field, frame, tol, tol / 100)
-            total += part.value
+            total, size = total + part.value, size + abs(part.size / mass)
             if part.share > max(100 * tol, 1e-11):
                 doubts.append(abs(part.share * part.size / mass))
     if doubts:
         amount = f"by ±{sum(doubts):.1e}" if sum(doubts) else "for lack of samples"
-        warn_accuracy(
+        message = (
             f"the expectation is uncertain {amount}, at a value of {total / mass:.6g}: its "
             "quadrature does not settle, as for a function that jumps, oscillates or grows too "
             "fast. Loosen tol if that is enough, or use probability() for the share of a region."
         )
+        warn_accuracy(judged(message, sum(doubts) / (size or 1.0), tol), total / mass)
     return total / mass

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from coordflow.errors import CoordflowError, warn_accuracy
+from coordflow.errors import CoordflowError, judged, warn_accuracy
 from coordflow.fields import FourierAxis, FTTField
 from coordflow.fields.expressions import Node
 from coordflow.fields.functions import UserFunction
@@ -37,7 +37,8 @@ def _apply_cross(field: FTTField, step: Frame, tol: float) -> FTTField:
     result = FTTField._of(table(Node("user", (UserFunction(values), 0, None))), grid)
     lost = abs((result.norm() / field.norm()) ** 2 * step.volume - 1)
     if lost > max(30 * tol, 1e-11):
-        warn_accuracy(f'cross approximation lost {lost:.1e} of the squared norm. Use "shear".')
+        message = f'cross approximation lost {lost:.1e} of the squared norm. Use "shear".'
+        warn_accuracy(judged(message, lost, tol))
     return result
 
 

@@ -144,8 +144,9 @@ class RidgeTensor(Density, Displayed):
                 if self._form.space.stepping:
                     self._field = FTTField._of(self._form.cores(), self._form.space.grid)
                 else:
-                    self._form, self._field, self._aliasing = products.resolved(self._form)
-                    self._aliasing.warn_above(1e-2)
+                    form, field, aliasing = products.resolved(self._form)
+                    aliasing.warn_above(1e-2, self._of(field, self._frame))
+                    self._form, self._field, self._aliasing = form, field, aliasing
         return self._field
 
     @property
@@ -216,7 +217,7 @@ class RidgeTensor(Density, Displayed):
         return Form.of(decaying._form.space, cores)._replace(coefficient=self._form.coefficient)
 
     def _whole(self, what: str) -> tuple[FTTField, Frame]:
-        doubts.warn_if_unbounded(self._form, self.field, what)
+        doubts.require_bounded(self._form, self.field, what)
         if self._scaled is None:
             self._scaled = scaling.for_integrals(self._sharp().field, self._frame)
         return self._scaled
@@ -304,6 +305,8 @@ class RidgeTensor(Density, Displayed):
     def norm(self) -> float:
         """The L² norm."""
         field, frame = self._whole("its norm")
+        if self._sharp() is not self:
+            return self.field.norm()
         return with_exponent(field.norm(), (frame.log_volume + frame.exponent) / 2)
 
     def dot(self, other: RidgeTensor | FTTField) -> float:

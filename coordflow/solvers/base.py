@@ -22,7 +22,7 @@ from coordflow.ridge import scaling
 from coordflow.ridge.access import frame_of
 from coordflow.ridge.mapping import apply_map
 from coordflow.ridge.tensor import RidgeTensor, as_ridge
-from coordflow.solvers import choice, walls
+from coordflow.solvers import choice, jumps, walls
 from coordflow.solvers.engine import FINEST, Engine, Settings, with_names
 from coordflow.solvers.explicit.engine import ExplicitEngine
 from coordflow.solvers.explicit.stepping import Plan
@@ -195,7 +195,10 @@ class CoordinateAdaptiveSolver:
 
     @np.errstate(all="ignore")
     def _begin(self, run: Run, u: RidgeTensor) -> None:
-        u = self._scaled(run, self._without_jumps(run, u) if u.field.broken else u)
+        if u.field.broken:
+            jumps.prepare(run, self._fits_box() and self.dt is None and frame_of(u).is_identity)
+            u = run.u
+        u = self._scaled(run, u)
         if run.state.t_end > run.state.time:
             u = self._between_walls(run, u) if polynomial_axes(u.grid) else u
             run.state.box.note_given(u.grid, run.state.frame)
@@ -228,29 +231,6 @@ class CoordinateAdaptiveSolver:
             state.field, state.frame = scaling.on_unit_axes(state.field, state.frame)
         run.rescale()
         return u if state.field is u.field else run.u
-
-    def _without_jumps(self, run: Run, u: RidgeTensor) -> RidgeTensor:
-        """The start on elements that end at its jumps, if diffusion will smooth those. Transport
-        would move them off the elements' ends, so there the values at the nodes have to do.
-        """
-        state, exact = run.state, u.field.piecewise
-        equation = choice.recorded(run.settings, state)
-        free = self._fits_box() and self.dt is None and state.frame.is_identity
-        if free and not (equation and choice.is_transport(equation.fullest)):
-            state.field = exact
-            return run.u
-        state.field = wrap(cores_of(u.field), u.grid)
-        gap = (resampled(state.field, exact.grid) - exact).norm() / exact.norm()
-        if gap > run.guard.threshold:
-            run.guard.doubt(
-                state,
-                "start",
-                gap,
-                f"the start has a jump or a kink, which its grid holds only to {gap:.0e}. Smooth "
-                "it, use more points, or loosen tol. The default solver takes it exactly if the "
-                "equation diffuses.",
-            )
-        return run.u
 
     def _suit_walls(self, run: Run) -> None:
         state = run.state

@@ -54,6 +54,8 @@ _LEAST_LOST = 1e-10
 _CRAWLING = 300
 # provided that even this hopeful figure for roundoff exceeds tol.
 _LEAST_ROUNDOFF = 1e-17
+# The fastest modes are far faster than the usual rate, so roundoff is blamed from this share on.
+_LEAST_SHARE = 1e-4
 
 
 class Guard:
@@ -67,6 +69,8 @@ class Guard:
         self._doubts: dict[str, tuple[float, float, int]] = {}
         #: The physical axes' names. The run sets them.
         self.names: Sequence[str] = ()
+        #: The equation's usual rate, if an engine knows it.
+        self.pace = 0.0
         self.threshold = (
             max(_DOUBT * tol, _LEAST_DOUBT)
             if dt is None
@@ -215,10 +219,13 @@ class Guard:
         change = self.restore_mass(state, _RESTORABLE * self.tol)
         if max(change, abs(state.guards.mass_drift) / _DRIFT_ROOM) > self.threshold:
             size = change + abs(state.guards.mass_drift)
-            message = (
-                f"mass is not conserved, by {size:.0e}. Tighten tol, or use a smaller dt or a "
-                "larger box."
+            cause = (
+                "The run lasts so many times as long as the equation's usual time that roundoff "
+                "adds up. Stop earlier, or use cf.stationary and cf.decay_rates."
+                if self.pace * (state.time - state.t_start) * _ROUNDOFF > _LEAST_SHARE * size
+                else "Tighten tol, or use a smaller dt or a larger box."
             )
+            message = f"mass is not conserved, by {size:.0e}. {cause}"
             self.doubt(state, "mass", size, message)
 
     def record(

@@ -80,7 +80,7 @@ def _eigenbasis(matrix: Array) -> tuple[Complex, Complex, Complex]:
 def _mean_field_inverse(operator: Damped, core: Array, rate: float) -> Tuned:
     """Invert, on rows, minus the Kronecker sum of the mean fields, which holds the stiffness."""
     (a, m, b), fields = operator.shape, operator.mean_field(core)
-    parts = map(_eigenbasis, map(np.subtract, fields, operator.dampings))
+    parts = map(_eigenbasis, map(np.subtract, fields, operator.dampings or (0, 0, 0)))
     values, forth, back = zip(*parts, strict=True)
     first, second, third = (v.real.max() - v for v in values)
     rates = SHIFT * rate + first[:, None, None] + second[:, None] + third

@@ -15,6 +15,7 @@ from numpy.typing import NDArray
 
 from coordflow.fields.axes import Axis
 from coordflow.fields.grid import Grid
+from coordflow.fields.polynomial import PolynomialAxis
 from coordflow.fields.tabulate import wrap
 from coordflow.fields.walls import ABSORBING
 from coordflow.galerkin.coefficients import Coefficients
@@ -101,6 +102,9 @@ class _Whole(Damped):
 
     def preconditioner(self, core: Array, rate: float) -> Tuned:
         (a, _, b), (backs, intos) = self.shape, self._maps
+        if any(isinstance(x, PolynomialAxis) and any((*x.powers, *x.lumped)) for x in self._axes):
+            # Differences know nothing of the powers at a wall, and the axes' mean fields do.
+            return super().preconditioner(core, rate)
 
         def inverse(rough: Map, rows: Any) -> Any:
             whole = backs[0] @ rows.reshape(-1, a, b) @ backs[1].T

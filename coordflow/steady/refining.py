@@ -15,6 +15,7 @@ import numpy as np
 
 from coordflow.fields import FTTField
 from coordflow.fields.grid import Grid
+from coordflow.fields.polynomial import PolynomialAxis
 from coordflow.kernels import cores as train
 from coordflow.kernels.cores import Cores
 from coordflow.kernels.linalg import Array
@@ -141,8 +142,15 @@ class Refinement:
         whole = d == 1 or (d == 2 and math.prod(self.grid.shape) <= MOST_NODES)
         weighed = self._weighed and not whole
         system = System(operator, source, self.block, weighed, None if whole else self.rate)
+        # On an element that has only a small share of its axis, an error acts so much faster.
+        graded = (axis for axis in self.grid.axes if isinstance(axis, PolynomialAxis) and not whole)
+        finest = min((share or 1.0 for axis in graded for share in axis.lumped), default=1.0)
         goal = Goal(
-            self.modes, level, self.rate, self.problem.max_rank, self.balanced and not whole
+            self.modes,
+            max(level * finest, _FINEST),
+            self.rate,
+            self.problem.max_rank,
+            self.balanced and not whole,
         )
         forced, self.count = system.source is not None, self.count + 1
         cores = system.into(self.block)
@@ -165,7 +173,9 @@ class Refinement:
             stalled = change > _STALL * last and sweeps.size <= size and count > 3
             # What is still to come, if the changes go on falling as they do.
             to_come = change / (1 - min(change / (last or 1.0), _STALL))
-            if count > 1 and (to_come < _SETTLED * max(sweeps.unit, sweeps.capped) or stalled):
+            if count > 1 and (
+                to_come < _SETTLED * max(sweeps.unit / finest, sweeps.capped) or stalled
+            ):
                 break
             if count > 2 and change > _ASTRAY:
                 found = profiles(system.back(sweeps.cores()), self.grid)

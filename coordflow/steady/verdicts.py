@@ -8,7 +8,7 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 import scipy
 
-from coordflow.errors import CoordflowError, is_far_off, limits, warn_accuracy
+from coordflow.errors import CoordflowError, judged, limits, warn_accuracy
 from coordflow.galerkin import faces
 from coordflow.galerkin.coefficients import Coefficients
 from coordflow.ridge.statistics import marginal_values
@@ -28,6 +28,8 @@ _SKEW = 1e8
 _TOLERABLE = 1e-2
 # Tails that fall off with no higher a power than this cannot be told from those without integral.
 _INTEGRABLE = 1.05
+# A tail is a power law if its power changes by less than this share over an octave.
+_STEADY_POWER = 0.2
 # Roundoff moves an eigenvalue by about this share of the usual rate, or of that within a well.
 _ROUNDOFF = 3e-14
 
@@ -63,12 +65,41 @@ def require_confined(problem: Problem, found: Survey, lead: str) -> None:
         )
 
 
-def _tail_power(state: State, k: int, side: int) -> float:
-    """The power with which the marginal falls off, halfway to a face."""
+def _tail(state: State, k: int, side: int) -> tuple[float, float]:
+    """The power with which the marginal falls off, halfway to a face. Then, if that is a power
+    law, the share that it puts beyond the face of the variance, or of the mass if it has none.
+    """
     axis, values = state.grid.axes[k], np.abs(marginal_values(state.field())[k])
     peak, face = axis.nodes[values.argmax()], (axis.lower, axis.upper)[side]
-    near, far = np.interp(peak + np.array([0.25, 0.5]) * (face - peak), axis.nodes, values)
-    return float(np.log2(near / far))
+    heights = np.interp(peak + np.array([0.125, 0.25, 0.5]) * (face - peak), axis.nodes, values)
+    before, power = np.log2(heights[:-1] / heights[1:]).tolist()
+    if not (power > _INTEGRABLE and abs(before / power - 1) < _STEADY_POWER):
+        return power, 0.0
+    order = 2 * (power > 2 + _INTEGRABLE)
+    held = axis.weights @ (values * np.abs(axis.nodes - peak) ** order)
+    beyond = heights[-1] / 2**power * abs(face - peak) ** (order + 1)
+    return power, float(beyond / (power - order - 1) / held)
+
+
+def _heavy(problem: Problem, state: State) -> Doubt:
+    """What the tails on open axes that have no more points leave out."""
+    found = [Doubt(0.0, "")]
+    for k, axis in enumerate(state.grid.axes):
+        sides = [side for side in (0, 1) if not (axis.periodic or axis.walls[side])]
+        if sides and sizing.at_limit(axis):
+            powers, shares = zip(*(_tail(state, k, side) for side in sides), strict=True)
+            found.append(
+                Doubt(sum(shares), _too_heavy(problem.axis_name(k, state.frame), min(powers)))
+            )
+    return max(found)
+
+
+def _too_heavy(name: str, power: float) -> str:
+    return (
+        f"the solution has tails like |{name}|**-{power:.1f}, which are too heavy for "
+        f"{limits.axis_points} points. If it is sound, raise cf.limits.axis_points. Or give that "
+        "axis walls."
+    )
 
 
 def strain(problem: Problem, state: State) -> tuple[float, str, bool]:
@@ -83,9 +114,8 @@ def strain(problem: Problem, state: State) -> tuple[float, str, bool]:
     if not sizing.at_limit(state.grid.axes[k]) and sizing.may_have_limits(problem.terms):
         place = "a place beyond which a coefficient is not defined or the diffusion is negative"
         return share, f"along {name} the solution reaches {place}. Put a wall there.", False
-    if (power := _tail_power(state, k, zone)) > _INTEGRABLE:
-        tails = f"tails like |{name}|**-{power:.1f}, which are too heavy for {remedy}"
-        return share, f"the solution has {tails} Or give that axis walls.", False
+    if (power := _tail(state, k, zone)[0]) > _INTEGRABLE:
+        return share, _too_heavy(name, power), False
     tails = f"tails like |{name}|**{-power:.1f}, which are not integrable"
     return share, f"the solution has {tails}. Give that axis walls, or a stronger drift.", True
 
@@ -130,6 +160,8 @@ def doubt(problem: Problem, state: State, error: float, modes: bool = False) -> 
     if full := any(map(sizing.at_limit, state.grid.axes)):
         # Two answers on the largest grid share its error.
         error = max(error, _BEYOND * share)
+        if not modes and (heavy := _heavy(problem, state)).error > error:
+            error, cause = heavy
     if state.capped > problem.tol:
         error = max(error, state.capped)
     elif error <= AGREEMENT * problem.tol and not state.abandoned:
@@ -164,10 +196,5 @@ def delivered(problem: Problem, result: Result, subject: str, found: Doubt | Non
         return result
     size = f"by about {found.error:.0e}" if found.error < 0.1 else "altogether"
     message = f"{subject} may be wrong {size}, against tol = {problem.tol:g}: {found.cause}"
-    if problem.max_rank is None and is_far_off(found.error, problem.tol):
-        refusal = CoordflowError(message)
-        refusal.solution = result
-        refusal.add_note("The doubtful result is this error's .solution")
-        raise refusal
-    warn_accuracy(message)
+    warn_accuracy(judged(message, 0.0 if problem.max_rank else found.error, problem.tol), result)
     return result

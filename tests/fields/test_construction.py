@@ -211,7 +211,8 @@ def test_a_peak_too_narrow_to_find_warns(cls):
         ("exp(-x1**2 - x3**2) * cos(2*pi*90/13*x2)", True),
     ],
 )
-def test_a_grid_that_does_not_resolve_the_function_warns(text, periodic):
+def test_a_grid_that_does_not_resolve_the_function_is_refused(text, periodic):
     grid = cf.Grid(BOX.bounds, BOX.shape, [False, periodic, False])
-    with pytest.warns(cf.AccuracyWarning, match="axis 1 does not resolve"):
+    with pytest.raises(cf.CoordflowError, match="axis 1 does not resolve") as caught:
         F.from_expression(text, grid)
+    assert caught.value.solution.grid == grid

@@ -92,8 +92,16 @@ def test_the_highest_mode_survives_resampling(backend):
 def test_a_function_cut_off_by_its_box_warns_where_it_would_ring(text, use):
     u = F.from_expression(text, cf.Grid([(-6, 6), (-1, 1)], (40, 200)))
     assert u.diff(0)([[0.123, -1.0]]) != 0
-    with pytest.warns(cf.AccuracyWarning, match="faces of axis 1"):
+    with pytest.raises((cf.AccuracyWarning, cf.CoordflowError), match="faces of axis 1"):
         use(u)
+
+
+def test_a_derivative_that_is_mostly_ringing_is_refused():
+    grid = cf.Grid([(-6, 6), (-1, 1)], (40, 200))
+    with pytest.raises(cf.CoordflowError, match="derivative rings"):
+        F.from_expression("x2 * exp(-x1**2)", grid).diff(1)
+    with pytest.warns(cf.AccuracyWarning, match="between its nodes rings"):
+        F.from_expression("x2**2 * exp(-x1**2)", grid)([[0.0, 0.123]])
 
 
 def test_a_million_points_take_little_more_memory_than_themselves():

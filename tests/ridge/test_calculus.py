@@ -206,15 +206,15 @@ def test_a_product_refines_the_grid_that_cannot_hold_it(product, exact):
     np.testing.assert_allclose(found, values, atol=1e-5 * np.abs(values).max())
 
 
-def test_a_product_with_a_slanted_jump_warns():
+def test_a_product_with_a_slanted_jump_is_refused():
     u = R.gaussian([0.0, 0.0])
-    with pytest.warns(cf.AccuracyWarning, match="more points do not help"):
+    with pytest.raises(cf.CoordflowError, match="more points do not help"):
         (u * u.coefficient("x1 > x2/3"))([[0.1, 0.2]])
 
 
 @pytest.mark.parametrize("measure", [R.integrate, R.norm, R.mean, lambda v: v.marginal(0)])
-def test_an_integral_of_what_does_not_decay_warns(measure):
-    with pytest.warns(cf.AccuracyWarning, match="does not decay"):
+def test_an_integral_of_what_does_not_decay_is_refused(measure):
+    with pytest.raises(cf.CoordflowError, match="does not decay"):
         measure(R.gaussian([0.0, 0.0]) + 1)
 
 

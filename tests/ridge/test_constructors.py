@@ -83,12 +83,21 @@ def test_the_search_does_not_depend_on_units(unit):
     [
         (lambda x: 1 / (1 + squares(x)) ** 2, "counts as zero beyond"),
         (lambda x: 1 + np.exp(-squares(x)), "counts as zero beyond"),
-        (lambda x: np.exp(-2 * np.abs(x @ [[1, 0.3], [-0.4, 1]]).sum(1)), "does not resolve"),
     ],
 )
-def test_heavy_tails_and_kinks_warn(f, message):
+def test_heavy_tails_warn(f, message):
     with pytest.warns(cf.AccuracyWarning, match=message):
         R.from_function(f, cf.Grid([(-8, 8)] * 2, 64))
+
+
+def test_askew_kinks_keep_their_values_and_integrals():
+    def f(x):
+        return np.exp(-2 * np.abs(x @ [[1, 0.3], [-0.4, 1]]).sum(1))
+
+    u, points = R.from_function(f, cf.Grid([(-10, 10)] * 2, 64)), np.array([[0, 0], [0.4, 1.0]])
+    np.testing.assert_allclose(u(points), f(points), rtol=1e-12)
+    assert u.integrate() == pytest.approx(1 / 1.12, rel=1e-6)
+    assert u.norm() ** 2 == pytest.approx(0.25 / 1.12, rel=1e-5)
 
 
 def test_a_periodic_grid_is_kept():

@@ -172,7 +172,7 @@ def test_a_grid_that_cannot_hold_a_walled_field_is_named(upper, size):
 
 @pytest.mark.parametrize("text", ["cos(60*a)", "exp(-2000*(a - 0.4)**2)", "1 + exp(-3000*a)"])
 def test_construction_judges_walled_axes(text):
-    with pytest.warns(cf.AccuracyWarning, match="axis 'a' does not resolve"):
+    with pytest.raises(cf.CoordflowError, match="axis 'a' does not resolve"):
         line(text, size=16)
 
 

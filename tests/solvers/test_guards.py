@@ -52,10 +52,17 @@ def test_a_solution_that_blows_up(solver, options, shape):
     assert len(caught.value.solution.history) < 600
 
 
-@pytest.mark.slow
-def test_an_ill_posed_equation():
-    with pytest.raises((cf.CoordflowError, cf.AccuracyWarning)):
-        cf.solve(cf.PDE("-laplace(u)"), bump(), 1.0)
+@pytest.mark.parametrize("text", ["-laplace(u)", "laplace(u) + 3*diff(u, x1, x2)"])
+def test_an_ill_posed_equation(text):
+    with pytest.raises(cf.CoordflowError, match=r"diffusion is negative.*ill-posed"):
+        cf.solve(cf.PDE(text), bump(), 1.0)
+
+
+@pytest.mark.parametrize(("diffusion", "end"), [(0.008, 1e14), (0.005, 1e22)])
+def test_a_barrier_that_only_roundoff_crosses(diffusion, end):
+    start = cf.RidgeTensor.gaussian([1], 0.01)
+    with pytest.raises(cf.CoordflowError, match=r"times as long.*cf\.decay_rates"):
+        cf.solve(cf.FokkerPlanck(["x1 - x1**3"], diffusion), start, end, 1e-4)
 
 
 def test_a_rank_cap_that_bites():

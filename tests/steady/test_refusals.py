@@ -1,9 +1,13 @@
 """Where there is no answer, or a doubtful one, the direct solves name the cause."""
 
+import re
+
+import numpy as np
 import pytest
 
 import coordflow as cf
 from coordflow.steady import progress, refining
+from tests.functions import opaque
 
 gaussian, formula, FokkerPlanck = (
     cf.RidgeTensor.gaussian,
@@ -86,8 +90,10 @@ def test_tails_without_an_integral():
 
 @pytest.mark.slow
 def test_a_barrier_too_high_for_float64():
-    with pytest.warns(cf.AccuracyWarning, match="high barrier"):
-        cf.stationary(FokkerPlanck(["x1 - x1**3 + 0.002"], 0.006), gaussian([1], [0.01]))
+    # With this diffusion there is no Boltzmann's formula to weigh the wells.
+    pde = FokkerPlanck(["x1 - x1**3 + 0.002"], "0.006 + 0.0001*x1**2")
+    with pytest.raises(cf.CoordflowError, match="high barrier"):
+        cf.stationary(pde, gaussian([1], [0.01]))
 
 
 @pytest.mark.slow
@@ -101,9 +107,9 @@ def test_a_rate_near_roundoff(diffusion):
 def test_a_search_that_does_not_settle(monkeypatch):
     # Every solve now counts as astray.
     monkeypatch.setattr(refining, "_MOST_STRAYS", -1)
-    with pytest.warns(cf.AccuracyWarning, match="altogether.*does not settle"):
-        rates = cf.decay_rates(cf.PDE("laplace(u)"), between("absorbing"))
-    assert rates[0] == pytest.approx(2.4674, rel=1e-2)
+    with pytest.raises(cf.CoordflowError, match=r"altogether.*does not settle") as caught:
+        cf.decay_rates(cf.PDE("laplace(u)"), between("absorbing"))
+    assert caught.value.solution[0] == pytest.approx(2.4674, rel=1e-2)
 
 
 def test_no_separate_rates():
@@ -138,9 +144,19 @@ def test_an_exit_time_too_long_for_float64():
 @pytest.mark.slow
 def test_a_kink_is_named(monkeypatch):
     monkeypatch.setattr(cf.limits, "axis_points", 256)
-    with pytest.warns(cf.AccuracyWarning, match="along x1 the solution has a kink"):
-        rest = cf.stationary(FokkerPlanck(["-sign(x1)"], 0.5), gaussian([0], [1]))
-    assert rest.covariance()[0, 0] == pytest.approx(0.5, rel=1e-2)
+    pde = FokkerPlanck(opaque(lambda x: -np.sign(x)), 0.5)
+    with pytest.raises(cf.CoordflowError, match="along x1 the solution has a kink") as caught:
+        cf.stationary(pde, gaussian([0], [1]))
+    assert caught.value.solution.covariance()[0, 0] == pytest.approx(0.5, rel=1e-2)
+
+
+def test_a_heavy_tail_is_named_with_the_variance_that_it_holds(monkeypatch):
+    # Student's density with three degrees of freedom has the variance 3.
+    monkeypatch.setattr(cf.limits, "axis_points", 256)
+    with pytest.raises(cf.CoordflowError, match=r"tails like \|x1\|\*\*-(3\.9|4\.0)") as caught:
+        cf.stationary(FokkerPlanck(["-4*x1/(3 + x1**2)"], 1), gaussian([0], [1]))
+    figure = float(re.search(r"about (\S+),", str(caught.value))[1])
+    assert figure > 0.5 * abs(caught.value.solution.covariance()[0, 0] / 3 - 1)
 
 
 def test_a_long_solve_speaks_up(monkeypatch, caplog):

@@ -130,6 +130,12 @@ class Control:
         """The step to try. Equal steps reach the next stop, so that none is a sliver."""
         state = self.state
         least = _LEAST_OF_SPAN * (state.t_end - state.t_start), _LEAST_OF_TIME * abs(state.time)
+        if not state.steps and 0 < state.step <= least[0]:
+            raise CoordflowError(
+                f"the run lasts over {1 / _LEAST_OF_SPAN:.0e} times as long as its first changes, "
+                "which float64 cannot follow. Stop earlier, or use cf.stationary and "
+                "cf.decay_rates."
+            )
         if not state.step > max(least):
             raise CoordflowError(
                 f"at t = {state.time:.9g} the step has shrunk to {state.step:.1e}: the solution "

@@ -119,6 +119,7 @@ class StiffEngine(Engine):
             )
         self.regrid(self.housing.before([terms], checked=False))
         outlook = look_out(terms, state)
+        self.guard.pace = outlook.leaking
         if not state.step or schedule.jumps_at(state.time):
             self._start(terms, outlook)
         self.reach.begin()

@@ -9,6 +9,7 @@ The lever of a place is the share of a variance that a unit of mass there carrie
 
 from __future__ import annotations
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -39,6 +40,8 @@ _STRAY = 4
 _SERVED = 3
 # A core that starts on a barrier seems to spread without end, so no fall counts for more than this.
 _MOST_COOLING = 1e3
+# The flow is read at up to so many of the times to save.
+_MOST_SAVED = 6
 
 
 def _bends(terms: Terms, ndim: int) -> bool:
@@ -129,9 +132,11 @@ class Forecast(NamedTuple):
 
 
 def foresee(equation: RunEquation) -> None:
-    """Note in the state what the tails will need, in the flows of the start, middle and end."""
+    """Note in the state what the tails will need, in the flows at some times of the run."""
     state, slack = equation.state, equation.schedule.slack
-    times = np.linspace(state.time + slack, state.t_end - slack, 3)
+    saved = state.pending[:: math.ceil(len(state.pending) / _MOST_SAVED)]
+    times = np.unique([*np.linspace(state.time, state.t_end, 3), *saved]) - slack
+    times[0] += 2 * slack
     every = [equation.terms(time) for time in times.tolist()]
     distinct = [terms for k, terms in enumerate(every, 1) if terms not in every[k:]]
     if not any(_bends(terms, state.field.ndim) for terms in distinct):
@@ -141,5 +146,6 @@ def foresee(equation: RunEquation) -> None:
     found = [Forecast.of(terms, state, summary, equation.settings.tol) for terms in distinct]
     state.stiff.foreseen = max(each.strictness for each in found)
     with np.errstate(all="ignore"):
-        falls = np.array([each.gained for each in found]) / found[-1].gained
+        gained = np.array([found[distinct.index(terms)].gained for terms in every])
+        falls = np.maximum.accumulate(gained) / gained
     state.stiff.cooling = min(float(np.nanmax(falls, initial=1.0)), _MOST_COOLING)

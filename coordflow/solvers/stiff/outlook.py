@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from coordflow.errors import CoordflowError
 from coordflow.fields import FTTField
 from coordflow.fields import expressions as ex
 from coordflow.fields.access import cores_of, profiles_of, schmidt_of
@@ -24,6 +25,8 @@ from coordflow.solvers.stiff.room import wavenumber
 
 # Values below this share of the peak are the tails.
 _FAINT = 1e-4
+# A negative diffusion below this share of the rest may be roundoff.
+_UNSEEN = 1e-4
 # The points under the solution, and anywhere in the box, at which rates are compared.
 _OWN, _ANYWHERE = 64, 1000
 # The velocity and the diffusion are averaged over this many points under the solution.
@@ -137,13 +140,27 @@ def _memory(terms: Terms, field: FTTField, frame: Frame) -> float:
     return 1 / decay if decay > 0 else math.inf
 
 
+def _require_forward(diffusion: Array, time: float) -> None:
+    sizes = np.sqrt(np.abs(diffusion.diagonal()))
+    sizes = np.maximum(sizes, _UNSEEN * sizes.max() or 1.0)
+    if np.linalg.eigvalsh(diffusion / np.outer(sizes, sizes))[0] < -_UNSEEN:
+        raise CoordflowError(
+            f"at t = {time:.6g} the diffusion is negative where the solution is, so the equation "
+            "is ill-posed: its finest detail grows fastest. Check the sign of the diffusion."
+        )
+
+
 def look_out(terms: Terms, state: RunState) -> Outlook:
     field, inverse = state.field, state.frame.inverse.gamma
     if not schmidt_of(field).norm:
         return Outlook(np.zeros(field.ndim), np.zeros(field.ndim))
     at = Coefficients(terms, points_under(field, state.frame, _POINTS))
     speed = np.nan_to_num(np.abs(at.velocity() @ inverse.T).mean(axis=0))
-    diffusion = np.nan_to_num(np.diag(inverse @ at.diffusion().mean(axis=0) @ inverse.T)).clip(0)
+    usual = np.nan_to_num(inverse @ at.diffusion().mean(axis=0) @ inverse.T)
+    order = max((len(term.directions) for term in terms.linear), default=0)
+    if order == 2 and not ex.uses(terms.nonlinear, "along"):
+        _require_forward(usual, state.time)
+    diffusion = np.diag(usual).clip(0)
     crossing = diffusion * [wavenumber(profile) ** 2 for profile in profiles_of(field)]
     mixing, leaking = np.where(field.grid.periodic, 0.0, crossing).max(), crossing.max()
     long = leaking * (state.t_end - state.t_start) > 1

@@ -19,6 +19,7 @@ from coordflow.galerkin.terms import Terms
 from coordflow.kernels.linalg import Array
 from coordflow.ridge.frame import Frame
 from coordflow.solvers.stiff.statistics import Summary
+from coordflow.solvers.stiff.survey import far_summits
 
 # Scouts start so many lengths of the box from the mean, and stop at the third many.
 _NEAR, _FAR, _FURTHEST = 0.75, 2.0, 8.0
@@ -118,7 +119,12 @@ def _scouted(flow: Flow, summary: Summary, time: float) -> Array:
     longest = np.linalg.eigh(summary.covariance / np.outer(lengths, lengths))[1].T[-_PRINCIPAL:]
     ways = np.vstack([np.eye(len(axes)), longest / np.abs(longest).max(axis=1)[:, None]]) * free
     starts = np.multiply.outer([-_FAR, -_NEAR, _NEAR, _FAR], ways[ways.any(axis=1)] * lengths)
-    found = carried(flow, summary.mean + np.vstack(starts), summary, time)
+    # A well may be too narrow to draw in any of those, but its formula shows it.
+    summits = [far_summits(node, flow.grid, flow.frame) for node in flow.terms.weights]
+    marked = flow.frame.inverse(np.vstack([np.zeros((0, len(axes))), *summits]))
+    close = (np.abs(marked - summary.mean) < _FURTHEST * lengths).all(axis=1)
+    places = np.vstack([summary.mean + np.vstack(starts), marked[close]])
+    found = carried(flow, places, summary, time)
     scaled = (found - summary.mean) / widths
     squares = (scaled**2).sum(axis=1)
     near = squares[:, None] + squares - 2 * scaled @ scaled.T < _SAME**2

@@ -1,0 +1,82 @@
+"""The field from which a run sets out, if the formula of its start jumps or has a kink."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from coordflow.fields import expressions as ex
+from coordflow.fields import mollifier
+from coordflow.fields.access import blur_of, blurred, cores_of, resampled, wrap
+from coordflow.galerkin.coefficients import Coefficients
+from coordflow.galerkin.terms import Terms
+from coordflow.kernels.covariance import propagated
+from coordflow.solvers import choice
+from coordflow.solvers.run import Run
+from coordflow.solvers.state import RunState
+from coordflow.solvers.stiff.equation import points_under
+from coordflow.solvers.stiff.valleys import Flow
+
+# The equation is read at so many points under the start.
+_POINTS = 8
+
+
+def _spread(terms: Terms, state: RunState) -> float:
+    """The least variance that diffusion adds by the first saved time, in units of the box."""
+    flow = Flow(terms, state.frame, state.field.grid)
+    lengths = np.array([axis.length for axis in state.field.grid.axes])
+    span = next(time for time in state.pending if time > state.time) - state.time
+    found = []
+    for point in points_under(state.field, state.frame, _POINTS):
+        # It is carried back to the start, where the steps are. Far back, it has long sufficed.
+        slope = flow.linearised(point)[1]
+        time = min(span, 10 / (np.abs(np.linalg.eigvals(slope)).max() or 1 / span))
+        gained = propagated(0 * slope, -slope, flow.diffusion(point), time)
+        found.append(np.linalg.eigvalsh(gained / np.outer(lengths, lengths))[0])
+    return max(float(np.median(found)), 0.0)
+
+
+def _smooth(run: Run, terms: Terms) -> float:
+    """Smooth the jumps so little that diffusion hides it. Returns the error that is left."""
+    state, tol = run.state, run.settings.tol
+    spread = _spread(terms, state)
+    # A nonlinear term sees the layer itself, and not just its moments.
+    order = 8 if terms.nonlinear == ex.ZERO else 3
+    width = mollifier.width_for(tol, spread, order)
+    found = blurred(state.field, width, tol / 10) if spread else None
+    state.field = state.field.piecewise if found is None else found
+    width, error = blur_of(state.field)
+    return error + (width and mollifier.error_after(width, spread, order))
+
+
+def _is_carried(terms: Terms, state: RunState) -> bool:
+    """Whether a flow moves a jump along an axis that has no diffusion of its own."""
+    field, exact = state.field, state.field.piecewise
+    at = Coefficients(terms, points_under(field, state.frame, _POINTS))
+    dry = at.velocity().any(axis=0) & ~at.diffusion().diagonal(axis1=1, axis2=2).any(axis=0)
+    return any(field.grid.axes[k] != exact.grid.axes[k] for k in np.flatnonzero(dry))
+
+
+def prepare(run: Run, free: bool) -> None:
+    """Take the start on elements that end at its jumps, if the grid is `free` and diffusion will
+    smooth those. Transport would move them off the elements' ends, so there the values at the nodes
+    have to do.
+    """
+    state, given = run.state, run.state.field
+    exact, equation = given.piecewise, choice.recorded(run.settings, state)
+    if not free or (equation and choice.is_transport(equation.fullest)):
+        state.field = wrap(cores_of(given), given.grid)
+        gap = (resampled(state.field, exact.grid) - exact).norm() / exact.norm()
+        cure = "Smooth it, use more points, or loosen tol. The default solver takes it as it is"
+        cure += " if the equation diffuses."
+    elif (
+        equation
+        and state.t_end > state.time
+        and (blur_of(exact)[0] or _is_carried(equation.fullest, state))
+    ):
+        gap = _smooth(run, equation.fullest)
+        cure = "Diffusion has not smoothed it enough: save later, or loosen tol."
+    else:
+        state.field, gap, cure = exact, 0.0, ""
+    if gap > run.guard.threshold:
+        message = f"the start has a jump or a kink, which costs about {gap:.0e}. {cure}"
+        run.guard.doubt(state, "start", gap, message)
