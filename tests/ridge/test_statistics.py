@@ -261,3 +261,11 @@ def test_a_cut_off_function_in_a_skew_frame_warns():
 def test_extremes(d):
     values = table(shapes.lump, lump_field(d).grid)
     assert extremes(skewed(d)[0].field) == pytest.approx((values.min(), values.max()))
+
+
+def test_marginals_and_slices_have_statistics():
+    covariance = np.array([[1.0, 0.6, 0.1], [0.6, 2.0, -0.3], [0.1, -0.3, 0.5]])
+    u = cf.RidgeTensor.gaussian([1.0, -2.0, 0.3], covariance)
+    assert u.marginal(1).mean()[0] == pytest.approx(-2, abs=1e-6)
+    assert u.marginal(1).covariance()[0, 0] == pytest.approx(2, abs=1e-5)
+    np.testing.assert_allclose(u.slice({0: 0.5}).mean(), [-2.3, 0.25], atol=1e-5)
