@@ -33,7 +33,7 @@ from coordflow.steady import decay_modes, decay_rates, mean_exit_time, stationar
 from coordflow.storage import Checkpoint, export, load, read_metadata, save
 from coordflow.sweeps import Case, sweep
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "PDE",

@@ -203,3 +203,11 @@ def test_a_sample_with_walls_is_solved_with_the_default_settings(seed):
     case = draw(seed, "walls")
     verdict = judge(case)
     assert verdict.outcome == Outcome.OK, f"{verdict}\n{case.describe()}"
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", range(15))
+def test_an_awkward_sample_is_solved_with_the_default_settings(seed):
+    case = draw(seed, "awkward")
+    verdict = judge(case)
+    assert verdict.outcome == Outcome.OK, f"{verdict}\n{case.describe()}"

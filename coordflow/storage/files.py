@@ -21,7 +21,7 @@ from coordflow.storage.writing import creating
 
 Saveable = FTTField | RidgeTensor | Reduction | Solution
 
-VERSION = 2
+VERSION = 3
 _SIGNATURE = b"\x89HDF\r\n\x1a\n"
 # From this many bytes on, HDF5 itself notices that a file is shorter than it should be.
 _SUPERBLOCK = 48

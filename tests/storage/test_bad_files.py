@@ -38,8 +38,8 @@ def test_foreign(path):
 
 def test_newer(path):
     with h5py.File(path, "r+") as file:
-        file.attrs["version"] = 3
-    with pytest.raises(ValueError, match=r"newer format version 3.*upgrade"):
+        file.attrs["version"] = 4
+    with pytest.raises(ValueError, match=r"newer format version 4.*upgrade"):
         cf.load(path)
 
 

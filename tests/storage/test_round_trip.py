@@ -181,7 +181,7 @@ def test_any_ridge_tensor_returns_bit_for_bit(tmp_path_factory, parts):
 def test_the_documented_layout_can_be_read_with_h5py_alone(mixed_ridge, tmp_path):
     cf.save(tmp_path / "a.h5", mixed_ridge)
     with h5py.File(tmp_path / "a.h5") as file:
-        assert dict(file.attrs) == {"format": b"coordflow", "version": 2, "kind": b"ridge"}
+        assert dict(file.attrs) == {"format": b"coordflow", "version": 3, "kind": b"ridge"}
         assert file["gamma"][0].tolist() == [1, 0.5, -2]
         assert dict(file["cores/1"].attrs) == {
             "axis": b"hermite", "size": 7, "center": 0.3, "scale": 1.5,
