@@ -8,6 +8,7 @@ from coordflow.fields import expressions as ex
 from coordflow.fields import mollifier
 from coordflow.fields.access import blur_of, blurred, cores_of, resampled, wrap
 from coordflow.galerkin.coefficients import Coefficients
+from coordflow.galerkin.discrete import FEW_AXES
 from coordflow.galerkin.terms import Terms
 from coordflow.kernels.covariance import propagated
 from coordflow.solvers import choice
@@ -32,7 +33,7 @@ def _spread(terms: Terms, state: RunState) -> float:
         time = min(span, 10 / (np.abs(np.linalg.eigvals(slope)).max() or 1 / span))
         gained = propagated(0 * slope, -slope, flow.diffusion(point), time)
         found.append(np.linalg.eigvalsh(gained / np.outer(lengths, lengths))[0])
-    return max(float(np.median(found)), 0.0)
+    return max(float(min(found)), 0.0)
 
 
 def _smooth(run: Run, terms: Terms) -> float:
@@ -48,12 +49,18 @@ def _smooth(run: Run, terms: Terms) -> float:
     return error + (width and mollifier.error_after(width, spread, order))
 
 
-def _is_carried(terms: Terms, state: RunState) -> bool:
-    """Whether a flow moves a jump along an axis that has no diffusion of its own."""
+def _suits_elements(terms: Terms, state: RunState) -> bool:
+    """Whether steps can start from elements that end at the jumps.
+
+    They cannot if a flow moves a jump along an axis without diffusion. Nor can sweeps over many
+    axes, whose first steps are too short for the layers to widen to the nodes' spacing.
+    """
     field, exact = state.field, state.field.piecewise
+    if blur_of(exact)[0] or field.ndim > FEW_AXES:
+        return False
     at = Coefficients(terms, points_under(field, state.frame, _POINTS))
     dry = at.velocity().any(axis=0) & ~at.diffusion().diagonal(axis1=1, axis2=2).any(axis=0)
-    return any(field.grid.axes[k] != exact.grid.axes[k] for k in np.flatnonzero(dry))
+    return all(field.grid.axes[k] == exact.grid.axes[k] for k in np.flatnonzero(dry))
 
 
 def prepare(run: Run, free: bool) -> None:
@@ -68,11 +75,7 @@ def prepare(run: Run, free: bool) -> None:
         gap = (resampled(state.field, exact.grid) - exact).norm() / exact.norm()
         cure = "Smooth it, use more points, or loosen tol. The default solver takes it as it is"
         cure += " if the equation diffuses."
-    elif (
-        equation
-        and state.t_end > state.time
-        and (blur_of(exact)[0] or _is_carried(equation.fullest, state))
-    ):
+    elif equation and state.t_end > state.time and not _suits_elements(equation.fullest, state):
         gap = _smooth(run, equation.fullest)
         cure = "Diffusion has not smoothed it enough: save later, or loosen tol."
     else:
