@@ -43,7 +43,9 @@ def width_for(error: float, spread: float, order: int) -> float:
 
 @np.errstate(all="ignore")
 def _slope(g: Node, grid: Grid) -> float:
-    """A typical slope of g where it is zero, in units of the axes' lengths. 0 if it is nowhere."""
+    """A typical slope of g where it is zero, in units of the axes' lengths. 0 if it is nowhere
+    inside the box.
+    """
     (lower, upper), d = np.transpose(grid.bounds), grid.ndim
     places, nudge = np.random.default_rng(0).random((_POINTS, d)), 1e-7
     for _ in range(_NEWTON):
@@ -52,7 +54,8 @@ def _slope(g: Node, grid: Grid) -> float:
         slopes = (values[:, :-1] - values[:, -1:]) / nudge
         sizes = np.linalg.norm(slopes, axis=1)
         places = (places - np.nan_to_num(slopes * (values[:, -1] / sizes**2)[:, None])).clip(0, 1)
-    found = sizes[np.abs(values[:, -1]) < 1e-4 * sizes]
+    inside = (np.abs(places - 0.5) < 0.5 - nudge).all(axis=1)
+    found = sizes[inside & (np.abs(values[:, -1]) < 1e-4 * sizes)]
     return float(np.quantile(found, 0.2)) if len(found) else 0.0
 
 

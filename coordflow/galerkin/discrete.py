@@ -270,5 +270,7 @@ class Discretised:
     def source_beyond(self, k: int, norm: float) -> Array:
         """The source's mean square in each mode above the band of axis k, in units of `norm`."""
         assert self.fine_source is not None
-        centre = schmidt(self.fine_source).centre(k + 1).transpose(1, 0, 2) / norm
+        # Between its pulses, a source may be far below the least float.
+        cores, exponent = train.orthogonalize_left(self.fine_source)
+        centre = np.ldexp(schmidt(cores).centre(k + 1).transpose(1, 0, 2), exponent) / norm
         return self.bases[k].beyond({0: centre.reshape(len(centre), -1)})[1] / len(self.stages)

@@ -57,6 +57,13 @@ def test_a_far_peak_of_a_python_function(cls):
     np.testing.assert_allclose(u([[5.0] * 6, [0.0] * 6]), 1, rtol=1e-5)
 
 
+@pytest.mark.parametrize("d", [1, 4])
+def test_a_source_that_fades_below_the_least_float(d):
+    squares = " + ".join(f"x{k + 1}**2" for k in range(d))
+    pde = PDE(f"0.1*laplace(u) + exp(-707 - 20*t)*exp(-({squares}))")
+    assert cf.solve(pde, G([0] * d, 1), 2.0, 1e-3).final.mass() == pytest.approx(1, rel=1e-3)
+
+
 def test_a_far_source():
     pde = PDE("laplace(u) + exp(-((x1 - 30)**2 + (x2 + x1 - 20)**2)/0.5)")
     mass = cf.solve(pde, G([0, 0], 1), 0.3, 1e-4).final.mass()

@@ -56,8 +56,8 @@ class Wording:
         """One formula, or a vector or a matrix of them."""
         entries = np.asarray(entries)
         constant = not mentions(" ".join(entries.ravel()), r"(x\d+|t)")
-        if entries.ndim == 1 and not (constant or self.entrywise or self.form == TEXT):
-            return self.function(f"[{', '.join(entries)}]")
+        if entries.ndim and not (constant or self.entrywise or self.form == TEXT):
+            return self.function(str(entries.tolist()).replace("'", ""))
         if entries.ndim:
             return f"[{', '.join(map(self.coefficient, entries))}]"
         if is_number(text := str(entries)):

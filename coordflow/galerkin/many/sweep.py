@@ -91,7 +91,9 @@ class TrainStep:
         #: One site's part of the allowed error.
         self.unit = allowed / math.sqrt(len(start))
         form = schmidt(start)
-        sources = {s: schmidt(each.source) for s, each in enumerate(stages) if each.source}
+        # Between its pulses, a source may be far below the least float.
+        given = {s: each.source for s, each in enumerate(stages) if each.source}
+        sources = {s: schmidt(cores) for s, cores in given.items() if train.norm(cores) > 1e-305}
         pushed = span * max((source.norm for source in sources.values()), default=0.0)
         self.scale = max(form.norm, 1e-3 * pushed) or 1.0
         own = train.scale(form.right, 1 / self.scale)

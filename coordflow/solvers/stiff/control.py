@@ -172,9 +172,15 @@ class Control:
 
     def outgrown(self, span: float) -> None:
         """A try has outgrown its grid. In a long train, where tries are dear, a step that does so
-        twice is shortened: only one that is taken shows where the solution is heading.
+        twice is shortened: only one that is taken shows where the solution is heading. But
+        a step that ends within the grace would only meet thinner layers.
         """
-        if self._outgrown_in == self.state.steps and self._many:
+        state = self.state
+        if (
+            self._outgrown_in == state.steps
+            and self._many
+            and state.walls.grown(state.time + span / 2) == 1
+        ):
             self.state.step = span / 2
         self._outgrown_in = self.state.steps
 

@@ -336,8 +336,10 @@ class StiffEngine(Engine):
         """
         state, found, grid = self.state, result.found, result.grid
         rounded, many = wrap(weigh(kept, grid, -0.5), grid), grid.ndim > FEW_AXES
-        # On few axes, the L² norm serves a density well unless its tails can get away.
-        watched = many or (state.guards.mass and math.isinf(outlook.memory))
+        # On few axes, the L² norm serves a density well unless its tails can get away, or are heavy
+        # from noise that grows with the distance.
+        loose = math.isinf(outlook.memory) or not result.terms.evenly_diffusing
+        watched = many or (state.guards.mass and loose)
         summary = Summary.of(rounded) if watched else None
         flow = Flow(result.terms, result.stage.frame, grid)
         elapsed = state.time + result.span - state.t_start
