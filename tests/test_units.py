@@ -7,7 +7,7 @@ import pytest
 from scipy import stats
 
 import coordflow as cf
-from tests.shorthand import FP, PDE, G, R, normal
+from tests.shorthand import FP, PDE, G, R, normal, on
 
 
 @pytest.mark.parametrize(("d", "variance"), [(100, 1e6), (100, 1e-8), (35, 1e-18), (300, 1e-12)])
@@ -76,6 +76,11 @@ def test_reactions_and_sources(term, size):
         return cf.solve(pde, c * G([0, 0], 0.5), 3.0, 1e-4).final.mass() / c
 
     assert mass(size) == pytest.approx(mass(1.0), rel=1e-5)
+
+
+def test_a_faint_source_on_one_axis_between_walls():
+    pde, start = PDE("diff(u,x,x) + 2e-46"), on("1e-46*x*(1 - x)", (0, 1), "absorbing")
+    assert cf.solve(pde, start, 1.0).final([[0.5]])[0] == pytest.approx(0.25e-46, rel=1e-6, abs=0)
 
 
 def test_one_axis_in_other_units():

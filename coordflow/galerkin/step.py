@@ -100,7 +100,9 @@ class Step:
         self.equation, self.span, self.allowed, self.method = equation, span, allowed, method
         self.rng, self.ndim = np.random.default_rng(seed), len(start)
         form, source = schmidt(start), equation.source
-        pushed = 0.0 if source is None else span * length(source[0])
+        pushed = (
+            0.0 if source is None else span * train.norm([np.eye(len(source[0]))[None], *source])
+        )
         self.scale = max(form.norm, 1e-3 * pushed) or 1.0
         self.inner = _INNER * allowed / math.sqrt(self.ndim)
         first, *others = form.right

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
+from coordflow.fields import FTTField, breaks, mollifier
 from coordflow.fields import expressions as ex
-from coordflow.fields import mollifier
 from coordflow.fields.access import blur_of, blurred, cores_of, resampled, wrap
 from coordflow.galerkin.coefficients import Coefficients
 from coordflow.galerkin.discrete import FEW_AXES
@@ -36,17 +36,17 @@ def _spread(terms: Terms, state: RunState) -> float:
     return max(float(min(found)), 0.0)
 
 
-def _smooth(run: Run, terms: Terms) -> float:
-    """Smooth the jumps so little that diffusion hides it. Returns the error that is left."""
+def _smooth(run: Run, terms: Terms) -> tuple[FTTField | None, float]:
+    """The start with its jumps smoothed so little that diffusion hides it, and the error left."""
     state, tol = run.state, run.settings.tol
     spread = _spread(terms, state)
     # A nonlinear term sees the layer itself, and not just its moments.
     order = 8 if terms.nonlinear == ex.ZERO else 3
     width = mollifier.width_for(tol, spread, order)
     found = blurred(state.field, width, tol / 10) if spread else None
-    state.field = state.field.piecewise if found is None else found
-    width, error = blur_of(state.field)
-    return error + (width and mollifier.error_after(width, spread, order))
+    found = state.field.piecewise if found is None else found
+    width, error = blur_of(found)
+    return (found, error + mollifier.error_after(width, spread, order)) if width else (None, 0.0)
 
 
 def _suits_elements(terms: Terms, state: RunState) -> bool:
@@ -63,6 +63,22 @@ def _suits_elements(terms: Terms, state: RunState) -> bool:
     return all(field.grid.axes[k] == exact.grid.axes[k] for k in np.flatnonzero(dry))
 
 
+def _cheapest(run: Run, terms: Terms) -> tuple[FTTField, float]:
+    """The start on elements or smoothed, and its error.
+
+    Elements are stiff, which costs most on several axes. But smoothing keeps the moments against
+    smooth functions only, and so needs smooth coefficients.
+    """
+    field, suits = run.state.field, _suits_elements(terms, run.state)
+    rough = any(breaks.switches(node, field.ndim) for node in terms.coefficients)
+    if suits and (field.ndim == 1 or rough or not terms.evenly_diffusing):
+        return field.piecewise, 0.0
+    found, error = _smooth(run, terms)
+    if found is None or (suits and error > 2 * run.settings.tol):
+        return field.piecewise, 0.0
+    return found, error
+
+
 def prepare(run: Run, free: bool) -> None:
     """Take the start on elements that end at its jumps, if the grid is `free` and diffusion will
     smooth those. Transport would move them off the elements' ends, so there the values at the nodes
@@ -75,8 +91,8 @@ def prepare(run: Run, free: bool) -> None:
         gap = (resampled(state.field, exact.grid) - exact).norm() / exact.norm()
         cure = "Smooth it, use more points, or loosen tol. The default solver takes it as it is"
         cure += " if the equation diffuses."
-    elif equation and state.t_end > state.time and not _suits_elements(equation.fullest, state):
-        gap = _smooth(run, equation.fullest)
+    elif equation and state.t_end > state.time:
+        state.field, gap = _cheapest(run, equation.fullest)
         cure = "Diffusion has not smoothed it enough: save later, or loosen tol."
     else:
         state.field, gap, cure = exact, 0.0, ""

@@ -147,6 +147,8 @@ class Run:
         self.engine.conserve()
         thorough = arrived or not taken.slight or state.steps % _MEASURE_EVERY == 0
         self._record(taken, reduced, thorough)
+        if arrived:
+            walls.check_remainder(state, self.guard)
         self._save()
         if abs(math.frexp(schmidt_of(state.field).norm if thorough else 1.0)[1]) > scaling.MODERATE:
             self.rescale()

@@ -19,6 +19,7 @@ from coordflow.galerkin.terms import Terms
 from coordflow.kernels.linalg import Array
 from coordflow.ridge.frame import Frame, condition
 from coordflow.ridge.mapping import apply_map
+from coordflow.ridge.statistics import extremes
 from coordflow.solvers.guards import Guard
 from coordflow.solvers.state import RunState
 
@@ -83,11 +84,36 @@ def note_outflow(state: RunState) -> None:
     state.walls.largest_norm = max(state.walls.largest_norm, norm)
 
 
+def _dip(state: RunState) -> float:
+    """How far below zero a density that drains through a wall lies, over its largest size."""
+    if not (state.guards.mass and state.walls.absorbed(state.field.ndim).any()):
+        return 0.0
+    low, high = extremes(state.field)
+    return max(-low, 0.0) / (max(-low, high) or 1.0)
+
+
 def clear_if_gone(state: RunState, guard: Guard) -> None:
     """Once a flow has carried the solution out, drop the errors that it has left behind."""
-    field = state.field
-    if guard.faded(state) * guard.tol > 1 and max(p.tail for p in profiles_of(field)) > _ROUGH:
-        state.field = field * 0.0
+    field, gone = state.field, state.walls.absorbed(state.field.ndim).sum()
+    rough = guard.faded(state) * guard.tol > 1 and max(p.tail for p in profiles_of(field)) > _ROUGH
+    # Diffusion keeps such errors smooth, but they show as negative values.
+    if rough or (abs(state.guards.mass) < guard.tol * gone and _dip(state) > _ROUGH):
+        state.field, state.guards.mass = field * 0.0, state.guards.mass if rough else 0.0
+
+
+def check_remainder(state: RunState, guard: Guard) -> None:
+    """Warn if errors that lay upstream have come to outweigh a density that a drift carries out."""
+    gone = state.walls.absorbed(state.field.ndim).sum()
+    if (
+        guard.faded(state) == 1
+        and abs(state.guards.mass) < gone
+        and (dip := _dip(state)) > guard.threshold
+    ):
+        message = (
+            f"what is left of the density is off by about {dip:.0e} of its peak, since earlier "
+            "errors leave more slowly than it does. The absorbed mass is sound. Tighten tol."
+        )
+        guard.doubt(state, "remainder", dip, message)
 
 
 def book(state: RunState, absorbed: Array) -> None:

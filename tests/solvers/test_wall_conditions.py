@@ -60,3 +60,11 @@ def test_explicit_steps_with_a_zero_slope_under_a_drift():
     final = cf.solve(PDE("diff(u,x) + diff(u,x,x)"), start, 0.05, scheme="rk4").final
     exact = start(POINTS) * np.exp(-0.05 * (np.pi**2 + 0.25))
     np.testing.assert_allclose(final(POINTS), exact, atol=5e-6)
+
+
+def test_errors_do_not_outlast_a_density_that_a_strong_drift_carries_out():
+    # The true remainder has a norm of 3e-11.
+    start = on("41.2*exp(-11300*(x + 0.0566)**2)", (-0.10993, 0), (None, A), 72)
+    run = cf.solve(FP([0.039751], 7.74e-6), start, 3.06, 1e-5, save_at=[1.53])
+    assert run.final.norm() < 1e-10
+    assert run.absorbed[-1].sum() == pytest.approx(start.integrate(), rel=1e-6)
