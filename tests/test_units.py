@@ -5,6 +5,7 @@ from functools import cache
 import numpy as np
 import pytest
 from scipy import stats
+from scipy.linalg import expm
 
 import coordflow as cf
 from tests.shorthand import FP, PDE, G, R, normal, on
@@ -76,6 +77,16 @@ def test_reactions_and_sources(term, size):
         return cf.solve(pde, c * G([0, 0], 0.5), 3.0, 1e-4).final.mass() / c
 
     assert mass(size) == pytest.approx(mass(1.0), rel=1e-5)
+
+
+def test_a_linear_chain_with_each_axis_in_its_own_unit():
+    rng, d = np.random.default_rng(3), 12
+    units = 10.0 ** rng.integers(-9, 10, d)
+    matrix = np.triu(np.tril(rng.normal(size=(d, d)) / 4, 1), -1) - np.eye(d)
+    pde = FP(matrix * units[:, None] / units, list(units**2))
+    final = cf.solve(pde, G(units, units**2 * rng.uniform(0.1, 2, d)), 0.3, 1e-5).final
+    assert max(final.ranks) == 1
+    np.testing.assert_allclose(final.mean() / units, expm(0.3 * matrix).sum(axis=1), atol=1e-5)
 
 
 def test_a_faint_source_on_one_axis_between_walls():

@@ -170,3 +170,9 @@ def lyapunov(matrix: Array, right: Array) -> Array:
     scale = np.outer(units, units)
     result: Array = scipy.linalg.solve_continuous_lyapunov(balanced, right / scale) * scale
     return result
+
+
+def inverted(matrix: Array) -> Array:
+    """The inverse, by pivots that do not depend on the units of the rows."""
+    units = np.ldexp(1.0, np.frexp(np.abs(matrix).max(axis=1))[1])
+    return np.asarray(np.linalg.inv(matrix / units[:, None]) / units, float)

@@ -11,7 +11,7 @@ from coordflow.fields import checks
 from coordflow.fields.grid import Grid, polynomial_axes
 from coordflow.fields.resampling import axis_label
 from coordflow.kernels.cores import with_exponent
-from coordflow.kernels.linalg import Array
+from coordflow.kernels.linalg import Array, inverted
 
 _SINGULAR = 1e13
 # An entry that must be zero may be this large, as after a product of matrices.
@@ -75,7 +75,7 @@ class Frame:
 
     @cached_property
     def inverse(self) -> Frame:
-        inverse = np.asarray(np.linalg.inv(self.gamma), np.float64)
+        inverse = inverted(self.gamma)
         # An axis that is only scaled, as a wall's is, stays so exactly.
         rows = np.flatnonzero(np.count_nonzero(self.gamma, axis=1) == 1)
         columns = np.abs(self.gamma[rows]).argmax(axis=1)

@@ -12,7 +12,7 @@ from coordflow.errors import warn_accuracy
 from coordflow.fields import FTTField, checks
 from coordflow.fields.grid import Grid
 from coordflow.kernels import cores as train
-from coordflow.kernels.linalg import Array
+from coordflow.kernels.linalg import Array, inverted
 from coordflow.ridge import box, scaling
 from coordflow.ridge.curvature import nearest_order
 from coordflow.ridge.frame import Frame
@@ -65,11 +65,11 @@ def _common_frame(covariances: list[Array]) -> Array:
     options += [np.linalg.inv(scipy.linalg.eigh(other, scaled[0])[1]).T for other in scaled[1:]]
 
     def diagonalised(frame: Array) -> int:
-        inverse = np.linalg.inv(frame)
+        inverse = inverted(frame)
         return sum(_is_diagonal(inverse @ c @ inverse.T) for c in scaled)
 
     gamma = unit[:, None] * nearest_order(max(options, key=diagonalised))
-    inverse = np.linalg.inv(gamma)
+    inverse = inverted(gamma)
     return gamma * np.sqrt(np.diag(inverse @ first @ inverse.T))
 
 
