@@ -12,7 +12,7 @@ import numpy as np
 from coordflow.errors import held_doubts, judged, limits, warn_accuracy
 from coordflow.fields import breaks, checks, mollifier
 from coordflow.fields import expressions as ex
-from coordflow.fields.axes import FourierAxis
+from coordflow.fields.axes import Axis, FourierAxis
 from coordflow.fields.expressions import Node
 from coordflow.fields.functions import UserFunction, require_finite
 from coordflow.fields.grid import (
@@ -214,6 +214,12 @@ def _sampled(node: Node, grid: Grid, tol: float) -> Cores:
     return decompose(grid, np.reshape(rows, grid.shape), tol).cores
 
 
+def _tilt(axis: Axis) -> Array:
+    """A smooth function on the axis, with no symmetry."""
+    places = (axis.nodes - axis.middle) / axis.length
+    return np.exp(np.sin(math.tau * places + 1) if axis.periodic else 3 * places)
+
+
 def blurred(node: Node, grid: Grid, tol: float, widest: float) -> Blurred | None:
     """The formula with its steps spread over at most the `widest` share of the box, and so little
     that its moments have settled to `tol`. None if that takes too many points.
@@ -230,7 +236,7 @@ def blurred(node: Node, grid: Grid, tol: float, widest: float) -> Blurred | None
             )
         except ValueError:
             return None  # A branch is not defined beyond its step.
-        tilts = [np.exp(3 * (axis.nodes - axis.middle) / axis.length) for axis in fine.axes]
+        tilts = [_tilt(axis) for axis in fine.axes]
         tests = weigh([tilt[None, :, None] for tilt in tilts], fine, 1.0)
         moment = train.dot(cores, tests)
         error = abs(moment - before) / (abs(moment) or 1.0) if found else math.inf

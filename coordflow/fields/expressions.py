@@ -256,8 +256,9 @@ def evaluate(node: Node, points: Array, memo: dict[Any, Any]) -> Any:
 def columns(nodes: Sequence[Node], points: Array, time: float | None) -> Array:
     """The values of several trees as ``(m, len(nodes))``, with NaN outside a function's domain."""
     memo: dict[Any, Any] = {Node("t"): np.float64(np.nan if time is None else time)}
-    for function in {node.args[0] for node in nodes if node.op == "user"}:
-        memo[function, None] = function(points, time, finite=False).reshape(len(points), -1)
+    for function, own in {node.args[::2] for node in nodes if node.op == "user"}:
+        values = function(points, time if own is None else own, finite=False)
+        memo[function, own] = values.reshape(len(points), -1)
     values = np.empty((len(points), len(nodes)))
     for k, node in enumerate(nodes):
         values[:, k] = evaluate(node, points, memo)

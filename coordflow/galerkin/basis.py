@@ -107,6 +107,7 @@ class Basis:
         #: How far its mean field is trusted to damp a residual.
         self.most_damping = _MOST_DAMPING_AT_WALLS if axis.polynomial else _MOST_DAMPING
         self._values: dict[int, Array] = {}
+        self._probed: dict[int, Array] = {}
         self.fine: Axis = axis
         if isinstance(axis, HermiteAxis):
             self.fine = HermiteAxis(min(2 * axis.size, _HERMITE_POINTS), axis.center, axis.scale)
@@ -143,7 +144,10 @@ class Basis:
 
     def probed(self, order: int) -> Array:
         """As `tests`, for the three `probes`, which need not vanish anywhere: ``(3, nodes)``."""
-        return self.probes @ (self._testing(order) if self.axis.polynomial else self.tests(order)).T
+        if order not in self._probed:
+            tests = self._testing(order) if self.axis.polynomial else self.tests(order)
+            self._probed[order] = self.probes @ tests.T
+        return self._probed[order]
 
     def _held(self, matrix: Array) -> Array:
         return matrix if self.inside is None else matrix @ self.inside

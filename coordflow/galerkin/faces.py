@@ -17,6 +17,7 @@ from typing import NamedTuple
 import numpy as np
 
 from coordflow.errors import AmbiguousWall
+from coordflow.fields import expressions as ex
 from coordflow.fields.elements import Powers
 from coordflow.fields.expressions import Node
 from coordflow.fields.functions import UserFunction
@@ -102,6 +103,11 @@ class Face(NamedTuple):
                 values = at.values(term.weight).reshape(len(distances), -1)
                 sums[Kind(len(term.outer), len(term.inner), stops)] += factor * scale * values
         return sums
+
+    def is_even(self, terms: Terms, ndim: int) -> bool:
+        """Whether what crosses the face is the same all along it."""
+        weights = (term.weight for term in _crossing(terms, self.k).linear)
+        return all(set(ex.variables(weight, ndim)) <= {self.k} for weight in weights)
 
     def high_order(self, terms: Terms) -> bool:
         """Whether the face is crossed by more than linear terms of up to second order."""

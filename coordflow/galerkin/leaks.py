@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from functools import reduce
+from functools import partial, reduce
 from typing import TYPE_CHECKING
 
 import numpy as np
 
+from coordflow.fields import expressions as ex
 from coordflow.fields.grid import Grid, weigh
 from coordflow.fields.polynomial import PolynomialAxis
 from coordflow.fields.walls import ABSORBING, Flux
@@ -16,6 +17,7 @@ from coordflow.galerkin.basis import AT_FACE, SPREAD, Basis
 from coordflow.galerkin.faces import Face, OnFace
 from coordflow.galerkin.operator import Letters, Word
 from coordflow.galerkin.tables import ONE, Piece, Table, Tables
+from coordflow.galerkin.terms import Terms
 from coordflow.kernels import cores as train
 from coordflow.kernels.cores import Cores
 from coordflow.kernels.linalg import Array
@@ -36,6 +38,14 @@ def _at_face(table: Table, basis: Basis, face: Face) -> Table:
     return table | {face.k: Piece(value[:, None], delta[:, None])}
 
 
+def _table(
+    face: Face, terms: Terms, points: Array, tables: Tables, basis: Basis, coefficient: OnFace
+) -> Table:
+    if face.is_even(terms, points.shape[1]):
+        return _at_face(tables(ex.const(coefficient(terms, points[:1])[0])), basis, face)
+    return _at_face(tables(faces.as_node(coefficient, terms)), basis, face)
+
+
 def face_words(
     stages: Sequence[Stage], tables: Sequence[Tables], bases: Sequence[Basis]
 ) -> Iterator[tuple[Face | None, Word]]:
@@ -53,10 +63,7 @@ def face_words(
             continue
         inward, piling = face.inward * np.eye(grid.ndim)[[face.k]], 0.0
         for unit, terms, own in zip(units, every, tables, strict=True):
-
-            def table(coefficient: OnFace) -> Table:
-                return _at_face(own(faces.as_node(coefficient, terms)), basis, face)  # noqa: B023
-
+            table = partial(_table, face, terms, points, own, basis)
             if face.wall != ABSORBING:
                 piling = max(piling, face.piles(terms, points))
             elif face.greatest(face.outflow, terms, points):

@@ -64,6 +64,12 @@ def test_a_source_that_fades_below_the_least_float(d):
     assert cf.solve(pde, G([0] * d, 1), 2.0, 1e-3).final.mass() == pytest.approx(1, rel=1e-3)
 
 
+def test_a_black_box_of_the_time_on_a_periodic_axis():
+    start = cf.FTTField.from_expression("exp(cos(x1))", cf.Grid([(0, 2 * np.pi)], 24, True))
+    pde = FP([lambda x, t: LEVEL(np.cos(x[:, 0])) * (0.3 < t < 0.5)], 0.01)
+    assert cf.solve(pde, start, 1.0).final.circular_mean(0) == pytest.approx(0.2, abs=1e-5)
+
+
 def test_a_far_source():
     pde = PDE("laplace(u) + exp(-((x1 - 30)**2 + (x2 + x1 - 20)**2)/0.5)")
     mass = cf.solve(pde, G([0, 0], 1), 0.3, 1e-4).final.mass()
