@@ -17,6 +17,7 @@ from coordflow.fields import expressions as ex
 from coordflow.fields.access import cores_of, resampled, schmidt_of
 from coordflow.fields.axes import FourierAxis
 from coordflow.fields.grid import Grid, weigh
+from coordflow.fields.polynomial import PolynomialAxis
 from coordflow.fields.resolution import Profile
 from coordflow.galerkin import leaks, local
 from coordflow.galerkin.discrete import FEW_AXES, Discretised, Stage
@@ -120,6 +121,8 @@ class Kinds:
         start = weigh(cores_of(field if grid == field.grid else resampled(field, grid)), grid)
         exact = len(stages) == 1 and stages[0].terms.nonlinear == ex.ZERO
         rough = not state.steps or self.equation.schedule.jumps_at(state.time)
+        # Each change of a grid leaves small jumps between its elements.
+        rough |= any(isinstance(a, PolynomialAxis) and len(a.counts) > 1 for a in grid.axes)
         return Task(stages, span, allowed, None if exact else method, grid, start, rough)
 
     def compressed(
