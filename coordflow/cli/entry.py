@@ -70,6 +70,8 @@ def main(argv: Sequence[str] | None = None) -> int:
 
     with warnings.catch_warnings():
         warnings.simplefilter("default", AccuracyWarning)
+        # What one library has deprecated for another is nothing that a command's user can mend.
+        warnings.simplefilter("ignore", DeprecationWarning)
         # The report of an interrupted run says so itself, and how to go on.
         warnings.filterwarnings("ignore", "interrupted at t =", AccuracyWarning)
         warnings.showwarning = show

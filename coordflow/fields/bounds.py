@@ -47,7 +47,7 @@ def _power(base: Interval, exponent: float) -> Interval:
         base = _size(base)
     elif exponent % 1:
         base = np.maximum(base[0], 0.0), np.maximum(base[1], 0.0)
-    low, high = (np.float64(end) ** exponent for end in base)
+    low, high = (np.asarray(end, float) ** exponent for end in base)
     if exponent > 0:
         return low, high
     pole = (base[0] <= 0) & (base[1] >= 0)
