@@ -28,6 +28,10 @@ class NotFiniteError(CoordflowError):
     """A tensor operation overflowed."""
 
 
+class Unsuited(Exception):
+    """One way to solve a step does not serve it, or another costs less. It never reaches a user."""
+
+
 class AmbiguousWall(CoordflowError, ValueError):
     """A wall's word is bad input, but that shows only once the solution reaches it."""
 

@@ -19,6 +19,9 @@ from coordflow.kernels.linalg import Array
 from coordflow.kernels.terms import Train
 from coordflow.ridge.frame import Frame
 
+#: An axis that follows a solution is this many times what that needs, so its ends stay empty.
+MARGIN = 1.22
+
 
 def axis_for(lower: float, upper: float, band: float, periodic: bool = False) -> FourierAxis:
     """The Fourier axis on this interval that resolves wavenumbers up to `band`."""

@@ -15,7 +15,7 @@ from coordflow.fields.parser import bind, scalar_node
 from coordflow.kernels.linalg import Array
 from coordflow.kernels.threads import single_thread
 from coordflow.ridge import products
-from coordflow.ridge.forms import Form
+from coordflow.ridge.lazy import Lazy
 from coordflow.ridge.vectors import DiffusionField, VectorField
 
 Parameters = Mapping[str, float] | None
@@ -31,18 +31,18 @@ _OPERATORS = {
 
 
 class Calculus:
-    """The operators of a ridge tensor. They record a `Form`, which is rounded when it is needed."""
+    """The operators of a ridge tensor. They record a `Lazy`, which is rounded when it is needed."""
 
-    _form: Form
+    _form: Lazy
 
-    def _like(self, form: Form) -> Self:
+    def _like(self, form: Lazy) -> Self:
         raise NotImplementedError
 
-    def _beside(self, other: Any) -> tuple[Form, Form] | None:
+    def _beside(self, other: Any) -> tuple[Lazy, Lazy] | None:
         """This tensor's form and the other operand's, in one space."""
         raise NotImplementedError
 
-    def _evaluated(self) -> Form:
+    def _evaluated(self) -> Lazy:
         """The form with its pieces rounded into one."""
         raise NotImplementedError
 
@@ -53,10 +53,10 @@ class Calculus:
         """The tensor on elements that end at its jumps, if it is a `broken` field."""
         raise NotImplementedError
 
-    def _binary(self, other: Any, operation: Callable[[Form, Form], Form]) -> Self:
+    def _binary(self, other: Any, operation: Callable[[Lazy, Lazy], Lazy]) -> Self:
         if checks.is_scalar(other):
             form, number = self._sharp()._form, ex.const(checks.real_number(other, "an operand"))
-            return self._like(operation(form, Form(form.space, number)))
+            return self._like(operation(form, Lazy(form.space, number)))
         forms = self._beside(other)
         if forms is None:
             return NotImplemented
@@ -68,11 +68,11 @@ class Calculus:
         return result
 
     def __add__(self, other: Any) -> Self:
-        return self._binary(other, Form.plus)
+        return self._binary(other, Lazy.plus)
 
     def __mul__(self, other: Any) -> Self:
         first, second = self._factors(other)
-        return first._binary(second, Form.times)
+        return first._binary(second, Lazy.times)
 
     __radd__, __rmul__ = __add__, __mul__
 
@@ -98,7 +98,7 @@ class Calculus:
             return (self.apply(np.log) * exponent).apply(np.exp)
         power, form = checks.real_number(exponent, "an exponent"), self._form
         if not form.pieces:
-            return self._like(Form(form.space, ex.power(form.coefficient, ex.const(power))))
+            return self._like(Lazy(form.space, ex.power(form.coefficient, ex.const(power))))
         if power >= 0 and power.is_integer():
             if form.space.stepping or power < 3:
                 return self._like(form.power(int(power)))
@@ -126,9 +126,9 @@ class Calculus:
         """A function of the values. NumPy's work directly too, as in ``np.exp(u)``."""
         form, space = self._form, self._form.space
         if not form.pieces and function in _NAMES:
-            return self._like(Form(space, ex.call(_NAMES[function], form.coefficient)))
+            return self._like(Lazy(space, ex.call(_NAMES[function], form.coefficient)))
         if space.symbolic:
-            return self._like(Form(space, ex.Node("map", (function, form.coefficient))))
+            return self._like(Lazy(space, ex.Node("map", (function, form.coefficient))))
         # The value where the tensor vanishes is kept apart, so that the rest decays.
         far = 0.0
         if form.coefficient.op == "const":
@@ -143,7 +143,7 @@ class Calculus:
             form, result, aliasing = products.applied(whole, lambda v: function(v) - far, tol)
             space, cores = form.space, result._cores
             aliasing.warn_above(1e-4)
-        return self._like(Form.of(space, cores)._replace(coefficient=ex.const(far)))
+        return self._like(Lazy.of(space, cores)._replace(coefficient=ex.const(far)))
 
     def coefficient(self, f: Any, t: float | None = None, *, parameters: Parameters = None) -> Self:
         """A number, expression or function of physical x, in this tensor's frame.
@@ -159,12 +159,12 @@ class Calculus:
         if t is None and space.time is None:
             nodes = [ex.without_time(node) for node in nodes]
         timed = (space.bound(n, t) if ex.uses(n, "t") else n for n in space.traced(nodes, t))
-        return [self._like(Form(space, node)) for node in timed]
+        return [self._like(Lazy(space, node)) for node in timed]
 
     def coordinate(self, axis: int | str) -> Self:
         """The physical coordinate along `axis`, a number or a name, as a coefficient."""
         space = self._form.space
-        return self._like(Form(space, ex.Node("x", (axis_number(space.grid, axis),))))
+        return self._like(Lazy(space, ex.Node("x", (axis_number(space.grid, axis),))))
 
     def diff(self, axis: int | str, order: int = 1) -> Self:
         """The derivative along a physical axis, given by its number or its name."""
@@ -183,7 +183,7 @@ class Calculus:
     def _total(self, parts: list[Self]) -> Self:
         forms = [part._form for part in parts]
         pieces = tuple(piece for form in forms for piece in form.pieces)
-        return self._like(Form(self._form.space, ex.add(*(f.coefficient for f in forms)), pieces))
+        return self._like(Lazy(self._form.space, ex.add(*(f.coefficient for f in forms)), pieces))
 
     def laplacian(self) -> Self:
         """The Laplacian in physical coordinates."""

@@ -14,7 +14,7 @@ from coordflow.fields.grid import Grid, evaluate
 from coordflow.fields.resampling import axis_label
 from coordflow.kernels.peaks import points_at
 from coordflow.ridge import box
-from coordflow.ridge.forms import Form
+from coordflow.ridge.lazy import Lazy
 from coordflow.ridge.statistics import likely_nodes
 
 
@@ -51,7 +51,7 @@ def new_detail(result: FTTField, operands: list[FTTField]) -> Aliasing:
     return Aliasing.of(result.grid, found)
 
 
-def _folded(form: Form, weight: ex.Node, operand: FTTField) -> Aliasing:
+def _folded(form: Lazy, weight: ex.Node, operand: FTTField) -> Aliasing:
     """The interpolation error of weight times operand, along lines through a likely node.
 
     A coefficient that oscillates fast enough folds back onto the low modes, leaving no tail.
@@ -72,7 +72,7 @@ def _folded(form: Form, weight: ex.Node, operand: FTTField) -> Aliasing:
     return Aliasing.of(grid, found)
 
 
-def inspect(form: Form, result: FTTField) -> Aliasing:
+def inspect(form: Lazy, result: FTTField) -> Aliasing:
     """Warn of derivatives that ring, and measure what products lost."""
     trains = {t: result._with(t.cores) for p in form.pieces for t in (p.operand, p.partner) if t}
     for train, operand in trains.items():
@@ -108,7 +108,7 @@ def warn_if_truncated(field: FTTField, tol: float) -> None:
     )
 
 
-def require_bounded(form: Form, field: FTTField, what: str) -> None:
+def require_bounded(form: Lazy, field: FTTField, what: str) -> None:
     """Refuse `what` if a coefficient goes on beyond the box."""
     if form.coefficient != ex.ZERO and not form.space.stepping and box.cut_axes(field, 0.0):
         raise CoordflowError(

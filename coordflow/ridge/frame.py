@@ -13,6 +13,9 @@ from coordflow.fields.resampling import axis_label
 from coordflow.kernels.cores import with_exponent
 from coordflow.kernels.linalg import Array, inverted
 
+#: Up to this many axes, a frame that mixes them all still leaves an operator's rank low.
+FEW_AXES = 3
+
 _SINGULAR = 1e13
 # An entry that must be zero may be this large, as after a product of matrices.
 _ROUNDOFF = 1e-12

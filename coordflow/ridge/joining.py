@@ -15,7 +15,7 @@ from coordflow.fields.grid import Grid, given_names, polynomial_axes
 from coordflow.fields.walls import SIDES
 from coordflow.kernels.linalg import Array
 from coordflow.ridge import box, mapping
-from coordflow.ridge.forms import Form, Space
+from coordflow.ridge.lazy import Lazy, Space
 
 if TYPE_CHECKING:
     from coordflow.ridge.tensor import RidgeTensor
@@ -49,7 +49,7 @@ class TensorValues:
         return all(a is b or np.array_equal(a, b) for a, b in pairs)
 
 
-def beside(first: RidgeTensor, second: RidgeTensor) -> tuple[Form, Form]:
+def beside(first: RidgeTensor, second: RidgeTensor) -> tuple[Lazy, Lazy]:
     """Both forms in one space: a solver's if there is one, else the first that holds a tensor."""
     mine, theirs = first._form.space, second._form.space
     if mine is theirs:
@@ -107,7 +107,7 @@ def _holding_both(first: FTTField, second: FTTField) -> Grid:
     return resampling.named_like(Grid.of(axes), first.grid)
 
 
-def _joined(host: RidgeTensor, guest: RidgeTensor) -> tuple[Form, Form]:
+def _joined(host: RidgeTensor, guest: RidgeTensor) -> tuple[Lazy, Lazy]:
     """Both forms in the host's frame. A solver's grid is fixed; any other grows to hold both."""
     own, space, form = host._form, host._form.space, guest._form
     periods = [
@@ -118,7 +118,7 @@ def _joined(host: RidgeTensor, guest: RidgeTensor) -> tuple[Form, Form]:
         raise ValueError(f"the axes or their periods differ: {host.grid!r} and {guest.grid!r}")
     resampling.require_same_names(host.grid, guest.grid)
     if space.symbolic and form.pieces:
-        return own, Form(space, ex.Node("user", (UserFunction(TensorValues(guest)), 0, None)))
+        return own, Lazy(space, ex.Node("user", (UserFunction(TensorValues(guest)), 0, None)))
     if form.pieces:
         _require_same_walls(host, guest)
     if given_names(guest.grid) and not (given_names(host.grid) or space.stepping):
@@ -135,6 +135,6 @@ def _joined(host: RidgeTensor, guest: RidgeTensor) -> tuple[Form, Form]:
         changed = [k for k, axis in enumerate(grid.axes) if axis != space.grid.axes[k]]
         mapping.require_contained(field, changed, _FITTING)
         space = Space(grid, space.frame)
-        own = Form.of(space, field._resampled(grid)._cores)._replace(coefficient=own.coefficient)
-    brought = Form.of(space, moved.resample(space.grid)._cores)
+        own = Lazy.of(space, field._resampled(grid)._cores)._replace(coefficient=own.coefficient)
+    brought = Lazy.of(space, moved.resample(space.grid)._cores)
     return own, brought._replace(coefficient=form.coefficient)

@@ -14,10 +14,10 @@ from coordflow.fields.resampling import named_like
 from coordflow.kernels.linalg import Array
 from coordflow.ridge import box, doubts
 from coordflow.ridge.doubts import Aliasing
-from coordflow.ridge.forms import Form
+from coordflow.ridge.lazy import Lazy
 
 #: A form, its values on its grid, and what that grid still lacks.
-Resolved = tuple[Form, FTTField, Aliasing]
+Resolved = tuple[Lazy, FTTField, Aliasing]
 
 # Below this share a result is converging, and twice the points gain the factor after it unless the
 # result has a kink. Above, a narrow factor may not have shown its shape yet.
@@ -25,7 +25,7 @@ _CONVERGING, _SPECTRAL = 1e-2, 8
 
 
 def _refining(
-    form: Form, evaluate: Callable[[Form], tuple[FTTField, Aliasing]], smooth: bool
+    form: Lazy, evaluate: Callable[[Lazy], tuple[FTTField, Aliasing]], smooth: bool
 ) -> Resolved:
     before = np.inf
     while True:
@@ -43,10 +43,10 @@ def _refining(
         form, before = form.on(named_like(Grid.of(axes), grid)), aliasing.share
 
 
-def resolved(form: Form) -> Resolved:
+def resolved(form: Lazy) -> Resolved:
     """The form's values. Elements end where a coefficient jumps across an axis of the frame."""
 
-    def evaluate(form: Form) -> tuple[FTTField, Aliasing]:
+    def evaluate(form: Lazy) -> tuple[FTTField, Aliasing]:
         field = FTTField._of(form.cores(), form.space.grid)
         return field, doubts.inspect(form, field)
 
@@ -68,10 +68,10 @@ def resolved(form: Form) -> Resolved:
     return _refining(form, evaluate, smooth=switching == alone)
 
 
-def applied(form: Form, function: Callable[[Array], Array], tol: float) -> Resolved:
+def applied(form: Lazy, function: Callable[[Array], Array], tol: float) -> Resolved:
     """A function of the form's values."""
 
-    def evaluate(form: Form) -> tuple[FTTField, Aliasing]:
+    def evaluate(form: Lazy) -> tuple[FTTField, Aliasing]:
         grid, operand = form.space.grid, form.cores()
         result = FTTField._of(pointwise.apply(grid, function, [operand], tol), grid)
         return result, doubts.new_detail(result, [FTTField._of(operand, grid)])

@@ -32,9 +32,9 @@ from coordflow.ridge import (
     scaling,
 )
 from coordflow.ridge.density import Density
-from coordflow.ridge.forms import Form, Space
 from coordflow.ridge.frame import Frame, checked_map, condition
 from coordflow.ridge.joining import TensorValues, beside
+from coordflow.ridge.lazy import Lazy, Space
 
 
 class Source(NamedTuple):
@@ -71,7 +71,7 @@ class RidgeTensor(Density, Displayed):
         d = field.ndim
         matrix = np.eye(d) if gamma is None else checked_map(gamma, field.grid, "gamma")
         frame = Frame.of(matrix, None if shift is None else checks.shaped(shift, (d,), "shift"))
-        self._form = Form.of(Space(field.grid, frame), field._cores)
+        self._form = Lazy.of(Space(field.grid, frame), field._cores)
         self._field: FTTField | None = field
         self._source = (
             None if field._source is None else Source(field._source[0], frame, field._source[1])
@@ -82,11 +82,11 @@ class RidgeTensor(Density, Displayed):
         cls, field: FTTField, frame: Frame, source: Source | None = None, space: Space | None = None
     ) -> RidgeTensor:
         ridge = RidgeTensor.__new__(RidgeTensor)
-        ridge._form = Form.of(space or Space(field.grid, frame), field._cores)
+        ridge._form = Lazy.of(space or Space(field.grid, frame), field._cores)
         ridge._field, ridge._source = field, source
         return ridge
 
-    def _like(self, form: Form) -> Self:
+    def _like(self, form: Lazy) -> Self:
         ridge = type(self).__new__(type(self))
         ridge._form, ridge._field, ridge._source = form, None, None
         return ridge
@@ -186,7 +186,7 @@ class RidgeTensor(Density, Displayed):
         values = values_of(form.coefficient, flat).reshape(where.shape[:-1])
         return values + (self._decaying()(where) if form.pieces else 0.0)
 
-    def _beside(self, other: Any) -> tuple[Form, Form] | None:
+    def _beside(self, other: Any) -> tuple[Lazy, Lazy] | None:
         return (
             beside(self._sharp(), as_ridge(other)._sharp())
             if isinstance(other, RidgeTensor | FTTField)
@@ -211,10 +211,10 @@ class RidgeTensor(Density, Displayed):
             second._like(second._evaluated()) if second._form.multiplies else second
         )
 
-    def _evaluated(self) -> Form:
+    def _evaluated(self) -> Lazy:
         decaying = self._decaying()
         cores = decaying.field._cores
-        return Form.of(decaying._form.space, cores)._replace(coefficient=self._form.coefficient)
+        return Lazy.of(decaying._form.space, cores)._replace(coefficient=self._form.coefficient)
 
     def _whole(self, what: str) -> tuple[FTTField, Frame]:
         doubts.require_bounded(self._form, self.field, what)
@@ -355,8 +355,8 @@ RightHandSide = Callable[[RidgeTensor, float], Any]
 
 
 def evaluate_rhs(
-    rhs: RightHandSide, form: Form, time: float, field: FTTField | None = None
-) -> Form:
+    rhs: RightHandSide, form: Lazy, time: float, field: FTTField | None = None
+) -> Lazy:
     """What a right-hand side records for the tensor of `form`, whose `field` may be known."""
     u = RidgeTensor.__new__(RidgeTensor)._like(form._replace(plain=True))
     u._field = field

@@ -15,7 +15,7 @@ from coordflow.fields.functions import UserFunction
 from coordflow.fields.grid import Grid, given_names
 from coordflow.fields.parser import bind, require_names, scalar_node
 from coordflow.kernels.linalg import Array
-from coordflow.ridge.forms import Space
+from coordflow.ridge.lazy import Space
 
 # A diffusion matrix is compared with its transpose at this many points.
 _PLACES = 8

@@ -1,9 +1,9 @@
 """Time integration in frames that follow the solution."""
 
+from coordflow.integrate.schemes import SCHEMES, AdamsBashforth, RungeKutta, Scheme
+from coordflow.run.solution import Solution, SolverStep
 from coordflow.solvers.base import CoordinateAdaptiveSolver, FixedFrameSolver
 from coordflow.solvers.per_step import PerStepSolver, solve
-from coordflow.solvers.schemes import SCHEMES, AdamsBashforth, RungeKutta, Scheme
-from coordflow.solvers.solution import Solution, SolverStep
 from coordflow.solvers.threshold import ThresholdSolver
 from coordflow.solvers.trackers import CallbackTracker, Progress, ProgressBar, Tracker
 

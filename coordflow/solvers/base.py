@@ -8,33 +8,34 @@ from functools import partial
 import numpy as np
 from numpy.typing import ArrayLike
 
+from coordflow.adapt.forecast import foresee
+from coordflow.adapt.moments import strict_enough
+from coordflow.discretize import layout
 from coordflow.equations import PDE, Advection, AllenCahn, Equation, FokkerPlanck
 from coordflow.fields import FTTField, checks
 from coordflow.fields.access import cores_of, resampled, wrap
 from coordflow.fields.checks import DEFAULT_TOL
 from coordflow.fields.grid import Grid, given_names, polynomial_axes
 from coordflow.fields.walls import NEUMANN
-from coordflow.galerkin import layout
-from coordflow.galerkin.discrete import FEW_AXES
+from coordflow.integrate.schemes import Scheme, as_scheme
 from coordflow.kernels.threads import single_thread
 from coordflow.reduction import RankReducer
 from coordflow.ridge import scaling
 from coordflow.ridge.access import frame_of
+from coordflow.ridge.frame import FEW_AXES
 from coordflow.ridge.mapping import apply_map
 from coordflow.ridge.tensor import RidgeTensor, as_ridge
-from coordflow.solvers import choice, jumps, walls
-from coordflow.solvers.engine import FINEST, Engine, Settings, with_names
+from coordflow.run import walls
+from coordflow.run.engine import FINEST, Engine, Settings, with_names
+from coordflow.run.guards import Guard
+from coordflow.run.solution import Solution
+from coordflow.run.state import RunState
+from coordflow.solvers import choice, jumps
 from coordflow.solvers.explicit.engine import ExplicitEngine
 from coordflow.solvers.explicit.stepping import Plan
-from coordflow.solvers.guards import Guard
+from coordflow.solvers.long import StiffEngine
+from coordflow.solvers.loop import Run
 from coordflow.solvers.preparation import prepare_long
-from coordflow.solvers.run import Run
-from coordflow.solvers.schemes import Scheme, as_scheme
-from coordflow.solvers.solution import Solution
-from coordflow.solvers.state import RunState
-from coordflow.solvers.stiff.engine import StiffEngine
-from coordflow.solvers.stiff.forecast import foresee
-from coordflow.solvers.stiff.statistics import strict_enough
 from coordflow.solvers.trackers import Trackers, as_trackers
 
 # These pass the time to their coefficients and do nothing else with it.

@@ -8,22 +8,22 @@ from __future__ import annotations
 
 import numpy as np
 
+from coordflow.adapt.frame.aligning import is_cheap
+from coordflow.adapt.frame.motion import Closure
+from coordflow.discretize import quadratic
+from coordflow.discretize.nonlinear import MOST_AXES
+from coordflow.equations.form import Form
 from coordflow.fields import expressions as ex
 from coordflow.fields.access import schmidt_of
 from coordflow.fields.grid import polynomial_axes
-from coordflow.galerkin import quadratic
-from coordflow.galerkin.nonlinear import MOST_AXES
-from coordflow.galerkin.terms import Terms
 from coordflow.reduction.generators import Motion
 from coordflow.reduction.geometry import Geometry, movable
 from coordflow.ridge.frame import condition
 from coordflow.ridge.mapping import mixed_axes
-from coordflow.solvers.engine import Settings
+from coordflow.run.engine import Settings
+from coordflow.run.equation import RunEquation
+from coordflow.run.state import RunState
 from coordflow.solvers.explicit.engine import ExplicitEngine
-from coordflow.solvers.state import RunState
-from coordflow.solvers.stiff.aligning import is_cheap
-from coordflow.solvers.stiff.equation import RunEquation
-from coordflow.solvers.stiff.motion import Closure
 
 # Transport is left to a steered frame if that takes over all but this share of the motion.
 _LEFT = 0.5
@@ -47,22 +47,22 @@ def recorded(settings: Settings, state: RunState) -> RunEquation | None:
         return None
 
 
-def _can_take(terms: Terms, ndim: int) -> bool:
+def _can_take(terms: Form, ndim: int) -> bool:
     return terms.nonlinear == ex.ZERO or ndim <= MOST_AXES
 
 
-def is_transport(terms: Terms) -> bool:
+def is_transport(terms: Form) -> bool:
     return all(len(term.directions) < 2 for term in terms.linear) and not ex.uses(
         terms.nonlinear, "along"
     )
 
 
-def diffuses(terms: Terms) -> bool:
+def diffuses(terms: Form) -> bool:
     """Whether the equation is linear and without sources, and is more than transport."""
     return terms.nonlinear == ex.ZERO and not terms.sources and not is_transport(terms)
 
 
-def has_parts(terms: Terms, state: RunState, tol: float) -> bool:
+def has_parts(terms: Form, state: RunState, tol: float) -> bool:
     """Whether an affine drift on many axes carries a solution of several parts, such as a mixture.
 
     Long steps would follow the whole's covariance. Steering follows a part's, and keeps the rank.
@@ -85,7 +85,7 @@ def _steering_explains(engine: ExplicitEngine) -> bool:
     return motion.fit(movable(field, engine.state.pinned)).residual < _LEFT * motion.rate
 
 
-def starts_long(engine: ExplicitEngine, terms: Terms, steered: bool) -> bool:
+def starts_long(engine: ExplicitEngine, terms: Form, steered: bool) -> bool:
     """Whether a prepared run starts with long steps. Its frame may move only if `steered`."""
     state, tol = engine.state, engine.settings.tol
     field, d = state.field, state.field.ndim

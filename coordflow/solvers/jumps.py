@@ -4,24 +4,24 @@ from __future__ import annotations
 
 import numpy as np
 
+from coordflow.adapt.valleys import Flow
+from coordflow.equations.coefficients import Coefficients
+from coordflow.equations.form import Form
 from coordflow.fields import FTTField, breaks, mollifier
 from coordflow.fields import expressions as ex
 from coordflow.fields.access import blur_of, blurred, cores_of, resampled, wrap
-from coordflow.galerkin.coefficients import Coefficients
-from coordflow.galerkin.discrete import FEW_AXES
-from coordflow.galerkin.terms import Terms
 from coordflow.kernels.covariance import propagated
+from coordflow.ridge.frame import FEW_AXES
+from coordflow.run.equation import points_under
+from coordflow.run.state import RunState
 from coordflow.solvers import choice
-from coordflow.solvers.run import Run
-from coordflow.solvers.state import RunState
-from coordflow.solvers.stiff.equation import points_under
-from coordflow.solvers.stiff.valleys import Flow
+from coordflow.solvers.loop import Run
 
 # The equation is read at so many points under the start.
 _POINTS = 8
 
 
-def _spread(terms: Terms, state: RunState) -> float:
+def _spread(terms: Form, state: RunState) -> float:
     """The least variance that diffusion adds by the first saved time, in units of the box."""
     flow = Flow(terms, state.frame, state.field.grid)
     lengths = np.array([axis.length for axis in state.field.grid.axes])
@@ -36,7 +36,7 @@ def _spread(terms: Terms, state: RunState) -> float:
     return max(float(min(found)), 0.0)
 
 
-def _smooth(run: Run, terms: Terms) -> tuple[FTTField | None, float]:
+def _smooth(run: Run, terms: Form) -> tuple[FTTField | None, float]:
     """The start with its jumps smoothed so little that diffusion hides it, and the error left."""
     state, tol = run.state, run.settings.tol
     spread = _spread(terms, state)
@@ -49,7 +49,7 @@ def _smooth(run: Run, terms: Terms) -> tuple[FTTField | None, float]:
     return (found, error + mollifier.error_after(width, spread, order)) if width else (None, 0.0)
 
 
-def _suits_elements(terms: Terms, state: RunState) -> bool:
+def _suits_elements(terms: Form, state: RunState) -> bool:
     """Whether steps can start from elements that end at the jumps.
 
     They cannot if a flow moves a jump along an axis without diffusion. Nor can sweeps over many
@@ -63,7 +63,7 @@ def _suits_elements(terms: Terms, state: RunState) -> bool:
     return all(field.grid.axes[k] == exact.grid.axes[k] for k in np.flatnonzero(dry))
 
 
-def _cheapest(run: Run, terms: Terms) -> tuple[FTTField, float]:
+def _cheapest(run: Run, terms: Form) -> tuple[FTTField, float]:
     """The start on elements or smoothed, and its error.
 
     Elements are stiff, which costs most on several axes. But smoothing keeps the moments against

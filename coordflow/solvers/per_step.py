@@ -9,16 +9,16 @@ from numpy.typing import ArrayLike
 from coordflow.equations import Equation
 from coordflow.fields import FTTField
 from coordflow.fields.checks import DEFAULT_TOL
+from coordflow.integrate.schemes import RungeKutta
 from coordflow.ridge.tensor import RidgeTensor
+from coordflow.run.solution import Solution
 from coordflow.solvers import choice
 from coordflow.solvers.base import CoordinateAdaptiveSolver
 from coordflow.solvers.explicit.engine import ExplicitEngine
 from coordflow.solvers.explicit.steering import steer
 from coordflow.solvers.explicit.stepping import Plan
+from coordflow.solvers.loop import Run
 from coordflow.solvers.preparation import prepare, revisit
-from coordflow.solvers.run import Run
-from coordflow.solvers.schemes import RungeKutta
-from coordflow.solvers.solution import Solution
 from coordflow.solvers.trackers import Trackers
 
 # Steering looks no closer than this many times the truncation, so that it does not follow noise.

@@ -4,26 +4,25 @@ from __future__ import annotations
 
 import numpy as np
 
+from coordflow.adapt.frame.aligning import aligned, is_cheap
+from coordflow.discretize import quadratic
+from coordflow.equations.form import Form
 from coordflow.fields import FTTField
 from coordflow.fields.access import resampled, schmidt_of, with_cores
 from coordflow.fields.grid import polynomial_axes
-from coordflow.galerkin import quadratic
-from coordflow.galerkin.discrete import FEW_AXES
-from coordflow.galerkin.terms import Terms
 from coordflow.kernels.cores import ranks
 from coordflow.reduction.cost import SmoothCost
 from coordflow.reduction.search import Search, from_source
 from coordflow.ridge import box
 from coordflow.ridge.access import frame_of, source_of
+from coordflow.ridge.frame import FEW_AXES
 from coordflow.ridge.mapping import apply_map
 from coordflow.ridge.tensor import RidgeTensor
+from coordflow.run.state import RunState
 from coordflow.solvers import choice
-from coordflow.solvers.explicit import following
 from coordflow.solvers.explicit.engine import ExplicitEngine
 from coordflow.solvers.explicit.stepping import size_of
-from coordflow.solvers.run import Run
-from coordflow.solvers.state import RunState
-from coordflow.solvers.stiff.aligning import aligned, is_cheap
+from coordflow.solvers.loop import Run
 
 # At these ranks a search costs more than the steps, which lower the rank as they go, would save.
 _LOW_RANK = 3
@@ -104,7 +103,7 @@ def _suit_operator(engine: ExplicitEngine, truncation: float) -> None:
         .step
     )
     moved = apply_map(field, step, truncation).round(truncation)
-    moved = box.fit(moved, engine.level(), following.MARGIN, state.pinned)
+    moved = box.fit(moved, engine.level(), box.MARGIN, state.pinned)
     after = engine.stepper.probe(moved, state.frame @ step, state.time, truncation).operator_rank()
     if _OPERATOR_GAIN * after * _weight(moved, truncation) < before * _weight(field, truncation):
         state.field, state.frame = moved, state.frame @ step
@@ -143,7 +142,7 @@ def prepare(engine: ExplicitEngine, u: RidgeTensor) -> None:
     _note_bandwidths(state, u)
 
 
-def prepare_long(engine: ExplicitEngine, u: RidgeTensor, terms: Terms) -> bool:
+def prepare_long(engine: ExplicitEngine, u: RidgeTensor, terms: Form) -> bool:
     """`prepare` a run in many dimensions whose operator is cheap in a frame that suits the start.
 
     This needs only the terms of an equation that diffuses, not its tables. For any other run it

@@ -8,10 +8,10 @@ from coordflow.equations import Equation
 from coordflow.fields import checks
 from coordflow.fields.access import schmidt_of
 from coordflow.fields.checks import DEFAULT_TOL
+from coordflow.integrate.schemes import Scheme
 from coordflow.reduction import QuasiNewtonReducer, RankReducer
 from coordflow.solvers.base import CoordinateAdaptiveSolver
-from coordflow.solvers.run import Run
-from coordflow.solvers.schemes import Scheme
+from coordflow.solvers.loop import Run
 
 # No more than this is given up as noise: the sum of truncations is only a bound on it.
 _MOST_NOISE = 1e-3

@@ -9,7 +9,7 @@ from typing import Any
 
 from coordflow.fields import checks
 from coordflow.ridge.tensor import RidgeTensor
-from coordflow.solvers.solution import Solution, SolverStep
+from coordflow.run.solution import Solution, SolverStep
 
 #: Set while runs are part of something that reports its own progress.
 QUIET: ContextVar[bool] = ContextVar("coordflow_quiet", default=False)

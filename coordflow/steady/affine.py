@@ -13,10 +13,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from coordflow.equations.coefficients import Coefficients
 from coordflow.fields import FTTField
 from coordflow.fields.access import cores_of, wrap
 from coordflow.fields.grid import Grid
-from coordflow.galerkin.coefficients import Coefficients
 from coordflow.kernels.linalg import Array, lyapunov
 from coordflow.ridge.frame import Frame
 from coordflow.steady import framing

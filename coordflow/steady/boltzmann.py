@@ -8,14 +8,13 @@ from __future__ import annotations
 
 import numpy as np
 
+from coordflow.equations.coefficients import Coefficients
 from coordflow.errors import limits
 from coordflow.fields import FTTField, breaks
 from coordflow.fields.access import profiles_of, wrap
 from coordflow.fields.grid import Grid, decompose
-from coordflow.galerkin.coefficients import Coefficients
-from coordflow.galerkin.discrete import FEW_AXES
 from coordflow.kernels.linalg import Array, length
-from coordflow.ridge.frame import Frame, condition
+from coordflow.ridge.frame import FEW_AXES, Frame, condition
 from coordflow.steady import sizing
 from coordflow.steady.problem import Problem
 

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from coordflow.adapt.moments import Summary
 from coordflow.errors import CoordflowError
 from coordflow.fields import FTTField
 from coordflow.fields.access import cores_of, solved_to, wrap
@@ -18,7 +19,6 @@ from coordflow.kernels.threads import single_thread
 from coordflow.ridge import scaling
 from coordflow.ridge.statistics import require_mass
 from coordflow.ridge.tensor import RidgeTensor
-from coordflow.solvers.stiff.statistics import Summary
 from coordflow.steady import boltzmann, framing, scouting, spectrum, verdicts
 from coordflow.steady.problem import Problem
 from coordflow.steady.refining import Refinement, State

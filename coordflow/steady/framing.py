@@ -7,19 +7,18 @@ from typing import NamedTuple
 
 import numpy as np
 
+from coordflow.adapt.grid import survey as sources
+from coordflow.adapt.grid.extents import Extent
+from coordflow.discretize import quadratic, waves
+from coordflow.equations.form import Form
+from coordflow.equations.structure.axes import Footprint, own_axes
 from coordflow.fields.access import profiles_of, schmidt_of
 from coordflow.fields.axes import Axis, FourierAxis
 from coordflow.fields.grid import Grid
 from coordflow.fields.polynomial import PolynomialAxis
-from coordflow.galerkin import quadratic, waves
-from coordflow.galerkin.discrete import FEW_AXES
-from coordflow.galerkin.structure.axes import Footprint, own_axes
-from coordflow.galerkin.terms import Terms
 from coordflow.kernels.cores import Cores
 from coordflow.kernels.linalg import Array, length, lyapunov
-from coordflow.ridge.frame import Frame
-from coordflow.solvers.stiff import survey as sources
-from coordflow.solvers.stiff.room import Extent
+from coordflow.ridge.frame import FEW_AXES, Frame
 from coordflow.steady import sizing
 from coordflow.steady.problem import Problem
 from coordflow.steady.scouting import Survey
@@ -55,7 +54,7 @@ class Outset(NamedTuple):
     balanced: bool
 
 
-def is_affine(terms: Terms, ndim: int) -> bool:
+def is_affine(terms: Form, ndim: int) -> bool:
     """Whether the drift is affine and the diffusion constant."""
     rows = [quadratic.factors(term, ndim) for term in terms.linear]
     return all(row is not None and len(row) < 2 for row in rows)
@@ -81,7 +80,7 @@ def _embedded(gamma: Array, shift: Array, free: list[int], ndim: int) -> Frame:
     return Frame(matrix)
 
 
-def _frame(terms: Terms, found: Survey, free: list[int]) -> tuple[Frame, Array]:
+def _frame(terms: Form, found: Survey, free: list[int]) -> tuple[Frame, Array]:
     """The frame, in which only the `free` axes mix, and the cloud at its best."""
     cloud, d = found.cloud, found.cloud.shape[1]
     if not free or found.collapsed:
@@ -187,7 +186,7 @@ def cartesian(problem: Problem, found: Survey) -> Outset:
     return _laid_out(problem, found, Frame.identity(problem.ndim), found.cloud, None)
 
 
-def fitted_terms(problem: Problem, found: Survey) -> Terms:
+def fitted_terms(problem: Problem, found: Survey) -> Form:
     """The terms, with fits for the user's functions that hold around the paths."""
     plain = cartesian(problem, found)
     return problem.fitted(field_of(plain.cores, plain.grid, np.ones(1)), plain.frame)

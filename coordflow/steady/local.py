@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import scipy
 
-from coordflow.galerkin.local import LocalOperator
+from coordflow.integrate.local import LocalOperator
 from coordflow.kernels.linalg import Array, length
 from coordflow.kernels.radau import Complex
 

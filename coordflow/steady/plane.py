@@ -13,13 +13,13 @@ import numpy as np
 import scipy
 from numpy.typing import NDArray
 
+from coordflow.equations.coefficients import Coefficients
+from coordflow.equations.form import Form
 from coordflow.fields.axes import Axis
 from coordflow.fields.grid import Grid
 from coordflow.fields.polynomial import PolynomialAxis
 from coordflow.fields.tabulate import wrap
 from coordflow.fields.walls import ABSORBING
-from coordflow.galerkin.coefficients import Coefficients
-from coordflow.galerkin.terms import Terms
 from coordflow.kernels import cores as train
 from coordflow.kernels.cores import Cores
 from coordflow.kernels.linalg import Array, leading, length, unfolded
@@ -54,7 +54,7 @@ def _jumps(axis: Axis, velocity: Array, diffusion: Array) -> tuple[Array, Array,
     return up, down, lost
 
 
-def _upwind_inverse(terms: Terms, grid: Grid, frame: Frame, shift: float | Array) -> Tuned:
+def _upwind_inverse(terms: Form, grid: Grid, frame: Frame, shift: float | Array) -> Tuned:
     """Invert the shift less the equation in differences, on rows of weighted values."""
     nodes = np.stack(np.meshgrid(*(axis.nodes for axis in grid.axes), indexing="ij"), axis=2)
     at, inverse = Coefficients(terms, wrap(frame(nodes.reshape(-1, 2)), grid)), frame.inverse.gamma
@@ -131,7 +131,7 @@ class Plane(Improver):
     def __init__(
         self,
         system: System,
-        terms: Terms,
+        terms: Form,
         frame: Frame,
         cores: Cores,
         goal: Goal,

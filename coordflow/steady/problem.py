@@ -7,26 +7,26 @@ from typing import Any
 
 import numpy as np
 
+from coordflow.discretize import layout
+from coordflow.discretize.weak import Discretised, Stage
+from coordflow.equations.coefficients import Coefficients
+from coordflow.equations.form import Form, split
+from coordflow.equations.recording import NeedsValues, record
 from coordflow.errors import CoordflowError
 from coordflow.fields import FTTField, breaks, checks
 from coordflow.fields import expressions as ex
 from coordflow.fields.access import schmidt_of
 from coordflow.fields.grid import Grid, given_names, named
 from coordflow.fields.walls import ABSORBING
-from coordflow.galerkin import layout
-from coordflow.galerkin.coefficients import Coefficients
-from coordflow.galerkin.discrete import Discretised, Stage
-from coordflow.galerkin.recording import NeedsValues, record
-from coordflow.galerkin.terms import Terms, split
+from coordflow.integrate.schemes import as_scheme
 from coordflow.kernels.linalg import Array
 from coordflow.ridge import scaling
 from coordflow.ridge.access import frame_of, ridge_of
 from coordflow.ridge.frame import Frame
 from coordflow.ridge.tensor import as_ridge
-from coordflow.solvers.engine import FINEST, Settings
-from coordflow.solvers.schemes import as_scheme
-from coordflow.solvers.state import RunState
-from coordflow.solvers.stiff.equation import RunEquation, points_under, points_within
+from coordflow.run.engine import FINEST, Settings
+from coordflow.run.equation import RunEquation, points_under, points_within
+from coordflow.run.state import RunState
 
 # Code may do anything with the time, so it is looked at over all scales, at no round numbers.
 _TIMES = np.geomspace(1e-3 * np.e, 1e6 * np.pi, 24).tolist()
@@ -68,7 +68,7 @@ class Problem:
         #: Whether the mass is kept by the equation's very form.
         self.conserving = self.terms.conserving and not self.absorbing
 
-    def _checked_terms(self) -> Terms:
+    def _checked_terms(self) -> Form:
         try:
             trees = {t: record(self._rhs, self.grid, self.frame, t) for t in [0.0, *_TIMES]}
         except NeedsValues:
@@ -91,7 +91,7 @@ class Problem:
             raise CoordflowError(self._nonlinear("is nonlinear in u"))
         return terms
 
-    def _seen(self, terms: Terms) -> Any:
+    def _seen(self, terms: Form) -> Any:
         """What the terms amount to at the probes, for a wave of u."""
         at, wave = Coefficients(terms, self._probes), np.sqrt(np.arange(2.0, self.ndim + 2))
         total = at.symbol(terms.nonlinear, 0.7, 0.3) + 0j
@@ -126,7 +126,7 @@ class Problem:
         grid = layout.at_walls(grid, frame, [self.terms], self.tol, steady=True)
         return layout.cut(layout.cut(grid, places), more)
 
-    def fitted(self, field: FTTField, frame: Frame) -> Terms:
+    def fitted(self, field: FTTField, frame: Frame) -> Form:
         """The terms with fits for the user's functions, which hold around this field."""
         state = self._state
         if frame != state.frame:

@@ -20,7 +20,7 @@ from coordflow.kernels import cores as train
 from coordflow.kernels.cores import Cores
 from coordflow.kernels.linalg import Array
 from coordflow.ridge.frame import Frame
-from coordflow.solvers.stiff.equation import points_under
+from coordflow.run.equation import points_under
 from coordflow.steady import sizing, sponge
 from coordflow.steady.framing import Outset
 from coordflow.steady.plane import MOST_NODES, Plane

@@ -11,12 +11,12 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from coordflow.adapt.grid.survey import far_summits
+from coordflow.equations.coefficients import Coefficients
 from coordflow.fields import expressions as ex
 from coordflow.fields.expressions import Node
 from coordflow.fields.tabulate import wrap
-from coordflow.galerkin.coefficients import Coefficients
 from coordflow.kernels.linalg import Array, lyapunov
-from coordflow.solvers.stiff.survey import far_summits
 from coordflow.steady.problem import Problem
 
 Mask = NDArray[np.bool_]

@@ -7,16 +7,16 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from coordflow.adapt.grid import survey
+from coordflow.adapt.grid.extents import Extent
+from coordflow.equations.coefficients import may_have_limits
 from coordflow.errors import limits
 from coordflow.fields.axes import Axis
 from coordflow.fields.grid import Grid
 from coordflow.fields.polynomial import PolynomialAxis
 from coordflow.fields.resolution import Profile
-from coordflow.galerkin.coefficients import may_have_limits
 from coordflow.kernels.linalg import Array
 from coordflow.ridge.frame import Frame
-from coordflow.solvers.stiff import survey
-from coordflow.solvers.stiff.room import Extent
 from coordflow.steady.problem import Problem
 
 # The share of an axis next to each open face, and of its modes at the top, that has to stay empty.

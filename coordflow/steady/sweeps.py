@@ -15,11 +15,11 @@ import numpy as np
 import scipy
 
 from coordflow.errors import limits, require_memory
-from coordflow.galerkin.discrete import FEW_AXES
 from coordflow.kernels import cores as train
 from coordflow.kernels.cores import Cores
 from coordflow.kernels.linalg import Array, leading, length, narrowed, qr, unfolded
 from coordflow.kernels.radau import Complex
+from coordflow.ridge.frame import FEW_AXES
 from coordflow.steady import davidson, local
 from coordflow.steady.local import Damped
 

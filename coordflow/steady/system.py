@@ -15,13 +15,13 @@ from typing import Any
 import numpy as np
 import scipy
 
+from coordflow.discretize.weak import Discretised, places, unpadded
 from coordflow.fields import FTTField
 from coordflow.fields.access import wrap
 from coordflow.fields.axes import Axis
 from coordflow.fields.grid import Grid, weigh
 from coordflow.fields.polynomial import PolynomialAxis
 from coordflow.fields.resolution import Profile
-from coordflow.galerkin.discrete import Discretised, places, unpadded
 from coordflow.kernels import cores as train
 from coordflow.kernels.cores import Cores
 from coordflow.kernels.linalg import Array, length, narrowed, unfolded

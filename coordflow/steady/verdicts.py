@@ -8,9 +8,9 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 import scipy
 
+from coordflow.discretize import faces
+from coordflow.equations.coefficients import Coefficients
 from coordflow.errors import CoordflowError, judged, limits, warn_accuracy
-from coordflow.galerkin import faces
-from coordflow.galerkin.coefficients import Coefficients
 from coordflow.ridge.statistics import marginal_values
 from coordflow.steady import scouting, sizing
 from coordflow.steady.problem import Problem

@@ -11,8 +11,8 @@ from numpy.typing import NDArray
 from coordflow.fields import FTTField
 from coordflow.history import History, StopReason
 from coordflow.reduction import Reduction, ReductionStep
-from coordflow.solvers.solution import Solution, SolverStep
-from coordflow.solvers.state import RunState
+from coordflow.run.solution import Solution, SolverStep
+from coordflow.run.state import RunState
 from coordflow.storage import hdf5, run_state, tensors
 from coordflow.storage.hdf5 import Entry
 

@@ -11,7 +11,7 @@ import math
 from collections.abc import Iterator, Mapping
 from typing import Any, get_args, get_origin, get_type_hints
 
-from coordflow.solvers.state import Part, RunState
+from coordflow.run.state import Part, RunState
 
 _BARE = {"control", "steering", "box", "looks", "searches", "guards", "thresholds", "output"}
 

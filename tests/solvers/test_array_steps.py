@@ -7,10 +7,10 @@ from scipy.integrate import solve_ivp
 from scipy.linalg import expm
 
 import coordflow as cf
-from coordflow.galerkin.nodal import costs, marching, step
+from coordflow.adapt import kinds
+from coordflow.integrate.array import costs, marching, step
 from coordflow.kernels import krylov
 from coordflow.problems import get
-from coordflow.solvers.stiff import kinds
 
 G, FP = cf.RidgeTensor.gaussian, cf.FokkerPlanck
 # The problems separate in the coordinates z = MAP x.

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import coordflow as cf
-from coordflow.solvers.engine import Taken
+from coordflow.run.engine import Taken
 from coordflow.solvers.explicit.engine import ExplicitEngine
 
 

@@ -8,9 +8,10 @@ from scipy.integrate import solve_ivp
 from scipy.special import gamma
 
 import coordflow as cf
+from coordflow.adapt.step import StepPolicy
 from coordflow.kernels import krylov
 from coordflow.problems import get
-from coordflow.solvers.stiff import control, reach
+from coordflow.solvers import forecast
 
 slow = pytest.mark.slow
 
@@ -98,7 +99,7 @@ def test_a_long_survival_between_absorbing_walls_and_where_the_rest_went():
 
 def test_a_density_that_spreads_over_many_axes_is_not_held_to_more_than_tol(monkeypatch):
     d, repeated = 60, []
-    monkeypatch.setattr(control.Control, "repeat", lambda *arguments: repeated.append(arguments))
+    monkeypatch.setattr(StepPolicy, "repeat", lambda *arguments: repeated.append(arguments))
     matrix = -np.eye(d) + 0.5 * np.eye(d, k=1) + 0.2 * np.eye(d, k=-1)
     mean, covariance = 0.5 * np.cos(np.arange(d)), 0.1 * np.eye(d)
     solver = cf.FixedFrameSolver(cf.FokkerPlanck(matrix, 0.5), tol=3e-2)
@@ -345,7 +346,7 @@ def test_a_cap_on_the_rank_finishes_and_reports_its_cost():
 
 
 def test_a_rank_that_is_out_of_reach_says_so_early(monkeypatch):
-    monkeypatch.setattr(reach, "_AFFORDABLE", 1e9)
+    monkeypatch.setattr(forecast, "_AFFORDABLE", 1e9)
     problem = get("lorenz-96", d=6)
 
     def stop_once_warned(u, t):
@@ -358,7 +359,7 @@ def test_a_rank_that_is_out_of_reach_says_so_early(monkeypatch):
 
 
 def test_a_step_that_lasts_long_speaks_up(monkeypatch, caplog):
-    monkeypatch.setattr(reach, "_SILENCE", 0.0)
+    monkeypatch.setattr(forecast, "_SILENCE", 0.0)
     problem = get("well-chain", d=4)
     with caplog.at_level(logging.WARNING, "coordflow"):
         cf.solve(problem.pde, problem.initial(), 0.05, 1e-2)

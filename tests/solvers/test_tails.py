@@ -6,9 +6,9 @@ from scipy.integrate import solve_ivp
 from scipy.linalg import block_diag, expm
 
 import coordflow as cf
-from coordflow.galerkin.many import sweep
-from coordflow.solvers.stiff import barriers
-from coordflow.solvers.stiff.control import Control
+from coordflow.adapt import barriers
+from coordflow.adapt.step import StepPolicy
+from coordflow.integrate import sweep
 
 # The drift, the diffusion, the start's mean and variance, the time, and the reference's box.
 PROBLEMS = {
@@ -156,8 +156,8 @@ def test_a_faint_far_peak_in_the_formula_of_the_start_is_kept(d):
 
 
 def test_a_box_does_not_shrink_to_just_past_a_small_far_peak(monkeypatch):
-    repeats, repeat = [], Control.repeat
-    monkeypatch.setattr(Control, "repeat", lambda *given: repeats.append(repeat(*given)))
+    repeats, repeat = [], StepPolicy.repeat
+    monkeypatch.setattr(StepPolicy, "repeat", lambda *given: repeats.append(repeat(*given)))
     pde = cf.FokkerPlanck(["8*(x1 - x1**3)", "-x2", "-x3", "-x4"], "0.03*exp(-t/2)")
     final = cf.solve(pde, two_peaks(4), 2, 1e-3).final
     # The core has forgotten all but the last quarter of the run.

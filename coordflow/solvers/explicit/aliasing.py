@@ -18,10 +18,10 @@ from coordflow.fields.access import profiles_of, resampled, with_cores
 from coordflow.fields.axes import Axis, FourierAxis
 from coordflow.fields.grid import Grid
 from coordflow.kernels.linalg import Array
-from coordflow.ridge.forms import Lowered
+from coordflow.ridge.lazy import Lowered
+from coordflow.run.state import RunState
 from coordflow.solvers.explicit.stepping import Attempt, Stepper, size_of
 from coordflow.solvers.explicit.system import Slope
-from coordflow.solvers.state import RunState
 
 # The first look has at least this many points an axis, and the detail of the user's own grid.
 _FIRST_POINTS = 200

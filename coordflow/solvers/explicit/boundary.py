@@ -8,22 +8,22 @@ from typing import NamedTuple
 
 import numpy as np
 
+from coordflow.discretize import faces, leaks
+from coordflow.discretize.basis import Basis
+from coordflow.discretize.faces import Face, Held
+from coordflow.equations.form import Form
 from coordflow.fields.axes import Axis
 from coordflow.fields.differential import on_axis
 from coordflow.fields.expressions import Node
 from coordflow.fields.grid import Grid
 from coordflow.fields.walls import ABSORBING
-from coordflow.galerkin import faces, leaks
-from coordflow.galerkin.basis import Basis
-from coordflow.galerkin.faces import Face, Held
-from coordflow.galerkin.terms import Terms
 from coordflow.kernels.linalg import Array
 from coordflow.kernels.terms import Applied, Sum, Term, Train, diagonal
-from coordflow.ridge.forms import Space
 from coordflow.ridge.frame import Frame
+from coordflow.ridge.lazy import Space
 
 #: The recorded equation at any time.
-Timed = Callable[[float], Terms]
+Timed = Callable[[float], Form]
 
 
 @lru_cache(maxsize=256)
@@ -41,7 +41,7 @@ class Conditions(NamedTuple):
     inflows: list[tuple[Face, Node]]
 
     @classmethod
-    def of(cls, terms: Terms | None, grid: Grid, frame: Frame) -> Conditions:
+    def of(cls, terms: Form | None, grid: Grid, frame: Frame) -> Conditions:
         """Without the equation's `terms`, it is taken to diffuse across every face."""
         found = cls(faces.held_at_zero(terms and [terms], grid, frame), [], [])
         points = faces.within(grid, frame)

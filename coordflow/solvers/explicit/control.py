@@ -8,8 +8,10 @@ import numpy as np
 
 from coordflow.errors import CoordflowError
 from coordflow.fields.access import profiles_of, schmidt_of
+from coordflow.integrate.schemes import RungeKutta, Scheme
 from coordflow.kernels.terms import act
-from coordflow.solvers.engine import FINEST
+from coordflow.run.engine import FINEST
+from coordflow.run.state import RunState
 from coordflow.solvers.explicit.stepping import (
     Accuracy,
     Attempt,
@@ -18,8 +20,6 @@ from coordflow.solvers.explicit.stepping import (
     exact_part,
     size_of,
 )
-from coordflow.solvers.schemes import RungeKutta, Scheme
-from coordflow.solvers.state import RunState
 
 # Below this relative error, rounding would keep roundoff.
 _SMALLEST = 2e-14

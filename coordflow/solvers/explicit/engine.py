@@ -13,20 +13,20 @@ from coordflow.fields import FTTField
 from coordflow.fields.access import profiles_of, resampled
 from coordflow.fields.grid import Grid, polynomial_axes
 from coordflow.fields.walls import ABSORBING
+from coordflow.integrate.schemes import RK4, AdamsBashforth
 from coordflow.kernels.linalg import Array
 from coordflow.ridge.frame import Frame
 from coordflow.ridge.mapping import carry
-from coordflow.solvers import walls
-from coordflow.solvers.engine import Engine, Settings, Taken
+from coordflow.run import walls
+from coordflow.run.engine import Engine, Settings, Taken
+from coordflow.run.guards import UNSTABLE_CHANGE, Guard
+from coordflow.run.schedule import Schedule
+from coordflow.run.state import RunState
 from coordflow.solvers.explicit import following, growth
 from coordflow.solvers.explicit.control import Control
 from coordflow.solvers.explicit.inspection import grid_for
 from coordflow.solvers.explicit.stepping import Attempt, Plan, Stepper, size_of
 from coordflow.solvers.explicit.system import System
-from coordflow.solvers.guards import UNSTABLE_CHANGE, Guard
-from coordflow.solvers.schedule import Schedule
-from coordflow.solvers.schemes import RK4, AdamsBashforth
-from coordflow.solvers.state import RunState
 
 # Each step has its own block of seeds, so that its sketches do not depend on earlier retries.
 _SEEDS_PER_STEP = 100

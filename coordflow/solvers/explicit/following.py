@@ -13,6 +13,7 @@ from functools import lru_cache
 
 import numpy as np
 
+from coordflow.adapt.grid import extents
 from coordflow.errors import CoordflowError, limits
 from coordflow.fields import FTTField
 from coordflow.fields.access import cores_of, profiles_of, schmidt_of, with_cores
@@ -22,13 +23,10 @@ from coordflow.fields.resolution import Profile
 from coordflow.kernels.cores import times_mode
 from coordflow.kernels.linalg import Array
 from coordflow.ridge import box
-from coordflow.solvers.state import RunState
-from coordflow.solvers.stiff import room
+from coordflow.run.state import RunState
 
 _WATCHED = 0.84
 _DAMPED = 0.88
-#: A fitted axis is this many times what the solution needs, which puts that inside `_WATCHED`.
-MARGIN = 1.22
 # A step that puts this many times the level into the damped zone is taken again on a larger grid.
 _OVERFLOW = 50.0
 # An axis shrinks only once it has this many times the points it needs, so that refits are rare.
@@ -115,7 +113,7 @@ def refitted(field: FTTField, state: RunState, shrink: bool = True) -> Grid:
     axes, level = list(field.grid.axes), state.box.outside
     for k, profile in enumerate(profiles_of(field)):
         if k not in state.pinned:
-            fitted = box.fitted_axis(profile, level, MARGIN, noisy=False)
+            fitted = box.fitted_axis(profile, level, box.MARGIN, noisy=False)
             axis = _resolving(fitted, max(_given(state, k), state.box.band.get(k, 0.0)))
             crowded = max(_beyond(profile, _WATCHED)) > level or not isinstance(
                 axes[k], FourierAxis
@@ -130,9 +128,9 @@ def sharpened(state: RunState, bands: Sequence[float]) -> Grid:
     """The state's grid, refined where the equation creates wavenumbers that it cannot hold."""
     axes = list(state.field.grid.axes)
     for k, band in enumerate(bands):
-        floor = min(state.box.band.get(k, 0.0), band * MARGIN)
+        floor = min(state.box.band.get(k, 0.0), band * box.MARGIN)
         if band > 0.999 * axes[k].bandwidth:
-            axes[k], floor = _resolving(axes[k], band * MARGIN), band * MARGIN
+            axes[k], floor = _resolving(axes[k], band * box.MARGIN), band * box.MARGIN
         state.box.band[k] = floor
     return Grid.of(axes)
 
@@ -155,11 +153,14 @@ def widened(state: RunState) -> Grid:
 def between_walls(field: FTTField, state: RunState, end: float, faded: float) -> Grid:
     """The field's grid at the time `end`, with more room on the axes with walls that lack it."""
     axes, level = list(field.grid.axes), _OVERFLOW * state.box.outside * faded
-    levels = room.Levels(level, level ** state.walls.grown(end))
+    levels = extents.Levels(level, level ** state.walls.grown(end))
     for k in polynomial_axes(field.grid):
         profile = profiles_of(field)[k]
-        if max(*(crowding := room.Crowding.of(profile))[:2]) > level or crowding.top > levels.top:
-            axes[k] = room.relieved(profile, crowding, levels).axis(axes[k], profile)
+        if (
+            max(*(crowding := extents.Crowding.of(profile))[:2]) > level
+            or crowding.top > levels.top
+        ):
+            axes[k] = extents.relieved(profile, crowding, levels).axis(axes[k], profile)
     return Grid.of(axes)
 
 

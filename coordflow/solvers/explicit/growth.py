@@ -6,14 +6,14 @@ from collections import defaultdict
 
 import numpy as np
 
+from coordflow.equations.coefficients import Coefficients
+from coordflow.equations.form import Form, Term
 from coordflow.errors import CoordflowError, held_doubts
 from coordflow.fields import expressions as ex
 from coordflow.fields.access import cores_of, profiles_of, scaled, with_cores
-from coordflow.galerkin.coefficients import Coefficients
-from coordflow.galerkin.terms import Term, Terms
 from coordflow.kernels.cores import entries
 from coordflow.kernels.linalg import Array, Indices
-from coordflow.ridge.forms import Piece
+from coordflow.ridge.lazy import Piece
 from coordflow.ridge.statistics import likely_nodes
 from coordflow.solvers.explicit.stepping import Plan, Stepper
 
@@ -50,7 +50,7 @@ def _compression(plan: Plan, pieces: list[Piece], nodes: Indices) -> Array:
     for piece in pieces:
         directions = tuple(tuple(frame.gamma @ along) for along in piece.inner)
         linear[Term((), piece.weight, directions)] += piece.scale
-    at = Coefficients.at_nodes(Terms(linear, {}, ex.ZERO), grid, frame, nodes)
+    at = Coefficients.at_nodes(Form(linear, {}, ex.ZERO), grid, frame, nodes)
     return at.compression(grid, frame)
 
 

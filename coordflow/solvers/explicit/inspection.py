@@ -3,10 +3,10 @@
 from __future__ import annotations
 
 from coordflow.fields.grid import Grid, polynomial_axes
+from coordflow.run.guards import Guard
+from coordflow.run.state import LookState, RunState
 from coordflow.solvers.explicit import aliasing, following
 from coordflow.solvers.explicit.stepping import Attempt, Stepper
-from coordflow.solvers.guards import Guard
-from coordflow.solvers.state import LookState, RunState
 
 # A look is a rough forecast, so detail counts only at this many times the box's level.
 _DETAIL_ROOM = 10

@@ -15,15 +15,15 @@ from functools import lru_cache
 
 import numpy as np
 
+from coordflow.discretize.faces import Face
 from coordflow.fields import FTTField
 from coordflow.fields.access import profiles_of
 from coordflow.fields.differential import Differential
 from coordflow.fields.expressions import Node
-from coordflow.galerkin.faces import Face
 from coordflow.kernels.cores import Cores, times_mode
 from coordflow.kernels.linalg import Array
 from coordflow.kernels.terms import Train
-from coordflow.ridge.forms import Lowered, Space
+from coordflow.ridge.lazy import Lowered, Space
 
 # On longer axes an exponential costs more than it saves, unless there is diffusion.
 _LONG_AXIS = 320

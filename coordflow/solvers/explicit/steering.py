@@ -9,8 +9,8 @@ from coordflow.fields.access import schmidt_of
 from coordflow.kernels.linalg import Array, length
 from coordflow.reduction.generators import Fit, Motion, hold_rank, lower_rank
 from coordflow.reduction.geometry import Geometry, Mask, movable
+from coordflow.run.state import RunState
 from coordflow.solvers.explicit.stepping import Plan, Stepper, size_of
-from coordflow.solvers.state import RunState
 
 # A frame at rest is reconsidered only every few steps, so that adapting costs little in vain.
 _REST = 6

@@ -12,6 +12,7 @@ from coordflow.fields import FTTField
 from coordflow.fields.access import cores_of, has_schmidt, schmidt_of, with_cores
 from coordflow.fields.differential import Differential
 from coordflow.fields.grid import combine, combined_norm, is_uniform, relative_roots
+from coordflow.integrate.schemes import AdamsBashforth, RungeKutta
 from coordflow.kernels import cores as train
 from coordflow.kernels.linalg import Array
 from coordflow.kernels.rounding import RankCap, Rounded
@@ -22,7 +23,6 @@ from coordflow.reduction.geometry import Geometry, Mask
 from coordflow.ridge.frame import Frame
 from coordflow.solvers.explicit.mean_field import mean_field, propagate, propagators
 from coordflow.solvers.explicit.system import Slope, System
-from coordflow.solvers.schemes import AdamsBashforth, RungeKutta
 
 # The exact part cancels the rest of a slope if their sum is below this share of the rest.
 _BALANCED = 0.3

@@ -8,18 +8,18 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from coordflow.equations.form import Form
 from coordflow.fields import FTTField
 from coordflow.fields import expressions as ex
 from coordflow.fields.access import cores_of, wrap
 from coordflow.fields.differential import Differential
 from coordflow.fields.grid import Grid
 from coordflow.fields.walls import ABSORBING
-from coordflow.galerkin.terms import Terms
 from coordflow.kernels.cross import Pivots
 from coordflow.kernels.linalg import Array
 from coordflow.kernels.terms import Applied, Term, Train
-from coordflow.ridge.forms import Form, Lowered, Space
 from coordflow.ridge.frame import Frame
+from coordflow.ridge.lazy import Lazy, Lowered, Space
 from coordflow.ridge.tensor import RightHandSide, evaluate_rhs
 from coordflow.solvers.explicit.boundary import Conditions, Timed
 
@@ -102,7 +102,7 @@ class System:
         self._space: Space | None = None
         #: The recorded equation, if the grid has walls and it can be recorded.
         self.recorded: Timed | None = None
-        self._walls: tuple[tuple[Terms | None, Grid], Conditions] | None = None
+        self._walls: tuple[tuple[Form | None, Grid], Conditions] | None = None
 
     def conditions(self, grid: Grid, frame: Frame, time: float) -> Conditions:
         """What holds at the walls at this time."""
@@ -115,7 +115,7 @@ class System:
         """The right-hand side, with any inner products rounded to `tol`."""
         space = self._space_for(field.grid, frame)
         space.time, space.tol = time, tol
-        form, walls = Form.of(space, cores_of(field)), None
+        form, walls = Lazy.of(space, cores_of(field)), None
         if space.walls:
             walls = self.conditions(field.grid, frame, time)
             held = [(k, axis) for k, axis in space.walls.items() if any(walls.held[k])]

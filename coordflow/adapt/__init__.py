@@ -1,0 +1,1 @@
+"""The policies of long steps: for their length, their grid and their frame."""

@@ -1,0 +1,109 @@
+"""In many dimensions, put the start into the frame in which a step costs least.
+
+A step costs the operator's rank times the third power of the solution's. The operator's is low in
+the axes that its coefficients act along, if those that it couples are neighbours.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from coordflow.discretize import quadratic, waves
+from coordflow.equations.form import Form
+from coordflow.equations.structure.axes import Footprint, own_axes
+from coordflow.errors import CoordflowError
+from coordflow.fields import FTTField
+from coordflow.fields.access import cores_of, schmidt_of
+from coordflow.kernels.linalg import length
+from coordflow.kernels.sparsity import cleaned_product
+from coordflow.ridge import gaussians
+from coordflow.ridge.curvature import nearest_columns
+from coordflow.ridge.frame import Frame
+from coordflow.ridge.mapping import mixed_axes
+from coordflow.ridge.shears import apply_shears
+from coordflow.ridge.statistics import moments
+
+# Another frame, or another order, must bring the operator's rank below this share.
+_WORTHWHILE = 0.8
+# A nonlinear coupling soon gives a solution about this rank, so a start's counts only above it.
+# In axes that cut across the nonlinearity it is the second.
+_USUAL_RANK, _RANK_ACROSS = 12, 32
+# On the way to another frame, the start may have this many times the rank that it may end with.
+_ON_THE_WAY = 2
+
+
+def is_cheap(terms: Form, frame: Frame, periodic: bool) -> bool:
+    """Whether the operator has a low rank in this frame. Some axis may be `periodic`."""
+    fits = not periodic and waves.split(terms, len(frame.gamma)) is not None
+    return fits or Footprint(terms, frame).few
+
+
+def _best_axes(terms: Form, frame: Frame) -> tuple[Frame, float, int] | None:
+    """The operator's frame, if it is worthwhile, and the rank that a solution may have there for
+    each unit of it here. Also the rank that a solution soon has here.
+    """
+    d, now = len(frame.gamma), Footprint(terms, frame)
+    if not now.curved.any() or (quadratic.fits(terms, d) and mixed_axes(frame.gamma)):
+        return None
+    gamma = (own_axes(terms, d) or Frame.identity(d)).gamma
+    # Of equal orders, the one nearest to the start's is the cheapest to reach.
+    gamma = gamma[:, nearest_columns(frame.inverse.gamma @ gamma)]
+    there = Footprint(terms, Frame.of(gamma))
+    order = there.best_order()
+    if not there.rank(order) < _WORTHWHILE * there.rank():
+        order = np.arange(d)
+    if not (there.few and there.rank(order) < _WORTHWHILE * now.rank()):
+        return None
+    ratio = max(now.rank() / there.rank(order), 1.0) ** (1 / 3)
+    return Frame.of(gamma[:, order], frame.shift), ratio, _USUAL_RANK if now.few else _RANK_ACROSS
+
+
+def _is_gaussian(field: FTTField, error: float) -> bool:
+    if max(field.ranks) > 1 or not field.integrate():
+        return False
+    (mean, covariance), misfits = moments(field), []
+    for core, axis, m, v in zip(cores_of(field), field.grid.axes, mean, covariance.diagonal()):
+        if not v > 0:
+            return False
+        bell, values = np.exp(-((axis.nodes - m) ** 2) / (2 * v)), core.ravel() / length(core)
+        misfits.append(length(values - bell * (bell @ values) / (bell @ bell)))
+    return length(np.array(misfits)) < error
+
+
+def _straightened(
+    field: FTTField, frame: Frame, other: Frame, error: float
+) -> tuple[FTTField, Frame]:
+    """A Gaussian has rank 1 in many frames. Give it in the one that is triangular to `other`, from
+    which few shears lead there, and none if the axes are independent.
+    """
+    step, (mean, covariance), d = other.towards(frame), moments(field), field.ndim
+    factor = np.linalg.cholesky(step.gamma @ covariance @ step.gamma.T)
+    scales = factor.diagonal()
+    slopes = np.linalg.inv(factor) * scales
+    slopes[np.abs(slopes) < error / d] = 0.0
+    own = other @ Frame.of(scales[:, None] * np.tril(np.linalg.inv(slopes)), step(mean))
+    mass = np.array([field.integrate() * 2 ** (frame.log_volume - own.log_volume)])
+    standard, unit = gaussians.mixture(mass, np.zeros((1, d)), [np.eye(d)], error)
+    return standard, own @ unit
+
+
+def aligned(
+    terms: Form, field: FTTField, frame: Frame, tol: float, error: float
+) -> tuple[FTTField, Frame] | None:
+    """The field, to a relative `error`, in a frame that makes a step cheaper, if there is one.
+
+    All axes must be free to mix. The field's own ranks count at `tol`.
+    """
+    if (found := _best_axes(terms, frame)) is None:
+        return None
+    other, ratio, usual = found
+    if _is_gaussian(rounded := field.round(error / 2), error / 2):
+        field, frame = _straightened(rounded, frame, other, error / 2)
+    step = Frame.of(cleaned_product(frame.inverse.gamma, other.gamma), frame.inverse(other.shift))
+    most = max(*schmidt_of(field).ranks(tol), usual) * ratio
+    try:
+        cap = int(_ON_THE_WAY * max(most, *field.ranks))
+        moved = apply_shears(field, step, error, cap).round(error)
+    except CoordflowError:
+        return None
+    return (moved, other) if max(schmidt_of(moved).ranks(tol)) <= most else None

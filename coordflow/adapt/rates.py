@@ -1,0 +1,170 @@
+"""How fast an equation carries, mixes and amplifies its solution at the start of a step."""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from coordflow.adapt.grid.extents import wavenumber
+from coordflow.equations.coefficients import Coefficients
+from coordflow.equations.form import Form
+from coordflow.errors import CoordflowError
+from coordflow.fields import FTTField
+from coordflow.fields import expressions as ex
+from coordflow.fields.access import cores_of, profiles_of, schmidt_of
+from coordflow.fields.tabulate import wrap
+from coordflow.fields.walls import folded
+from coordflow.kernels.cores import entries
+from coordflow.kernels.linalg import Array
+from coordflow.ridge.frame import Frame
+from coordflow.ridge.statistics import likely_nodes
+from coordflow.run.equation import points_under
+from coordflow.run.state import RunState
+
+# Values below this share of the peak are the tails.
+_FAINT = 1e-4
+# A negative diffusion below this share of the rest may be roundoff.
+_UNSEEN = 1e-4
+# The points under the solution, and anywhere in the box, at which rates are compared.
+_OWN, _ANYWHERE = 64, 1000
+# The velocity and the diffusion are averaged over this many points under the solution.
+_POINTS = 8
+# The flow's slope is read at this many values around the box, over this share of its length.
+_AROUND, _NUDGE = 256, 1e-5
+# The exponent of an amplification stops here, so that it cannot overflow.
+_MOST_GROWTH = 100.0
+# `_tail_weight` of a Gaussian in a roomy box, and the most by which heavier tails tighten tol.
+_GAUSSIAN_WEIGHT, _MOST_WEIGHT = 60, 100
+
+
+class Rates(NamedTuple):
+    """What holds for every attempt at one step."""
+
+    #: Along each axis of the frame.
+    speed: Array
+    diffusion: Array
+    #: The rate at which diffusion crosses the solution.
+    mixing: float = 0.0
+    #: The rate at which tails outgrow the solution.
+    growth: float = 0.0
+    #: The factor by which an error made now will count more in the end.
+    magnified: float = 1.0
+    #: The part of `growth` that is sure to last to the end.
+    certain: float = 0.0
+    #: The rate at which diffusion moves what lies in the tails, and for how long that adds up.
+    leaking: float = 0.0
+    memory: float = math.inf
+
+
+def grown(exponent: float) -> float:
+    return math.exp(min(exponent, _MOST_GROWTH))
+
+
+class Growth(NamedTuple):
+    """A rate, and the time until a front has overrun the tails."""
+
+    rate: float = 0.0
+    lasting: float = math.inf
+    #: The part of the rate that will last, because a front never runs out of room.
+    certain: float = 0.0
+
+
+def _tail_growth(terms: Form, field: FTTField, frame: Frame, diffusion: Array) -> Growth:
+    """How the solution's far tails outgrow it, given the diffusion along each axis.
+
+    A reaction such as ``u - u³`` saturates the solution while tiny values around it keep growing,
+    and a coefficient may favour a distant place. Such tails decide where the solution will be, so
+    they have to be kept more accurately than `tol`.
+    """
+    linear = terms.nonlinear == ex.ZERO
+    if (linear and all(term.directions for term in terms.linear)) or not schmidt_of(field).norm:
+        return Growth()
+    anywhere = np.random.default_rng(0).integers(field.shape, size=(_ANYWHERE, field.ndim))
+    nodes = np.vstack([likely_nodes(field, _OWN)[0], anywhere])
+    at = Coefficients.at_nodes(terms, field.grid, frame, nodes)
+    values = np.abs(entries(cores_of(field), nodes)[:, 0])
+    # A tail that only grows by being squeezed gains no mass, and takes over nothing.
+    rates = at.rate(values.max() or 1.0) - at.compression(field.grid, frame)
+    rates = np.nan_to_num(rates, posinf=0.0, neginf=0.0)
+    tails = values < _FAINT * values.max()
+    if not tails.any():
+        return Growth()
+    own = max(float(rates[:_OWN].mean()), 0.0) if linear else 0.0
+    rate = max(float(rates[tails].max()) - own, 0.0)
+    closed = all(axis.closed for axis in field.grid.axes)
+    if not (rate and closed and diffusion.all()):
+        endless = not (linear or closed)
+        return Growth(rate, certain=endless * max(float(rates[tails].min()), 0.0))
+    # Fronts close in from both sides, each at the speed of Fisher's.
+    crossings = [axis.length for axis in field.grid.axes] / (4 * np.sqrt(rate * diffusion))
+    return Growth(rate, float(tails.mean() * crossings.max()))
+
+
+def _tail_weight(field: FTTField) -> float:
+    """By how much more than for a Gaussian an L² error can change the field's variances.
+
+    An error spread over the box has the more mass and the longer lever, the wider the box is beside
+    the solution's peak.
+    """
+    weight = 1.0
+    for profile in profiles_of(field):
+        sizes, nodes = np.sqrt(profile.nodes), profile.axis.nodes
+        if not profile.axis.periodic and sizes.any():
+            shares = sizes / sizes.sum()
+            variance = shares @ (nodes - shares @ nodes) ** 2 + profile.axis.weights.min() ** 2
+            lever = (profile.axis.length / 2) ** 2 / variance
+            weight = max(weight, lever * len(nodes) ** 0.5 / sizes.sum() / _GAUSSIAN_WEIGHT)
+    return min(weight, _MOST_WEIGHT)
+
+
+def _memory(terms: Form, field: FTTField, frame: Frame) -> float:
+    """The time in which the equation forgets an error, if its flow contracts all around the box.
+
+    If not, there may be a barrier. What crosses that depends on the faintest tails, and adds up.
+    """
+    if not terms.conserving or terms.nonlinear != ex.ZERO:
+        return math.inf
+    d, (lower, upper) = field.ndim, np.array(field.grid.bounds).T
+    shares = np.random.default_rng(0).uniform(-0.5, 1.5, (max(_AROUND // d, _POINTS), 1, d))
+    nudges = _NUDGE * (upper - lower) * np.eye(d + 1, d)
+    points = frame(
+        (folded(lower + shares * (upper - lower), field.grid.axes) + nudges).reshape(-1, d)
+    )
+    speeds = Coefficients(terms, wrap(points, field.grid)).velocity() @ frame.inverse.gamma.T
+    speeds = speeds.reshape(-1, d + 1, d)
+    slopes = (speeds[:, :-1] - speeds[:, -1:]) / nudges.diagonal()[:, None]
+    slopes = slopes[np.isfinite(slopes).all(axis=(1, 2))]
+    decay = -np.linalg.eigvals(slopes).real.max() if len(slopes) else 0.0
+    return 1 / decay if decay > 0 else math.inf
+
+
+def _require_forward(diffusion: Array, time: float) -> None:
+    sizes = np.sqrt(np.abs(diffusion.diagonal()))
+    sizes = np.maximum(sizes, _UNSEEN * sizes.max() or 1.0)
+    if np.linalg.eigvalsh(diffusion / np.outer(sizes, sizes))[0] < -_UNSEEN:
+        raise CoordflowError(
+            f"at t = {time:.6g} the diffusion is negative where the solution is, so the equation "
+            "is ill-posed: its finest detail grows fastest. Check the sign of the diffusion."
+        )
+
+
+def rates_of(terms: Form, state: RunState) -> Rates:
+    field, inverse = state.field, state.frame.inverse.gamma
+    if not schmidt_of(field).norm:
+        return Rates(np.zeros(field.ndim), np.zeros(field.ndim))
+    at = Coefficients(terms, points_under(field, state.frame, _POINTS))
+    speed = np.nan_to_num(np.abs(at.velocity() @ inverse.T).mean(axis=0))
+    usual = np.nan_to_num(inverse @ at.diffusion().mean(axis=0) @ inverse.T)
+    order = max((len(term.directions) for term in terms.linear), default=0)
+    if order == 2 and not ex.uses(terms.nonlinear, "along"):
+        _require_forward(usual, state.time)
+    diffusion = np.diag(usual).clip(0)
+    crossing = diffusion * [wavenumber(profile) ** 2 for profile in profiles_of(field)]
+    mixing, leaking = np.where(field.grid.periodic, 0.0, crossing).max(), crossing.max()
+    long = leaking * (state.t_end - state.t_start) > 1
+    memory = _memory(terms, field, state.frame) if long else math.inf
+    rate, lasting, certain = _tail_growth(terms, field, state.frame, diffusion)
+    magnified = grown(rate * min(state.t_end - state.time, lasting)) * _tail_weight(field)
+    return Rates(speed, diffusion, mixing, rate, magnified, certain, leaking, memory)

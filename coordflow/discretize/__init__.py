@@ -1,0 +1,1 @@
+"""From a form, a frame and a grid to an operator train."""

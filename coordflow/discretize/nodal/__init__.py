@@ -1,0 +1,1 @@
+"""An equation by collocation on the full array."""

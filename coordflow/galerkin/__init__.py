@@ -1,1 +1,0 @@
-"""Stiff steps in a fixed box: an equation's terms, its operator, and sweeps of local problems."""

@@ -1,1 +1,0 @@
-"""A step in more than three dimensions, as sweeps over a train of any length."""

@@ -1,1 +1,0 @@
-"""Steps on the full array of a few Fourier axes, where a low rank would save too little."""

@@ -1,0 +1,1 @@
+"""One sweep, and the local solvers that it is given."""

@@ -1,0 +1,1 @@
+"""The full array as one local problem."""

@@ -1,0 +1,317 @@
+"""The equation of one run: its terms at any time, and their form on the run's grid."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from coordflow.discretize import faces, quadratic
+from coordflow.discretize.basis import Basis
+from coordflow.discretize.nodal.equation import NodalEquation
+from coordflow.discretize.tables import Tables, affine_powers
+from coordflow.discretize.waves import DEVIATIONS
+from coordflow.discretize.weak import Discretised, Stage
+from coordflow.equations.form import Form, reweighted, split
+from coordflow.equations.recording import Recording, recording
+from coordflow.equations.structure import axes, samples
+from coordflow.equations.structure.fitting import Call, Fits, substituted
+from coordflow.equations.structure.samples import Sample
+from coordflow.errors import NotFiniteError
+from coordflow.fields import FTTField, tracing
+from coordflow.fields import expressions as ex
+from coordflow.fields.axes import Axis
+from coordflow.fields.expressions import Node
+from coordflow.fields.grid import Grid, polynomial_axes
+from coordflow.fields.tabulate import wrap
+from coordflow.kernels.linalg import Array
+from coordflow.ridge.frame import FEW_AXES, Frame
+from coordflow.ridge.statistics import likely_nodes, moments
+from coordflow.ridge.tensor import RightHandSide
+from coordflow.run import passage, schedule
+from coordflow.run.engine import Settings, with_names
+from coordflow.run.schedule import Sampled, Schedule, Span
+from coordflow.run.state import RunState
+
+# Signals are read at this many points under the solution, and as many anywhere in the box.
+_PROBES = 6
+# An equation stands still only if it does at this many points in the step's own box.
+_COMPARED = 500
+# Times that differ by less than this share of their size are the same to a step.
+_SLACK = 1e-13
+#: The error of a coefficient takes this share of what a step is allowed. A table that falls short
+#: of a strict step is no cause to warn while it is within the same share of tol.
+COEFFICIENTS = 0.1
+# A black box is differentiated over this share of the shortest wave that the grid holds.
+_DIFFERENCE = 0.05
+# A coefficient that is no polynomial may have detail that the solution lacks so far. It is sampled
+# at no fewer points on an axis than this, in one, two and more dimensions.
+_FEWEST_POINTS = (512, 128, 64)
+# A fit to a function is checked at this many fresh points at each step. In a new box it is at about
+# as many as a table of the function would take, in three and in more dimensions.
+_CHECKED, _CHECKED_ANEW = 512, (8192, 2048)
+# A moving frame's way is taken for so many straight legs, whose boxes overlap with its own.
+_LEGS = 16
+# What a step overlooks between its stages may be this many times the error of a coefficient, which
+# makes it about the step's own.
+_OVERLOOKED = 30
+
+
+class Unforeseen(NotFiniteError):
+    """A step would meet what its terms do not show. A shorter one may pass, with new fits."""
+
+
+def points_under(field: FTTField, frame: Frame, count: int, temper: float = 1.0) -> Array:
+    """Physical points drawn with the weight of the squared field. The draw never varies."""
+    nodes = likely_nodes(field, count, temper)[0]
+    points = np.column_stack([axis.nodes[i] for axis, i in zip(field.grid.axes, nodes.T)])
+    return wrap(frame(points), field.grid)
+
+
+def points_within(grid: Grid, frame: Frame, count: int) -> Array:
+    """Physical points anywhere in the box. The draw never varies."""
+    lower, upper = np.array(grid.bounds).T
+    return wrap(frame(np.random.default_rng(0).uniform(lower, upper, (count, grid.ndim))), grid)
+
+
+def _stretch(field: FTTField) -> float:
+    """How many times as far as its box suggests the field reaches in any direction, or 1."""
+    try:
+        mean, covariance = moments(field)
+    except ValueError:
+        return math.sqrt(field.ndim)
+    middle, spread = np.array([(a.middle, a.length / 2 / DEVIATIONS) for a in field.grid.axes]).T
+    second = (covariance + np.outer(mean - middle, mean - middle)) / np.outer(spread, spread)
+    return math.sqrt(np.clip(np.linalg.eigvalsh(second)[-1], 1.0, field.ndim * DEVIATIONS**2))
+
+
+def _kinds(terms: Form) -> tuple[bool, bool, int]:
+    return terms.nonlinear != ex.ZERO, bool(terms.sources), len(terms.linear)
+
+
+class RunEquation:
+    """Records the right-hand side, and keeps what it has built for as long as that holds."""
+
+    def __init__(self, settings: Settings, state: RunState) -> None:
+        self.settings, self.state = settings, state
+        first = self._recording(state.time)
+        #: Whether the terms hold frozen numbers that depend on the solution, and only show its
+        #: form.
+        self.nonlocal_, self._traced = first.nonlocal_, first.traced
+        self._tree, self._recorded_in = first.tree, state.steps
+        self._split: tuple[Node, Form] | None = None
+        self._fits = Fits(state.field.grid, settings.tol)
+        self._sample: tuple[tuple[int, Grid, Frame], Sample] | None = None
+        #: The fits that hold on that sample, and the terms that were last made of any.
+        self._held: dict[tuple[Call, ...], dict[Call, list[Node]]] = {}
+        self._structured: tuple[Form, dict[Call, list[Node]], Form] | None = None
+        #: The nodes of the attempt that is under way, and its terms as given with their fits.
+        self._attempt: tuple[list[float], list[tuple[Form, dict[Call, list[Node]]]]] | None = None
+        self._bases: list[Basis] = []
+        #: Whether the bases were made for polynomial coefficients only.
+        self._polynomial = False
+        self._tables: dict[Frame, Tables] = {}
+        self._built: list[Discretised] = []
+        self._nodal: NodalEquation | None = None
+        #: When the equation changes, from the run's start to its end.
+        self.schedule = self._scheduled()
+        #: The terms at a time when they are of the most kinds, since a factor may start at zero.
+        self.fullest = max(
+            map(self.terms, self.schedule.phases(state.time, state.t_end)), key=_kinds
+        )
+
+    def samples(self) -> list[Form]:
+        """The terms at the schedule's phases, and halfway and at the end if they change."""
+        state, slack = self.state, self.schedule.slack
+        times = self.schedule.phases(state.time, state.t_end)
+        times += [(state.time + state.t_end) / 2, state.t_end - slack] * bool(self.schedule.signals)
+        return [self._given(time) for time in dict.fromkeys(times)]
+
+    def _recording(self, time: Any, rhs: RightHandSide | None = None) -> Recording:
+        field = self.state.field
+        return recording(rhs or self.settings.rhs, field.grid, self.state.frame, time, field)
+
+    def _recorded(self, time: float) -> Node:
+        found = self._recording(time)
+        self.nonlocal_ |= found.nonlocal_
+        return found.tree
+
+    def tree(self, time: float) -> Node:
+        """The right-hand side at `time`."""
+        if self.settings.code is not None:
+            return ex.at_time(self._recorded(time), time)
+        if self._traced and self._recorded_in != self.state.steps:
+            self._tree, self._recorded_in = self._recorded(time), self.state.steps
+        return ex.at_time(self._tree, time)
+
+    def _given(self, time: float) -> Form:
+        """The terms with the user's functions as they are."""
+        tree = self.tree(time)
+        if self._split is None or self._split[0] != tree:
+            state = self.state
+            waves = np.abs(state.frame.inverse.gamma).T @ [
+                a.bandwidth for a in state.field.grid.axes
+            ]
+            self._split = tree, split(tree, _DIFFERENCE / waves.max(), state.field.grid.walls)
+        return self._split[1]
+
+    def _fitted(self, given: Form) -> dict[Call, list[Node]]:
+        """The fits to the functions in these terms, checked where the solution is now."""
+        state = self.state
+        if not (calls := tuple(call for call, _ in self._fits.wanted(given))):
+            return {}
+        key = state.steps, state.field.grid, state.frame
+        if self._sample is None or self._sample[0] != key:
+            known = self._sample is not None and self._sample[0][1:] == key[1:]
+            # At a new time the function is a new one, which earlier samples say nothing of.
+            few = known and not self.schedule.signals
+            self._sample, self._held = (key, self._drawn([state.frame], few)), {}
+        if calls not in self._held:
+            self._held[calls] = self._fits.trees(given, self._sample[1])
+        return self._held[calls]
+
+    def _drawn(self, path: Sequence[Frame], few: bool) -> Sample:
+        field = self.state.field
+        count = _CHECKED if few else _CHECKED_ANEW[field.ndim > FEW_AXES]
+        return samples.draw(field, path, count, [self.state.steps, len(path)])
+
+    def terms(self, time: float) -> Form:
+        """The terms at `time`: with fits for functions, and along any axes of their own."""
+        return self._with_structure(self._given(time))
+
+    def _with_structure(self, given: Form) -> Form:
+        fits, d = self._fitted(given), self.state.field.ndim
+        if self._structured is None or self._structured[:2] != (given, fits):
+            terms = reweighted(given, lambda node: substituted(node, fits)) if fits else given
+            grid = self.state.field.grid
+            mixes = d > FEW_AXES and not (any(grid.periodic) or polynomial_axes(grid))
+            if mixes and not quadratic.fits(terms, d):
+                terms = axes.simplified(terms, d)
+            self._structured = given, fits, terms
+        return self._structured[2]
+
+    def require_foreseen(self, stages: Sequence[Stage], tol: float) -> None:
+        """Raise `Unforeseen` unless the stages show the equation all along the frame's way, and
+        the attempt's fits hold there and on its grid.
+        """
+        if self._attempt is None:
+            return
+        (nodes, attempted), self._attempt = self._attempt, None
+        field, path = self.state.field, [stages[0].frame]
+        if any(stage.frame != path[0] for stage in stages):
+            given = self._given if self.schedule.signals else attempted[0][0]
+            if passage.overlooked(stages, nodes, field, given) > _OVERLOOKED * tol:
+                raise Unforeseen("a coefficient has detail between the stages of the step")
+            path = passage.way(stages, nodes, _LEGS)
+        if self._sample is None or not any(fits for _, fits in attempted):
+            return
+        if self._sample[0][1:] != (field.grid, *path):
+            sample = self._drawn(path, few=False)
+            if [(each, self._fits.trees(each, sample)) for each, _ in attempted] != attempted:
+                self._held = {}
+                raise Unforeseen("a coefficient changes its form along the step")
+
+    def over(self, span: Span) -> list[Form]:
+        """The terms at each of a step's nodes, or once if they stand still.
+
+        The schedule has seen what mixes x and t only at its own points, which that may have left.
+        """
+        times = span.nodes if self.schedule.signals else span.nodes[:1]
+        given = {time: self._given(time) for time in times}
+        self._attempt = span.nodes, [(given[time], self._fitted(given[time])) for time in times]
+        every, state = [self._with_structure(given[time]) for time in times], self.state
+        if not self.schedule.signals:
+            return every
+        middle = every[len(every) // 2]
+        if not span.steady or all(terms == middle for terms in every):
+            return [middle] if span.steady else every
+        points = points_within(state.field.grid, state.frame, _COMPARED)
+        signals = schedule.recorded_signals(given.__getitem__, points)
+        still = all(schedule.stands_still(signal(np.array(span.nodes))) for signal in signals)
+        return [middle] if still else every
+
+    def _scheduled(self) -> Schedule:
+        state, start, end = self.state, self.state.t_start, self.state.t_end
+        slack = _SLACK * max(abs(start), abs(end))
+        even = np.linspace(start + slack, end - slack, schedule.CODE_SAMPLES + 1)
+        trees = {self._tree}
+        if self.settings.code is not None:
+            trees |= self._traced_in_time()
+        varies = len(trees) > 1
+        if self.settings.code is not None and not self.nonlocal_:
+            varies = len({self._tree, *map(self._recorded, even.tolist())}) > 1 or varies
+        if not (varies or ex.uses(self._tree, "t")):
+            return Schedule([], slack)
+        points = np.vstack(
+            [
+                points_under(state.field, state.frame, _PROBES),
+                points_within(state.field.grid, state.frame, _PROBES),
+            ]
+        )
+        signals = schedule.sampled(list(trees), points, start + slack, end - slack)
+        if varies and not self.nonlocal_:
+            signals += [Sampled(s, even) for s in schedule.recorded_signals(self._given, points)]
+        return Schedule(signals, slack)
+
+    def _traced_in_time(self) -> set[Node]:
+        """What the user's right-hand side does with the time, and its trees on every branch."""
+        trees: set[Node] = set()
+
+        def run(code: RightHandSide, time: Any) -> None:
+            trees.add(self._recording(time, partial(with_names, code, self.settings.names)).tree)
+
+        assert self.settings.code is not None
+        used = tracing.times_used(self.settings.code, run)
+        return {node for node in (*used, *trees) if ex.uses(node, "t")}
+
+    def _points(self, k: int, axis: Axis) -> int:
+        """The fewest nodes of the quadrature on an axis."""
+        d = self.state.field.ndim
+        if self._polynomial:
+            return 0
+        given = self.state.box.given_band.get(k, 0.0) * axis.length / np.pi
+        own = self.state.field.shape[k]
+        return max(_FEWEST_POINTS[min(d, 3) - 1], own, int(min(given, 4 * own)))
+
+    def _use_bases(self, stages: Sequence[Stage], grid: Grid) -> None:
+        weights = {weight for stage in stages for weight in stage.terms.weights}
+        polynomial = all(affine_powers(weight, grid.ndim) for weight in weights)
+        held = faces.held_at_zero([stage.terms for stage in stages], grid, stages[0].frame)
+        orders = faces.fractional_orders(stages[-1].terms, grid, stages[0].frame)
+        wanted = list(zip(grid.axes, held, orders, strict=True))
+        if [
+            (b.axis, b.held, b.orders) for b in self._bases
+        ] != wanted or self._polynomial > polynomial:
+            self._polynomial, self._tables = polynomial, {}
+            self._bases = [
+                Basis(a, self._points(k, a), ends, powers)
+                for k, (a, ends, powers) in enumerate(wanted)
+            ]
+
+    def at_nodes(self, stages: Sequence[Stage], grid: Grid) -> NodalEquation:
+        """The stages by collocation on a grid of Fourier trial axes."""
+        self._use_bases(stages, grid)
+        known = self._nodal
+        if known is None or known.bases is not self._bases or list(known.stages) != list(stages):
+            self._nodal = known = NodalEquation(stages, self._bases)
+        return known
+
+    def discretised(self, stages: Sequence[Stage], grid: Grid, tol: float) -> list[Discretised]:
+        """The stages on a grid of trial axes, with coefficients to a relative error of `tol`: all
+        in one if there are few axes, else each alone.
+        """
+        self._use_bases(stages, grid)
+        frames = {stage.frame for stage in stages}
+        self._tables = {f: t for f, t in self._tables.items() if f in frames and t.serves(tol)}
+        stretch = _stretch(self.state.field) if grid.ndim > FEW_AXES else 1.0
+        same = [s for each in self._built for s in each.stages] == list(stages) and self._tables
+        if not (same and all(each.serves(tol, stretch) for each in self._built)):
+            bearable = COEFFICIENTS * self.settings.tol
+            for frame in frames - self._tables.keys():
+                self._tables[frame] = Tables(self._bases, frame, tol, bearable)
+            groups = [stages] if grid.ndim <= FEW_AXES else [[stage] for stage in stages]
+            self._built = [Discretised(g, self._bases, tol, self._tables, stretch) for g in groups]
+        return self._built

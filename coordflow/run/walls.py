@@ -1,0 +1,131 @@
+"""What a run has to see to if its grid has walls, whatever steps it takes."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from coordflow.discretize import faces, leaks
+from coordflow.discretize.basis import Basis
+from coordflow.discretize.faces import Held
+from coordflow.equations.form import Form
+from coordflow.errors import CoordflowError
+from coordflow.fields import FTTField
+from coordflow.fields.access import cores_of, profiles_of, schmidt_of, wrap
+from coordflow.fields.grid import polynomial_axes, weigh
+from coordflow.fields.resolution import Profile
+from coordflow.kernels.linalg import Array
+from coordflow.ridge.frame import Frame, condition
+from coordflow.ridge.mapping import apply_map
+from coordflow.ridge.statistics import extremes
+from coordflow.run.guards import Guard
+from coordflow.run.state import RunState
+
+# Above this share of its peak, a function plainly does not vanish at a face.
+_PLAIN = 1e-2
+# With this share in its highest modes, what is left of a solution is noise.
+_ROUGH = 1e-3
+
+
+def upright(field: FTTField, frame: Frame, axes: list[int], tol: float) -> tuple[FTTField, Frame]:
+    """The function in a frame in which these axes are the physical ones, and shear no others."""
+    matrix = np.array(frame.matrix)
+    unit = np.eye(*matrix.shape)
+    matrix[axes], matrix[:, axes] = unit[axes], unit[:, axes]
+    if condition(matrix[:, :-1]) > condition(frame.gamma) * len(matrix):
+        # The other axes did not span the rest by themselves.
+        matrix = unit
+    if (other := Frame(matrix)) == frame:
+        return field, frame
+    return apply_map(field, frame.towards(other), tol), other
+
+
+def require_decay(field: FTTField, names: Sequence[str]) -> None:
+    """Refuse a start that the open end of a half-line cuts off."""
+    for k in polynomial_axes(field.grid):
+        if (profile := profiles_of(field)[k]).face > _PLAIN and any(profile.axis.walls):
+            raise ValueError(
+                f"the start is {profile.face:.1e} of its peak at the open end of {names[k]}, where "
+                "it has to vanish. Widen the box on that side, or put a wall there."
+            )
+
+
+def require_even(terms: Form, field: FTTField, names: Sequence[str]) -> None:
+    """Refuse an equation that needs other conditions than walls give."""
+    for k in polynomial_axes(field.grid):
+        if any(field.grid.walls[k]) and (order := faces.odd_order(terms, k)):
+            raise ValueError(
+                f"the equation has a derivative of order {order} along {names[k]}, for which walls "
+                "are not the right conditions. Make that axis open or periodic."
+            )
+
+
+def held(field: FTTField, at: Held) -> tuple[FTTField, Array]:
+    """The nearest field that vanishes at these faces, and the mass that it lacks at each."""
+    grid = field.grid
+    bases = [Basis(axis, held=pair) for axis, pair in zip(grid.axes, at, strict=True)]
+    cores = weigh(cores_of(field), grid)
+    return wrap(weigh(leaks.inside(cores, bases), grid, -0.5), grid), leaks.on_walls(cores, bases)
+
+
+def check_touched(terms: Form, profiles: Sequence[Profile], state: RunState, guard: Guard) -> None:
+    """Warn or raise if the solution has reached a wall that has no meaning for this equation."""
+    for size, cause in faces.unsuited(terms, profiles, state.frame, guard.names, guard.threshold):
+        if size > _PLAIN:
+            raise CoordflowError(f"at t = {state.time:.6g} {cause}")
+        guard.doubt(state, "piling", size, cause)
+
+
+def note_outflow(state: RunState) -> None:
+    """Remember the size of a solution that a flow carries out through a wall."""
+    norm = state.norm(schmidt_of(state.field).norm)
+    state.walls.largest_norm = max(state.walls.largest_norm, norm)
+
+
+def _dip(state: RunState) -> float:
+    """How far below zero a density that drains through a wall lies, over its largest size."""
+    if not (state.guards.mass and state.walls.absorbed(state.field.ndim).any()):
+        return 0.0
+    low, high = extremes(state.field)
+    return max(-low, 0.0) / (max(-low, high) or 1.0)
+
+
+def clear_if_gone(state: RunState, guard: Guard) -> None:
+    """Once a flow has carried the solution out, drop the errors that it has left behind."""
+    field, gone = state.field, state.walls.absorbed(state.field.ndim).sum()
+    rough = guard.faded(state) * guard.tol > 1 and max(p.tail for p in profiles_of(field)) > _ROUGH
+    # Diffusion keeps such errors smooth, but they show as negative values.
+    if rough or (abs(state.guards.mass) < guard.tol * gone and _dip(state) > _ROUGH):
+        state.field, state.guards.mass = field * 0.0, state.guards.mass if rough else 0.0
+
+
+def check_remainder(state: RunState, guard: Guard) -> None:
+    """Warn if errors that lay upstream have come to outweigh a density that a drift carries out."""
+    gone = state.walls.absorbed(state.field.ndim).sum()
+    if (
+        guard.faded(state) == 1
+        and abs(state.guards.mass) < gone
+        and (dip := _dip(state)) > guard.threshold
+    ):
+        message = (
+            f"what is left of the density is off by about {dip:.0e} of its peak, since earlier "
+            "errors leave more slowly than it does. The absorbed mass is sound. Tighten tol."
+        )
+        guard.doubt(state, "remainder", dip, message)
+
+
+def book(state: RunState, absorbed: Array) -> None:
+    """Count what a step has let out. If the run keeps the mass, that and the rest add up to it.
+
+    Both are scaled alike, so each keeps its relative accuracy however small it is.
+    """
+    if before := state.guards.mass:
+        left = state.integral(state.field.integrate())
+        factor = before / (left + absorbed.sum() or before)
+        if 0 < factor < math.inf:
+            absorbed, state.guards.mass = absorbed * factor, left * factor
+    for k, side in np.argwhere(absorbed).tolist():
+        totals = (state.walls.absorbed_lower, state.walls.absorbed_upper)[side]
+        totals[k] = totals.get(k, 0.0) + float(absorbed[k, side])

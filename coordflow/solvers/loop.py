@@ -1,0 +1,270 @@
+"""One run of a solver: the time loop, and what is saved on the way."""
+
+from __future__ import annotations
+
+import logging
+import math
+import time as clock
+import traceback
+from collections.abc import Callable, Sequence
+from functools import cached_property
+
+import numpy as np
+
+from coordflow.adapt.moments import compact
+from coordflow.errors import AccuracyWarning, CoordflowError, warn_accuracy
+from coordflow.fields import FTTField
+from coordflow.fields import expressions as ex
+from coordflow.fields.access import cores_of, schmidt_of, solved_to, wrap
+from coordflow.fields.grid import named
+from coordflow.history import History, StopReason
+from coordflow.kernels.linalg import length
+from coordflow.ridge import scaling
+from coordflow.ridge.access import ridge_of
+from coordflow.ridge.frame import FEW_AXES
+from coordflow.ridge.tensor import RidgeTensor
+from coordflow.run import walls
+from coordflow.run.engine import FINEST, Engine, Settings, Taken
+from coordflow.run.guards import Guard
+from coordflow.run.solution import Solution, SolverStep
+from coordflow.run.state import RunState
+from coordflow.solvers.choice import recorded
+from coordflow.solvers.trackers import Progress, Tracker
+
+logger = logging.getLogger("coordflow")
+
+# Roundoff must not leave a sliver, so a step this share short of a time to save has reached it.
+_ARRIVAL = 1e-6
+# Slight steps are measured in full once in this many, so that the guards are never far behind.
+_MEASURE_EVERY = 8
+# The first record follows no step.
+_NO_STEP = Taken(0.0, math.nan, 0.0, 0.0)
+
+
+class Run:
+    """A solver's progress. A solution is made from a copy of `state` after the last whole step.
+
+    `adapt` is called before each step, and returns whether a reducer ran. It may change the frame
+    through `engine`, or change the state's kind of step and call `renew_engine`.
+    """
+
+    def __init__(
+        self,
+        settings: Settings,
+        state: RunState,
+        engine: Callable[[Settings, RunState, Guard], Engine],
+        adapt: Callable[[Run], bool],
+        earlier: Solution | None = None,
+    ) -> None:
+        self.settings, self.state, self._adapt = settings, state, adapt
+        warnings = list(earlier.warnings if earlier else ())
+        self.guard = Guard(settings, warnings)
+        self.guard.names = named(state.field.grid, settings.names).names
+        self.records: list[SolverStep] = list(earlier.history if earlier else ())
+        self.saved = (
+            list(zip(earlier.times.tolist(), earlier.states, strict=True)) if earlier else []
+        )
+        if self.saved and state.output.provisional:
+            self.saved.pop()
+            state.output.provisional = False
+        #: The wall time of the last step.
+        self.seconds = 0.0
+        self._engine = engine
+        self._mark_sound()
+
+    @cached_property
+    def engine(self) -> Engine:
+        """What takes the steps. It is made for the state in which the first step is due."""
+        return self._engine(self.settings, self.state, self.guard)
+
+    def renew_engine(self) -> None:
+        del self.engine
+
+    @property
+    def u(self) -> RidgeTensor:
+        """The state's field in its frame."""
+        field, names = self.state.field, self.settings.names
+        return ridge_of(self._named(field) if names else self._judged(field), self.state.frame)
+
+    def _physical(self, field: FTTField, state: RunState) -> RidgeTensor:
+        """The solution that a field of this state stands for."""
+        field, frame = scaling.times_power(field, state.output.exponent), state.frame
+        field, frame = scaling.in_unit_volume(field, frame) if state.box.follows else (field, frame)
+        return ridge_of(self._named(field), frame)
+
+    def rescale(self) -> None:
+        """Keep the field's size moderate, if the equation is the same for every multiple."""
+        state = self.state
+        field, exponent = scaling.normalised(state.field)
+        if exponent and self._is_homogeneous:
+            state.output.exponent += exponent
+            # Once both the norm and the mass underflow, the solution has died out.
+            state.field = field if state.norm(1.0) or state.volume else field * 0.0
+            state.past = [
+                (time, scaling.times_power(slope, -exponent)) for time, slope in state.past
+            ]
+
+    @cached_property
+    def _is_homogeneous(self) -> bool:
+        unit = self.state.copy()
+        unit.field = scaling.normalised(unit.field)[0]
+        equation = recorded(self.settings, unit)
+        terms = equation.samples() if equation and not equation.nonlocal_ else []
+        return bool(terms) and not any(t.sources or t.nonlinear != ex.ZERO for t in terms)
+
+    def _named(self, field: FTTField) -> FTTField:
+        return self._judged(wrap(cores_of(field), named(field.grid, self.settings.names)))
+
+    def _judged(self, field: FTTField) -> FTTField:
+        return solved_to(field, self.settings.tol) if self.state.box.follows else field
+
+    def _loop(self, trackers: Sequence[Tracker]) -> None:
+        if not self.records:
+            self._record_start()
+        if self.state.pending:
+            with np.errstate(all="ignore"):
+                self.guard.foresee(self.state, self.engine.amplification() * FINEST)
+        due = [-math.inf] * len(trackers)
+        while True:
+            self._mark_sound()
+            self._track(trackers, due)
+            if not self.state.pending:
+                return
+            with np.errstate(all="ignore"):
+                self._step()
+
+    def _step(self) -> None:
+        state = self.state
+        reduced = self._adapt(self)
+        began = clock.perf_counter()
+        taken = self.engine.advance()
+        self.seconds = clock.perf_counter() - began
+        arrived = state.time + taken.step * (1 + _ARRIVAL) >= state.pending[0]
+        state.time = state.pending[0] if arrived else state.time + taken.step
+        state.steps += 1
+        if taken.absorbed is not None:
+            walls.book(state, taken.absorbed)
+        self.engine.conserve()
+        thorough = arrived or not taken.slight or state.steps % _MEASURE_EVERY == 0
+        self._record(taken, reduced, thorough)
+        if arrived:
+            walls.check_remainder(state, self.guard)
+        self._save()
+        if abs(math.frexp(schmidt_of(state.field).norm if thorough else 1.0)[1]) > scaling.MODERATE:
+            self.rescale()
+        self.engine.settle()
+
+    def _record_start(self) -> None:
+        self.records.append(self.guard.record(self.state, _NO_STEP, None, False, True))
+        self.guard.note_mass(self.state, self.records[0])
+        self._save()
+
+    def _record(self, taken: Taken, reduced: bool, thorough: bool) -> None:
+        """Add the step to the history, unless the guards find that the run has failed."""
+        state, last = self.state, self.records[-1]
+        record = self.guard.record(state, taken, last, reduced, thorough)
+        self.guard.check(state, record, last, taken.change, thorough)
+        if self.guard.surges(state, record, last) and self.engine.runs_away():
+            raise CoordflowError(
+                f"the solution blows up soon after t = {state.time:.6g}: the larger it gets, "
+                "the faster it grows. Stop earlier."
+            )
+        self.records.append(record)
+
+    def _track(self, trackers: Sequence[Tracker], due: list[float]) -> None:
+        """Update the trackers whose time has come, and set when each is next `due`."""
+        if not trackers:
+            return
+        state = self.state
+        progress = Progress(
+            self.records[-1],
+            self._physical(state.field, state),
+            state.t_end,
+            lambda: self.solution(StopReason.RUNNING),
+        )
+        for i, tracker in enumerate(trackers):
+            if due[i] == -math.inf:
+                tracker.start(progress)
+            if state.time >= due[i] or not state.pending:
+                elapsed, every = state.time - state.t_start, tracker.interval
+                due[i] = (
+                    state.t_start + (math.floor(elapsed / every + 1e-9) + 1 - 1e-9) * every
+                    if every
+                    else state.time
+                )
+                tracker.update(progress)
+
+    def _output(self, state: RunState) -> RidgeTensor:
+        # Long steps over many axes have rounded as far as the statistics allow.
+        final = self.settings.dt or (state.stiff.active and state.field.ndim > FEW_AXES)
+        field = state.field if final else compact(state, self.settings.tol)
+        form = schmidt_of(state.field)
+        cut = [length(values[rank:]) for values, rank in zip(form.values, field.ranks[1:])]
+        state.output.rounded = math.hypot(*cut) / (form.norm or 1.0)
+        return self._physical(field, state)
+
+    def _save(self) -> None:
+        if self.state.pending and self.state.time >= self.state.pending[0]:
+            self.saved.append((self.state.pending.pop(0), self._output(self.state)))
+
+    def _mark_sound(self) -> None:
+        self._sound = self.state.copy(), len(self.records), len(self.saved)
+
+    def solution(self, reason: StopReason) -> Solution:
+        """The run up to its last whole step."""
+        state, records, saved = (
+            self._sound[0].copy(),
+            self.records[: self._sound[1]],
+            self.saved[: self._sound[2]],
+        )
+        if not saved or saved[-1][0] < state.time:
+            saved.append((state.time, self._output(state)))
+            state.output.provisional = True
+        times, states = zip(*saved, strict=True)
+        return Solution(
+            np.array(times), states, reason, History(records), tuple(self.guard.warnings), state
+        )
+
+    def _conclude(self, solution: Solution) -> None:
+        self.guard.conclude()
+        if solution.stop_reason == StopReason.INTERRUPTED:
+            warn_accuracy(
+                f"interrupted at t = {solution.times[-1]:.6g}, so this solution ends before "
+                f"t_end = {self.state.t_end:g}. resume() goes on from there."
+            )
+
+    def complete(self, trackers: Sequence[Tracker], raise_interrupt: bool) -> Solution:
+        """Run to the end. An error carries the solution so far as its `solution` attribute."""
+        reason = StopReason.FINISHED
+        failure: BaseException | None = None
+        try:
+            self._loop(trackers)
+            estimate = np.fmax(self.solution(reason).error_estimate, self.state.guards.doubt)
+            self.guard.refuse_if_far_off(float(estimate))
+        except StopIteration as stop:
+            # Only the user's code may stop a run. From ours it is a fault.
+            *_, (frame, _) = traceback.walk_tb(stop.__traceback__)
+            ours = frame.f_globals.get("__name__", "").startswith("coordflow.")
+            reason, failure = (StopReason.FAILED, stop) if ours else (StopReason.STOPPED, None)
+        except KeyboardInterrupt as interrupt:
+            reason, failure = StopReason.INTERRUPTED, interrupt if raise_interrupt else None
+        except Exception as error:
+            reason, failure = StopReason.FAILED, error
+        solution = self.solution(reason)
+        logger.info(
+            "%s at t = %.6g after %d steps", reason, solution.times[-1], self._sound[0].steps
+        )
+        for tracker in trackers:
+            tracker.finish(solution)
+        try:
+            if failure is None:
+                self._conclude(solution)
+        except AccuracyWarning as doubt:
+            failure = doubt
+        if failure is not None:
+            failure.solution = solution  # type: ignore[attr-defined]
+            failure.add_note(
+                f"The solution up to t = {solution.times[-1]:.6g} is this error's .solution"
+            )
+            raise failure
+        return solution
