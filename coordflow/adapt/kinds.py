@@ -1,259 +1,201 @@
-"""Which kind of step to try: a sweep, rounds in compressed bases, or a step on the full array.
-
-Work is counted in operations and never timed, so the same problem always takes the same steps.
-"""
+"""Whether a step is taken by sweeps or on the full array, by a count of their operations."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from functools import cached_property, partial
-from typing import NamedTuple
 
 import numpy as np
 
-from coordflow.adapt.grid.extents import Crowding, Levels
-from coordflow.adapt.grid.periods import Periods
+from coordflow.adapt.estimate import Estimate
+from coordflow.adapt.grid.extents import Levels
 from coordflow.discretize import leaks
+from coordflow.discretize.discretizer import COEFFICIENTS, Discretizer, quadrature_points
 from coordflow.discretize.nodal.aliasing import is_curved
 from coordflow.discretize.nodal.equation import DECAY
-from coordflow.discretize.weak import Discretised, Stage
+from coordflow.discretize.nonlinear import MOST_AXES
 from coordflow.errors import Unsuited, limits
-from coordflow.fields import expressions as ex
-from coordflow.fields.access import cores_of, resampled, schmidt_of
+from coordflow.fields.access import schmidt_of
 from coordflow.fields.axes import FourierAxis
-from coordflow.fields.grid import Grid, weigh
-from coordflow.fields.polynomial import PolynomialAxis
-from coordflow.fields.resolution import Profile
+from coordflow.fields.grid import Grid
 from coordflow.integrate import local
 from coordflow.integrate.array import costs
-from coordflow.integrate.array.step import NodalStep, Surroundings
-from coordflow.integrate.solves import Conditions
-from coordflow.integrate.step import Round, Step
-from coordflow.integrate.sweep import TrainStep
-from coordflow.kernels.cores import Cores
+from coordflow.integrate.array.step import ArrayStep, Surroundings
+from coordflow.integrate.operators import Meter
+from coordflow.integrate.path import Iterate, Task
+from coordflow.integrate.timestep import SweepStep
 from coordflow.kernels.linalg import leading, unfolded
-from coordflow.kernels.radau import Tableau
-from coordflow.ridge.frame import FEW_AXES
-from coordflow.run.equation import COEFFICIENTS, RunEquation
+from coordflow.run.equation import stretch_of
+from coordflow.run.state import RunState
 
-AnyStep = Step | TrainStep | NodalStep
-#: The operations of a step, for a number of products.
-Cost = Callable[[float], float]
+Step = SweepStep | ArrayStep
 
-# What it costs to assemble an operator and to find bases, in operations.
-_ASSEMBLY = 5e8
-# What the table of a curved coefficient adds, on two axes and on three.
-_TABLE = {2: 5e7, 3: 1e9}
-# A first round is expected to have an operator of this rank. Its bases start with the state's own
+# What it costs to assemble an operator and to find bases, in operations, and what the table of a
+# curved coefficient adds for each node of the grid.
+_ASSEMBLY, _TABLE = 5e8, 2e4
+# Sweeps are expected to have an operator of this rank. Their bases start with the state's own
 # functions, and gain the first of these times as many and the second more.
 _OPERATOR_RANK, _GAINED = 5, (0.3, 6)
-# Bases grow from round to round, so all rounds cost this many times the first; or the second many,
-# as do those that are left after any round, if the solution has settled.
-_ROUNDS, _ROUNDS_LEFT = 3, 1.5
+# All their solves cost about so many times one in those bases.
+_SOLVES = 3
 # A step on the array holds about so many copies of it for each stage.
 _COPIES = 80
 
 
-class Task(NamedTuple):
-    """What every kind of step is given."""
-
-    stages: Sequence[Stage]
-    span: float
-    allowed: float
-    #: None if the step is exact in time.
-    method: Tableau | None
-    grid: Grid
-    start: Cores
-    rough: bool
-
-    @property
-    def curved(self) -> int:
-        """How many of the coefficients and sources may have detail of their own."""
-        weights = {weight for stage in self.stages for weight in stage.terms.weights}
-        return sum(is_curved(weight, self.grid) for weight in weights)
-
-    @property
-    def moving(self) -> bool:
-        return self.stages[0].frame != self.stages[-1].frame
-
-    def work(self, products: float) -> float:
-        """The products of the step, if that of an equation that stands still would take these."""
-        return products if self.method is None else products * len(self.method.nodes) / 2
-
-    def in_bases(self, size: float, cost: float, direct: bool) -> Cost:
-        """What a local problem of this size costs, if one product has this `cost`."""
-        if self.method is None:
-            return partial(local.solve_cost, size, cost, direct=direct)
-        most = self.work(2 * local.COLLOCATED) if direct else math.inf
-        return lambda products: local.solve_cost(size, cost, min(products, most), False)
-
-
 def _may_be_driven(task: Task, around: Surroundings) -> bool:
-    """Whether only the equation changes, and its flow outruns the diffusion on some axis."""
-    if task.method is None or task.moving or any(axis.polynomial for axis in task.grid.axes):
+    """Whether only a linear equation changes, and its flow outruns the diffusion on some axis."""
+    plain = all(stage.form.is_linear for stage in task.stages) and task.grid.ndim > 1
+    if not (plain and task.method) or task.moving or any(a.polynomial for a in task.grid.axes):
         return False
     return bool((around.speed > around.diffusion * [a.bandwidth for a in task.grid.axes]).any())
 
 
 class Kinds:
-    """Makes the steps of one run."""
+    """Makes the steps of one run. For `pulse`, see `Meter`."""
 
-    def __init__(
-        self, equation: RunEquation, periods: Periods, pulse: Callable[[int], None]
-    ) -> None:
-        self.equation, self.state, self._pulse = equation, equation.state, pulse
-        self._periods = periods
+    def __init__(self, state: RunState, tol: float, pulse: Callable[[int], None]) -> None:
+        self._state, self._discretizer, self._pulse = state, Discretizer(tol), pulse
         #: The first step in which the array may be tried again, after its nodes missed too much.
         self._retry = 0
-        self._settled, self._inversion = False, costs.Inversion()
+        #: The last step in which the array goes first, after sweeps have cost more than it.
+        self._preferred = -1
+        self.inversion = costs.Inversion()
+        #: Counts the operations of the last sweeps.
+        self.meter = Meter()
 
-    def note(self, settled: bool, exact: bool) -> None:
-        """A step has been taken, after which the solution may have `settled`."""
-        self._settled = settled
-        if settled and exact:
-            self._inversion.failed_at = 0.0
+    def _points(self, task: Task) -> list[int]:
+        return quadrature_points(self._state.field.grid, self._state.box.given_band)
 
-    def task(self, stages: Sequence[Stage], span: float, allowed: float, method: Tableau) -> Task:
-        """After `RunEquation.over`, this may raise `Unforeseen`."""
-        state, field = self.state, self.state.field
-        self.equation.require_foreseen(stages, COEFFICIENTS * allowed)
-        grid = self._periods.trial(field.grid)
-        start = weigh(cores_of(field if grid == field.grid else resampled(field, grid)), grid)
-        exact = len(stages) == 1 and stages[0].terms.nonlinear == ex.ZERO
-        rough = not state.steps or self.equation.schedule.jumps_at(state.time)
-        # Each change of a grid leaves small jumps between its elements.
-        rough |= any(isinstance(a, PolynomialAxis) and len(a.counts) > 1 for a in grid.axes)
-        return Task(stages, span, allowed, None if exact else method, grid, start, rough)
+    def _sweeps(self, task: Task, driven: bool = False, budget: float = math.inf) -> SweepStep:
+        accuracy = COEFFICIENTS * task.allowed, stretch_of(self._state.field)
+        equation = self._discretizer.weak(task.stages, task.grid, self._points(task), *accuracy)
+        task = task._replace(start=leaks.inside(task.start, equation.bases))
+        self.meter = Meter(budget, self._pulse)
+        return SweepStep(equation, task, self.meter, driven)
 
-    def compressed(
-        self, task: Task, toll: local.Toll = local.free, driven: bool = False
-    ) -> Step | TrainStep:
-        state = self.state
-        parts: list[Discretised] = self.equation.discretised(
-            task.stages, task.grid, COEFFICIENTS * task.allowed
-        )
-        start = leaks.inside(task.start, parts[0].bases)
-        given = start, task.span, task.allowed, task.method, state.steps, task.rough
-        if task.grid.ndim <= FEW_AXES:
-            return Step(parts[0], *given, toll)
-        cap, rescaled = self.equation.settings.max_rank, bool(state.guards.mass)
-        return TrainStep(parts, *given, Conditions(cap, rescaled, self._pulse, driven))
+    def _array(self, task: Task, around: Surroundings) -> ArrayStep:
+        equation = self._discretizer.nodal(task.stages, task.grid, self._points(task))
+        self.meter = Meter()
+        return ArrayStep(equation, task, around, self.inversion)
 
-    def require_resolved(self, step: NodalStep, found: Round, levels: Levels) -> None:
-        """Raise `Unsuited` if the grid is too full and cannot grow, where collocation is unstable,
-        or if the nodes miss more of the coefficients than the grid may of the solution. The array
+    def has_array(self, grid: Grid, stages: int = 1) -> bool:
+        """Whether a step could be taken on the array. One axis is whole in a sweep anyway."""
+        fourier = all(isinstance(axis, FourierAxis) and axis.size > 1 for axis in grid.axes)
+        if not (1 < grid.ndim <= MOST_AXES and fourier and self._state.steps >= self._retry):
+            return False
+        nodes = math.prod(grid.shape)
+        return _COPIES * stages * nodes <= limits.memory / 8 and nodes <= limits.dense_size
+
+    def require_resolved(
+        self, step: Step, found: Iterate, errors: Estimate, levels: Levels
+    ) -> None:
+        """Raise `Unsuited` if the array is too full and cannot grow, where collocation is unstable,
+        or if its nodes miss more of the coefficients than the grid may of the solution. The array
         then rests for as many steps as have been taken.
         """
-        pairs = zip(step.equation.grid.axes, found.spreads, strict=True)
-        zones = [Crowding.of(Profile(axis, spread[None])) for axis, spread in pairs]
-        level = max(levels.top, *(each.top for each in zones))
-        if any(each.overflows(levels) for each in zones) or not step.aliased(found) <= level:
-            self._retry = 2 * self.state.steps + 1
-            raise Unsuited
-
-    def _has_array(self, task: Task) -> bool:
-        """Whether the step could be taken on the array at all."""
-        grid = task.grid
-        fourier = all(isinstance(axis, FourierAxis) and axis.size > 1 for axis in grid.axes)
-        if not (1 < grid.ndim <= FEW_AXES and fourier and self.state.steps >= self._retry):
-            return False
-        entries = _COPIES * len(task.stages) * math.prod(grid.shape)
-        return entries <= limits.memory / 8 and math.prod(grid.shape) <= limits.dense_size
-
-    def _on_array(self, task: Task, around: Surroundings) -> NodalStep:
-        equation = self.equation.at_nodes(task.stages, task.grid)
-        given = task.start, task.span, task.allowed, task.method, task.rough
-        return NodalStep(equation, *given, around, self._inversion)
+        if isinstance(step, ArrayStep):
+            level = max(levels.top, *(each.top for each in errors.crowdings))
+            full = any(each.overflows(levels) for each in errors.crowdings)
+            if full or not step.aliased(found) <= level:
+                self._retry = 2 * self._state.steps + 1
+                raise Unsuited
 
     def rate(self, task: Task, around: Surroundings) -> float:
-        """As `Step.rate`."""
-        if self._has_array(task) and costs.product(task.grid.shape) < _ASSEMBLY / 10:
+        """As `SweepStep.rate`."""
+        if self.has_array(task.grid) and costs.product(task.grid.shape) < _ASSEMBLY / 10:
             try:
-                return self._on_array(task, around).rate()
+                return self._array(task, around).rate()
             except Unsuited:
                 pass
-        return self.compressed(task).rate()
+        return self._sweeps(task).rate()
 
-    def _expected(self, task: Task) -> Cost:
-        """What compressed bases would cost."""
-        form, shape = schmidt_of(self.state.field), task.grid.shape
-        centres = (unfolded(form.centre(k), 1) for k in range(len(shape)))
-        own = [leading(centre, task.allowed / 10 * form.norm)[0].shape[1] for centre in centres]
-        sizes = np.minimum(np.array(own) * (1 + _GAINED[0]) + _GAINED[1], shape).tolist()
-        per_entry = 2 * _OPERATOR_RANK * (sum(sizes) + (len(sizes) > 2) * _OPERATOR_RANK * sizes[1])
-        size = math.prod(sizes)
-        assembly = _ASSEMBLY + task.curved * _TABLE[len(shape)]
-        rounds = _ROUNDS_LEFT if self._settled else _ROUNDS
-        cost = task.in_bases(size, size * per_entry, self._inversion.promises(task.span))
-        return lambda count: assembly + rounds * cost(count)
+    def candidates(self, task: Task, around: Surroundings) -> Iterator[Callable[[], Step]]:
+        """Makers of steps, the most promising first. All but the last may prove `Unsuited`.
 
-    def candidates(self, task: Task, around: Surroundings) -> Iterator[Callable[[], AnyStep]]:
-        """Makers of steps, the most promising first. All but the last may prove `Unsuited`."""
-        if self._has_array(task):
-            race = _Race(task, around, self._inversion, lambda: self._on_array(task, around))
+        Sweeps that were expected to win are given up once they have cost as much as the array.
+        """
+        driven = _may_be_driven(task, around) and task.stepper is None
+        if self.has_array(task.grid, len(task.stages)) and task.stepper is None:
+            count = _Count(
+                task, self._state, around, self.inversion, partial(self._array, task, around)
+            )
             # A frame moves to keep a Gaussian at rank 1, which the array's seams would spoil.
-            if task.moving or not race.array_beats(self._expected(task)):
-                yield lambda: self.compressed(task, race.toll)
-            yield lambda: race.array
-        if task.grid.ndim > FEW_AXES and _may_be_driven(task, around):
-            yield lambda: self.compressed(task, driven=True)
-        yield lambda: self.compressed(task)
+            if task.moving or not (self._state.steps <= self._preferred or count.array_wins()):
+                yield partial(self._sweeps, task, driven, count.budget())
+                self._preferred = 2 * self._state.steps + 1
+            yield lambda: count.array
+        if driven:
+            yield partial(self._sweeps, task, driven)
+        yield partial(self._sweeps, task)
 
 
-class _Race:
-    """The cost of one step on the array, against that in compressed bases."""
+class _Count:
+    """The operations of one task on the array, and in sweeps."""
 
     def __init__(
         self,
         task: Task,
+        state: RunState,
         around: Surroundings,
         inversion: costs.Inversion,
-        make: Callable[[], NodalStep],
+        make: Callable[[], ArrayStep],
     ) -> None:
-        self.task, self._inversion, self._make = task, inversion, make
-        self._beside = costs.beside(task.grid.shape, task.curved > 0)
+        self._task, self._inversion, self._make = task, inversion, make
+        weights, shape = {w for stage in task.stages for w in stage.form.weights}, task.grid.shape
+        self._curved = sum(is_curved(weight, task.grid) for weight in weights)
+        #: The products that collocation takes for each one of an exponential.
+        self._stages = len(task.method.nodes) / 2 if task.method else 1.0
         bands = np.array([axis.bandwidth for axis in task.grid.axes])
-        rate = float(bands @ (around.speed + around.diffusion * bands / DECAY))
         #: The products that the rates at the solution's centre would take.
-        self._fewest = task.work(costs.products(task.span, rate))
+        rate = float(bands @ (around.speed + around.diffusion * bands / DECAY))
+        self._fewest = costs.products(task.span, rate)
+        form = schmidt_of(state.field)
+        centres = (unfolded(form.centre(k), 1) for k in range(len(shape)))
+        own = [leading(centre, task.allowed / 10 * form.norm)[0].shape[1] for centre in centres]
+        self._sizes = np.minimum(np.array(own) * (1 + _GAINED[0]) + _GAINED[1], shape).tolist()
 
     @cached_property
-    def array(self) -> NodalStep:
+    def array(self) -> ArrayStep:
         return self._make()
 
-    def _array_cost(self, products: float) -> float:
-        shape, exact = self.task.grid.shape, self.task.method is None
-        if exact and self._inversion.pays(shape, self.task.span, products):
+    def _on_array(self, products: float) -> float:
+        shape, exact = self._task.grid.shape, self._task.method is None
+        if exact and self._inversion.pays(shape, self._task.span, products):
             products = costs.INVERTED
         elif not exact and len(shape) == 2:
-            products = min(products, self.task.work(2 * costs.FACTORISED))
-        return self._beside + products * costs.product(shape, exact)
+            products = min(products, 2 * costs.FACTORISED)
+        beside = costs.beside(shape, self._curved > 0)
+        return beside + self._stages * products * costs.product(shape, exact)
 
-    def array_beats(self, cost: Cost, whole: bool = False) -> bool:
+    def _in_sweeps(self, products: float) -> float:
+        task, sizes, nodes = self._task, self._sizes, math.prod(self._task.grid.shape)
+        size, inner = math.prod(sizes), _OPERATOR_RANK * sum(sizes[1:-1])
+        product = 2.0 * _OPERATOR_RANK * size * (sum(sizes) + inner)
+        if not task.stages[-1].form.is_linear:
+            product += costs.product(task.grid.shape) / 2
+        if task.method:
+            products = self._stages * min(products, costs.FACTORISED)
+        direct = task.method is None and self._inversion.promises(task.span)
+        solves = _SOLVES * local.solve_cost(size, product, products, direct)
+        return _ASSEMBLY + self._curved * _TABLE * nodes + solves
+
+    def array_wins(self) -> bool:
         """It is not even built if it loses both with the fewest products and with very many.
 
-        Bases feel the rates in the corners, which nothing slows, and `whole` ones in full.
+        Sweeps feel the rates in the corners, which nothing slows, but only in part.
         """
-        if all(self._array_cost(count) >= cost(count) for count in (self._fewest, math.inf)):
+        if all(
+            self._on_array(count) >= self._in_sweeps(count) for count in (self._fewest, math.inf)
+        ):
             return False
         try:
-            own, unslowed = map(self.task.work, (self.array.products, self.array.unslowed))
+            own, unslowed = self.array.products, self.array.unslowed
         except Unsuited:
             return False
-        return self._array_cost(own) < cost(unslowed if whole else math.sqrt(own * unslowed))
+        return self._on_array(own) < self._in_sweeps(math.sqrt(own * unslowed))
 
-    def toll(self, operator: local.Operator, direct: bool) -> None:
-        """Give up the bases once the rounds to come would cost more than the array, or once
-        collocation has failed in them.
-        """
-        if not direct:
-            self._inversion.failed_at = self.task.span
-            if self.task.method is not None:
-                raise Unsuited
-        cost = self.task.in_bases(
-            operator.size, operator.cost, self._inversion.promises(self.task.span)
-        )
-        whole = operator.size == math.prod(self.task.grid.shape)
-        if self.array_beats(lambda products: _ROUNDS_LEFT * cost(products), whole):
-            raise Unsuited
+    def budget(self) -> float:
+        """What sweeps may spend."""
+        products = self.array.products if "array" in vars(self) else self._fewest
+        return _ASSEMBLY + self._on_array(products)

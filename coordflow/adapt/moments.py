@@ -12,6 +12,10 @@ from typing import NamedTuple
 import numpy as np
 
 from coordflow.fields import FTTField, Grid
+from coordflow.fields.access import wrap
+from coordflow.fields.grid import weigh
+from coordflow.integrate.path import Iterate, Task
+from coordflow.kernels.cores import Cores
 from coordflow.kernels.linalg import Array
 from coordflow.ridge import box
 from coordflow.ridge.box import MARGIN
@@ -29,6 +33,10 @@ _MOST_HARM, _STRICTEST = 1.0, 1e4
 _HARMLESS, _RELAXED = 10, 2
 # A saved state is rounded at a share of tol, which falls by this factor at a time.
 _OUTPUT = 10
+# A time is brief if it is this share of a step, and of the time that diffusion takes to cross.
+_BRIEF = 0.25
+# A moment feels the errors of about so many axes.
+_FELT = 4
 
 
 class Summary(NamedTuple):
@@ -53,10 +61,6 @@ class Summary(NamedTuple):
         ):
             return None
         return cls(field.grid, field.integrate(), mean, covariance, marginals)
-
-    @property
-    def precision(self) -> Array:
-        return np.asarray(np.linalg.pinv(self.covariance, hermitian=True), float)
 
     def gap(self, other: Summary) -> float:
         """The largest difference: of means over the deviations, of covariances over the products of
@@ -92,12 +96,35 @@ def harm(
     return (max(whole.gap(rounded), lost) + missed) * max(float(magnified), 1.0)
 
 
+def of_step(
+    state: RunState, task: Task, found: Iterate, kept: Cores, absorbed: Array | None, mixing: float
+) -> float:
+    """The `harm` of a step from this state, whose end is rounded to the `kept` cores. Diffusion
+    crosses the solution `mixing` times in it, and each time makes up for what was missed.
+    """
+    rounded, solved = (wrap(weigh(c, task.grid, -0.5), task.grid) for c in (kept, found.cores))
+    # The solved field has the higher ranks, so its Schmidt form is spared.
+    summary = Summary.of(rounded)
+    if summary is None or (whole := Summary.of(solved, like=rounded)) is None:
+        return 0.0
+    mass = state.field.integrate() if all(s.form.conserving for s in task.stages) else 0.0
+    if mass and absorbed is not None:
+        mass *= whole.mass / (whole.mass + absorbed.sum() / state.volume or 1.0)
+    crossings = max(1.0, mixing)
+    imbalance = found.imbalance(_BRIEF * found.share * task.span / crossings)
+    # The mass adds up the errors of all axes. Where it is put back, it only stands in for the other
+    # statistics, each of which feels those of a few.
+    of_mass = min(_FELT / task.grid.ndim, 1.0) if task.rescaled and absorbed is None else 1.0
+    missed = max(of_mass * abs(whole.mass / (mass or whole.mass) - 1), imbalance) / crossings
+    return harm(whole, summary, task.stages[-1].frame.gamma, missed, of_mass)
+
+
 def tighten(state: RunState, factor: float, tol: float) -> bool:
     """Make the run stricter by this factor. Returns False if it is at its strictest."""
-    stiff, most = state.stiff, min(_STRICTEST, tol / FINEST)
-    if stiff.strictness >= most:
+    long, most = state.long, min(_STRICTEST, tol / FINEST)
+    if long.strictness >= most:
         return False
-    stiff.strictness = min(stiff.strictness * factor, most)
+    long.strictness = min(long.strictness * factor, most)
     return True
 
 
@@ -108,9 +135,8 @@ def tightens(state: RunState, harmed: float, tol: float) -> bool:
 
 def relax(state: RunState, harmed: float, tol: float) -> None:
     """Let the run be less strict after a step that did only this to the statistics."""
-    stiff = state.stiff
     if harmed * _HARMLESS < tol:
-        stiff.strictness = max(stiff.strictness / _RELAXED, stiff.least_strictness)
+        state.long.strictness = max(state.long.strictness / _RELAXED, 1.0)
 
 
 def strict_enough(state: RunState, tol: float, level: Callable[[float], float]) -> float:
@@ -120,12 +146,12 @@ def strict_enough(state: RunState, tol: float, level: Callable[[float], float]) 
     """
     field, whole = state.field, Summary.of(state.field)
     while True:
-        share = level(tol / state.stiff.strictness)
+        share = level(tol / state.long.strictness)
         kept = box.fit(field.round(share), share, MARGIN, box.open_axes(field, share))
         harmed = harm(whole, Summary.of(kept), state.frame.gamma)
         if not tightens(state, harmed, tol):
-            state.stiff.harm = harmed
-            return tol / state.stiff.strictness
+            state.long.harm = harmed
+            return tol / state.long.strictness
 
 
 def compact(state: RunState, tol: float) -> FTTField:
@@ -133,6 +159,8 @@ def compact(state: RunState, tol: float) -> FTTField:
     statistics depend on what that would drop.
     """
     field, share = state.field, tol / _OUTPUT
+    # Long steps have rounded already, and among many axes as far as the moments allow.
+    share /= field.ndim if state.long.active else 1
     rounded = field.round(share)
     if not (state.guards.mass and rounded.ranks != field.ranks and (whole := Summary.of(field))):
         return rounded

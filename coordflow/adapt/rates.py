@@ -35,8 +35,6 @@ _POINTS = 8
 _AROUND, _NUDGE = 256, 1e-5
 # The exponent of an amplification stops here, so that it cannot overflow.
 _MOST_GROWTH = 100.0
-# `_tail_weight` of a Gaussian in a roomy box, and the most by which heavier tails tighten tol.
-_GAUSSIAN_WEIGHT, _MOST_WEIGHT = 60, 100
 
 
 class Rates(NamedTuple):
@@ -102,23 +100,6 @@ def _tail_growth(terms: Form, field: FTTField, frame: Frame, diffusion: Array) -
     return Growth(rate, float(tails.mean() * crossings.max()))
 
 
-def _tail_weight(field: FTTField) -> float:
-    """By how much more than for a Gaussian an L² error can change the field's variances.
-
-    An error spread over the box has the more mass and the longer lever, the wider the box is beside
-    the solution's peak.
-    """
-    weight = 1.0
-    for profile in profiles_of(field):
-        sizes, nodes = np.sqrt(profile.nodes), profile.axis.nodes
-        if not profile.axis.periodic and sizes.any():
-            shares = sizes / sizes.sum()
-            variance = shares @ (nodes - shares @ nodes) ** 2 + profile.axis.weights.min() ** 2
-            lever = (profile.axis.length / 2) ** 2 / variance
-            weight = max(weight, lever * len(nodes) ** 0.5 / sizes.sum() / _GAUSSIAN_WEIGHT)
-    return min(weight, _MOST_WEIGHT)
-
-
 def _memory(terms: Form, field: FTTField, frame: Frame) -> float:
     """The time in which the equation forgets an error, if its flow contracts all around the box.
 
@@ -166,5 +147,5 @@ def rates_of(terms: Form, state: RunState) -> Rates:
     long = leaking * (state.t_end - state.t_start) > 1
     memory = _memory(terms, field, state.frame) if long else math.inf
     rate, lasting, certain = _tail_growth(terms, field, state.frame, diffusion)
-    magnified = grown(rate * min(state.t_end - state.time, lasting)) * _tail_weight(field)
+    magnified = grown(rate * min(state.t_end - state.time, lasting))
     return Rates(speed, diffusion, mixing, rate, magnified, certain, leaking, memory)

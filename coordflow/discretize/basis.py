@@ -235,7 +235,3 @@ class Basis:
         for order, flux in fluxes.items():
             modes = modes + np.fft.rfft(flux, axis=0)[first:] * ((1j * waves) ** order)[:, None]
         return waves, (np.abs(modes) ** 2).sum(axis=1) * (2 / self.fine.size)
-
-
-#: Stands in for an axis that a problem lacks, so that every problem has at least three.
-ABSENT = Basis(FourierAxis(0.0, 1.0, 1, periodic=True))

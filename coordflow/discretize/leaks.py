@@ -55,7 +55,7 @@ def face_words(
     solution has to vanish, and what noise would pile up is spread over the axis. Where a flow
     enters and keeps its flux, the value at the wall stays as it is.
     """
-    grid, every = Grid.of([basis.axis for basis in bases]), [stage.terms for stage in stages]
+    grid, every = Grid.of([basis.axis for basis in bases]), [stage.form for stage in stages]
     none, units = np.zeros((0, grid.ndim)), np.eye(len(stages))
     for face in faces.faces(grid):
         basis, points = bases[face.k], faces.within(grid, stages[0].frame)
@@ -117,7 +117,7 @@ def _applied(
             for (outer, inner), functions, _ in axis.groups()
         ]
         products = np.tensordot(np.concatenate(rows, axis=1), core, (2, 1))
-        own = axis.core if k else axis.core[[stage]]
+        own = axis.core if k else axis.core[[stage % len(axis.core)]]
         whole = np.tensordot(products, own, (1, 1)).transpose(0, 1, 3, 2, 4)
         result.append(whole.reshape(3, len(core) * len(own), -1))
     return result
@@ -130,7 +130,7 @@ def rates(equation: Discretised, stage: int, cores: Cores) -> Array:
     balances the change of the mass exactly, and is more accurate than the slope at the wall.
     """
     bases, stage = equation.bases, stage % len(equation.stages)
-    result = tested(_applied(equation.letters, stage, cores, bases))
+    result = tested(_applied([axis.letters for axis in equation.axes[stage]], stage, cores, bases))
     if (source := equation.fine_source) is not None:
         head, first, *rest = source
         pairs = zip([train.times_left(head[:, stage], first), *rest], bases, strict=True)

@@ -55,6 +55,11 @@ class Pointwise:
     def _points(self) -> Array:
         return wrap(self.frame(node_points(self.grid)), self.grid)
 
+    @cached_property
+    def roots(self) -> Array:
+        """The factors that turn values at the nodes into the coordinates of a `Basis`."""
+        return np.asarray(reduce(np.multiply.outer, [np.sqrt(a.metric) for a in self.grid.axes]))
+
     def __call__(self, values: Array, stage: int) -> Array:
         """The terms for a batch of states, ``(batch, *shape)``."""
         result = self.unheld(values, stage)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from collections import defaultdict
 from collections.abc import Sequence
 from functools import cache, cached_property
@@ -10,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from coordflow.discretize import leaks, quadratic, waves
-from coordflow.discretize.basis import ABSENT, SPREAD, Basis
+from coordflow.discretize.basis import SPREAD, Basis
 from coordflow.discretize.faces import Face
 from coordflow.discretize.nonlinear import Pointwise
 from coordflow.discretize.operator import Letters, Word, assemble
@@ -34,7 +35,7 @@ _FACE_POINTS = 48
 class Stage(NamedTuple):
     """The equation at one time, and the frame then."""
 
-    terms: Form
+    form: Form
     frame: Frame
 
 
@@ -50,14 +51,16 @@ class AxisOperator:
             ]
         )
 
-    @classmethod
-    def passing(cls, rank: int) -> AxisOperator:
-        """An absent axis, which hands a bond on."""
-        return cls(ABSENT, Letters({(0, 0): np.ones((1, 1))}, np.eye(rank)[:, None]))
+    def at_stage(self, stage: int) -> AxisOperator:
+        """The first axis for one of the stages that its outer bond counts."""
+        result = copy.copy(self)
+        result.core = self.core[[stage]]
+        result.letters = self.letters._replace(core=result.core)
+        return result
 
     def dissipative(self, weights: Array) -> Array:
         """A sum of the letters, with its potential lowered until it lets nothing grow."""
-        matrix = np.tensordot(weights, self.matrices, 1)
+        matrix = np.tensordot(weights[: len(self.matrices)], self.matrices, 1)
         for orders, functions, place in self.letters.groups():
             if orders == (0, 0):
                 matrix.flat[:: len(matrix) + 1] -= (weights[place] @ functions).max()
@@ -71,28 +74,6 @@ class AxisOperator:
                 flux = (functions[:, :, None] * (self.basis.values(inner) @ parts[place])).sum(0)
                 result[outer] = result.get(outer, 0.0) + flux
         return result
-
-
-def places(ndim: int) -> list[int]:
-    """Where a problem's axes stand once it has at least three."""
-    return {1: [1], 2: [0, 2]}.get(ndim) or list(range(ndim))
-
-
-def padded(cores: Sequence[Array]) -> Cores:
-    """A train with absent axes put in."""
-    if len(cores) == 1:
-        return [np.eye(len(cores[0]))[:, None], cores[0], np.ones((1, 1, 1))]
-    if len(cores) == 2:
-        return [cores[0], np.eye(len(cores[1]))[:, None], cores[1]]
-    return list(cores)
-
-
-def unpadded(cores: Sequence[Array], ndim: int) -> Cores:
-    if ndim == 1:
-        return [cores[1] * (cores[0].item() * cores[2].item())]
-    if ndim == 2:
-        return [cores[0], train.times_left(cores[1][:, 0], cores[2])]
-    return list(cores)
 
 
 @cache
@@ -113,7 +94,7 @@ def _seam_gains(stage: Stage, tables: Tables) -> Array:
     lower, upper = np.array([axis.nodes[[0, -1]] for axis in grid.axes]).T
     points = tables.values.physical((lower + _face_places(d) * (upper - lower)).reshape(-1, d))
     gains, memo = np.zeros(_face_places(d)[:, 0, :, 0].shape), {}  # type: ignore[var-annotated]
-    for term, factor in stage.terms.linear.items():
+    for term, factor in stage.form.linear.items():
         if len(term.directions) == 1 and term.weight != ex.ONE:
             values = np.broadcast_to(ex.evaluate(term.weight, points, memo), len(points))
             ends, slopes = values.reshape(d, 2, -1), stage.frame.inverse.gamma @ term.directions[0]
@@ -158,6 +139,11 @@ def _merged(factors: dict[tuple[Term, Tables], Array]) -> list[tuple[tuple[Term,
     return result
 
 
+def _at_stage(words: list[Word], stage: int) -> list[Word]:
+    own = [word._replace(factors=word.factors[[stage]]) for word in words]
+    return [word for word in own if word.factors.any()] or own[:1]
+
+
 class Discretised:
     """The equation at the times of `stages`. A single stage stands for all times.
 
@@ -177,16 +163,13 @@ class Discretised:
         self._losses = list(leaks.face_words(stages, self._tables, bases))
         #: Whether mass leaves through a wall, and whether the mass is constant.
         self.absorbing = any(any(b.held) for b in bases) or any(face for face, _ in self._losses)
-        self.conserving = all(stage.terms.conserving for stage in stages) and not self.absorbing
+        self.conserving = all(stage.form.conserving for stage in stages) and not self.absorbing
         self.walled = any(basis.axis.polynomial for basis in bases)
-        self.letters = self._letters()
-        axes = [AxisOperator(*pair) for pair in zip(bases, self.letters, strict=True)]
-        if len(axes) == 1:
-            axes = [AxisOperator.passing(len(stages)), axes[0], AxisOperator.passing(1)]
-        elif len(axes) == 2:
-            axes.insert(1, AxisOperator.passing(len(axes[1].core)))
-        self.axes = axes
-        rests = [stage.terms.nonlinear for stage in stages]
+        #: Whether the operator was rounded for the solution's sake.
+        self._local = False
+        #: For each stage, its axes. Stages share those in which they agree.
+        self.axes = self._axes()
+        rests = [stage.form.nonlinear for stage in stages]
         grid = Grid.of([basis.axis for basis in bases])
         linear = all(rest == ex.ZERO for rest in rests)
         held = tuple(basis.held for basis in bases)
@@ -204,26 +187,37 @@ class Discretised:
             self.tol <= _SLACK * tol and stretch <= _SLACK**0.5 * self.stretch
         )
 
-    def _letters(self) -> list[Letters]:
-        (terms, frame), d = self.stages[0], len(self.bases)
-        self._local = d > FEW_AXES and not (self.walled or any(b.axis.periodic for b in self.bases))
-        if self._local and quadratic.pays(terms, frame):
-            return quadratic.letters(terms, frame, self.bases, self.tol)
-        parts = waves.split(terms, d) if self._local else None
-        if parts and parts.spread_out(frame):
-            found = waves.letters(parts, frame, self.bases, self.tol, self.stretch)
-            if found is not None:
-                return found
-        self._local = False
-        words = self._words()
-        exact = all(table.exact for table in self._tables)
-        return assemble(words, self.bases, len(self.stages), 0.0 if exact else self.tol / 10)
+    def _in_dense_frame(self, stage: Stage) -> list[Letters] | None:
+        """The train of a stage whose frame mixes many axes, if it can be written down directly."""
+        (form, frame), d = stage, len(self.bases)
+        if d <= FEW_AXES or self.walled or any(basis.axis.periodic for basis in self.bases):
+            return None
+        if quadratic.pays(form, frame):
+            return quadratic.letters(form, frame, self.bases, self.tol)
+        if (parts := waves.split(form, d)) and parts.spread_out(frame):
+            return waves.letters(parts, frame, self.bases, self.tol, self.stretch)
+        return None
+
+    def _axes(self) -> list[list[AxisOperator]]:
+        def axes(letters: list[Letters]) -> list[AxisOperator]:
+            return [AxisOperator(*pair) for pair in zip(self.bases, letters, strict=True)]
+
+        direct, count = [*map(self._in_dense_frame, self.stages)], len(self.stages)
+        self._local, words = any(direct), [] if all(direct) else self._words()
+        tol = 0.0 if all(table.exact for table in self._tables) else self.tol / 10
+        if not self._local and len({stage.frame for stage in self.stages}) == 1:
+            first, *rest = axes(assemble(words, self.bases, count, tol))
+            return [[first.at_stage(stage), *rest] for stage in range(count)]
+        return [
+            axes(letters or assemble(_at_stage(words, stage), self.bases, 1, tol))
+            for stage, letters in enumerate(direct)
+        ]
 
     def _words(self) -> list[Word]:
         count, d = len(self.stages), len(self.bases)
         factors: dict[tuple[Term, Tables], Array] = defaultdict(lambda: np.zeros(count))
         for i, (stage, tables) in enumerate(zip(self.stages, self._tables, strict=True)):
-            for term, factor in stage.terms.linear.items():
+            for term, factor in stage.form.linear.items():
                 factors[term, tables][i] = factor
         words = []
         for (term, tables), row in _merged(factors):
@@ -245,7 +239,7 @@ class Discretised:
         count = len(self.stages)
         factors: dict[Node, Array] = defaultdict(lambda: np.zeros(count))
         for i, stage in enumerate(self.stages):
-            for node, factor in stage.terms.sources.items():
+            for node, factor in stage.form.sources.items():
                 factors[node][i] = factor
         tables, roots = self._tables[0], [np.sqrt(b.fine.weights)[:, None] for b in self.bases]
         trains = [
@@ -262,7 +256,7 @@ class Discretised:
         head, *fine = self.fine_source
         tested = map(train.times_mode, (basis.tests(0).T for basis in self.bases), fine)
         head, first, *rest = round_cores([head, *tested], self.tol / 2).cores
-        return padded([train.times_left(head[0], first), *rest])
+        return [train.times_left(head[0], first), *rest]
 
     def source_beyond(self, k: int, norm: float) -> Array:
         """The source's mean square in each mode above the band of axis k, in units of `norm`."""

@@ -77,6 +77,13 @@ class Coefficients:
         matrices = (values[:, None] * directions[:, 0].T) @ directions[:, 1]
         return (matrices + matrices.transpose(0, 2, 1)) / 2
 
+    def spreading(self) -> tuple[Array, Array]:
+        """The diagonal of `diffusion` at each point, and the mean of the whole. NaN counts as 0."""
+        values, directions = self._of_order(2)
+        values, first, second = np.nan_to_num(values, posinf=0.0), *directions.swapaxes(0, 1)
+        mean = first.T * values.mean(axis=0) @ second
+        return values @ (first * second), (mean + mean.T) / 2
+
     def rate(self, size: float = 1.0) -> Array:
         """``(m,)``: how fast the terms without a derivative make values far below `size` grow."""
         level = _FAINT * size

@@ -40,6 +40,26 @@ class Form(NamedTuple):
     leaky: bool = False
 
     @property
+    def is_linear(self) -> bool:
+        return self.nonlinear == ex.ZERO
+
+    @property
+    def homogeneous(self) -> bool:
+        """Whether it is linear and has no source."""
+        return self.is_linear and not self.sources
+
+    @property
+    def is_transport(self) -> bool:
+        """Whether no term has more than one derivative, and no nonlinear one has any."""
+        first_order = all(len(term.directions) < 2 for term in self.linear)
+        return first_order and not ex.uses(self.nonlinear, "along")
+
+    @property
+    def diffuses(self) -> bool:
+        """Whether it is homogeneous, and more than transport."""
+        return self.homogeneous and not self.is_transport
+
+    @property
     def conserving(self) -> bool:
         """Whether it is a divergence, and so keeps the integral of u."""
         divergences = all(part.op == "along" for _, part in summands(self.nonlinear))

@@ -26,8 +26,8 @@ Box = Sequence[Sequence[float]]
 _NARROW, _WIDTHS = 1 / 128, 4
 # Places that are closer than this share of the axis are one.
 _SAME = 1e-10
-# A seam is compared at so many points, and its slopes over this share of the period.
-_SEAM_POINTS, _NUDGE = 8, 1e-5
+# A seam and a kink are compared at so many points, and their slopes over this share of the axis.
+_SEAM_POINTS, _KINK_POINTS, _NUDGE = 8, 128, 1e-5
 # Its jump is measured against the values at these shares of the period.
 _BETWEEN = (np.arange(48) + 0.5) / 48
 # A wave takes this many times as many polynomials as Fourier's nodes, and an element a few more.
@@ -86,21 +86,39 @@ def around_features(nodes: Iterable[Node], box: Box) -> dict[int, set[float]]:
     return found
 
 
-def _has_seam(node: Node, k: int, box: Box, tol: float) -> bool:
-    """Whether the value or the slope differs between the two ends of axis k."""
+def _is_rough(
+    node: Node, k: int, box: Box, sides: tuple[float, float], tol: float, count: int
+) -> bool:
+    """Whether the value or the slope just above one place on axis k differs from that just below
+    another, at any of `count` points.
+    """
     lower, upper = np.transpose(box)
-    points = np.random.default_rng(0).uniform(lower, upper, (_SEAM_POINTS, len(lower)))
-    shares = np.array([0, _NUDGE, 2 * _NUDGE, 1, 1 - _NUDGE, 1 - 2 * _NUDGE, *_BETWEEN])
-    points = np.tile(points, (len(shares), 1, 1))
-    points[..., k] = (lower[k] + np.clip(shares, 1e-15, 1 - 1e-15) * (upper - lower)[k])[:, None]
+    points, length = (
+        np.random.default_rng(0).uniform(lower, upper, (count, len(lower))),
+        (upper - lower)[k],
+    )
+    nudges = length * np.array([1e-15, _NUDGE, 2 * _NUDGE])
+    along = np.concatenate([sides[0] + nudges, sides[1] - nudges, lower[k] + _BETWEEN * length])
+    points = np.tile(points, (len(along), 1, 1))
+    points[..., k] = along[:, None]
     with np.errstate(all="ignore"):
-        values = ex.columns([node], points.reshape(-1, len(lower)), None).reshape(len(shares), -1)
+        values = ex.columns([node], points.reshape(-1, len(lower)), None).reshape(len(along), -1)
         slopes = np.array([-1.5, 2, -0.5]) @ (values[:3] + values[3:6]) / _NUDGE
     size = np.abs(values).max()
     # A kink leaves the square of the error that a jump does, and differences show it less well.
     return bool(np.abs(values[0] - values[3]).max() > tol * size) or bool(
         np.abs(slopes).max() > math.sqrt(max(tol, _NUDGE**2)) * size
     )
+
+
+def shows_kinks(node: Node, k: int, box: Box, found: Collection[float], tol: float) -> bool:
+    """Whether a tree is rough at any of the `places` on axis k. The kink of a part may be flattened
+    by the rest, as by a factor that vanishes there. A jump always counts, however narrow it is.
+    """
+    if any(part.args[0] in (*ex.STEPS, "where") for part in ex.walk(node) if part.op == "call"):
+        return True
+    sides = ((x, box[k][1] if x == box[k][0] else x) for x in found)
+    return any(_is_rough(node, k, box, pair, tol, _KINK_POINTS) for pair in sides)
 
 
 def places(nodes: Iterable[Node], k: int, box: Box, periodic: bool, tol: float) -> set[float]:
@@ -112,7 +130,7 @@ def places(nodes: Iterable[Node], k: int, box: Box, periodic: bool, tol: float) 
         for step in switches(node, d).get(k, ()):
             found.update(x for x in _jumps(step, d, k, reach) if lower < x < upper)
         varies = k in ex.variables(node, d) and not ex.uses(node, "u")
-        if periodic and varies and _has_seam(node, k, box, tol):
+        if periodic and varies and _is_rough(node, k, box, (lower, upper), tol, _SEAM_POINTS):
             found.add(lower)
     return found
 

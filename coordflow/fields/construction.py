@@ -159,10 +159,11 @@ def tabulate_surely(node: Node, grid: Grid, tol: float, max_rank: int | None, se
 
 def cut_grid(node: Node, grid: Grid, tol: float) -> Grid:
     """The grid with elements that end where the formula jumps or has a kink across an axis."""
-    axes = [
-        breaks.cut(axis, breaks.places([node], k, grid.bounds, axis.periodic, _SEAM * tol))
-        for k, axis in enumerate(grid.axes)
-    ]
+    axes, box = [], grid.bounds
+    for k, axis in enumerate(grid.axes):
+        found = breaks.places([node], k, box, axis.periodic, _SEAM * tol)
+        shown = found and breaks.shows_kinks(node, k, box, found, tol)
+        axes.append(breaks.cut(axis, found) if shown else axis)
     return named(Grid.of(axes), given_names(grid))
 
 

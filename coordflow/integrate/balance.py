@@ -44,12 +44,15 @@ def _tested(axis: AxisOperator, tests: Array, core: Array, acted_on: bool) -> _T
 
 
 def _moments(
-    equation: Discretised, tests: Sequence[Array], cores: Sequence[Array], acted_on: bool = False
+    axes: Sequence[AxisOperator],
+    tests: Sequence[Array],
+    cores: Sequence[Array],
+    acted_on: bool = False,
 ) -> Array:
     """``(d + 1, d + 1)``: the integrals of weighted cores, or of the operator's product with them,
     against all products of two among 1, x1, x2, … The `tests` stand for 1, x and x² on each axis.
     """
-    train = [_tested(*each, acted_on) for each in zip(equation.axes, tests, cores, strict=True)]
+    train = [_tested(*each, acted_on) for each in zip(axes, tests, cores, strict=True)]
     ahead = [_ONE]
     for each in train[:0:-1]:
         ahead.append(each.mirrored().after(ahead[-1], 0))
@@ -78,7 +81,7 @@ def _others(matrices: Sequence[Array]) -> Iterator[tuple[Array, Array]]:
 
 
 def _carried(
-    equation: Discretised, powers: Sequence[Array], cores: Sequence[Array], time: float
+    axes: Sequence[AxisOperator], powers: Sequence[Array], cores: Sequence[Array], time: float
 ) -> list[Array]:
     """What x and x² have become on average, once each axis's mean field has acted for this time.
 
@@ -86,40 +89,42 @@ def _carried(
     """
     masses = [each[0] @ core for each, core in zip(powers, cores, strict=True)]
     means, result = [], []
-    for axis, each, core, (left, right) in zip(equation.axes, powers, cores, _others(masses)):
+    for axis, each, core, (left, right) in zip(axes, powers, cores, _others(masses)):
         marginal = left @ (core @ right)
         means.append(axis.matrices @ marginal @ each[0] / (marginal @ each[0]) @ axis.core)
-    for axis, each, (left, right) in zip(equation.axes, powers, _others(means)):
+    for axis, each, (left, right) in zip(axes, powers, _others(means)):
         matrix = np.eye(each.shape[1]) - time * axis.dissipative(left @ (axis.core @ right))
         result.append(np.vstack([each[0], np.linalg.solve(matrix.T, each[1:].T).T]))
     return result
 
 
 def imbalance(
+    equation: Discretised,
     start: Sequence[Array],
     end: Sequence[Array],
-    passed: Sequence[tuple[Discretised, float, Sequence[Array]]],
+    passed: Sequence[tuple[int, float, Sequence[Array]]],
     brief: float,
     fall: float = 0.0,
 ) -> float:
     """By how much the means and covariances at a density's `end` differ from those that its slope
     leads to, over their scale. What the flow undoes in a `brief` time counts for little.
 
-    The equations, weights and states that the step has `passed` integrate that slope. They and the
+    The stages, weights and states that the step has `passed` integrate that slope. They and the
     end lie on a path that was made to grow by ``exp(fall)``.
     """
-    last = passed[-1][0]
-    powers = [_powers(basis.axis) for basis in last.bases]
+    last, powers = equation.axes[-1], [_powers(basis.axis) for basis in equation.bases]
     tests, found = _carried(last, powers, end, brief), _moments(last, powers, end)
     reached = _moments(last, tests, end)
     led = _moments(last, tests, start)
     span = sum(weight for _, weight, _ in passed)
-    for equation, weight, cores in passed:
-        led += weight * _moments(equation, tests, cores, acted_on=True)
+    for stage, weight, cores in passed:
+        led += weight * _moments(equation.axes[stage], tests, cores, acted_on=True)
         if fall:
-            led += weight * fall / span * _moments(equation, tests, cores)
+            led += weight * fall / span * _moments(last, tests, cores)
         if equation.source is not None:
-            led += weight * _moments(equation, tests, equation.source)
+            led += weight * _moments(
+                last, tests, [equation.source[0][[stage]], *equation.source[1:]]
+            )
     # What is missing in proportion to the density changes none of its statistics.
     missed = (led - led[0, 0] / reached[0, 0] * reached) / found[0, 0]
     centred = np.eye(len(found))

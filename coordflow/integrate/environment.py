@@ -1,175 +1,190 @@
-"""What a sweep keeps of each axis, and of all the axes on one side of a bond."""
+"""What a sweep keeps of each axis, and of all the axes on one side of a bond.
+
+Shapes: an axis has n nodes and uses m functions; a and b are the sizes of the bases beside it; R is
+a rank of the operator, which has L factors on the axis. An index S runs over the stages of a step,
+and has length 1 where they all agree.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
-from coordflow.discretize.weak import AxisOperator
-from coordflow.integrate.local import LocalOperator
-from coordflow.integrate.pairs import Pairs, in_pairs
-from coordflow.kernels.cores import times_left, times_mode
+from coordflow.kernels.cores import Cores, times_left, times_mode
 from coordflow.kernels.linalg import Array, length, narrowed, unfolded
-
-# A solve takes enough products to pay for sorting the terms once each has so many operations.
-_WORTH_SORTING = 5e6
+from coordflow.kernels.rounding import schmidt
 
 
-class Push(NamedTuple):
-    """A core of a source, and the norms of the source's parts behind it and ahead of it."""
+def stacked(arrays: Sequence[Array]) -> Array:
+    """One array for each stage, padded with zeros, along a new first index."""
+    if all(array is arrays[0] for array in arrays):
+        return arrays[0][None]
+    result = np.zeros((len(arrays), *np.max([array.shape for array in arrays], axis=0)))
+    for place, array in zip(result, arrays, strict=True):
+        place[tuple(map(slice, array.shape))] = array
+    return result
+
+
+def at_stage(array: Array, stage: int) -> Array:
+    return np.asarray(array[stage % len(array)])
+
+
+class Source(NamedTuple):
+    """A core ``(S, s, n, s')`` of a source, and the norms of its parts behind it and ahead."""
 
     core: Array
     behind: Array
     ahead: Array
 
 
+def sources_of(cores: Cores) -> list[Source]:
+    """For a sweep, the cores of a source whose first bond counts the stages."""
+    form = schmidt([np.eye(len(cores[0]))[None], *cores])
+    head, first, *rest = form.right
+    behind = [np.ones(1), *(values / len(cores[0]) ** 0.5 for values in form.values[1:])]
+    own = [times_left(head[0], first)[:, None], *(core[None] for core in rest)]
+    return [Source(core, norms, np.ones(core.shape[3])) for core, norms in zip(own, behind)]
+
+
 class Site:
-    """One axis, facing the way that the sweep goes. Each list has an entry for each stage."""
+    """Axis k, facing the way that the sweep goes.
 
-    def __init__(
-        self, axes: Sequence[AxisOperator], start: Array, pushes: dict[int, Push], vectors: Array
-    ) -> None:
-        self.axes, self.start, self.pushes = axes, start, pushes
-        self.operators = [axis.core for axis in axes]
-        #: This axis's core of the basis that the last sweep left, ``(a, m, b)``.
-        self.basis: Array = np.empty(0)
-        #: How many of the directions that it passes on the path needs. The others are offers.
-        self.needed = 0
-        self.use(vectors)
-
-    @property
-    def watched(self) -> list[int]:
-        """The stages at which the slope is searched for new directions."""
-        return sorted({len(self.axes) // 2, len(self.axes) - 1})
-
-    def use(self, vectors: Array) -> None:
-        """Work with these few functions of the axis, ``(n, m)``."""
-        self.vectors = vectors
-        self._middles: dict[int, Array] = {}
-
-    def turn(self) -> None:
-        self.operators = [core.transpose(2, 1, 0) for core in self.operators]
-        self.start, self.basis = self.start.transpose(2, 1, 0), self.basis.transpose(2, 1, 0)
-        self.pushes = {
-            stage: Push(core.transpose(2, 1, 0), ahead, behind)
-            for stage, (core, behind, ahead) in self.pushes.items()
-        }
-        self._middles = {}
-
-    def middle(self, stage: int) -> Array:
-        """The operator's core on the functions, ``(R, m, m, R')``."""
-        if stage not in self._middles:
-            letters = self.vectors.T @ self.axes[stage].matrices @ self.vectors
-            core = letters.reshape(len(letters), -1).T @ self.operators[stage]
-            self._middles[stage] = core.reshape(len(core), *letters.shape[1:], -1)
-        return self._middles[stage]
-
-    def effects(self, stage: int, state: Array) -> Array:
-        """What the letters do to a state: their means in a column, and a root of the covariance."""
-        root = self.vectors @ narrowed(unfolded(state, 1)) / (length(state) or 1.0)
-        images = (self.axes[stage].matrices @ root).reshape(-1, root.size)
-        means = images @ root.ravel()
-        return np.column_stack([means, narrowed(images - np.outer(means, root))])
-
-
-class Side(NamedTuple):
-    """Everything on one side of a bond, projected on a basis of `a` functions."""
-
-    #: ``(R, a, a)`` for each stage.
-    operators: list[Array]
-    #: ``(a, r)``
-    start: Array
-    #: ``(a, s)`` for each stage that has a source.
-    pushes: dict[int, Array]
-    #: For each watched stage, `Site.effects` of the operator's R parts, as if the axes were
-    #: independent. They are not projected, so they tell of what the basis does not hold yet.
-    effects: dict[int, Array]
-
-    @classmethod
-    def outermost(cls, site: Site) -> Side:
-        one = np.ones((1, 1))
-        pushes, effects = dict.fromkeys(site.pushes, one), dict.fromkeys(site.watched, one)
-        return cls([one[None]] * len(site.axes), one, pushes, effects)
-
-    def joined(self, site: Site) -> tuple[Array, dict[int, Array]]:
-        """The start and the sources over this side and the site's functions: ``(a·m, ...)``."""
-
-        def over(matrix: Array, core: Array) -> Array:
-            return times_left(matrix, times_mode(site.vectors.T, core)).reshape(-1, core.shape[2])
-
-        pushes = {s: over(matrix, site.pushes[s].core) for s, matrix in self.pushes.items()}
-        return over(self.start, site.start), pushes
-
-    def over(self, site: Site, basis: Array, state: Array) -> Side:
-        """The side one axis further, for a `basis` ``(a·m, a')`` of this side and that axis, and
-        for the solution's core `state` there.
-        """
-        (start, pushes), (a, m), new = self.joined(site), state.shape[:2], basis.shape[1]
-        operators, effects = [], {}
-        for stage, operator in enumerate(self.operators):
-            part = operator.transpose(1, 0, 2).reshape(-1, a) @ basis.reshape(a, -1)
-            second = site.middle(stage).transpose(1, 3, 0, 2).reshape(-1, len(operator) * m)
-            part = basis.T @ (second @ part.reshape(a, -1, new)).reshape(a * m, -1)
-            operators.append(part.reshape(new, -1, new).transpose(1, 0, 2))
-        for stage, known in self.effects.items():
-            core = times_left(known.T, site.effects(stage, state).T @ site.operators[stage])
-            columns = core.reshape(-1, core.shape[2]).T
-            effects[stage] = np.column_stack([columns[:, 0], narrowed(columns[:, 1:])])
-        pushes = {stage: basis.T @ push for stage, push in pushes.items()}
-        return Side(operators, basis.T @ start, pushes, effects)
-
-
-def _cheaper(operator: LocalOperator, slight: float) -> Pairs | None:
-    if operator.cost < _WORTH_SORTING:
-        return None
-    pairs = in_pairs(operator.left[0], operator.middle, operator.right[0], slight)
-    return pairs if pairs and pairs.cost < operator.cost else None
-
-
-class Stagewise:
-    """The local operator of each stage, plus the rate `shift`. Products at several stages may be in
-    `single` precision, and all may leave out terms whose rate is `slight`.
+    The operator is the `core` ``(S, R, L, R')`` over the `factors` ``(S, L, n, n)``. The cores of a
+    step's `start` and of a `source` are projected on the bases along with it.
     """
 
     def __init__(
-        self, left: Side, site: Site, right: Side, single: bool, slight: float, shift: float
+        self, k: int, factors: Array, core: Array, start: Array | None, source: Source | None
     ) -> None:
-        pairs = enumerate(zip(left.operators, right.operators, strict=True))
-        self._each = [LocalOperator(a[None], site.middle(s), b[None]) for s, (a, b) in pairs]
-        first, self.stages = self._each[0], len(self._each)
-        # Of several stages, the one at the step's start takes too few products to be sorted.
-        self._pairs: list[Pairs | None] = [None] * (self.stages > 1)
-        self._pairs += [_cheaper(each, slight) for each in self._each[len(self._pairs) :]]
-        self.shape, self.size, self._shift = first.shape, first.size, shift
-        self.cost, self.single = (self._pairs[-1] or first).cost, single
-        #: The operations spent on products so far.
-        self.work = 0.0
+        self.k, self.factors, self.operator = k, factors, core
+        self.start, self.source = start, source
+        #: This axis's core of the basis that the last pass left, ``(a, m, b)``.
+        self.basis: Array = np.empty(0)
+        #: How many of the directions that it hands on were needed. The others were only offered.
+        self.needed = 0
+        self.use(None)
 
-    def dense(self, stage: int = 0) -> Array:
-        matrix = self._each[stage].dense().copy()
-        matrix.flat[:: self.size + 1] += self._shift
-        return matrix
+    def use(self, functions: Array | None) -> None:
+        """Work with these few orthonormal functions ``(n, m)``, or with None at all the nodes."""
+        self._nodal = functions is None
+        self.functions = np.eye(self.factors.shape[2]) if functions is None else functions
+        vars(self).pop("middle", None)
 
-    def _counted(self, stage: int, single: bool) -> Callable[[Array], Array]:
-        pairs = self._pairs[stage]
-        product = pairs.product(single) if pairs else self._each[stage].at(0, single)
+    @property
+    def whole(self) -> bool:
+        return len(self.functions) == self.functions.shape[1]
 
-        def counted(core: Array) -> Array:
-            self.work += self.cost
-            return product(core) + self._shift * core if self._shift else product(core)
+    @cached_property
+    def middle(self) -> Array:
+        """The operator's core on the functions, ``(S, R, m, m, R')``."""
+        factors = self.factors if self._nodal else self.functions.T @ self.factors @ self.functions
+        rows = factors.reshape(*factors.shape[:2], -1).transpose(0, 2, 1)
+        core = rows[:, None] @ self.operator
+        return core.reshape(*core.shape[:2], *factors.shape[2:], -1)
 
-        return counted
+    def turn(self) -> None:
+        self.operator, self.basis = self.operator.swapaxes(1, 3), self.basis.swapaxes(0, 2)
+        if self.start is not None:
+            self.start = self.start.swapaxes(0, 2)
+        if self.source is not None:
+            core, behind, ahead = self.source
+            self.source = Source(core.swapaxes(1, 3), ahead, behind)
+        if "middle" in vars(self):
+            self.middle = self.middle.swapaxes(1, 4)
 
-    def at(self, stages: int | slice, single: bool = False) -> Callable[[Array], Array]:
-        """The product at one stage, or with one row for each of several."""
-        if isinstance(stages, int):
-            return self._counted(stages, single)
-        each = [self._counted(stage, self.single) for stage in range(self.stages)[stages]]
-        return lambda rows: np.array(
-            [product(row) for product, row in zip(each, rows, strict=True)]
+    def profile(self, state: Array) -> Array:
+        """Columns ``(n, c)`` of unit norm that share it among the nodes as a core does."""
+        return self.functions @ narrowed(unfolded(state, 1)) / (length(state) or 1.0)
+
+
+class Environment(NamedTuple):
+    """Everything on one side of a bond, projected on a basis of a functions."""
+
+    #: The axes on that side, the outermost first.
+    axes: tuple[int, ...]
+    #: ``(S, R, a, a)``, ``(a, r)`` and ``(S, a, s)``.
+    operator: Array
+    start: Array
+    source: Array
+    #: For some stages, ``(R, 1 + c)``: the means of the operator's R parts, and a root of their
+    #: covariance, as if the axes were independent. They are not projected, so they tell of what the
+    #: basis does not hold yet.
+    effects: dict[int, Array]
+    #: The basis at all the nodes of the side, ``(nodes, a)``, if nonlinear terms need that.
+    values: Array | None
+
+    @classmethod
+    def empty(cls, stages: Sequence[int] = (0,), values: bool = False) -> Environment:
+        one = np.ones((1, 1))
+        effects = dict.fromkeys(stages, one)
+        return cls((), one[None, None], one, one[None], effects, one if values else None)
+
+    def start_over(self, site: Site) -> Array:
+        """The start over this side and the site's functions, ``(a·m, r')``."""
+        assert site.start is not None
+        core = times_left(self.start, times_mode(site.functions.T, site.start))
+        return core.reshape(-1, core.shape[2])
+
+    def source_over(self, site: Site) -> Array:
+        """The same for the source, ``(S, a·m, s')``."""
+        assert site.source is not None
+        core = site.functions.T @ site.source.core
+        rows = self.source @ core.reshape(*core.shape[:2], -1)
+        return rows.reshape(len(rows), -1, core.shape[3])
+
+    def images(self, site: Site, basis: Array) -> Array:
+        """``(S, a·m, R', a')``: the operator up to the next bond, times a basis ``(a·m, a')``."""
+        (stages, rank, a, _), middle, new = self.operator.shape, site.middle, basis.shape[1]
+        part = self.operator.swapaxes(1, 2).reshape(-1, a) @ basis.reshape(a, -1)
+        second = middle.transpose(0, 2, 4, 1, 3).reshape(len(middle), 1, -1, rank * middle.shape[2])
+        part = second @ part.reshape(stages, a, -1, new)
+        return part.reshape(len(part), len(basis), -1, new)
+
+    def over(self, site: Site, basis: Array, state: Array) -> Environment:
+        """The side one axis further, for this basis and the solution's core `state` there."""
+        images, new = self.images(site, basis), basis.shape[1]
+        operator = basis.T @ images.reshape(*images.shape[:2], -1)
+        profile, values = site.profile(state), self.values
+        effects: dict[int, Array] = {}
+        for stage, known in self.effects.items():
+            if not effects or len(site.factors) > 1:
+                acted = (at_stage(site.factors, stage) @ profile).reshape(-1, profile.size)
+                means = acted @ profile.ravel()
+                own = np.column_stack([means, narrowed(acted - np.outer(means, profile))])
+            core = times_left(known.T, own.T @ at_stage(site.operator, stage))
+            columns = core.reshape(-1, core.shape[2]).T
+            effects[stage] = np.column_stack([columns[:, 0], narrowed(columns[:, 1:])])
+        if values is not None:
+            core = site.functions @ basis.reshape(values.shape[1], -1, new)
+            values = times_left(values, core).reshape(-1, new)
+        return Environment(
+            (*self.axes, site.k),
+            operator.reshape(len(operator), new, -1, new).swapaxes(1, 2),
+            self.start if site.start is None else basis.T @ self.start_over(site),
+            self.source if site.source is None else basis.T @ self.source_over(site),
+            effects,
+            values,
         )
 
-    def mean_field(self, core: Array) -> list[Array]:
-        return self._each[-1].mean_field(core)
+
+class Place(NamedTuple):
+    """A site between its two environments: all that a local problem is made of."""
+
+    left: Environment
+    site: Site
+    right: Environment
+
+    def source(self) -> Array | None:
+        """The source of the local problem, ``(S, a·m·b)``."""
+        if self.site.source is None:
+            return None
+        rows = self.left.source_over(self.site) @ self.right.source.swapaxes(1, 2)
+        return rows.reshape(len(rows), -1)
+
+    def mean_field(self, stage: int) -> Array:
+        """The weights of the axis's factors, once the operator is averaged over the other axes."""
+        before, after = (side.effects[stage][:, 0] for side in (self.left, self.right))
+        return np.asarray(before @ (at_stage(self.site.operator, stage) @ after))

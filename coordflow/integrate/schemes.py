@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from types import MappingProxyType
 from typing import Any
@@ -10,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from coordflow.fields import checks
+from coordflow.kernels.linalg import Array
 
 
 @dataclass(frozen=True)
@@ -61,6 +63,22 @@ class AdamsBashforth(Scheme):
         return np.linalg.solve(powers.T, 1 / np.arange(1, len(times) + 1)).tolist()
 
 
+class Stepper(ABC):
+    """Integrates the small problems of a long step. Pass one to a solver as its ``scheme``."""
+
+    @abstractmethod
+    def integrate(
+        self, slope: Callable[[float, Array], Array], start: Array, times: Array, atol: float
+    ) -> Array | None:
+        """Solve ``c' = slope(t, c)`` from the vector `start` at t = 0, to the error `atol` in norm.
+
+        Return one row for each of the rising `times`, or None to have the step shortened.
+        """
+
+
+#: The ``scheme`` that asks for long steps.
+LONG = "long"
+
 _CLASSICAL = ((1 / 2,), (0, 1 / 2), (0, 0, 1), (1 / 6, 1 / 3, 1 / 3, 1 / 6))
 _THREE_EIGHTHS = ((1 / 3,), (-1 / 3, 1), (1, -1, 1), (1 / 8, 3 / 8, 3 / 8, 1 / 8))
 _THREE_EIGHTHS_ERROR = (1 / 24, -1 / 8, 1 / 8, 1 / 8, -1 / 6)
@@ -92,18 +110,24 @@ SCHEMES = MappingProxyType(
 )
 
 
+def wants_long(scheme: Any) -> bool:
+    """Whether a solver's ``scheme`` asks for long steps."""
+    return isinstance(scheme, Stepper) or (isinstance(scheme, str) and scheme.lower() == LONG)
+
+
 def as_scheme(value: Any, fixed_step: bool, damped: bool) -> RungeKutta | AdamsBashforth:
-    """The scheme with this name, or the default.
+    """The explicit scheme with this name, or else the default.
 
     The fifth-order scheme slowly amplifies fast oscillations, so it is the default only where the
     faces and the highest modes are `damped`.
     """
-    if value is None:
+    if value is None or wants_long(value):
+        if value is not None and fixed_step:
+            raise ValueError("long steps choose their own length: leave dt out")
         value = "lawson5" if damped and not fixed_step else "lawson4"
     if not isinstance(value, RungeKutta | AdamsBashforth):
-        value = SCHEMES[
-            checks.one_of(value.lower() if isinstance(value, str) else value, SCHEMES, "scheme")
-        ]
+        name = value.lower() if isinstance(value, str) else value
+        value = SCHEMES[checks.one_of(name, [*SCHEMES, LONG], "scheme")]
     if isinstance(value, AdamsBashforth) and not fixed_step:
         raise ValueError(f"the multistep scheme {value.name!r} needs a fixed step: give dt")
     return value

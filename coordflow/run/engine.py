@@ -6,9 +6,11 @@ from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
 
-from coordflow.integrate.schemes import AdamsBashforth, RungeKutta
+from coordflow.fields import FTTField
+from coordflow.integrate.schemes import AdamsBashforth, RungeKutta, Stepper
 from coordflow.kernels.linalg import Array
 from coordflow.ridge.access import name_axes
+from coordflow.ridge.frame import Frame
 from coordflow.ridge.tensor import RidgeTensor, RightHandSide
 from coordflow.run.state import RunState
 
@@ -40,6 +42,8 @@ class Settings(NamedTuple):
     code: RightHandSide | None = None
     #: The names that the user has given the axes, if any.
     names: tuple[str, ...] | None = None
+    #: The user's own integrator for long steps.
+    stepper: Stepper | None = None
 
 
 class Taken(NamedTuple):
@@ -58,6 +62,8 @@ class Taken(NamedTuple):
     slight: bool = False
     #: ``(d, 2)``: the mass that has left through each face, if there is an absorbing wall.
     absorbed: Array | None = None
+    #: The states at the times to save that lay inside the step.
+    passed: Sequence[tuple[FTTField, Frame]] = ()
 
 
 class Engine(ABC):
@@ -77,7 +83,9 @@ class Engine(ABC):
 
     @abstractmethod
     def advance(self) -> Taken:
-        """Replace the field and the frame by those one step on, not past ``state.pending[0]``."""
+        """Replace the field and the frame by those one step on, which gives a state for each time
+        to save that it passes.
+        """
 
     @abstractmethod
     def conserve(self) -> None:

@@ -1,20 +1,18 @@
-"""The equation of one run: its terms at any time, and their form on the run's grid."""
+"""The equation of one run: its terms at any time."""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Sequence
 from functools import partial
+from itertools import zip_longest
 from typing import Any
 
 import numpy as np
 
-from coordflow.discretize import faces, quadratic
-from coordflow.discretize.basis import Basis
-from coordflow.discretize.nodal.equation import NodalEquation
-from coordflow.discretize.tables import Tables, affine_powers
+from coordflow.discretize import quadratic
 from coordflow.discretize.waves import DEVIATIONS
-from coordflow.discretize.weak import Discretised, Stage
+from coordflow.discretize.weak import Stage
 from coordflow.equations.form import Form, reweighted, split
 from coordflow.equations.recording import Recording, recording
 from coordflow.equations.structure import axes, samples
@@ -23,7 +21,6 @@ from coordflow.equations.structure.samples import Sample
 from coordflow.errors import NotFiniteError
 from coordflow.fields import FTTField, tracing
 from coordflow.fields import expressions as ex
-from coordflow.fields.axes import Axis
 from coordflow.fields.expressions import Node
 from coordflow.fields.grid import Grid, polynomial_axes
 from coordflow.fields.tabulate import wrap
@@ -42,14 +39,8 @@ _PROBES = 6
 _COMPARED = 500
 # Times that differ by less than this share of their size are the same to a step.
 _SLACK = 1e-13
-#: The error of a coefficient takes this share of what a step is allowed. A table that falls short
-#: of a strict step is no cause to warn while it is within the same share of tol.
-COEFFICIENTS = 0.1
 # A black box is differentiated over this share of the shortest wave that the grid holds.
 _DIFFERENCE = 0.05
-# A coefficient that is no polynomial may have detail that the solution lacks so far. It is sampled
-# at no fewer points on an axis than this, in one, two and more dimensions.
-_FEWEST_POINTS = (512, 128, 64)
 # A fit to a function is checked at this many fresh points at each step. In a new box it is at about
 # as many as a table of the function would take, in three and in more dimensions.
 _CHECKED, _CHECKED_ANEW = 512, (8192, 2048)
@@ -77,8 +68,10 @@ def points_within(grid: Grid, frame: Frame, count: int) -> Array:
     return wrap(frame(np.random.default_rng(0).uniform(lower, upper, (count, grid.ndim))), grid)
 
 
-def _stretch(field: FTTField) -> float:
-    """How many times as far as its box suggests the field reaches in any direction, or 1."""
+def stretch_of(field: FTTField) -> float:
+    """How many times as far as its box suggests a field of many axes reaches in any direction."""
+    if field.ndim <= FEW_AXES:
+        return 1.0
     try:
         mean, covariance = moments(field)
     except ValueError:
@@ -97,9 +90,11 @@ class RunEquation:
 
     def __init__(self, settings: Settings, state: RunState) -> None:
         self.settings, self.state = settings, state
+        #: The field that nonlocal numbers are taken from, if not the state's.
+        self._values: FTTField | None = None
         first = self._recording(state.time)
-        #: Whether the terms hold frozen numbers that depend on the solution, and only show its
-        #: form.
+        #: Whether the terms hold frozen numbers that depend on the solution, and hold only
+        #: for that.
         self.nonlocal_, self._traced = first.nonlocal_, first.traced
         self._tree, self._recorded_in = first.tree, state.steps
         self._split: tuple[Node, Form] | None = None
@@ -110,17 +105,11 @@ class RunEquation:
         self._structured: tuple[Form, dict[Call, list[Node]], Form] | None = None
         #: The nodes of the attempt that is under way, and its terms as given with their fits.
         self._attempt: tuple[list[float], list[tuple[Form, dict[Call, list[Node]]]]] | None = None
-        self._bases: list[Basis] = []
-        #: Whether the bases were made for polynomial coefficients only.
-        self._polynomial = False
-        self._tables: dict[Frame, Tables] = {}
-        self._built: list[Discretised] = []
-        self._nodal: NodalEquation | None = None
         #: When the equation changes, from the run's start to its end.
         self.schedule = self._scheduled()
         #: The terms at a time when they are of the most kinds, since a factor may start at zero.
         self.fullest = max(
-            map(self.terms, self.schedule.phases(state.time, state.t_end)), key=_kinds
+            map(self.form, self.schedule.phases(state.time, state.t_end)), key=_kinds
         )
 
     def samples(self) -> list[Form]:
@@ -128,10 +117,10 @@ class RunEquation:
         state, slack = self.state, self.schedule.slack
         times = self.schedule.phases(state.time, state.t_end)
         times += [(state.time + state.t_end) / 2, state.t_end - slack] * bool(self.schedule.signals)
-        return [self._given(time) for time in dict.fromkeys(times)]
+        return [self.given(time) for time in dict.fromkeys(times)]
 
     def _recording(self, time: Any, rhs: RightHandSide | None = None) -> Recording:
-        field = self.state.field
+        field = self._values or self.state.field
         return recording(rhs or self.settings.rhs, field.grid, self.state.frame, time, field)
 
     def _recorded(self, time: float) -> Node:
@@ -147,7 +136,7 @@ class RunEquation:
             self._tree, self._recorded_in = self._recorded(time), self.state.steps
         return ex.at_time(self._tree, time)
 
-    def _given(self, time: float) -> Form:
+    def given(self, time: float) -> Form:
         """The terms with the user's functions as they are."""
         tree = self.tree(time)
         if self._split is None or self._split[0] != tree:
@@ -178,9 +167,9 @@ class RunEquation:
         count = _CHECKED if few else _CHECKED_ANEW[field.ndim > FEW_AXES]
         return samples.draw(field, path, count, [self.state.steps, len(path)])
 
-    def terms(self, time: float) -> Form:
+    def form(self, time: float) -> Form:
         """The terms at `time`: with fits for functions, and along any axes of their own."""
-        return self._with_structure(self._given(time))
+        return self._with_structure(self.given(time))
 
     def _with_structure(self, given: Form) -> Form:
         fits, d = self._fitted(given), self.state.field.ndim
@@ -202,7 +191,7 @@ class RunEquation:
         (nodes, attempted), self._attempt = self._attempt, None
         field, path = self.state.field, [stages[0].frame]
         if any(stage.frame != path[0] for stage in stages):
-            given = self._given if self.schedule.signals else attempted[0][0]
+            given = self.given if self.schedule.signals else attempted[0][0]
             if passage.overlooked(stages, nodes, field, given) > _OVERLOOKED * tol:
                 raise Unforeseen("a coefficient has detail between the stages of the step")
             path = passage.way(stages, nodes, _LEGS)
@@ -214,16 +203,19 @@ class RunEquation:
                 self._held = {}
                 raise Unforeseen("a coefficient changes its form along the step")
 
-    def over(self, span: Span) -> list[Form]:
-        """The terms at each of a step's nodes, or once if they stand still.
+    def over(self, span: Span, fields: Sequence[FTTField] = ()) -> list[Form]:
+        """The terms at each of a step's nodes, or once if they stand still. Any nonlocal numbers
+        are those of the `fields` at the nodes, or else of the state.
 
         The schedule has seen what mixes x and t only at its own points, which that may have left.
         """
-        times = span.nodes if self.schedule.signals else span.nodes[:1]
-        given = {time: self._given(time) for time in times}
+        times, given = span.nodes if self.schedule.signals or fields else span.nodes[:1], {}
+        for time, self._values in zip_longest(times, fields):
+            given[time] = self.given(time)
+        self._values = None
         self._attempt = span.nodes, [(given[time], self._fitted(given[time])) for time in times]
         every, state = [self._with_structure(given[time]) for time in times], self.state
-        if not self.schedule.signals:
+        if fields or not self.schedule.signals:
             return every
         middle = every[len(every) // 2]
         if not span.steady or all(terms == middle for terms in every):
@@ -253,7 +245,7 @@ class RunEquation:
         )
         signals = schedule.sampled(list(trees), points, start + slack, end - slack)
         if varies and not self.nonlocal_:
-            signals += [Sampled(s, even) for s in schedule.recorded_signals(self._given, points)]
+            signals += [Sampled(s, even) for s in schedule.recorded_signals(self.given, points)]
         return Schedule(signals, slack)
 
     def _traced_in_time(self) -> set[Node]:
@@ -266,52 +258,3 @@ class RunEquation:
         assert self.settings.code is not None
         used = tracing.times_used(self.settings.code, run)
         return {node for node in (*used, *trees) if ex.uses(node, "t")}
-
-    def _points(self, k: int, axis: Axis) -> int:
-        """The fewest nodes of the quadrature on an axis."""
-        d = self.state.field.ndim
-        if self._polynomial:
-            return 0
-        given = self.state.box.given_band.get(k, 0.0) * axis.length / np.pi
-        own = self.state.field.shape[k]
-        return max(_FEWEST_POINTS[min(d, 3) - 1], own, int(min(given, 4 * own)))
-
-    def _use_bases(self, stages: Sequence[Stage], grid: Grid) -> None:
-        weights = {weight for stage in stages for weight in stage.terms.weights}
-        polynomial = all(affine_powers(weight, grid.ndim) for weight in weights)
-        held = faces.held_at_zero([stage.terms for stage in stages], grid, stages[0].frame)
-        orders = faces.fractional_orders(stages[-1].terms, grid, stages[0].frame)
-        wanted = list(zip(grid.axes, held, orders, strict=True))
-        if [
-            (b.axis, b.held, b.orders) for b in self._bases
-        ] != wanted or self._polynomial > polynomial:
-            self._polynomial, self._tables = polynomial, {}
-            self._bases = [
-                Basis(a, self._points(k, a), ends, powers)
-                for k, (a, ends, powers) in enumerate(wanted)
-            ]
-
-    def at_nodes(self, stages: Sequence[Stage], grid: Grid) -> NodalEquation:
-        """The stages by collocation on a grid of Fourier trial axes."""
-        self._use_bases(stages, grid)
-        known = self._nodal
-        if known is None or known.bases is not self._bases or list(known.stages) != list(stages):
-            self._nodal = known = NodalEquation(stages, self._bases)
-        return known
-
-    def discretised(self, stages: Sequence[Stage], grid: Grid, tol: float) -> list[Discretised]:
-        """The stages on a grid of trial axes, with coefficients to a relative error of `tol`: all
-        in one if there are few axes, else each alone.
-        """
-        self._use_bases(stages, grid)
-        frames = {stage.frame for stage in stages}
-        self._tables = {f: t for f, t in self._tables.items() if f in frames and t.serves(tol)}
-        stretch = _stretch(self.state.field) if grid.ndim > FEW_AXES else 1.0
-        same = [s for each in self._built for s in each.stages] == list(stages) and self._tables
-        if not (same and all(each.serves(tol, stretch) for each in self._built)):
-            bearable = COEFFICIENTS * self.settings.tol
-            for frame in frames - self._tables.keys():
-                self._tables[frame] = Tables(self._bases, frame, tol, bearable)
-            groups = [stages] if grid.ndim <= FEW_AXES else [[stage] for stage in stages]
-            self._built = [Discretised(g, self._bases, tol, self._tables, stretch) for g in groups]
-        return self._built

@@ -16,6 +16,7 @@ from coordflow.ridge.frame import condition
 from coordflow.ridge.mapping import Strain, strain
 from coordflow.ridge.statistics import extremes
 from coordflow.run.engine import Settings, Taken
+from coordflow.run.pace import Pace
 from coordflow.run.solution import SolverStep
 from coordflow.run.state import RunState
 
@@ -61,7 +62,9 @@ _LEAST_SHARE = 1e-4
 class Guard:
     """The checks of one run. Each kind of warning is given once."""
 
-    def __init__(self, settings: Settings, warnings: list[str]) -> None:
+    def __init__(self, settings: Settings, state: RunState, warnings: list[str]) -> None:
+        #: Is told now and then the rank that the run works with.
+        self.pulse = Pace(state).pulse
         self.tol, self.dt = tol, dt = settings.tol, settings.dt
         self.conserving, self.warnings = settings.conserving, warnings
         self._capped = settings.max_rank is not None
@@ -136,7 +139,7 @@ class Guard:
 
     def check_statistics(self, state: RunState, capped: bool) -> None:
         """Warn if the steps have done more to a density's statistics than tol suggests."""
-        if state.stiff.harm > self.threshold:
+        if state.long.harm > self.threshold:
             cause = (
                 "the rank cap has cut into them. Raise max_rank."
                 if capped
@@ -144,10 +147,10 @@ class Guard:
                 "solve the parts of a mixture one by one."
             )
             message = (
-                f"means, covariances and marginals may be off by {state.stiff.harm:.0e} of their "
+                f"means, covariances and marginals may be off by {state.long.harm:.0e} of their "
                 f"scale: {cause}"
             )
-            self.doubt(state, "statistics", state.stiff.harm, message)
+            self.doubt(state, "statistics", state.long.harm, message)
 
     def faded(self, state: RunState) -> float:
         """The factor by which the solution has shrunk, if a flow carries it out through a wall.
@@ -160,7 +163,7 @@ class Guard:
     def check_strain(self, state: RunState, field: FTTField) -> None:
         """Warn if the field reaches the faces or the highest modes of its grid."""
         axes, found = list(range(field.ndim)), Strain()
-        if state.stiff.active and state.box.follows:
+        if state.long.active and state.box.follows:
             # Long steps size the other axes themselves, and say when they run out of points.
             axes = [k for k in state.pinned if not field.grid.axes[k].polynomial]
             face = max(profile.face for profile in profiles_of(field)) / self.faded(state)
@@ -214,15 +217,20 @@ class Guard:
             state.guards.mass_drift = state.guards.mass_drift + ratio - 1
         return abs(ratio - 1)
 
-    def conserve(self, state: RunState) -> None:
-        """Put back the mass that truncation took, if that is all that went missing."""
-        change = self.restore_mass(state, _RESTORABLE * self.tol)
+    def conserve(self, state: RunState, judged: bool = False) -> None:
+        """Put back the mass that truncation took, if that is all that went missing, or if the
+        change has been `judged` with the other moments.
+        """
+        change = self.restore_mass(state, math.inf if judged else _RESTORABLE * self.tol)
+        lasting = self.pace * (state.time - state.t_start) * _ROUNDOFF
+        if judged and lasting < _LEAST_SHARE * change:
+            return
         if max(change, abs(state.guards.mass_drift) / _DRIFT_ROOM) > self.threshold:
             size = change + abs(state.guards.mass_drift)
             cause = (
                 "The run lasts so many times as long as the equation's usual time that roundoff "
                 "adds up. Stop earlier, or use cf.stationary and cf.decay_rates."
-                if self.pace * (state.time - state.t_start) * _ROUNDOFF > _LEAST_SHARE * size
+                if lasting > _LEAST_SHARE * size
                 else "Tighten tol, or use a smaller dt or a larger box."
             )
             message = f"mass is not conserved, by {size:.0e}. {cause}"

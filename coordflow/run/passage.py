@@ -65,7 +65,7 @@ def overlooked(
 ) -> float:
     """About the relative error that comes from what lies between the stages."""
     d = field.ndim
-    if all(affine_powers(weight, d) for stage in stages for weight in stage.terms.weights):
+    if all(affine_powers(weight, d) for stage in stages for weight in stage.form.weights):
         return 0.0
     centre, widths = np.array([profile.moments() for profile in profiles_of(field)]).T
     followers = centre + widths * np.random.default_rng(0).normal(size=(_FOLLOWERS, d))

@@ -96,7 +96,7 @@ class BoxState(Part):
 
 
 @dataclass
-class StiffState(Part):
+class LongState(Part):
     """What long, stable steps remember."""
 
     #: Whether the run takes such steps.
@@ -105,14 +105,10 @@ class StiffState(Part):
     grown: float = 0.0
     #: The factor by which steps are held more accurate, so that the statistics are.
     strictness: float = 1.0
-    #: What it stays above, for the sake of faint tails.
-    least_strictness: float = 1.0
-    #: The most error that a step may have, for the sake of what crosses a barrier.
-    most_error: float | None = None
-    #: The least factor by which tol is tightened, for a tail that will end far from the core.
+    #: The factor by which tol is tightened for the sake of the run's `strays`.
     foreseen: float = 1.0
-    #: The factor by which changes of the equation will lower the variance in a well.
-    cooling: float = 1.0
+    #: The step from which pilot paths are due again, or -1 if they have seen the whole run.
+    next_plan: int = 0
     #: What the steps have done to the statistics so far, over their scale.
     harm: float = 0.0
     #: An iteration in time has failed at a step not much longer than this.
@@ -224,10 +220,12 @@ class RunState:
     pinned: list[int] = attribute(default_factory=list)
     #: The (time, slope) pairs that a multistep scheme remembers, latest first.
     past: list[tuple[float, FTTField]] = attribute(default_factory=list)
+    #: Rows of two times and a physical point, at which rare mass will be between those times.
+    strays: Array | None = None
     control: ControlState = attribute(default_factory=ControlState)
     steering: SteeringState = attribute(default_factory=SteeringState)
     box: BoxState = attribute(default_factory=BoxState)
-    stiff: StiffState = attribute(default_factory=StiffState)
+    long: LongState = attribute(default_factory=LongState)
     walls: WallState = attribute(default_factory=WallState)
     looks: LookState = attribute(default_factory=LookState)
     searches: SearchState = attribute(default_factory=SearchState)

@@ -16,6 +16,8 @@ from coordflow.fields import FTTField
 from coordflow.fields.access import cores_of, profiles_of, schmidt_of, wrap
 from coordflow.fields.grid import polynomial_axes, weigh
 from coordflow.fields.resolution import Profile
+from coordflow.kernels import cores as train
+from coordflow.kernels.cores import Cores
 from coordflow.kernels.linalg import Array
 from coordflow.ridge.frame import Frame, condition
 from coordflow.ridge.mapping import apply_map
@@ -82,6 +84,12 @@ def note_outflow(state: RunState) -> None:
     """Remember the size of a solution that a flow carries out through a wall."""
     norm = state.norm(schmidt_of(state.field).norm)
     state.walls.largest_norm = max(state.walls.largest_norm, norm)
+
+
+def faded(state: RunState, cores: Cores) -> float:
+    """As `Guard.faded`, for the weighted cores at the end of a step from this state."""
+    note_outflow(state)
+    return max(state.walls.largest_norm / (state.norm(train.norm(cores)) or 1.0), 1.0)
 
 
 def _dip(state: RunState) -> float:

@@ -1,6 +1,6 @@
 """Time integration in frames that follow the solution."""
 
-from coordflow.integrate.schemes import SCHEMES, AdamsBashforth, RungeKutta, Scheme
+from coordflow.integrate.schemes import SCHEMES, AdamsBashforth, RungeKutta, Scheme, Stepper
 from coordflow.run.solution import Solution, SolverStep
 from coordflow.solvers.base import CoordinateAdaptiveSolver, FixedFrameSolver
 from coordflow.solvers.per_step import PerStepSolver, solve
@@ -20,6 +20,7 @@ __all__ = [
     "Scheme",
     "Solution",
     "SolverStep",
+    "Stepper",
     "ThresholdSolver",
     "Tracker",
     "solve",

@@ -8,7 +8,7 @@ from functools import partial
 import numpy as np
 from numpy.typing import ArrayLike
 
-from coordflow.adapt.forecast import foresee
+from coordflow.adapt import pilot
 from coordflow.adapt.moments import strict_enough
 from coordflow.discretize import layout
 from coordflow.equations import PDE, Advection, AllenCahn, Equation, FokkerPlanck
@@ -17,7 +17,7 @@ from coordflow.fields.access import cores_of, resampled, wrap
 from coordflow.fields.checks import DEFAULT_TOL
 from coordflow.fields.grid import Grid, given_names, polynomial_axes
 from coordflow.fields.walls import NEUMANN
-from coordflow.integrate.schemes import Scheme, as_scheme
+from coordflow.integrate.schemes import Scheme, Stepper, as_scheme, wants_long
 from coordflow.kernels.threads import single_thread
 from coordflow.reduction import RankReducer
 from coordflow.ridge import scaling
@@ -27,13 +27,12 @@ from coordflow.ridge.mapping import apply_map
 from coordflow.ridge.tensor import RidgeTensor, as_ridge
 from coordflow.run import walls
 from coordflow.run.engine import FINEST, Engine, Settings, with_names
-from coordflow.run.guards import Guard
 from coordflow.run.solution import Solution
 from coordflow.run.state import RunState
 from coordflow.solvers import choice, jumps
 from coordflow.solvers.explicit.engine import ExplicitEngine
 from coordflow.solvers.explicit.stepping import Plan
-from coordflow.solvers.long import StiffEngine
+from coordflow.solvers.long import LongEngine
 from coordflow.solvers.loop import Run
 from coordflow.solvers.preparation import prepare_long
 from coordflow.solvers.trackers import Trackers, as_trackers
@@ -83,7 +82,8 @@ class CoordinateAdaptiveSolver:
 
     With `dt`, steps are fixed and `tol` is each step's truncation. Without it, steps and inner
     tolerances are chosen so that the final relative L² error is about `tol`. `scheme` names one
-    of ``cf.SCHEMES``. Subclasses decide when the frame changes; this class never changes it.
+    of ``cf.SCHEMES``, or is ``"long"`` or a `Stepper` for long steps. Subclasses decide when the
+    frame changes; this class never changes it.
     """
 
     #: Set this in a subclass whose `rhs` conserves the integral of u.
@@ -95,7 +95,7 @@ class CoordinateAdaptiveSolver:
         reducer: RankReducer | None = None,
         dt: float | None = None,
         tol: float = DEFAULT_TOL,
-        scheme: str | Scheme | None = None,
+        scheme: str | Scheme | Stepper | None = None,
         *,
         max_rank: int | None = None,
     ) -> None:
@@ -109,7 +109,10 @@ class CoordinateAdaptiveSolver:
         if dt is None and self.tol < FINEST:
             raise ValueError(f"tol = {tol:g} is beyond float64 for a whole run; the least is 1e-12")
         self.scheme = as_scheme(scheme, dt is not None, self._fits_box())
-        self._default_scheme = self.scheme if scheme is None else None
+        self._long = scheme if wants_long(scheme) else None
+        if self._long and reducer is not None:
+            raise ValueError("a reducer works between explicit steps: leave it out, or the scheme")
+        self._default_scheme = self.scheme if scheme is None or self._long else None
         self.max_rank = checks.rank_cap(max_rank)
 
     def _require_settings(self) -> None:
@@ -186,6 +189,7 @@ class CoordinateAdaptiveSolver:
         times = _save_times(wanted, min(state.t_start, state.time), end, regular)
         watchers, raises = as_trackers(trackers, progress), _raises(on_interrupt)
         _save_times(None, state.time, end)
+        state.long.next_plan *= end == state.t_end
         state.t_end, state.pending = end, [t for t in times if t > state.time]
         with single_thread:
             settings = self._settings(solution.final.grid)
@@ -204,14 +208,12 @@ class CoordinateAdaptiveSolver:
             u = self._between_walls(run, u) if polynomial_axes(u.grid) else u
             run.state.box.note_given(u.grid, run.state.frame)
             free = self._chooses_steps() and self._fits_box()
-            equation = choice.recorded(run.settings, run.state) if free else None
-            if equation and (equation.nonlocal_ or not choice.diffuses(equation.fullest)):
-                equation = None
-            if equation:
-                foresee(equation)
+            equation = run.equation if free and choice.is_recordable(run.equation) else None
+            if equation := equation if equation and equation.fullest.diffuses else None:
+                pilot.plan(equation)
 
             def engine_at(tol: float) -> ExplicitEngine:
-                tol = max(tol / run.state.stiff.foreseen, min(tol, FINEST))
+                tol = max(tol / run.state.long.foreseen, min(tol, FINEST))
                 return ExplicitEngine(run.settings._replace(tol=tol), run.state, run.guard)
 
             engine = engine_at(self.tol)
@@ -235,7 +237,7 @@ class CoordinateAdaptiveSolver:
 
     def _suit_walls(self, run: Run) -> None:
         state = run.state
-        if (equation := choice.recorded(run.settings, state)) is not None:
+        if (equation := run.equation) is not None:
             grid = layout.at_walls(state.field.grid, state.frame, equation.samples(), self.tol)
             state.field = resampled(state.field, grid)
 
@@ -245,7 +247,7 @@ class CoordinateAdaptiveSolver:
         walled = polynomial_axes(u.grid)
         state.field, state.frame = walls.upright(u.field, state.frame, walled, self.tol / 100)
         walls.require_decay(state.field, run.guard.names)
-        if (equation := choice.recorded(run.settings, state)) is not None:
+        if (equation := run.equation) is not None:
             walls.require_even(equation.fullest, state.field, run.guard.names)
         return u if state.field is u.field else run.u
 
@@ -261,24 +263,31 @@ class CoordinateAdaptiveSolver:
         code = self.pde.rhs if inherited and self.pde is not None else self.rhs
         own = None if getattr(code, "__func__", None) in _BUILT_IN else code
         rhs = partial(with_names, self.rhs, names)
-        return Settings(
-            rhs, self.scheme, self.tol, self.dt, self.max_rank, conserving, watch, own, names
-        )
+        stepper = self._long if isinstance(self._long, Stepper) else None
+        given = rhs, self.scheme, self.tol, self.dt, self.max_rank
+        return Settings(*given, conserving, watch, own, names, stepper)
 
-    def _engine(self, settings: Settings, state: RunState, guard: Guard) -> Engine:
+    def _engine(self, run: Run) -> Engine:
         """The engine with which a prepared run starts or resumes."""
-        walled = bool(polynomial_axes(state.field.grid))
-        equation = choice.recorded(settings, state) if self.dt is None or walled else None
-        explicit = ExplicitEngine(settings, state, guard, self._steer)
+        state, walled = run.state, bool(polynomial_axes(run.state.field.grid))
+        equation = run.equation if self.dt is None or walled else None
+        explicit = ExplicitEngine(run.settings, state, run.guard, self._steer)
         if equation is not None:
             explicit.schedule = equation.schedule if self.dt is None else None
-            explicit.stepper.system.recorded = equation.terms if walled else None
-        if equation is None or equation.nonlocal_ or not self._chooses_steps():
-            state.stiff.active = False
+            explicit.stepper.system.recorded = equation.form if walled else None
+        if not (self._chooses_steps() and choice.is_recordable(equation)):
+            if self._long:
+                raise choice.not_long(run.settings, state, equation)
+            state.long.active = False
             return explicit
-        if not state.steps:
-            state.stiff.active = choice.starts_long(explicit, equation.fullest, self._fits_box())
-        return StiffEngine(equation, guard, self._fits_box()) if state.stiff.active else explicit
+        if self._long or not state.steps:
+            steered = self._fits_box()
+            state.long.active = bool(self._long) or choice.starts_long(
+                explicit, equation.fullest, steered
+            )
+        if not state.long.active:
+            return explicit
+        return LongEngine(equation, run.guard, self._fits_box())
 
     def _chooses_steps(self) -> bool:
         """Whether the user has left the kind of step open."""

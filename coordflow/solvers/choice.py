@@ -6,6 +6,8 @@ stage, so they win where that leaves a low rank and little to do.
 
 from __future__ import annotations
 
+from typing import TypeGuard
+
 import numpy as np
 
 from coordflow.adapt.frame.aligning import is_cheap
@@ -13,6 +15,7 @@ from coordflow.adapt.frame.motion import Closure
 from coordflow.discretize import quadratic
 from coordflow.discretize.nonlinear import MOST_AXES
 from coordflow.equations.form import Form
+from coordflow.errors import CoordflowError
 from coordflow.fields import expressions as ex
 from coordflow.fields.access import schmidt_of
 from coordflow.fields.grid import polynomial_axes
@@ -38,6 +41,13 @@ _THINNEST = 1e4
 _TRIED, _STILL_TO_COME = 32, 1000
 
 
+def is_recordable(equation: RunEquation | None) -> TypeGuard[RunEquation]:
+    """Whether long steps can take the equation. What it computes from u must be mere numbers."""
+    if equation is None or not _can_take(equation.fullest, equation.state.field.ndim):
+        return False
+    return not (equation.nonlocal_ and ex.uses(equation.tree(equation.state.time), "user"))
+
+
 def recorded(settings: Settings, state: RunState) -> RunEquation | None:
     """The run's equation, unless its right-hand side ever fails on a symbol."""
     try:
@@ -47,19 +57,21 @@ def recorded(settings: Settings, state: RunState) -> RunEquation | None:
         return None
 
 
+def not_long(settings: Settings, state: RunState, equation: RunEquation | None) -> CoordflowError:
+    """Why an equation cannot take the long steps that were asked for."""
+    cause = "what rhs computes from the values of u is more than numbers"
+    if equation is None:
+        try:
+            RunEquation(settings, state)
+        except Exception as error:
+            cause = f"rhs cannot be recorded as a formula ({error!r})"
+    elif not _can_take(equation.fullest, state.field.ndim):
+        cause = f"they evaluate nonlinear terms at all nodes, on up to {MOST_AXES} axes"
+    return CoordflowError(f"long steps do not serve this equation: {cause}. Leave the scheme out.")
+
+
 def _can_take(terms: Form, ndim: int) -> bool:
-    return terms.nonlinear == ex.ZERO or ndim <= MOST_AXES
-
-
-def is_transport(terms: Form) -> bool:
-    return all(len(term.directions) < 2 for term in terms.linear) and not ex.uses(
-        terms.nonlinear, "along"
-    )
-
-
-def diffuses(terms: Form) -> bool:
-    """Whether the equation is linear and without sources, and is more than transport."""
-    return terms.nonlinear == ex.ZERO and not terms.sources and not is_transport(terms)
+    return terms.is_linear or ndim <= MOST_AXES
 
 
 def has_parts(terms: Form, state: RunState, tol: float) -> bool:
@@ -89,7 +101,7 @@ def starts_long(engine: ExplicitEngine, terms: Form, steered: bool) -> bool:
     """Whether a prepared run starts with long steps. Its frame may move only if `steered`."""
     state, tol = engine.state, engine.settings.tol
     field, d = state.field, state.field.ndim
-    if not _can_take(terms, d) or (steered and too_thin(state)):
+    if steered and too_thin(state):
         return False
     if not (steered and d > 1 and schmidt_of(field).norm) or terms.sources:
         return True
@@ -97,26 +109,23 @@ def starts_long(engine: ExplicitEngine, terms: Form, steered: bool) -> bool:
         return True
     # In many dimensions, a frame that mixes the axes gives most operators a high rank.
     cheap = d <= MOST_AXES or is_cheap(terms, state.frame, any(field.grid.periodic))
-    if cheap and diffuses(terms):
+    if cheap and terms.diffuses:
         return bool(state.pinned) or not has_parts(terms, state, tol)
     affine = False
     if not (state.pinned or any(field.grid.periodic) or terms.nonlinear != ex.ZERO):
         pace = Closure(field, state.frame).pace(terms)
         affine = pace.bending <= tol * max(pace.change, 1 / (state.t_end - state.t_start))
     if affine:
-        still = not is_transport(terms) and max(schmidt_of(field).ranks(tol)) == 1
+        still = not terms.is_transport and max(schmidt_of(field).ranks(tol)) == 1
         return d <= MOST_AXES or (still and d <= _AFFINE_AXES)
-    if is_transport(terms) and _steering_explains(engine):
+    if terms.is_transport and _steering_explains(engine):
         return False
     return cheap or not mixed_axes(state.frame.gamma)
 
 
-def turns_long(settings: Settings, state: RunState) -> bool:
+def turns_long(equation: RunEquation | None, state: RunState) -> bool:
     """Whether explicit steps have turned out so short that long ones should take over."""
     to_come = (state.t_end - state.time) / (state.step or np.inf)
     if state.steps % _TRIED or not (state.steps and to_come > _STILL_TO_COME):
         return False
-    if too_thin(state) or (equation := recorded(settings, state)) is None or equation.nonlocal_:
-        return False
-    terms = equation.fullest
-    return _can_take(terms, state.field.ndim) and not is_transport(terms)
+    return not too_thin(state) and is_recordable(equation) and not equation.fullest.is_transport

@@ -1,10 +1,8 @@
-"""Tell the user early when the rank is growing out of reach, and while a step lasts long."""
+"""Warn early when the rank is growing out of reach."""
 
 from __future__ import annotations
 
-import logging
 import math
-import time as clock
 from typing import NamedTuple
 
 import numpy as np
@@ -12,8 +10,6 @@ import numpy as np
 from coordflow.fields.access import schmidt_of
 from coordflow.run.guards import Guard
 from coordflow.run.state import RunState
-
-logger = logging.getLogger("coordflow")
 
 # A step of more operations than this takes minutes on one core.
 _AFFORDABLE = 2e12
@@ -25,8 +21,6 @@ _HORIZON = 3
 _BASE = 2
 # The trend of a lower rank than this says little.
 _TELLING = 8
-# A step speaks up after so many seconds, and again whenever its time has doubled.
-_SILENCE = 30.0
 
 
 class _Point(NamedTuple):
@@ -34,29 +28,14 @@ class _Point(NamedTuple):
     rank: int
 
 
-class Reach:
+class RankForecast:
     """Watches the steps of one run."""
 
     def __init__(self, state: RunState, guard: Guard) -> None:
         self.state, self.guard = state, guard
         self._points: list[_Point] = []
-        self.begin()
 
-    def begin(self) -> None:
-        """A step begins."""
-        self._began, self._silence = clock.perf_counter(), _SILENCE
-
-    def pulse(self, size: int) -> None:
-        """The step has got to a basis of this size."""
-        if (seconds := clock.perf_counter() - self._began) > self._silence:
-            self._silence = 2 * seconds
-            logger.warning(
-                "the step from t = %.6g has taken %.0f s so far, with bases of size %d. A looser "
-                "tol is faster. Ctrl-C keeps the solution so far.",
-                *(self.state.time, seconds, size),
-            )
-
-    def foresee(self, span: float, work: float, rounding: float) -> None:
+    def follow(self, span: float, work: float, rounding: float) -> None:
         """Follow the rank's trend after a step of `work` operations, and of this relative
         `rounding`. The state has the new field, but still the old time.
         """

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import numpy as np
 
-from coordflow.adapt.valleys import Flow
 from coordflow.equations.coefficients import Coefficients
 from coordflow.equations.form import Form
 from coordflow.fields import FTTField, breaks, mollifier
@@ -19,19 +18,27 @@ from coordflow.solvers.loop import Run
 
 # The equation is read at so many points under the start.
 _POINTS = 8
+# The drift is differentiated over this share of the box.
+_NUDGE = 1e-5
 
 
 def _spread(terms: Form, state: RunState) -> float:
     """The least variance that diffusion adds by the first saved time, in units of the box."""
-    flow = Flow(terms, state.frame, state.field.grid)
+    inverse, d = state.frame.inverse.gamma, state.field.ndim
     lengths = np.array([axis.length for axis in state.field.grid.axes])
     span = next(time for time in state.pending if time > state.time) - state.time
     found = []
     for point in points_under(state.field, state.frame, _POINTS):
         # It is carried back to the start, where the steps are. Far back, it has long sufficed.
-        slope = flow.linearised(point)[1]
+        at = Coefficients(
+            terms, point + np.eye(d + 1, d) * (_NUDGE * lengths) @ state.frame.gamma.T
+        )
+        drifts = np.nan_to_num(at.velocity() @ inverse.T)
+        slope = (drifts[:-1] - drifts[-1]).T / (_NUDGE * lengths)
         time = min(span, 10 / (np.abs(np.linalg.eigvals(slope)).max() or 1 / span))
-        gained = propagated(0 * slope, -slope, flow.diffusion(point), time)
+        gained = propagated(
+            0 * slope, -slope, np.nan_to_num(inverse @ at.diffusion()[-1] @ inverse.T), time
+        )
         found.append(np.linalg.eigvalsh(gained / np.outer(lengths, lengths))[0])
     return max(float(min(found)), 0.0)
 
@@ -86,7 +93,7 @@ def prepare(run: Run, free: bool) -> None:
     """
     state, given = run.state, run.state.field
     exact, equation = given.piecewise, choice.recorded(run.settings, state)
-    if not free or (equation and choice.is_transport(equation.fullest)):
+    if not free or (equation and equation.fullest.is_transport):
         state.field = wrap(cores_of(given), given.grid)
         gap = (resampled(state.field, exact.grid) - exact).norm() / exact.norm()
         cure = "Smooth it, use more points, or loosen tol. The default solver takes it as it is"

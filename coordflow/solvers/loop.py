@@ -14,17 +14,16 @@ import numpy as np
 from coordflow.adapt.moments import compact
 from coordflow.errors import AccuracyWarning, CoordflowError, warn_accuracy
 from coordflow.fields import FTTField
-from coordflow.fields import expressions as ex
 from coordflow.fields.access import cores_of, schmidt_of, solved_to, wrap
 from coordflow.fields.grid import named
 from coordflow.history import History, StopReason
 from coordflow.kernels.linalg import length
 from coordflow.ridge import scaling
 from coordflow.ridge.access import ridge_of
-from coordflow.ridge.frame import FEW_AXES
 from coordflow.ridge.tensor import RidgeTensor
 from coordflow.run import walls
 from coordflow.run.engine import FINEST, Engine, Settings, Taken
+from coordflow.run.equation import RunEquation
 from coordflow.run.guards import Guard
 from coordflow.run.solution import Solution, SolverStep
 from coordflow.run.state import RunState
@@ -52,13 +51,13 @@ class Run:
         self,
         settings: Settings,
         state: RunState,
-        engine: Callable[[Settings, RunState, Guard], Engine],
+        engine: Callable[[Run], Engine],
         adapt: Callable[[Run], bool],
         earlier: Solution | None = None,
     ) -> None:
         self.settings, self.state, self._adapt = settings, state, adapt
         warnings = list(earlier.warnings if earlier else ())
-        self.guard = Guard(settings, warnings)
+        self.guard = Guard(settings, state, warnings)
         self.guard.names = named(state.field.grid, settings.names).names
         self.records: list[SolverStep] = list(earlier.history if earlier else ())
         self.saved = (
@@ -75,7 +74,12 @@ class Run:
     @cached_property
     def engine(self) -> Engine:
         """What takes the steps. It is made for the state in which the first step is due."""
-        return self._engine(self.settings, self.state, self.guard)
+        return self._engine(self)
+
+    @cached_property
+    def equation(self) -> RunEquation | None:
+        """The right-hand side as a formula, if it can be recorded."""
+        return recorded(self.settings, self.state)
 
     def renew_engine(self) -> None:
         del self.engine
@@ -110,7 +114,7 @@ class Run:
         unit.field = scaling.normalised(unit.field)[0]
         equation = recorded(self.settings, unit)
         terms = equation.samples() if equation and not equation.nonlocal_ else []
-        return bool(terms) and not any(t.sources or t.nonlinear != ex.ZERO for t in terms)
+        return bool(terms) and all(form.homogeneous for form in terms)
 
     def _named(self, field: FTTField) -> FTTField:
         return self._judged(wrap(cores_of(field), named(field.grid, self.settings.names)))
@@ -139,6 +143,12 @@ class Run:
         began = clock.perf_counter()
         taken = self.engine.advance()
         self.seconds = clock.perf_counter() - began
+        self.guard.pulse(max(state.field.ranks))
+        for field, frame in taken.passed:
+            inside = state.copy()
+            inside.field, inside.frame = field, frame
+            self.guard.restore_mass(inside, math.inf)
+            self.saved.append((state.pending.pop(0), self._output(inside)))
         arrived = state.time + taken.step * (1 + _ARRIVAL) >= state.pending[0]
         state.time = state.pending[0] if arrived else state.time + taken.step
         state.steps += 1
@@ -195,9 +205,7 @@ class Run:
                 tracker.update(progress)
 
     def _output(self, state: RunState) -> RidgeTensor:
-        # Long steps over many axes have rounded as far as the statistics allow.
-        final = self.settings.dt or (state.stiff.active and state.field.ndim > FEW_AXES)
-        field = state.field if final else compact(state, self.settings.tol)
+        field = state.field if self.settings.dt else compact(state, self.settings.tol)
         form = schmidt_of(state.field)
         cut = [length(values[rank:]) for values, rank in zip(form.values, field.ranks[1:])]
         state.output.rounded = math.hypot(*cut) / (form.norm or 1.0)

@@ -49,12 +49,12 @@ class PerStepSolver(CoordinateAdaptiveSolver):
             return True
         engine, multistep = run.engine, not isinstance(self.scheme, RungeKutta)
         if not isinstance(engine, ExplicitEngine):
-            if choice.too_thin(run.state):
-                run.state.stiff.active = False
+            if choice.too_thin(run.state) and self._long is None:
+                run.state.long.active = False
                 run.renew_engine()
             return False
-        if self._chooses_steps() and choice.turns_long(run.settings, run.state):
-            run.state.stiff.active = True
+        if self._chooses_steps() and choice.turns_long(run.equation, run.state):
+            run.state.long.active = True
             run.renew_engine()
             return False
         if multistep and run.state.step:
@@ -90,8 +90,8 @@ def solve(
     """Solve `pde` from `u0` to `t_end`, with a relative L² error of about `tol`.
 
     This runs a `PerStepSolver`, which takes any further `options`. Among them,
-    ``scheme="lawson5"`` forces explicit steps. The other arguments are those of
-    `CoordinateAdaptiveSolver.solve`.
+    ``scheme="lawson5"`` forces explicit steps, and ``scheme="long"`` long ones. The other arguments
+    are those of `CoordinateAdaptiveSolver.solve`.
     """
     solver = PerStepSolver(pde, tol=tol, **options)
     return solver.solve(

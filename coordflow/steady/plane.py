@@ -20,12 +20,12 @@ from coordflow.fields.grid import Grid
 from coordflow.fields.polynomial import PolynomialAxis
 from coordflow.fields.tabulate import wrap
 from coordflow.fields.walls import ABSORBING
+from coordflow.integrate.damped import Damped, Map, Tuned
+from coordflow.integrate.steady import Goal, Improver
 from coordflow.kernels import cores as train
 from coordflow.kernels.cores import Cores
 from coordflow.kernels.linalg import Array, leading, length, unfolded
 from coordflow.ridge.frame import Frame
-from coordflow.steady.local import Damped, Map, Tuned
-from coordflow.steady.sweeps import Goal, Improver
 from coordflow.steady.system import System
 
 #: A larger grid is left to sweeps.
@@ -93,10 +93,12 @@ def _smoothest(axis: Axis, count: int) -> Array:
 class _Whole(Damped):
     def __init__(self, system: System, losses: list[Array], inverse: Tuned) -> None:
         first, second = system.sites(losses)
-        left = np.tensordot(first.operator[0].T, first.letters, 1)
-        right = np.tensordot(second.operator[:, :, 0], second.letters, 1)
+        left = np.tensordot(first.operator[0, 0].T, first.factors[0], 1)
+        right = np.tensordot(second.operator[0, :, :, 0], second.factors[0], 1)
         super().__init__(left, np.eye(len(left))[:, None, None], right, ())
-        self.push = (first.push[0] @ second.push[:, :, 0])[:, None]
+        self.push: Array | None = None
+        if first.source and second.source:
+            self.push = first.source.core[0, 0] @ second.source.core[0, :, :, 0]
         self._inverse, self._maps = inverse, (system.backs, system.intos)
         self._axes = system.grid.axes
 
@@ -144,8 +146,7 @@ class Plane(Improver):
         self.block = (cores[0] @ cores[1][:, :, 0])[:, :, None]
 
     def sweep(self, shift: float) -> float:
-        push = self._operator.push if self.forced else None
-        self.block, change = self.solved(self._operator, self.block, push, shift)
+        self.block, change = self.solved(self._operator, self.block, self._operator.push, shift)
         return change
 
     @property

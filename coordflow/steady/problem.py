@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from coordflow.discretize import layout
+from coordflow.discretize.discretizer import Discretizer, quadrature_points
 from coordflow.discretize.weak import Discretised, Stage
 from coordflow.equations.coefficients import Coefficients
 from coordflow.equations.form import Form, split
@@ -25,7 +26,7 @@ from coordflow.ridge.access import frame_of, ridge_of
 from coordflow.ridge.frame import Frame
 from coordflow.ridge.tensor import as_ridge
 from coordflow.run.engine import FINEST, Settings
-from coordflow.run.equation import RunEquation, points_under, points_within
+from coordflow.run.equation import RunEquation, points_under, points_within, stretch_of
 from coordflow.run.state import RunState
 
 # Code may do anything with the time, so it is looked at over all scales, at no round numbers.
@@ -64,6 +65,7 @@ class Problem:
         self._state = RunState(0.0, field, self.frame, 0.0, 1.0, [1.0])
         self._state.box.note_given(self.grid, self.frame)
         self._equation: RunEquation | None = None
+        self._discretizer = Discretizer(self.tol)
         self.absorbing = [k for k, a in enumerate(self.grid.axes) if ABSORBING in a.walls]
         #: Whether the mass is kept by the equation's very form.
         self.conserving = self.terms.conserving and not self.absorbing
@@ -138,11 +140,13 @@ class Problem:
             settings = Settings(self._rhs, scheme, self.tol, None, None, False, False)
             state.field = FTTField(field.cores, grid)
             self._equation = RunEquation(settings, state)
-        return self._equation.terms(0.0)
+        return self._equation.form(0.0)
 
     def operator(self, field: FTTField, frame: Frame, tol: float, sources: bool) -> Discretised:
         """The equation on the field's grid, with coefficients to `tol`."""
         terms = self.fitted(field, frame)
-        assert self._equation is not None
         stage = Stage(terms if sources else terms._replace(sources={}), frame)
-        return self._equation.discretised([stage], Grid.of(field.grid.axes), tol)[0]
+        points = quadrature_points(field.grid, self._state.box.given_band)
+        return self._discretizer.weak(
+            [stage], Grid.of(field.grid.axes), points, tol, stretch_of(field)
+        )

@@ -16,6 +16,7 @@ import numpy as np
 from coordflow.fields import FTTField
 from coordflow.fields.grid import Grid
 from coordflow.fields.polynomial import PolynomialAxis
+from coordflow.integrate.steady import Goal, Improver, Sweeps
 from coordflow.kernels import cores as train
 from coordflow.kernels.cores import Cores
 from coordflow.kernels.linalg import Array
@@ -26,7 +27,6 @@ from coordflow.steady.framing import Outset
 from coordflow.steady.plane import MOST_NODES, Plane
 from coordflow.steady.problem import Problem
 from coordflow.steady.progress import Progress
-from coordflow.steady.sweeps import Goal, Improver, Sweeps
 from coordflow.steady.system import System, field_of, profiles, projected
 
 logger = logging.getLogger("coordflow")
@@ -162,7 +162,7 @@ class Refinement:
         if whole and d == 2:
             sweeps = Plane(system, self.problem.terms, self.frame, cores, goal, self.count, losses)
         else:
-            sweeps = Sweeps(system.sites(losses), cores, goal, forced, self.count)
+            sweeps = Sweeps(system.sites(losses), cores, goal, self.count)
         shift, last, size = math.inf, math.inf, 0
         for count in range(1, _MOST_SWEEPS + 1):
             shift = min(shift / 4, self._change**2) * (not whole)

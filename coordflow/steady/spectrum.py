@@ -13,6 +13,7 @@ from coordflow.fields import FTTField, checks
 from coordflow.fields.access import cores_of, wrap
 from coordflow.fields.checks import DEFAULT_TOL
 from coordflow.fields.grid import named
+from coordflow.integrate import davidson
 from coordflow.kernels import cores as train
 from coordflow.kernels.linalg import Array
 from coordflow.kernels.radau import Complex
@@ -21,7 +22,7 @@ from coordflow.ridge.access import ridge_of
 from coordflow.ridge.frame import Frame
 from coordflow.ridge.statistics import extremes
 from coordflow.ridge.tensor import RidgeTensor
-from coordflow.steady import affine, davidson, framing, scouting, verdicts
+from coordflow.steady import affine, framing, scouting, verdicts
 from coordflow.steady.framing import Outset
 from coordflow.steady.problem import Problem
 from coordflow.steady.refining import AGREEMENT, Refinement, State

@@ -15,19 +15,19 @@ from typing import Any
 import numpy as np
 import scipy
 
-from coordflow.discretize.weak import Discretised, places, unpadded
+from coordflow.discretize.weak import Discretised
 from coordflow.fields import FTTField
 from coordflow.fields.access import wrap
 from coordflow.fields.axes import Axis
 from coordflow.fields.grid import Grid, weigh
 from coordflow.fields.polynomial import PolynomialAxis
 from coordflow.fields.resolution import Profile
+from coordflow.integrate.environment import Site, sources_of
 from coordflow.kernels import cores as train
 from coordflow.kernels.cores import Cores
 from coordflow.kernels.linalg import Array, length, narrowed, unfolded
 from coordflow.kernels.rounding import Schmidt, schmidt
 from coordflow.steady import sponge
-from coordflow.steady.sweeps import Site
 
 # A profile counts as no lower than this share of its peak, or the grid's ringing would be fitted.
 _FLOOR = 1e-4
@@ -100,12 +100,9 @@ class System:
         weighed: bool,
         rate: float | None,
     ) -> None:
-        d, bases = len(block), operator.bases
+        bases = operator.bases
         self.grid = Grid.of([basis.axis for basis in bases])
-        self.axes = [operator.axes[k] for k in places(d)]
-        if source is None and operator.source is not None:
-            source = unpadded(operator.source, d)
-        self.source = source
+        self.axes, self.source = operator.axes[0], source or operator.source
         #: For each axis, the maps into the solver's coordinates and back, and onto its functions.
         self.intos, self.backs, self._inside = [], [], []
         for basis, profile in zip(bases, profiles(block, self.grid), strict=True):
@@ -145,17 +142,15 @@ class System:
 
     def sites(self, losses: Sequence[Array] = ()) -> list[Site]:
         """The axes for a sweep, each with any rates of loss at its nodes."""
-        if self.source is None:
-            pushes = [np.zeros((1, len(into), 1)) for into in self.intos]
-        else:
-            pushes = schmidt(self.into(self.source)).right
-        parts = zip(self.axes, self.intos, self.backs, pushes, strict=True)
-        result = [Site(into @ a.matrices @ back, a.core, push) for a, into, back, push in parts]
-        for k, (site, loss) in enumerate(zip(result, losses)):
-            matrix = self.intos[k] * loss @ self.backs[k]
-            site.letters, site.operator = sponge.added(
-                site.letters, site.operator, matrix, k == 0, site is result[-1]
-            )
+        d, result = len(self.axes), []
+        sources = sources_of(self.into(self.source)) if self.source else [None] * d
+        for k, (axis, into, back) in enumerate(zip(self.axes, self.intos, self.backs, strict=True)):
+            factors, core = into @ axis.matrices @ back, axis.core
+            if losses:
+                factors, core = sponge.added(
+                    factors, core, into * losses[k] @ back, k == 0, k == d - 1
+                )
+            result.append(Site(k, factors[None], core[None], None, sources[k]))
         return result
 
     def residual(self, cores: Cores) -> float:

@@ -93,6 +93,8 @@ def _write_state(group: Entry, state: RunState) -> None:
     hdf5.put_array(group, "pending", np.array(state.pending, dtype=float))
     hdf5.put_array(group, "pinned", np.array(state.pinned, dtype=np.int64))
     hdf5.put_list(group, "past", state.past, _write_past)
+    if state.strays is not None:
+        hdf5.put_array(group, "strays", state.strays)
     memory = run_state.flattened(state)
     hdf5.put_map(group, "memory", memory, np.array([*memory.values()], dtype=float))
 
@@ -112,6 +114,8 @@ def _read_state(group: Entry, time: float, ndim: int) -> RunState:
         pinned=hdf5.array(group, "pinned", (None,), "iu").tolist(),
         past=hdf5.get_list(group, "past", _read_past),
     )
+    if "strays" in group:
+        state.strays = hdf5.array(group, "strays", (None, 2 + field.ndim))
     run_state.restore(state, hdf5.get_map(group, "memory", float))
     ahead = [state.t_start, state.time, *state.pending]
     rules = {

@@ -14,13 +14,19 @@ from typing import Any, get_args, get_origin, get_type_hints
 from coordflow.run.state import Part, RunState
 
 _BARE = {"control", "steering", "box", "looks", "searches", "guards", "thresholds", "output"}
+_PREFIXES = {"long": "stiff"}
 
 
 def _slots(state: RunState) -> Iterator[tuple[str, Part, str, Any]]:
     """For each field of each part: its name in a file, the part, its name there, and its type."""
     for owner, part in state.parts().items():
         for field, kind in get_type_hints(type(part)).items():
-            yield field if owner in _BARE else f"{owner}_{field}", part, field, kind
+            yield (
+                field if owner in _BARE else f"{_PREFIXES.get(owner, owner)}_{field}",
+                part,
+                field,
+                kind,
+            )
 
 
 def flattened(state: RunState) -> dict[str, float]:

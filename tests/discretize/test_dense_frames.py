@@ -50,7 +50,9 @@ def test_the_operator_gives_the_slope(name):
     parts = waves.split(terms, 4)
     fitted = quadratic.pays(terms, frame) or bool(parts and parts.spread_out(frame))
     assert fitted == (name != "tabulated")
-    axes = Discretised([Stage(terms, frame)], bases, 1e-6, {frame: Tables(bases, frame, 1e-6)}).axes
+    axes = Discretised(
+        [Stage(terms, frame)], bases, 1e-6, {frame: Tables(bases, frame, 1e-6)}
+    ).axes[0]
     cores = [
         (axis.matrices @ np.exp(-(basis.axis.nodes**2) / 2)).T @ axis.core
         for axis, basis in zip(axes, bases)

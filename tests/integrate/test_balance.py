@@ -35,7 +35,7 @@ def missed(end, coupling=0.0, fall=0.0):
     terms = split(record(cf.FokkerPlanck(matrix, NOISE).rhs, grid, frame, 0.0), 1e-3)
     equation = Discretised([Stage(terms, frame)], BASES, 1e-9, {frame: Tables(BASES, frame, 1e-9)})
     start = gaussian(MEANS, VARIANCES)
-    return imbalance(start, end, [(equation, SPAN, start)], 0.0, fall)
+    return imbalance(equation, start, end, [(0, SPAN, start)], 0.0, fall)
 
 
 def test_the_right_moments_balance_at_any_mass():

@@ -22,9 +22,9 @@ BACK, PERIODS = np.linalg.inv(MAP), [(0, 2 * np.pi)] * 2
 @pytest.fixture(params=["array", "bases"])
 def kind(request, monkeypatch):
     if request.param == "array":
-        monkeypatch.setattr(kinds._Race, "array_beats", lambda *_: True)
+        monkeypatch.setattr(kinds._Count, "array_wins", lambda *_: True)
     else:
-        monkeypatch.setattr(kinds.Kinds, "_has_array", lambda *_: False)
+        monkeypatch.setattr(kinds.Kinds, "has_array", lambda *_: False)
 
 
 def line(half, n, drift, diffusion, end, mean, variance, potential=np.zeros_like):
@@ -69,7 +69,7 @@ def test_slanted_wells(kind, tol):
 @pytest.mark.parametrize("converges", [True, False])
 def test_long_steps_by_shift_and_invert_or_else_in_products(monkeypatch, converges):
     tries, flow = [], krylov.preconditioned_flow
-    monkeypatch.setattr(kinds._Race, "array_beats", lambda *_: True)
+    monkeypatch.setattr(kinds._Count, "array_wins", lambda *_: True)
     monkeypatch.setattr(costs, "_WORTH_INVERTING", 300)
     monkeypatch.setattr(
         krylov,
@@ -82,14 +82,14 @@ def test_long_steps_by_shift_and_invert_or_else_in_products(monkeypatch, converg
 
 
 def test_a_step_ends_where_its_grid_does(monkeypatch):
-    shares, rounds = [], step.NodalStep.rounds
+    shares, rounds = [], step.ArrayStep.iterates
 
     def noted(self):
         for found in rounds(self):
             shares.append(found.share)
             yield found
 
-    monkeypatch.setattr(step.NodalStep, "rounds", noted)
+    monkeypatch.setattr(step.ArrayStep, "iterates", noted)
     monkeypatch.setattr(costs, "STEP", 0.0)
     pde, u0, *exact = wells(6.0)
     assert error(cf.solve(pde, u0, 6.0, 1e-5).final, *exact) < 2e-5
@@ -188,7 +188,7 @@ def test_a_stiff_drift_under_slowly_falling_noise_takes_long_steps():
 
 @pytest.mark.parametrize("tol", [1e-3, 1e-7])
 def test_a_pulsing_shear_in_three_dimensions_is_marched(monkeypatch, tol):
-    monkeypatch.setattr(kinds._Race, "array_beats", lambda *_: True)
+    monkeypatch.setattr(kinds._Count, "array_wins", lambda *_: True)
     spans, march = [], marching.march
     monkeypatch.setattr(marching, "march", lambda *a: spans.append(a[3]) or march(*a))
     pde = cf.PDE(

@@ -11,6 +11,7 @@ import coordflow as cf
 from coordflow.adapt.step import StepPolicy
 from coordflow.kernels import krylov
 from coordflow.problems import get
+from coordflow.run import pace
 from coordflow.solvers import forecast
 
 slow = pytest.mark.slow
@@ -359,11 +360,11 @@ def test_a_rank_that_is_out_of_reach_says_so_early(monkeypatch):
 
 
 def test_a_step_that_lasts_long_speaks_up(monkeypatch, caplog):
-    monkeypatch.setattr(forecast, "_SILENCE", 0.0)
+    monkeypatch.setattr(pace, "_SILENCE", 0.0)
     problem = get("well-chain", d=4)
     with caplog.at_level(logging.WARNING, "coordflow"):
         cf.solve(problem.pde, problem.initial(), 0.05, 1e-2)
-    assert "the step from t = 0 has taken" in caplog.text
+    assert "is at t = 0 of 0.05, and is still in one step: its steps work on 4 axes" in caplog.text
 
 
 @pytest.mark.slow

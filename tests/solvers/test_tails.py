@@ -6,9 +6,8 @@ from scipy.integrate import solve_ivp
 from scipy.linalg import block_diag, expm
 
 import coordflow as cf
-from coordflow.adapt import barriers
+from coordflow.adapt import kinds
 from coordflow.adapt.step import StepPolicy
-from coordflow.integrate import sweep
 
 # The drift, the diffusion, the start's mean and variance, the time, and the reference's box.
 PROBLEMS = {
@@ -245,13 +244,11 @@ def test_what_crosses_early_and_lands_late():
     assert variance[0, 0] == pytest.approx(dense_moments(*model, (-3.2, 3.2), 301)[1], rel=0.05)
 
 
-def test_no_barrier_is_seen_beyond_a_wall(monkeypatch):
-    search, found = barriers.along_axes, []
-    monkeypatch.setattr(barriers, "along_axes", lambda *a: found.append(search(*a)) or found[-1])
+def test_no_barrier_is_seen_beyond_a_wall():
     grid = cf.Grid([(0, 3), (-5, 3.5)], (16, 48), walls={0: "reflecting", 1: (None, "absorbing")})
     u0 = cf.FTTField.from_expression("exp(-(x2 - 1)**2)*(3.5 - x2)", grid)
-    cf.solve(cf.FokkerPlanck(["0*x1", "3 - 4*x2"], 5), u0, 1.3, 1e-5)
-    assert {each.faintest for each in found} == {np.inf}
+    solution = cf.solve(cf.FokkerPlanck(["0*x1", "3 - 4*x2"], 5), u0, 1.3, 1e-5)
+    assert solution._state.strays is None
 
 
 def test_the_box_stays_small_where_nothing_can_cross():
@@ -289,8 +286,8 @@ def test_the_variance_across_a_thin_ridge_that_lies_askew_in_the_frame():
     [(8, "-3*x1 - x1**3", 0.6), pytest.param(40, "-x1 - x1**3", 0.4, marks=pytest.mark.slow)],
 )
 def test_a_wide_start_that_a_steep_flow_draws_in(d, drift, variance, monkeypatch):
-    made, make = [], sweep.Solves
-    monkeypatch.setattr(sweep, "Solves", lambda *given: made.append(make(*given)) or made[-1])
+    made, make = [], kinds.Meter
+    monkeypatch.setattr(kinds, "Meter", lambda *given: made.append(make(*given)) or made[-1])
     driven = [drift.replace("x1", f"x{k + 1}") + f" + 0.5*x{k}" for k in range(1, d)]
     pde, u0 = cf.FokkerPlanck([drift, *driven], 0.2), cf.RidgeTensor.gaussian([0.1] * d, variance)
     final = cf.solve(pde, u0, 1.0, 1e-3).final

@@ -5,11 +5,11 @@ from __future__ import annotations
 from coordflow.adapt.grid import extents
 from coordflow.adapt.grid.extents import Extent
 from coordflow.discretize.basis import trial_axis
+from coordflow.discretize.nonlinear import MOST_AXES
 from coordflow.equations.form import Form
 from coordflow.fields import expressions as ex
 from coordflow.fields.axes import Axis
 from coordflow.fields.grid import Grid
-from coordflow.ridge.frame import FEW_AXES
 
 
 def _damps_detail(terms: Form) -> bool:
@@ -42,7 +42,7 @@ class Periods:
         if (
             own.periodic
             and not own.polynomial
-            and 1 < grid.ndim <= FEW_AXES
+            and 1 < grid.ndim <= MOST_AXES
             and _damps_detail(terms)
         ):
             self._use(k, extents.fitted(self._coarse.get(k, own), wanted, need), own)

@@ -6,11 +6,11 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from coordflow.adapt.estimate import Estimate
 from coordflow.adapt.grid import extents, survey
 from coordflow.adapt.grid.extents import Crowding, Extent, Levels
 from coordflow.adapt.grid.periods import Periods
 from coordflow.adapt.grid.survey import Demand
-from coordflow.adapt.kinds import AnyStep
 from coordflow.adapt.rates import Rates
 from coordflow.equations.coefficients import may_have_limits
 from coordflow.equations.form import Form
@@ -21,9 +21,8 @@ from coordflow.fields.axes import Axis
 from coordflow.fields.expressions import Node
 from coordflow.fields.grid import Grid
 from coordflow.fields.resolution import Profile
-from coordflow.integrate.step import Round
+from coordflow.integrate.path import Iterate, Task
 from coordflow.kernels.linalg import Array
-from coordflow.ridge.frame import FEW_AXES
 from coordflow.run.equation import points_under
 from coordflow.run.guards import Guard
 from coordflow.run.state import RunState
@@ -39,9 +38,15 @@ _CREATED_ROOM = 10
 _RINGING = 30
 # On a fixed grid it can only warn, which takes at least this share of the solution.
 _LEAST_ALIASING = 1e-3
-# Among many axes points cost little, moments are sensitive to them, and one crowded axis repeats
-# the step for all. So an open axis gets this many times the bandwidth.
+# Points are dear on the array. In a sweep they cost little, moments are sensitive to them, and one
+# crowded axis repeats the step for all. So there an open axis gets this many times the bandwidth.
 _AMPLE = 1.25
+# What a flow leaves behind of a solution is no guide to the grid, once it is so many times smaller.
+_FADED = 10
+# A step on the array can end early, so it gets room for at most so many halves of the last one.
+_LITTLE_AHEAD = 2.0
+# Noise gathers where the solution is not, and there reaches this many times the estimate of it.
+_GATHERED = 3
 
 
 class GridPolicy:
@@ -134,13 +139,14 @@ class GridPolicy:
         profiles = (Profile(grid.axes[k], spreads[k][None]) for k in self._free())
         return not any(Crowding.of(profile).overflows(levels) for profile in profiles)
 
-    def after(self, found: Round, grid: Grid, terms: Form, levels: Levels, end: float) -> Grid:
+    def after(
+        self, found: Iterate, errors: Estimate, grid: Grid, terms: Form, levels: Levels, end: float
+    ) -> Grid:
         """The grid that a step on `grid` to the time `end` needed. If that is another, it must be
         taken again.
         """
-        axes = list(grid.axes)
-        profiles = {k: Profile(axes[k], found.spreads[k][None]) for k in self._free()}
-        crowdings = {k: Crowding.of(profile) for k, profile in profiles.items()}
+        axes, profiles = list(grid.axes), errors.profiles
+        crowdings = {k: errors.crowdings[k] for k in self._free()}
         if self.state.walls.grown(self.state.time) < 1:
             # A layer's highest modes fall off exponentially with its width.
             spared = levels.top ** (1 - self.state.walls.grown(end))
@@ -159,9 +165,9 @@ class GridPolicy:
                 axes[k] = self._within_limit(k, axis, max(crowding), purpose)
         return Grid.of(axes)
 
-    def covering(self, terms: Form, grid: Grid, needs: Sequence[Extent]) -> Grid:
+    def covering(self, terms: Form, needs: Sequence[Extent]) -> Grid:
         """The grid, widened to cover these as far as the limits allow."""
-        axes = list(grid.axes)
+        axes = list(self.state.field.grid.axes)
         for k in self._free():
             own = Extent.of(axes[k])
             if not own.holds(needs[k]):
@@ -172,8 +178,8 @@ class GridPolicy:
 
     def sharpened(
         self,
-        step: AnyStep,
-        found: Round,
+        found: Iterate,
+        errors: Estimate,
         grid: Grid,
         level: float,
         span: float,
@@ -182,10 +188,10 @@ class GridPolicy:
         """The grid, refined where the equation creates detail that the top modes do not show."""
         axes, free = list(grid.axes), self._free()
         for k, axis in enumerate(grid.axes):
-            low, high, top = Crowding.of(Profile(axis, found.spreads[k][None]))
+            low, high, top = errors.crowdings[k]
             least = max(self.guard.threshold, _LEAST_ALIASING)
             least = _CREATED_ROOM * max(level, top) if k in free else least
-            waves, squares = step.created(found, k)
+            waves, squares = found.created(k)
             lasting = span / (1 + span * waves * (rates.speed[k] + rates.diffusion[k] * waves))
             above = np.cumsum((squares * lasting**2)[::-1])[::-1]
             created = waves[above > max(least, _RINGING * max(low, high)) ** 2]
@@ -215,7 +221,7 @@ class GridPolicy:
         if edge > self.guard.threshold:
             self.guard.doubt(self.state, "face", edge, self._at_limit(k, own[side], ""))
         # What the solution has at the limit shows at the other face too.
-        seen_twice = crowding[1 - side] < _RINGING * edge
+        seen_twice = crowding[1 - side] <= crowding[side]
         return own._replace(band=cut.band) if seen_twice else cut
 
     def _at_limit(self, k: int, face: float, lead: str) -> str:
@@ -228,13 +234,44 @@ class GridPolicy:
             "the variable, as to its logarithm, so that the solution vanishes there."
         )
 
-    def fitted(
-        self, terms: Form, needs: Sequence[Extent], level: float, bands: Sequence[float] = ()
-    ) -> Grid:
-        """The grid for a step in which the solution is expected to need so much.
+    def first(self, terms: Form, levels: Levels, dear: bool) -> Grid:
+        """The grid for a first step, whose points may be `dear`."""
+        field = self.state.field
+        if not schmidt_of(field).norm:
+            return field.grid
+        needs = [extents.padded(extents.needed(each, levels)) for each in profiles_of(field)]
+        # The start has no detail beyond its own grid, however full that is.
+        return self._fitted(terms, needs, min(levels), dear, [a.bandwidth for a in field.grid.axes])
 
-        `bands`, if given, are the most that it needs.
-        """
+    def next(
+        self,
+        task: Task,
+        found: Iterate,
+        levels: Levels,
+        ratio: float,
+        strays: Sequence[Extent] | None,
+        dear: bool,
+    ) -> Grid:
+        """The grid for a step that is `ratio` times as long as the one that has `found` this."""
+        state, needs = self.state, []
+        if self.guard.faded(state) > _FADED:
+            return state.field.grid
+        halves = min(2 * ratio, _LITTLE_AHEAD if dear and task.method is None else np.inf)
+        for k, (axis, *spreads) in enumerate(zip(task.grid.axes, found.middles, found.ends)):
+            before, now = (Profile(axis, spread[None]) for spread in spreads)
+            need = extents.foreseen(before, now, levels, halves, _GATHERED * state.box.noise)
+            needs.append(need.covering(strays[k]) if strays else need)
+        return self._fitted(task.stages[-1].form, needs, min(levels), dear)
+
+    def _fitted(
+        self,
+        terms: Form,
+        needs: Sequence[Extent],
+        level: float,
+        dear: bool,
+        bands: Sequence[float] = (),
+    ) -> Grid:
+        """The grid for a solution that needs so much, but no more than any `bands`."""
         axes, demand = list(self.state.field.grid.axes), self._demand([terms])
         for k in self._free():
             if axes[k].polynomial and self.state.walls.grown(self.state.time) < 1:
@@ -245,7 +282,7 @@ class GridPolicy:
                 each._replace(band=min(each.band, most))
                 for each in (needs[k], extents.padded(needs[k]))
             )
-            if len(axes) > FEW_AXES and not axes[k].closed:
+            if len(axes) > 1 and not (dear or axes[k].closed):
                 need = extents.padded(need)
                 wanted = need._replace(band=_AMPLE * need.band)
             wanted = wanted.covering(least).on(axes[k])

@@ -65,13 +65,13 @@ class NodalEquation:
     def __init__(self, stages: Sequence[Stage], bases: Sequence[Basis]) -> None:
         self.stages, self.bases = stages, bases
         self.grid = grid = Grid.of([basis.axis for basis in bases])
-        self.conserving = all(stage.terms.conserving for stage in stages)
+        self.conserving = all(stage.form.conserving for stage in stages)
         self.root = math.prod(float(basis.roots[0]) for basis in bases)
         self.sampler = Sampler(grid, [k for k, basis in enumerate(bases) if basis.seam])
         self.fine = Sampler(Grid.of([basis.fine for basis in bases]))
         self.shares = expanded(stages)
         self.groups = {key: self.sampler.combined(each) for key, each in self.shares.items()}
-        rests = [stage.terms.nonlinear for stage in stages]
+        rests = [stage.form.nonlinear for stage in stages]
         linear = all(rest == ex.ZERO for rest in rests)
         self.nonlinear = None if linear else Pointwise(rests, grid, stages[0].frame)
 
@@ -230,7 +230,7 @@ class NodalEquation:
         """``(stages, *shape)`` at the quadrature's nodes, with their weights' roots."""
         shares: dict[tuple[Node, Frame], Array] = defaultdict(lambda: np.zeros(len(self.stages)))
         for i, stage in enumerate(self.stages):
-            for node, factor in stage.terms.sources.items():
+            for node, factor in stage.form.sources.items():
                 shares[node, stage.frame][i] = factor
         if not shares:
             return None

@@ -6,7 +6,7 @@ import math
 from collections.abc import Sequence
 from typing import TypeVar
 
-from coordflow.integrate.local import PRODUCT_OVERHEAD
+from coordflow.integrate.operators import PRODUCT_OVERHEAD
 from coordflow.kernels.linalg import Array
 
 #: What any step costs beside its products.

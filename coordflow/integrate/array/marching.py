@@ -11,7 +11,7 @@ import numpy as np
 import scipy
 from numpy.polynomial import legendre
 
-from coordflow.integrate.local import Path
+from coordflow.integrate.path import PESSIMISM, Path, cardinal
 from coordflow.kernels.linalg import Array, length
 from coordflow.kernels.radau import Tableau
 
@@ -28,11 +28,11 @@ def march(
 
     The error is what the interpolant's highest degrees do to the last state over the step.
     """
-    count = len(method.nodes)
-    cardinal = np.linalg.inv(legendre.legvander(np.append(0.0, method.nodes) * 2 - 1, count))
+    shares = [0.0, *method.nodes.tolist()]
+    series = cardinal(shares)
 
     def rate(share: float, state: Array) -> Array:
-        return span * slope(legendre.legvander(2 * share - 1, count)[0] @ cardinal, state)
+        return span * slope(legendre.legvander(2 * share - 1, len(shares) - 1)[0] @ series, state)
 
     solved = scipy.integrate.solve_ivp(
         rate, (0, 1), start, "DOP853", method.nodes, rtol=_RTOL, atol=atol / len(start) ** 0.5
@@ -40,6 +40,5 @@ def march(
     if not solved.success:
         return None
     states = solved.y.T
-    top, next_ = (length(slope(weights, states[-1])) for weights in cardinal[:-3:-1])
-    error = span * (top + next_ / _FALL)
-    return Path(states, error, error)
+    top, next_ = (length(slope(weights, states[-1])) for weights in series[:-3:-1])
+    return Path(shares, np.vstack([start, states]), span * (top + next_ / _FALL) / PESSIMISM)

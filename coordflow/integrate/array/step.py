@@ -14,10 +14,10 @@ from coordflow.discretize.nodal.equation import NodalEquation
 from coordflow.errors import Unsuited
 from coordflow.integrate.array import costs, marching, stencil, symbol
 from coordflow.integrate.array.slowing import Slowing
-from coordflow.integrate.local import STOPS, Path
-from coordflow.integrate.step import PESSIMISM, Round, stride_of
+from coordflow.integrate.path import PESSIMISM, STOPS, Iterate, Path, Task, shapes_of, stride_of
 from coordflow.kernels import cores as train
 from coordflow.kernels import krylov, radau
+from coordflow.kernels.cores import Cores
 from coordflow.kernels.linalg import Array, length, narrowed, unfolded
 from coordflow.kernels.radau import Tableau
 from coordflow.kernels.rounding import tt_svd
@@ -28,8 +28,6 @@ _INNER, _SLOWED = 0.1, 0.5
 _AHEAD = 0.3
 # Differences are a rough guide to a fast flow, so a solve may take this many products.
 _ITERATIONS = 200
-# A step in cycles of products may end at any of these shares of its length.
-_EXITS = tuple(j / 8 for j in range(1, 9))
 
 
 class Surroundings(NamedTuple):
@@ -38,28 +36,20 @@ class Surroundings(NamedTuple):
     #: Along each axis, where the solution is.
     speed: Array
     diffusion: Array
-    #: Whether the grid holds a state with these `Round.ends`.
+    #: Whether the grid holds a state with these `Iterate.ends`.
     holds: Callable[[list[Array]], bool]
 
 
-class NodalStep:
-    """As `Step`, without bases to find. Its only error in space is that of slowing."""
+class ArrayStep:
+    """Solves a task without bases to find. Its only error in space is that of slowing."""
 
     def __init__(
-        self,
-        equation: NodalEquation,
-        start: Sequence[Array],
-        span: float,
-        allowed: float,
-        method: Tableau | None,
-        rough: bool,
-        around: Surroundings,
-        inversion: costs.Inversion,
+        self, equation: NodalEquation, task: Task, around: Surroundings, inversion: costs.Inversion
     ) -> None:
-        self.inversion = inversion
-        self.equation, self.span, self.allowed, self.method = equation, span, allowed, method
-        self.rough, self.around, self.shape = rough, around, equation.grid.shape
-        values, pushes = train.to_dense(start).ravel(), aliasing.source(equation)
+        self.equation, self.around, self.inversion = equation, around, inversion
+        self.span, self.allowed, self.method = span, _, _ = task.span, task.allowed, task.method
+        self.rough, self.shape = task.rough, equation.grid.shape
+        values, pushes = train.to_dense(task.start).ravel(), aliasing.source(equation)
         pushed = 0.0 if pushes is None else span * length(pushes)
         self.scale = max(length(values), 1e-3 * pushed) or 1.0
         self.start, self.pushes = values / self.scale, np.zeros((1, 1))
@@ -112,18 +102,18 @@ class NodalStep:
             changes = changes - changes.mean(axis=1, dtype=float, keepdims=True)
         return state + changes
 
-    def _spreads(self, state: Array, size: float = 1.0) -> list[Array]:
+    def _spreads(self, state: Array) -> list[Array]:
         rows = (unfolded(state, k) for k in range(state.ndim))
-        return [narrowed(each, _INNER * self.allowed) / size for each in rows]
+        return [narrowed(each, _INNER * self.allowed) for each in rows]
 
     def rate(self) -> float:
-        """As `Step.rate`."""
+        """As `SweepStep.rate`."""
         slope = self._linear(0)(self.start) + self._rest(self.start, 0)
         return length(slope) / (length(self.start) or 1.0)
 
     def _cycles(self) -> Iterator[tuple[Array, float]]:
         """The state at each exit, and the error that slowing has made by then."""
-        now, reach, state, slowed, ahead, made_for = 0.0, 1.0, self.start, 0.0, _EXITS, None
+        now, reach, state, slowed, ahead, made_for = 0.0, 1.0, self.start, 0.0, STOPS, None
         scales = self.span, *(axis.length for axis in self.equation.grid.axes)
         single = self.allowed > krylov.SINGLE and krylov.fits_single(*scales)
         kind, atol = np.float32 if single else np.float64, _INNER * self.allowed
@@ -142,7 +132,11 @@ class NodalStep:
             yield from ((each, slowed) for each in passed)
             ahead, self.limit = ahead[len(passed) :], self._lowest(state)
 
-    def _in_cycles(self) -> Iterator[Round]:
+    def _path(self, states: Sequence[Array] | Array) -> Path:
+        """The start and these states, which are evenly spaced."""
+        return Path(np.linspace(0, 1, len(states) + 1).tolist(), np.array([self.start, *states]))
+
+    def _in_cycles(self) -> Iterator[Iterate]:
         """The step, or as much of it as the grid holds."""
         states: list[Array] = []
         error = 0.0
@@ -150,22 +144,22 @@ class NodalStep:
         for state, slowed in self._cycles():
             if looking and not self.around.holds(ahead := self._spreads(state.reshape(self.shape))):
                 if states:
-                    found = self._round(states, error, share=_EXITS[len(states) - 1], every=2)
+                    found = self._iterate(self._path(states), error)
                     # What did not fit shows best what the next step needs.
-                    yield found._replace(ends=ahead)
+                    yield found._replace(ends=ahead, share=STOPS[len(states) - 1])
                     return
                 # If the grid cannot grow, the step goes on after this.
-                yield self._round([state], math.inf)
+                yield self._iterate(self._path([state]), math.inf)
                 looking = False
             states, error = [*states, state], slowed
-        yield self._round(states, error, every=2)
+        yield self._iterate(self._path(states), error)
 
     def _inverted(self) -> Path | None:
         """A step that would take too many products, by shift and invert if that converges."""
         roughly = partial(stencil.resolvent, self.equation, self.slowing.factors(self.limit))
         task = self.start, self.pushes[0], self.span, STOPS, _INNER * self.allowed
         states = krylov.preconditioned_flow(self._linear(0), roughly, *task, False, _ITERATIONS)
-        return None if states is None else Path(self._moved(self.start, states - self.start))
+        return None if states is None else self._path(self._moved(self.start, states - self.start))
 
     def _mixed(self, weights: Array, state: Array) -> Array:
         """The slope under a weighted sum of the stages."""
@@ -187,9 +181,12 @@ class NodalStep:
             sparse if flat and not stiff else None,
         )
         found = radau.collocate(method, system, start, self.span, _INNER * self.allowed, guess)
-        return found and Path(*found)
+        if found is None:
+            return None
+        error = (found.slow_error if self.rough else found.error) / PESSIMISM
+        return Path([0.0, *method.nodes.tolist()], np.vstack([start, found.states]), error)
 
-    def _path(self, guess: Array | None) -> Path | None:
+    def _solved(self, guess: Array | None) -> Path | None:
         method, equation = self.method, self.equation
         if method is None:
             return self._inverted()
@@ -197,17 +194,16 @@ class NodalStep:
             return marching.march(self._mixed, method, self.start, self.span, _INNER * self.allowed)
         return self._collocated(method, guess)
 
-    def _at_once(self) -> Iterator[Round]:
+    def _at_once(self) -> Iterator[Iterate]:
         """The whole step under one limit, and again under a higher one."""
         guess = None
-        while path := self._path(guess):
-            slowed = self.slowing.error(self.limit, path.states - self.start)
-            in_time = (path.slow_error if self.rough else path.error) / PESSIMISM
-            yield self._round(list(guess := path.states), slowed, in_time)
-            self._raise_limit(path.states)
+        while path := self._solved(guess):
+            guess = path.states[1:]
+            yield self._iterate(path, self.slowing.error(self.limit, guess - self.start))
+            self._raise_limit(guess)
 
-    def rounds(self) -> Iterator[Round]:
-        """As `Step.rounds`."""
+    def iterates(self) -> Iterator[Iterate]:
+        """As `SweepStep.iterates`."""
         if self.method is not None:
             yield from self._at_once()
             return
@@ -218,52 +214,45 @@ class NodalStep:
                 raise Unsuited
         yield from self._in_cycles()
 
-    def _round(
-        self,
-        path: Sequence[Array],
-        slowed: float,
-        in_time: float = 0.0,
-        share: float = 1.0,
-        every: int = 1,
-    ) -> Round:
-        """The round of states that reach this `share` of the step. It shows one in `every`."""
-        states, norms = np.reshape(path, (-1, *self.shape)), np.array([*map(length, path)])
-        if not np.isfinite(norms).all():
-            raise Unsuited
-        size, last, middle = norms[-1] or 1.0, len(states) - 1, (len(states) - 1) // 2
-        sizes, seen = (
-            np.maximum(norms, 1e-3 * norms.max() or 1.0),
-            range(last % every, last + 1, every),
+    def _cores_of(self, state: Array, share: float = 1.0) -> Cores:
+        return train.scale(
+            tt_svd(state.reshape(self.shape), _INNER * self.allowed).cores, self.scale
         )
-        spreads = {i: self._spreads(states[i], sizes[i]) for i in {*seen, middle}}
-        checked = {0: states.mean(axis=0)}
+
+    def _iterate(self, path: Path, slowed: float) -> Iterate:
+        if not np.isfinite(path.states).all():
+            raise Unsuited
+        states = path.states.reshape(-1, *self.shape)
+        shapes, size = shapes_of(states), length(states[-1]) or 1.0
+        last, middle = len(states) - 1, len(states) // 2
+        seen = range(last, 0, -1 if self.method else -2)
+        spreads = {i: self._spreads(shapes[i]) for i in {*seen, middle}}
+        checked = {0: states[1:].mean(axis=0)}
         if len(self.equation.stages) > 1:
-            checked = {i + 1: states[i] for i in (middle, last)}
+            checked = {i: states[i] for i in (middle, last)}
         factors = self.slowing.factors(self.limit).reshape(self.shape)
         self._aliasing = aliasing.Aliasing(self.equation, checked, factors / size)
-        return Round(
-            train.scale(tt_svd(states[-1], _INNER * self.allowed).cores, self.scale),
-            slowed / size,
-            (in_time + _INNER**2 * self.allowed) / size,
-            stride_of(
-                self.start.reshape(self.shape), np.array([states[i] / sizes[i] for i in seen])
-            ),
+        end = self._cores_of(states[-1])
+        return Iterate(
+            path,
+            self._cores_of,
+            end,
+            slowed / size + _INNER * self.allowed,
+            path.error / size,
+            stride_of(shapes),
             [np.hstack(each) for each in zip(*(spreads[i] for i in seen), strict=True)],
             spreads[middle],
             spreads[last],
-            [],
-            lambda: np.zeros((len(self.shape), 2)),
-            share=share,
+            partial(self._created, end),
         )
 
-    def aliased(self, found: Round) -> float:
-        """The relative error that the last round owes to seeing coefficients at the nodes alone."""
+    def aliased(self, found: Iterate) -> float:
+        """The relative error that the last iterate owes to seeing coefficients only at nodes."""
         return self._aliasing.error(found.share * self.span, *self.around[:2])
 
-    def created(self, found: Round, k: int) -> tuple[Array, Array]:
-        """As `Step.created`, for the last round."""
-        norm, rest = train.norm(found.cores) or self.scale, self.equation.nonlinear
+    def _created(self, end: Cores, k: int) -> tuple[Array, Array]:
+        norm, rest = train.norm(end) or self.scale, self.equation.nonlinear
         waves, squares = self._aliasing.beyond(k, norm)
         if rest is not None:
-            squares += rest.beyond(found.cores, k, len(waves), norm)
+            squares += rest.beyond(end, k, len(waves), norm)
         return waves, squares

@@ -11,10 +11,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from coordflow.integrate import damped
+from coordflow.integrate.damped import Damped, Map, Tuned
 from coordflow.kernels.linalg import Array, Indices, qr
 from coordflow.kernels.radau import Complex
-from coordflow.steady import local
-from coordflow.steady.local import Damped, Map, Tuned
 
 # Up to this many unknowns, all eigenvalues are computed.
 _DIAGONALISED = 120
@@ -107,13 +107,13 @@ class _Corrector:
         frequency = min(self.inverses, key=lambda known: abs(known - value.imag))
         if abs(frequency - value.imag) > _OFF_TUNE * max(self._rate, abs(value.real)):
             self.inverses[frequency := value.imag] = self._tuned(value.imag)
-        inverse, real = self.inverses[frequency], local.SHIFT * self._rate + max(value.real, 0.0)
+        inverse, real = self.inverses[frequency], damped.SHIFT * self._rate + max(value.real, 0.0)
         shift = complex(real, frequency) if frequency else real
 
         def corrected(row: Any) -> Any:
             row = inverse(row)
             goal = _INNER_SHARE * float(np.linalg.norm(row))
-            return local.gmres(shifted, row, goal, _INNER_PRODUCTS)[0] if iterate else row
+            return damped.gmres(shifted, row, goal, _INNER_PRODUCTS)[0] if iterate else row
 
         def shifted(row: Any) -> Any:
             if not frequency:

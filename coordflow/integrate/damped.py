@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import scipy
 
-from coordflow.integrate.local import LocalOperator
+from coordflow.integrate.operators import LocalOperator
 from coordflow.kernels.linalg import Array, length
 from coordflow.kernels.radau import Complex
 
@@ -41,7 +41,7 @@ class Damped(LocalOperator):
     """
 
     def __init__(self, left: Array, middle: Array, right: Array, dampings: Sequence[Array]) -> None:
-        super().__init__(left[None], middle, right[None])
+        super().__init__(left[None], middle[None], right[None])
         self.dampings = dampings
 
     def preconditioner(self, core: Array, rate: float) -> Tuned:

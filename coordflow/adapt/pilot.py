@@ -1,0 +1,198 @@
+"""Pilot paths: a few hundred sample paths show where a density's rare tails will go.
+
+A tail that is nothing in the L² norm may carry much of a variance, as when a little mass crosses a
+barrier or falls behind. Noise `heat` times as strong turns a chance P into about ``P**(1/heat)``,
+so *hot* paths go wherever mass that matters does. *Cold* paths have the true noise, and give the
+density's width. Where the hot ones get much further than a Gaussian's would, they are *strays*: the
+box has to cover them, and the steps have to be the more accurate the further out they end.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import ndtr, ndtri
+
+from coordflow.adapt.grid.extents import Extent
+from coordflow.adapt.moments import Summary
+from coordflow.discretize.quadratic import is_affine
+from coordflow.equations.coefficients import Coefficients
+from coordflow.equations.form import Form
+from coordflow.fields.grid import Grid
+from coordflow.fields.tabulate import wrap
+from coordflow.fields.walls import ABSORBING, folded
+from coordflow.kernels.linalg import Array
+from coordflow.run.equation import RunEquation
+from coordflow.run.state import RunState
+
+# The numbers of paths, and of hot ones that may lie beyond what counts as their extent.
+_COLD, _HOT, _SPARE = 128, 384, 2
+# Paths look for chances down to this share of tol, and out to the root of as many deviations.
+_RAREST = 1e-4
+# Paths stray if they get this many times as far as those of a Gaussian. Less may be chance.
+_STRAY = 1.3
+# Paths take between so many steps, in each of which the drift's bending may move them so many
+# widths.
+_FEWEST_STEPS, _MOST_STEPS, _BENT = 16, 64, 0.3
+# The weight of a step's end in its affine part. Above a half, stiff directions settle.
+_IMPLICIT = 0.55
+# Paths that had to hurry serve for at least so many steps of the run.
+_PATIENCE = 8
+# Mass that is too rare for the paths may get to a place in this many times less time than they do.
+_EARLIER = 3
+# The extent of a Gaussian's paths, in its deviations.
+_USUAL = -float(ndtri((_SPARE + 1) / _HOT))
+
+
+class Cloud(NamedTuple):
+    """The paths at one time: ``(count, d)`` physical points, the cold ones first."""
+
+    time: float
+    points: Array
+    heat: float
+
+    #: Whether the equation's clock has run ahead of the paths' own.
+    hurried: bool = False
+
+    def marks(self, periodic: Sequence[bool]) -> tuple[Array, Array]:
+        """``(2, d, d)``: the hot paths that mark the lower and the upper extent on each axis. Also
+        ``(2, d)``: their distances over that from which they would be strays.
+        """
+        cold, hot, ranks = self.points[:_COLD], self.points[_COLD:], [_SPARE, _HOT - 1 - _SPARE]
+        centre, ways = cold.mean(axis=0), np.outer([-1, 1], np.logical_not(periodic))
+        gaps = hot[np.argpartition(hot, ranks, axis=0)[ranks]] - centre
+        deviations = ways * gaps.diagonal(axis1=1, axis2=2) / (cold.std(axis=0) + 1e-300)
+        shares = 1 / np.fmax(deviations * _RAREST**0.5, 1.0)
+        ratios = np.nan_to_num(shares * deviations) / (_STRAY * _USUAL * self.heat**0.5)
+        return centre + gaps * shares[..., None], ratios
+
+
+def _heat(level: float) -> float:
+    return max(math.log(level) / math.log((_SPARE + 1) / _HOT), 1.0)
+
+
+def _start(summary: Summary, level: float) -> Array:
+    """Points with the density's correlations and its marginals, or for the hot ones their roots."""
+    widths = np.sqrt(summary.covariance.diagonal())
+    shares = ndtr(_normal(summary.covariance / np.outer(widths, widths), np.random.default_rng(0)))
+    for column, axis, marginal in zip(shares.T, summary.grid.axes, summary.marginals, strict=True):
+        # What is no higher than the marginal is deep is noise.
+        clear = marginal * (marginal > max(level * marginal.max(), -2 * marginal.min()))
+        edges = np.append(axis.lower, axis.lower + np.cumsum(axis.weights))
+        edges += 0.0 if axis.polynomial else axis.nodes[0] - edges[:2].mean()
+        for part, power in ((column[:_COLD], 1.0), (column[_COLD:], 1 / _heat(level))):
+            masses = np.append(0.0, np.cumsum(clear**power * axis.weights))
+            part[:] = np.interp(part * masses[-1], masses, edges)
+    return np.asarray(shares)
+
+
+def _normal(correlation: Array, rng: np.random.Generator) -> Array:
+    values, vectors = np.linalg.eigh(correlation)
+    return rng.standard_normal((_COLD + _HOT, len(values))) @ (vectors * values.clip(0) ** 0.5).T
+
+
+def _kicks(at: Coefficients, rng: np.random.Generator) -> Array:
+    """The noise of a unit of time, with its size at each point and its mean correlations."""
+    diagonals, mean = at.spreading()
+    sizes = np.sqrt(mean.diagonal().clip(1e-300))
+    return np.sqrt(2 * diagonals.clip(0)) * _normal(mean / np.outer(sizes, sizes), rng)
+
+
+def _within_walls(points: Array, grid: Grid, rng: np.random.Generator) -> Array:
+    """A path that is absorbed gives way to a copy of another, and all other walls reflect."""
+    absorbing = np.array([[wall == ABSORBING for wall in axis.walls] for axis in grid.axes])
+    lower, upper = np.where(absorbing, grid.bounds, [-np.inf, np.inf]).T
+    for part in (points[:_COLD], points[_COLD:]):
+        if 0 < (gone := ((part < lower) | (part > upper)).any(axis=1)).sum() < len(part):
+            part[gone] = rng.choice(part[~gone], gone.sum())
+    return folded(points, grid.axes)
+
+
+def _paths(
+    form: Callable[[float], Form], grid: Grid, start: Cloud, end: float, level: float
+) -> Iterator[Cloud]:
+    """Follow the paths by the trapezoidal rule, which is implicit in the drift's affine part.
+
+    Where the run is too long for their steps, the equation's clock runs ahead of their own, and
+    they are hotter for the chances that they miss.
+    """
+    (time, points, *_), rng, unit = start, np.random.default_rng(1), np.eye(grid.ndim)
+    step = longest = (end - time) / _FEWEST_STEPS
+    for left in range(_MOST_STEPS, 0, -1):
+        now = form(time)
+        at = Coefficients(now, wrap(points, grid))
+        drift, kicks = np.nan_to_num(at.velocity(), posinf=0.0, neginf=0.0), _kicks(at, rng)
+        widths = points.std(axis=0) + 1e-300
+        scaled = (points - points.mean(axis=0)) / widths
+        slope = np.linalg.solve(scaled.T @ scaled + 1e-9 * unit, scaled.T @ (drift / widths))
+        step = min(step, end - time, 1 / max(np.linalg.eigvals(slope).real.max(), 1 / longest))
+        for _ in range(_MOST_STEPS):
+            lapse = max(step, (end - time) / left)
+            heat = _heat(level * step / lapse)
+            noise = np.sqrt(step * np.repeat([[1.0], [heat]], [_COLD, _HOT], axis=0)) * kicks
+            implicit = np.linalg.inv(unit - _IMPLICIT * step * slope)
+            move = (step * drift + noise) / widths @ implicit
+            trial = points + move * widths
+            ahead = Coefficients(now, wrap(folded(trial, grid.axes), grid)).velocity()
+            bend = step / 2 * np.nan_to_num((ahead - drift) / widths - move @ slope) @ implicit
+            bent = np.abs(bend * widths / (trial[:_COLD].std(axis=0) * heat**0.5 + 1e-300))
+            if (excess := np.sort(bent.max(axis=1))[-_HOT // 50] / _BENT) < 1:
+                break
+            step /= min(2 * excess**0.5, 10.0)
+        # A bend against the move is taken implicitly, so that no path overshoots.
+        slowed = move / (1 + np.abs(bend / (np.abs(move) + 1e-300)))
+        moved = np.where(bend * move < 0, slowed, move + bend.clip(-1, 1)) * widths
+        # A path stays where it is rather than go where the equation is not defined.
+        points = points + np.where(np.isfinite(ahead + moved).all(axis=1)[:, None], moved, 0.0)
+        time, points = time + lapse, _within_walls(points, grid, rng)
+        yield Cloud(time, points, heat, lapse > step)
+        if not end - time > 1e-9 * longest:
+            return
+        step *= min(0.8 / (excess**0.5 + 1e-9), 2.0)
+
+
+def plan(equation: RunEquation) -> None:
+    """Send out paths if that is due, and note in the state what they have found.
+
+    Paths that had to hurry may have fallen behind the density, so they set out again once the run
+    has taken twice as many steps.
+    """
+    state, level, slack = equation.state, _RAREST * equation.settings.tol, equation.schedule.slack
+    if not 0 <= state.long.next_plan <= state.steps:
+        return
+    state.long.next_plan, grid = -1, state.field.grid
+    summary = Summary.of(state.field) if equation.fullest.diffuses else None
+    if summary is None or all(grid.periodic):
+        return
+    start = Cloud(state.time, state.frame(_start(summary, level)), _heat(level))
+    terms = (term for form in equation.samples() for term in form.linear)
+    if start.marks(grid.periodic)[1].max() < 1 and all(
+        is_affine(term, grid.ndim) for term in terms
+    ):
+        # An affine flow keeps the tails as they are.
+        return
+    clouds = _paths(lambda time: equation.given(time + slack), grid, start, state.t_end, level)
+    seen = [(cloud.time, cloud.hurried, *cloud.marks(grid.periodic)) for cloud in clouds]
+    times, hurried, points, ratios = map(np.array, zip(*seen, strict=True))
+    if hurried.any():
+        state.long.next_plan = 2 * state.steps + _PATIENCE
+    # An error of a given height changes a variance by the cube of the distance that it spans.
+    furthest = np.interp(state.pending, times, ratios.max(axis=(1, 2))).max()
+    state.long.foreseen, state.strays = max(1.0, float(furthest)) ** 3, None
+    if furthest > 1:
+        # Strays need room all along their way.
+        will_stray = np.maximum.accumulate(ratios[::-1])[::-1] > 1
+        spans = np.column_stack([np.append(state.time, times[:-1]), times])
+        state.strays = np.hstack([spans[np.nonzero(will_stray)[0]], points[will_stray]])
+
+
+def strays(state: RunState, span: float) -> list[Extent] | None:
+    """What the axes of the state's frame have to cover during the next `span`, if anything."""
+    if (rows := state.strays) is None:
+        return None
+    ahead = state.t_start + _EARLIER * (state.time + span - state.t_start)
+    chosen = rows[(rows[:, 0] <= ahead) & (rows[:, 1] >= state.time), 2:]
+    return [Extent(x.min(), x.max(), 0.0) for x in state.frame.inverse(chosen).T if len(x)]

@@ -1,0 +1,285 @@
+"""The local solvers of a time step.
+
+Each local problem starts from the step's start and runs forward over the whole step, between the
+new bases behind it and the last pass's ahead of it. So there is no splitting error, and nothing
+runs backward in time. The block holds the start and the states along the way.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from coordflow.discretize.weak import Discretised
+from coordflow.errors import NotFiniteError, Unsuited, require_memory
+from coordflow.integrate import enrichment
+from coordflow.integrate.enrichment import Probe
+from coordflow.integrate.environment import Place
+from coordflow.integrate.local import LocalEquation
+from coordflow.integrate.nonlinear import LocalRest
+from coordflow.integrate.operators import LocalOperator, Meter
+from coordflow.integrate.path import Path, Task, shapes_of, stride_of
+from coordflow.integrate.sweep import LocalSolver, compress
+from coordflow.kernels import krylov
+from coordflow.kernels.linalg import Array, length, narrowed, unfolded
+
+# What a bond, a solve and the functions of an axis may each lose, and what a product may leave out,
+# as shares of one site's part of the allowed error. Functions cost less than directions of a bond.
+_BOND, _SOLVE, _FUNCTIONS, _LEFT_OUT = 0.3, 0.1, 0.05, 0.01
+# An axis gains at most this many functions at a time, and this share of those that it has.
+_NEW_FUNCTIONS, _FUNCTION_SHARE = 4, 1 / 3
+# A bond is offered at most this many directions of the slope, and this share of those that it has.
+_NEW, _SHARE = 3, 0.1
+# An axis is enriched again while its newest functions matter, up to so many times at one visit.
+_VISITS = 4
+# With this share of an axis in use, taking all of it costs less than choosing.
+_NEARLY_WHOLE = 0.9
+# Under a cap on the rank, a bond holds this many times as many directions, for the step's path.
+_PATH = 2
+# A local solve holds about this many cores at once.
+_CORES_HELD = 60
+# Products in float32 are twice as fast, and err by this share of the operator's size.
+_SINGLE = 2e-7
+# A path counts as level while the logarithm of its norm changes by less than the first of these. A
+# few stages follow an exponential badly, so with them the second holds.
+_LEVEL, _LEVEL_IN_STAGES = 2.0, 0.5
+
+
+class Opening(LocalSolver):
+    """Solves nothing, and leaves bases that hold the block, for a `task` in units of `scale`."""
+
+    def __init__(self, equation: Discretised, task: Task, scale: float, meter: Meter) -> None:
+        self.equation, self.task, self.scale, self.meter = equation, task, scale, meter
+        #: One site's part of the allowed error.
+        self.unit = task.allowed / math.sqrt(task.grid.ndim)
+        self.bond_tol = _FUNCTIONS * self.unit
+
+    def weighted(self, block: Array) -> Array:
+        return shapes_of(block) / len(block) ** 0.5
+
+    def solve(self, place: Place, block: Array) -> Array:
+        if self.task.grid.ndim == 1:
+            return block
+        return compress(place.site, block, self.weighted(block), _FUNCTIONS * self.unit)[0]
+
+
+class Enriching(Opening):
+    """Offers the bases the directions in which the slope leads."""
+
+    def __init__(self, equation: Discretised, task: Task, scale: float, meter: Meter) -> None:
+        super().__init__(equation, task, scale, meter)
+        self.bond_tol, self.max_rank = _BOND * self.unit, task.max_rank and _PATH * task.max_rank
+        self.rng = np.random.default_rng(task.seed)
+        #: What has been passed over as slight or has been dropped, since this was last cleared.
+        self.errors: list[float] = []
+        #: How many functions the site at hand had before it gained its newest.
+        self._known = 0
+
+    def _probes(self, place: Place, block: Array) -> list[Probe]:
+        """The stages that the environments watch, each with a state near its time."""
+        stages = [*place.left.effects]
+        states = block[[len(block) // 2, -1]] if len(block) > 2 else block[[-1] * len(stages)]
+        share, floor = self.task.span / len(states) ** 0.5, 1e-3 * length(block[-1]) or 1.0
+        return [
+            Probe(stage, state, share / max(length(state), floor))
+            for stage, state in zip((stages[0], stages[-1]), states)
+        ]
+
+    def _rest(self, place: Place) -> LocalRest | None:
+        terms = self.equation.nonlinear
+        return None if terms is None else LocalRest(terms, place, self.scale)
+
+    def _enriched(self, place: Place, block: Array, layers: bool = False) -> tuple[Array, float]:
+        """Give the axis the functions that the block calls for. Returns the block in those, and the
+        error that the axis would have left without them.
+
+        `layers` at a wall pass through many shapes, which the slope would show one by one.
+        """
+        site, m, tol = place.site, block.shape[2], _FUNCTIONS * self.unit
+        axis, n = self.equation.axes[-1][site.k], len(site.functions)
+        self._known = n
+        if site.whole:
+            return block, 0.0
+        field = self.task.span * axis.dissipative(place.mean_field(max(place.left.effects)))
+        probes, rest = self._probes(place, block), self._rest(place)
+        columns = enrichment.slopes(place, probes, self.rng, beyond=True)
+        columns = np.hstack([columns, rest.slopes(probes)]) if rest else columns
+        smooth, most = enrichment.smoother(np.eye(n) - field), _NEW_FUNCTIONS + m * _FUNCTION_SHARE
+        functions = site.functions
+        if self.equation.conserving:
+            # Wherever the bonds hold the constant too, a divergence keeps the mass exactly.
+            functions = enrichment.extended(functions, axis.basis.constant[:, None], 1e-12, 1)[0]
+        functions, error = enrichment.for_axis(
+            functions, columns, smooth, tol, int(most), axis.basis.most_damping
+        )
+        if layers and axis.basis.axis.polynomial:
+            shapes = krylov.snapshots(field, site.profile(block[-1]))
+            functions = enrichment.extended(functions, shapes, tol, n)[0]
+        if functions.shape[1] >= _NEARLY_WHOLE * n:
+            return enrichment.embedded(site, block, None), error
+        self._known = m
+        return enrichment.embedded(site, block, functions), error
+
+    def enrich(self, place: Place, basis: Array, block: Array) -> Array:
+        self.meter.pulse(basis.shape[1])
+        walled = self.task.grid.axes[place.site.k].polynomial
+        if not place.left.axes and (walled or len(place.right.axes) == 1):
+            # The bond takes all of an outermost axis's few functions where that costs little, and
+            # where its layers change too fast for the states to show.
+            place.site.needed = self._known
+            return np.eye(len(basis))
+        probes, most = self._probes(place, block), _NEW + int(_SHARE * basis.shape[1])
+        columns = enrichment.couplings(place, probes, self.rng, most)
+        if rest := self._rest(place):
+            columns = np.hstack([columns, rest.couplings(probes, self.rng, most)])
+        basis, slight = enrichment.extended(basis, columns, self.bond_tol, most)
+        self.errors.append(slight)
+        return basis
+
+
+class Sloping(Enriching):
+    """Takes the start's slope in place of a solve, which gives the bases their first directions."""
+
+    #: About the size of that slope over the size of the start. A change of the norm counts only
+    #: where a density's grows.
+    rate = 0.0
+    #: About the size of the local operators.
+    stiffness = 0.0
+
+    def solve(self, place: Place, block: Array) -> Array:
+        (left, site, right), span = place, self.task.span
+        block, lacking = self._enriched(place, block[-1:], layers=True)
+        state, size, rest = block[0].ravel(), length(block) or 1.0, self._rest(place)
+        product = LocalOperator(left.operator[-1:], site.middle[-1:], right.operator[-1:]).at(0)
+        noise = self.rng.normal(size=len(state))
+        self.stiffness = max(self.stiffness, length(product(noise)) / length(noise))
+        change = span / size * (product(state) + (rest(state, -1) if rest else 0.0))
+        rise = float(change @ state) / size
+        change -= rise / size * state
+        grows = abs(rise) if rest else self.task.rescaled * rise
+        self.rate = max(self.rate, max(length(change), lacking, grows) / span)
+        ahead = state + change * (size / max(1.0, length(change)))
+        return np.stack([ahead.reshape(block.shape[1:]), block[0]])
+
+
+class Visit(NamedTuple):
+    """What a solve at one site shows. All but the first two are as in `Iterate`."""
+
+    #: The weight of the axis's newest functions, and the change from the solve before.
+    newest: float
+    change: float
+    stride: float
+    spread: Array
+    middle: Array
+    end: Array
+    #: What the axis's factors act on in the last state, at all its nodes.
+    operands: Array
+
+
+class Evolving(Enriching):
+    """Follows each local problem over the step. It may be `driven`, in place of collocation.
+
+    A density that spreads over many axes, or drains through walls, keeps its shape long after its
+    norm has gone. So a large fall of the norm is taken out of the equation as a constant rate, and
+    so is a large rise of what is no density. On that *level* path all times count alike.
+    """
+
+    def __init__(self, sloping: Sloping, driven: bool) -> None:
+        super().__init__(sloping.equation, sloping.task, sloping.scale, sloping.meter)
+        equation, task, self._driven = self.equation, self.task, driven
+        precise = _SINGLE * task.span * sloping.stiffness < _SOLVE * self.unit
+        self._single = precise and not equation.walled and krylov.fits_single(task.span)
+        # A levelled source would vary in time, and a few nodes cannot integrate a steep outflow.
+        outflow = equation.absorbing and task.method is not None
+        self._may_level = not (outflow or equation.source or equation.nonlinear)
+        #: The logarithm of the factor that is taken out of the solution over the step.
+        self.fall = 0.0
+        self.visits: dict[int, Visit] = {}
+        #: The last solve, and that over which an outflow is integrated.
+        self.path = self.falling = Path([], np.empty(0))
+
+    def _levelled(self, block: Array) -> Array:
+        """Take out the fall that the states of the last path show, if that is large."""
+        rise = math.log(length(block[-1]) or 1.0)
+        change = min(rise, self.fall) if self.task.rescaled else rise
+        level = _LEVEL if self.task.method is None else _LEVEL_IN_STAGES
+        if not (self.path.shares and self._may_level and abs(change) > level):
+            return block
+        self.fall -= change
+        return block * np.exp(-change * np.array(self.path.shares))[:, None, None, None]
+
+    def _solved(self, place: Place, block: Array, fall: float) -> Path:
+        (left, site, right), task, equation = place, self.task, self.equation
+        require_memory(_CORES_HELD * block[0].size, "a step at this rank")
+        rates = fall / task.span, _LEFT_OUT * self.unit / task.span
+        operator = LocalOperator(left.operator, site.middle, right.operator, *rates, self.meter)
+        local = LocalEquation(
+            operator,
+            (left.start_over(site) @ right.start.T).reshape(operator.shape),
+            place.source(),
+            self._rest(place),
+            task.span,
+            _SOLVE * self.unit * (length(block[-1]) or 1.0),
+            equation.walled,
+            not right.axes,
+            task.rescaled and equation.conserving,
+            task.rough,
+        )
+        guess = block[1:].reshape(len(block) - 1, -1) if self.path.shares else None
+        if task.method is None:
+            path = local.exponential()
+        elif task.stepper is not None:
+            path = local.stepped(task.method, task.stepper)
+        elif not self._driven:
+            path = local.collocated(task.method, guess, self._single)
+        elif (path := local.driven(task.method, guess)) is None:
+            raise Unsuited
+        if path is None or not np.isfinite(path.states).all():
+            raise NotFiniteError("the step is too long for its local problem")
+        return path
+
+    def solve(self, place: Place, block: Array) -> Array:
+        """Enrich the axis and solve, until the solution hardly uses what is new."""
+        site, slight, newest = place.site, _FUNCTIONS * self.unit, 0.0
+        if site.k in self.visits and self.task.grid.ndim > 1:
+            block, lost = compress(site, block, self.weighted(block), slight)
+            self.errors.append(lost)
+        before = site.functions @ block[-1] * math.exp(-self.fall) if self.path.shares else None
+        for count in range(_VISITS):
+            known = block.shape[2]
+            block, newest = self._enriched(place, block)[0], 0.0
+            if count and block.shape[2] == known:
+                break
+            block = self._levelled(block)
+            self.path = self._solved(place, block, self.fall)
+            # The solve was as accurate as its guess was large.
+            fallen = length(self.path.states[-1]) * math.exp(_LEVEL) < length(block[-1])
+            block = self.path.states
+            newest = length(block[-1, :, self._known :]) / (length(block[-1]) or 1.0)
+            if fallen and not place.right.axes:
+                block = self._levelled(block)
+                block = (path := self._solved(place, block, self.fall)).states
+                self.path = path
+            # Functions that the guess did not call for may yet be called for by the solution.
+            if newest <= self.unit and (site.whole or block.shape[2] > known):
+                break
+        self.errors.append(_SOLVE * self.unit)
+        self.falling = self.path
+        if self.fall and self.equation.absorbing and not place.right.axes:
+            self.falling = self._solved(place, block, 0.0)
+        now = site.functions @ block[-1] * math.exp(-self.fall)
+        change = 0.0 if before is None else length(now - before) / (length(now) or 1.0)
+        self.visits[site.k] = self._visit(place, block, newest, change)
+        return block
+
+    def _visit(self, place: Place, block: Array, newest: float, change: float) -> Visit:
+        shapes, functions = shapes_of(block), place.site.functions
+        probe = Probe(max(place.left.effects), shapes[-1], 1.0)
+        operands = functions @ enrichment.operands(place, probe, self.rng, beyond=False)[0]
+        whole, middle, end = (
+            functions @ narrowed(unfolded(chosen, 2), _LEFT_OUT * self.unit)
+            for chosen in (shapes[1:], shapes[len(shapes) // 2][None], shapes[-1:])
+        )
+        return Visit(newest, change, stride_of(shapes), whole, middle, end, operands)
