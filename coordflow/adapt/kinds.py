@@ -16,7 +16,6 @@ from coordflow.discretize.nodal.aliasing import is_curved
 from coordflow.discretize.nodal.equation import DECAY
 from coordflow.discretize.nonlinear import MOST_AXES
 from coordflow.errors import Unsuited, limits
-from coordflow.fields.access import schmidt_of
 from coordflow.fields.axes import FourierAxis
 from coordflow.fields.grid import Grid
 from coordflow.integrate import local
@@ -150,7 +149,7 @@ class _Count:
         #: The products that the rates at the solution's centre would take.
         rate = float(bands @ (around.speed + around.diffusion * bands / DECAY))
         self._fewest = costs.products(task.span, rate)
-        form = schmidt_of(state.field)
+        form = state.field.schmidt
         centres = (unfolded(form.centre(k), 1) for k in range(len(shape)))
         own = [leading(centre, task.allowed / 10 * form.norm)[0].shape[1] for centre in centres]
         self._sizes = np.minimum(np.array(own) * (1 + _GAINED[0]) + _GAINED[1], shape).tolist()

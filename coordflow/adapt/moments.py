@@ -12,7 +12,6 @@ from typing import NamedTuple
 import numpy as np
 
 from coordflow.fields import FTTField, Grid
-from coordflow.fields.access import wrap
 from coordflow.fields.grid import weigh
 from coordflow.integrate.path import Iterate, Task
 from coordflow.kernels.cores import Cores
@@ -20,7 +19,7 @@ from coordflow.kernels.linalg import Array
 from coordflow.ridge import box
 from coordflow.ridge.box import MARGIN
 from coordflow.ridge.statistics import marginal_values, moments
-from coordflow.run.engine import FINEST
+from coordflow.run.settings import FINEST
 from coordflow.run.state import RunState
 
 # A function is no density if a marginal falls below zero by this share of its peak.
@@ -102,7 +101,9 @@ def of_step(
     """The `harm` of a step from this state, whose end is rounded to the `kept` cores. Diffusion
     crosses the solution `mixing` times in it, and each time makes up for what was missed.
     """
-    rounded, solved = (wrap(weigh(c, task.grid, -0.5), task.grid) for c in (kept, found.cores))
+    rounded, solved = (
+        FTTField.of(weigh(c, task.grid, -0.5), task.grid) for c in (kept, found.cores)
+    )
     # The solved field has the higher ranks, so its Schmidt form is spared.
     summary = Summary.of(rounded)
     if summary is None or (whole := Summary.of(solved, like=rounded)) is None:
@@ -116,7 +117,7 @@ def of_step(
     # statistics, each of which feels those of a few.
     of_mass = min(_FELT / task.grid.ndim, 1.0) if task.rescaled and absorbed is None else 1.0
     missed = max(of_mass * abs(whole.mass / (mass or whole.mass) - 1), imbalance) / crossings
-    return harm(whole, summary, task.stages[-1].frame.gamma, missed, of_mass)
+    return float(harm(whole, summary, task.stages[-1].frame.gamma, missed, of_mass))
 
 
 def tighten(state: RunState, factor: float, tol: float) -> bool:
@@ -150,7 +151,7 @@ def strict_enough(state: RunState, tol: float, level: Callable[[float], float]) 
         kept = box.fit(field.round(share), share, MARGIN, box.open_axes(field, share))
         harmed = harm(whole, Summary.of(kept), state.frame.gamma)
         if not tightens(state, harmed, tol):
-            state.long.harm = harmed
+            state.long.harm = float(harmed)
             return tol / state.long.strictness
 
 

@@ -33,7 +33,7 @@ _COLD, _HOT, _SPARE = 128, 384, 2
 # Paths look for chances down to this share of tol, and out to the root of as many deviations.
 _RAREST = 1e-4
 # Paths stray if they get this many times as far as those of a Gaussian. Less may be chance.
-_STRAY = 1.3
+_STRAY = 1.4
 # Paths take between so many steps, in each of which the drift's bending may move them so many
 # widths.
 _FEWEST_STEPS, _MOST_STEPS, _BENT = 16, 64, 0.3
@@ -52,6 +52,7 @@ class Cloud(NamedTuple):
 
     time: float
     points: Array
+    #: The most that the hot paths have had so far.
     heat: float
 
     #: Whether the equation's clock has run ahead of the paths' own.
@@ -119,7 +120,7 @@ def _paths(
     Where the run is too long for their steps, the equation's clock runs ahead of their own, and
     they are hotter for the chances that they miss.
     """
-    (time, points, *_), rng, unit = start, np.random.default_rng(1), np.eye(grid.ndim)
+    (time, points, hottest, _), rng, unit = start, np.random.default_rng(1), np.eye(grid.ndim)
     step = longest = (end - time) / _FEWEST_STEPS
     for left in range(_MOST_STEPS, 0, -1):
         now = form(time)
@@ -148,7 +149,7 @@ def _paths(
         # A path stays where it is rather than go where the equation is not defined.
         points = points + np.where(np.isfinite(ahead + moved).all(axis=1)[:, None], moved, 0.0)
         time, points = time + lapse, _within_walls(points, grid, rng)
-        yield Cloud(time, points, heat, lapse > step)
+        yield Cloud(time, points, hottest := max(hottest, heat), lapse > step)
         if not end - time > 1e-9 * longest:
             return
         step *= min(0.8 / (excess**0.5 + 1e-9), 2.0)

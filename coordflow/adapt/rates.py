@@ -13,7 +13,6 @@ from coordflow.equations.form import Form
 from coordflow.errors import CoordflowError
 from coordflow.fields import FTTField
 from coordflow.fields import expressions as ex
-from coordflow.fields.access import cores_of, profiles_of, schmidt_of
 from coordflow.fields.tabulate import wrap
 from coordflow.fields.walls import folded
 from coordflow.kernels.cores import entries
@@ -77,12 +76,12 @@ def _tail_growth(terms: Form, field: FTTField, frame: Frame, diffusion: Array) -
     they have to be kept more accurately than `tol`.
     """
     linear = terms.nonlinear == ex.ZERO
-    if (linear and all(term.directions for term in terms.linear)) or not schmidt_of(field).norm:
+    if (linear and all(term.directions for term in terms.linear)) or not field.schmidt.norm:
         return Growth()
     anywhere = np.random.default_rng(0).integers(field.shape, size=(_ANYWHERE, field.ndim))
     nodes = np.vstack([likely_nodes(field, _OWN)[0], anywhere])
     at = Coefficients.at_nodes(terms, field.grid, frame, nodes)
-    values = np.abs(entries(cores_of(field), nodes)[:, 0])
+    values = np.abs(entries(field.own_cores, nodes)[:, 0])
     # A tail that only grows by being squeezed gains no mass, and takes over nothing.
     rates = at.rate(values.max() or 1.0) - at.compression(field.grid, frame)
     rates = np.nan_to_num(rates, posinf=0.0, neginf=0.0)
@@ -133,7 +132,7 @@ def _require_forward(diffusion: Array, time: float) -> None:
 
 def rates_of(terms: Form, state: RunState) -> Rates:
     field, inverse = state.field, state.frame.inverse.gamma
-    if not schmidt_of(field).norm:
+    if not field.schmidt.norm:
         return Rates(np.zeros(field.ndim), np.zeros(field.ndim))
     at = Coefficients(terms, points_under(field, state.frame, _POINTS))
     speed = np.nan_to_num(np.abs(at.velocity() @ inverse.T).mean(axis=0))
@@ -142,7 +141,7 @@ def rates_of(terms: Form, state: RunState) -> Rates:
     if order == 2 and not ex.uses(terms.nonlinear, "along"):
         _require_forward(usual, state.time)
     diffusion = np.diag(usual).clip(0)
-    crossing = diffusion * [wavenumber(profile) ** 2 for profile in profiles_of(field)]
+    crossing = diffusion * [wavenumber(profile) ** 2 for profile in field.profiles]
     mixing, leaking = np.where(field.grid.periodic, 0.0, crossing).max(), crossing.max()
     long = leaking * (state.t_end - state.t_start) > 1
     memory = _memory(terms, field, state.frame) if long else math.inf

@@ -15,8 +15,8 @@ from coordflow.errors import CoordflowError
 from coordflow.fields.walls import ABSORBING
 from coordflow.integrate.path import Iterate
 from coordflow.kernels.radau import Tableau, tableau
-from coordflow.run.engine import FINEST
 from coordflow.run.schedule import Schedule, Span
+from coordflow.run.settings import FINEST
 from coordflow.run.state import RunState
 
 # Below this relative error, a step would be resolving roundoff.
@@ -86,10 +86,12 @@ class Accuracy(NamedTuple):
 
 
 class StepPolicy:
-    """The choices of one run."""
+    """The choices of one run. If that is `watched`, steps end on every time to save."""
 
-    def __init__(self, state: RunState, tol: float) -> None:
+    def __init__(self, state: RunState, tol: float, watched: bool) -> None:
         self.state, self.tol = state, tol
+        # The books of absorbing walls, like trackers, know only of the steps' ends.
+        self._passes = not (watched or any(ABSORBING in pair for pair in state.field.grid.walls))
         self._axes_factor = min(state.field.ndim**0.5, _MOST_AXES_FACTOR)
         self._heavy, self._outgrown_in = False, -1
         #: The length of the last step.
@@ -122,13 +124,12 @@ class StepPolicy:
         """The time to save on which steps are to end.
 
         Only a path that is smooth from its start gives the states inside it, so a step that passes
-        any grows from the last as usual. The books of absorbing walls are kept at the steps' ends.
+        any grows from the last as usual.
         """
         state = self.state
         reach = state.time + min(state.step, _MOST_FACTOR * self._last)
         count = bisect_right(state.pending, reach)
-        absorbing = any(ABSORBING in walls for walls in state.field.grid.walls)
-        return state.pending[0 if count < _PASSED or absorbing else count - 1]
+        return state.pending[count - 1 if count >= _PASSED and self._passes else 0]
 
     def span(self, schedule: Schedule, moving: bool) -> Span:
         """The step to try. Equal steps reach the next stop, so that none is a sliver."""

@@ -18,6 +18,8 @@ class Interruption(Tracker):
     into KeyboardInterrupt, but never during a write.
     """
 
+    sees_saves = False
+
     def __init__(self, checkpoint: Tracker) -> None:
         super().__init__()
         self._checkpoint = checkpoint

@@ -26,7 +26,7 @@ def describe(obj: Saveable) -> Report:
         report["steps"] = max(len(obj.history) - 1, 0)
     if isinstance(obj, Solution):
         report["times"] = obj.times.tolist()
-        report["t_end"] = report["times"][-1] if obj._state is None else obj._state.t_end
+        report["t_end"] = report["times"][-1] if obj.run_state is None else obj.run_state.t_end
     if isinstance(obj, Reduction):
         report["added_error"] = obj.error
         if len(obj.history):

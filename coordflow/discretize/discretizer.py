@@ -10,7 +10,8 @@ from coordflow.discretize import faces
 from coordflow.discretize.basis import Basis
 from coordflow.discretize.nodal.equation import NodalEquation
 from coordflow.discretize.tables import Tables, affine_powers
-from coordflow.discretize.weak import Discretised, Stage
+from coordflow.discretize.weak import Discretised
+from coordflow.equations.form import Stage
 from coordflow.fields.grid import Grid
 from coordflow.ridge.frame import Frame
 

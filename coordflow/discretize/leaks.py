@@ -1,29 +1,25 @@
-"""The words that act at the faces of axes with walls, and the mass that leaves through them."""
+"""The words that act at the faces of axes with walls."""
 
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from functools import partial, reduce
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from coordflow.discretize import faces
 from coordflow.discretize.basis import AT_FACE, SPREAD, Basis
 from coordflow.discretize.faces import Face, OnFace
-from coordflow.discretize.operator import Letters, Word
+from coordflow.discretize.operator import Word
 from coordflow.discretize.tables import ONE, Piece, Table, Tables
-from coordflow.equations.form import Form
+from coordflow.equations.form import Form, Stage
 from coordflow.fields import expressions as ex
-from coordflow.fields.grid import Grid, weigh
+from coordflow.fields.grid import Grid
 from coordflow.fields.polynomial import PolynomialAxis
 from coordflow.fields.walls import ABSORBING, Flux
 from coordflow.kernels import cores as train
 from coordflow.kernels.cores import Cores
 from coordflow.kernels.linalg import Array
-
-if TYPE_CHECKING:
-    from coordflow.discretize.weak import Discretised, Stage
 
 
 def _at_face(table: Table, basis: Basis, face: Face) -> Table:
@@ -104,44 +100,3 @@ def inside(cores: Sequence[Array], bases: Sequence[Basis]) -> Cores:
     """The nearest function that vanishes at the walls which hold it at zero."""
     pairs = zip(cores, bases, strict=True)
     return [c if b.inside is None else train.times_mode(b.inside, c) for c, b in pairs]
-
-
-def _applied(
-    letters: Sequence[Letters], stage: int, cores: Cores, bases: Sequence[Basis]
-) -> list[Array]:
-    """The operator times the cores, ready for `tested`."""
-    result = []
-    for k, (axis, core, basis) in enumerate(zip(letters, cores, bases, strict=True)):
-        rows = [
-            (basis.probed(outer)[:, None] * functions) @ basis.values(inner)
-            for (outer, inner), functions, _ in axis.groups()
-        ]
-        products = np.tensordot(np.concatenate(rows, axis=1), core, (2, 1))
-        own = axis.core if k else axis.core[[stage % len(axis.core)]]
-        whole = np.tensordot(products, own, (1, 1)).transpose(0, 1, 3, 2, 4)
-        result.append(whole.reshape(3, len(core) * len(own), -1))
-    return result
-
-
-def rates(equation: Discretised, stage: int, cores: Cores) -> Array:
-    """``(d, 2)``: how fast the mass of weighted cores leaves through each face.
-
-    At a wall that holds the solution at zero, this is what the equation would add there. So it
-    balances the change of the mass exactly, and is more accurate than the slope at the wall.
-    """
-    bases, stage = equation.bases, stage % len(equation.stages)
-    result = tested(_applied([axis.letters for axis in equation.axes[stage]], stage, cores, bases))
-    if (source := equation.fine_source) is not None:
-        head, first, *rest = source
-        pairs = zip([train.times_left(head[:, stage], first), *rest], bases, strict=True)
-        result += tested([np.tensordot(b.probed(0), core, (1, 1)) for core, b in pairs])
-    if (terms := equation.nonlinear) is not None:
-        values = terms.unheld(train.to_dense(weigh(cores, terms.grid, -0.5))[None], stage)[0]
-        for k, side in np.argwhere([basis.held for basis in bases]).tolist():
-            part = values
-            for j, basis in enumerate(bases):
-                part = np.tensordot(basis.probes[(1 + side) * (j == k)] * basis.roots, part, 1)
-            result[k, side] += part
-    for face, letters in equation.outflows:
-        result[face.k, face.side] -= integral(_applied(letters, stage, cores, bases))
-    return result

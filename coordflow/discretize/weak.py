@@ -6,7 +6,7 @@ import copy
 from collections import defaultdict
 from collections.abc import Sequence
 from functools import cache, cached_property
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -16,7 +16,7 @@ from coordflow.discretize.faces import Face
 from coordflow.discretize.nonlinear import Pointwise
 from coordflow.discretize.operator import Letters, Word, assemble
 from coordflow.discretize.tables import Piece, Tables
-from coordflow.equations.form import Form, Term
+from coordflow.equations.form import Stage, Term
 from coordflow.fields import expressions as ex
 from coordflow.fields.expressions import Node
 from coordflow.fields.grid import Grid
@@ -30,13 +30,6 @@ from coordflow.ridge.frame import FEW_AXES, Frame
 _SLACK = 1.5
 # Pairs of points on opposite faces at which the velocity across a seam is compared.
 _FACE_POINTS = 48
-
-
-class Stage(NamedTuple):
-    """The equation at one time, and the frame then."""
-
-    form: Form
-    frame: Frame
 
 
 class AxisOperator:

@@ -12,6 +12,7 @@ from coordflow.fields import expressions as ex
 from coordflow.fields.axes import Walls
 from coordflow.fields.expressions import Node
 from coordflow.fields.walls import NEUMANN, Flux
+from coordflow.ridge.frame import Frame
 
 Direction = tuple[float, ...]
 
@@ -66,6 +67,17 @@ class Form(NamedTuple):
         closed = not (self.sources or self.leaky)
         return divergences and closed and all(term.outer for term in self.linear)
 
+    def adjoint(self) -> Form:
+        """The adjoint of the linear terms. That of a density's equation is its generator."""
+        linear = {}
+        for (outer, weight, inner, flux), factor in self.linear.items():
+            # Where a first derivative had its flux stopped at a wall, the adjoint has none to stop.
+            first_order = len(outer + inner) == 1
+            stops = Flux.ADVECTIVE if flux == Flux.DIVERGENCE else Flux.DIVERGENCE
+            term = Term(inner[::-1], weight, outer[::-1], stops if first_order else flux)
+            linear[term] = factor * (-1) ** len(outer + inner)
+        return Form(linear, {}, ex.ZERO)
+
     @property
     def evenly_diffusing(self) -> bool:
         """Whether the terms with two derivatives are the same everywhere."""
@@ -80,6 +92,13 @@ class Form(NamedTuple):
     def coefficients(self) -> list[Node]:
         """The `weights`, and the nonlinear terms with any that they hold."""
         return [*self.weights, self.nonlinear]
+
+
+class Stage(NamedTuple):
+    """The equation at one time, and the frame then."""
+
+    form: Form
+    frame: Frame
 
 
 def summands(node: Node, factor: float = 1.0) -> Iterator[tuple[float, Node]]:

@@ -18,7 +18,6 @@ from coordflow.fields.bounds import Line
 from coordflow.fields.expressions import Node
 from coordflow.fields.parser import scalar_node
 from coordflow.kernels.linalg import Array
-from coordflow.ridge.access import formulas
 from coordflow.ridge.tensor import RidgeTensor
 from coordflow.ridge.vectors import DiffusionField, components, is_list, probed
 
@@ -220,7 +219,7 @@ class Noise:
             raise ValueError(f"noise has {len(rows)} {kind}, but there are {d} axes")
         if isinstance(rows[0], Node):
             rows = [[node if i == j else ex.ZERO for j in range(d)] for i, node in enumerate(rows)]
-        flat = formulas(u, [node for row in rows for node in row], time)
+        flat = u.formulas([node for row in rows for node in row], time)
         return tuple(tuple(flat[i : i + len(rows[0])]) for i in range(0, len(flat), len(rows[0])))
 
     def coefficients(

@@ -10,7 +10,6 @@ import numpy as np
 
 from coordflow.fields import FTTField, pointwise
 from coordflow.fields import expressions as ex
-from coordflow.fields.access import cores_of
 from coordflow.fields.expressions import Node
 from coordflow.fields.grid import Grid
 from coordflow.fields.symbols import Symbol
@@ -54,7 +53,7 @@ class _Recorder(Space):
             raise NeedsValues
         space = Space(self.grid, self.frame, warm={})
         space.time = self.time
-        u = Lazy.of(space, cores_of(self._state))
+        u = Lazy.of(space, self._state.own_cores)
         return _evaluated(ex.at_time(form.coefficient, self.time), u).cores()
 
 
@@ -80,6 +79,15 @@ class Recording(NamedTuple):
     nonlocal_: bool
     #: Whether it holds the formula of a Python function.
     traced: bool
+    #: The tree with its `ex.Live` parameters as symbols.
+    live: Node
+
+    def derivative(self, parameter: str) -> Node:
+        """The tree of the right-hand side's derivative by a live parameter.
+
+        What walls do depends on the whole equation, so discretise it only together with `tree`.
+        """
+        return ex.with_values(ex.by_parameter(self.live, parameter))
 
 
 def recording(
@@ -91,7 +99,8 @@ def recording(
     result = evaluate_rhs(rhs, Lazy(space, U), space.now)
     if result.pieces or (space.asked and state is None):
         raise NeedsValues
-    return Recording(result.coefficient, space.asked, space.calls_code)
+    live = result.coefficient
+    return Recording(ex.with_values(live), space.asked, space.calls_code, live)
 
 
 def record(rhs: RightHandSide, grid: Grid, frame: Frame, time: float) -> Node:

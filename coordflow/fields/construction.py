@@ -129,7 +129,7 @@ def tabulate_surely(node: Node, grid: Grid, tol: float, max_rank: int | None, se
             node = Node("user", (UserFunction(f), 0, None))
             with held_doubts() as doubts:
                 cores = Tabulator(grid, tol, max_rank=max_rank, seed=seed)(node)
-        if doubts or not (table._crosses or node.op == "user"):
+        if doubts or not (table.crosses or node.op == "user"):
             break
         peaks, scattered = survey(lambda x: np.abs(f(x)), nodes, rng)
         tried = np.concatenate([peaks, scattered])

@@ -13,7 +13,8 @@ from coordflow.kernels.linalg import Array
 
 
 class Node(NamedTuple):
-    """One of: ``const(value)``, ``x(axis)``, ``t()``, ``linear(*row)``, ``add(*nodes)``,
+    """One of: ``const(value)``, ``x(axis)``, ``t()``, ``linear(*row)``,
+    ``parameter(name, value)``, ``add(*nodes)``,
     ``mul(*nodes)``, ``pow(base, exponent)``, ``call(name, *nodes)``,
     ``user(function, component, time)``, ``slope(node, direction, step)``; and in an equation
     ``u()``, ``diff(node, axis)`` and ``laplace(node)``; and in a recorded right-hand side ``u()``,
@@ -26,6 +27,10 @@ class Node(NamedTuple):
 
     op: str
     args: tuple[Any, ...] = ()
+
+
+class Live(float):
+    """The value of a parameter that stays a symbol, so that trees have a derivative by it."""
 
 
 def _erf(values: Any) -> Any:
@@ -209,6 +214,15 @@ def at_time(node: Node, time: float) -> Node:
     return folded if uses(folded, "u") == uses(node, "u") else Node(node.op, args)
 
 
+def with_values(node: Node) -> Node:
+    """The tree with each `Live` parameter as a number."""
+    if not uses(node, "parameter"):
+        return node
+    if node.op == "parameter":
+        return const(node.args[1])
+    return rebuilt(node.op, [with_values(a) if isinstance(a, Node) else a for a in node.args])
+
+
 def without_time(node: Node) -> Node:
     """The tree where there is no time to give: a Python function does without, if it can."""
     if node.op == "user":
@@ -223,8 +237,8 @@ def evaluate(node: Node, points: Array, memo: dict[Any, Any]) -> Any:
     op, args = node
     if op == "const":
         return args[0]
-    if op == "x":
-        return points[:, args[0]]
+    if op in ("x", "parameter"):
+        return points[:, args[0]] if op == "x" else args[1]
     if node in memo:
         return memo[node]
     if op == "linear":
@@ -342,26 +356,49 @@ def _chain_rule(name: str, inner: Sequence[Node], slopes: Sequence[Node]) -> Nod
     return mul(_outer_derivative(name, inner[0]), slopes[0])
 
 
+def _derivative(node: Node, of_leaf: Callable[[Node], Node | None]) -> Node:
+    """By the chain rule, down to the parts whose derivative `of_leaf` gives."""
+    if (known := of_leaf(node)) is not None:
+        return known
+    op, args = node
+    if op == "pow" and args[1].op != "const":
+        return mul(node, _derivative(mul(args[1], call("log", args[0])), of_leaf))
+    slopes = [_derivative(arg, of_leaf) for arg in args if isinstance(arg, Node)]
+    if op == "add":
+        return add(*slopes)
+    if op == "mul":
+        return add(*(mul(*args[:i], slope, *args[i + 1 :]) for i, slope in enumerate(slopes)))
+    if op == "pow":
+        return mul(args[1], power(args[0], add(args[1], MINUS_ONE)), slopes[0])
+    if op == "call":
+        return _chain_rule(args[0], args[1:], slopes)
+    if op in ("along", "slope"):
+        return Node(op, (slopes[0], *args[1:]))
+    raise ValueError("a Python function of a parameter has no derivative: write it as text")
+
+
 def derivative(node: Node, direction: Array, step: float) -> Node:
     """The derivative along `direction`: exact, but by differences of `step` for a black box."""
-    op, args = node
-    row = affine(node, len(direction))
-    if row is not None:
-        return const(float(row[:-1] @ direction))
-    if op == "add":
-        return add(*(derivative(arg, direction, step) for arg in args))
-    if op == "mul":
-        slopes = [derivative(arg, direction, step) for arg in args]
-        return add(*(mul(*args[:i], slope, *args[i + 1 :]) for i, slope in enumerate(slopes)))
-    if op == "pow" and args[1].op == "const":
-        lowered = power(args[0], add(args[1], MINUS_ONE))
-        return mul(args[1], lowered, derivative(args[0], direction, step))
-    if op == "pow":
-        return mul(node, derivative(mul(args[1], call("log", args[0])), direction, step))
-    if op == "call":
-        return _chain_rule(args[0], args[1:], [derivative(a, direction, step) for a in args[1:]])
-    if op == "t":
-        return ZERO
-    if op == "user" and not (arguments(node, len(direction)) @ direction).any():
-        return ZERO
-    return Node("slope", (node, tuple(direction.tolist()), step))
+
+    def of_leaf(part: Node) -> Node | None:
+        if (row := affine(part, len(direction))) is not None:
+            return const(float(row[:-1] @ direction))
+        if part.op in ("add", "mul", "pow", "call"):
+            return None
+        still = part.op == "user" and not (arguments(part, len(direction)) @ direction).any()
+        if still or part.op in ("t", "parameter"):
+            return ZERO
+        return Node("slope", (part, tuple(direction.tolist()), step))
+
+    return _derivative(node, of_leaf)
+
+
+def by_parameter(node: Node, name: str) -> Node:
+    """The derivative by a `Live` parameter."""
+
+    def of_leaf(part: Node) -> Node | None:
+        if not any(leaf.op == "parameter" and leaf.args[0] == name for leaf in walk(part)):
+            return ZERO
+        return ONE if part.op == "parameter" else None
+
+    return _derivative(node, of_leaf)

@@ -51,22 +51,22 @@ class FTTField(Displayed):
     """
 
     # The tol for which a solver chose the grid, or zero. Strain of that size is no fault.
-    _solved_to = 0.0
+    solved_to = 0.0
 
     def __init__(self, tensor: Any, grid: Grid) -> None:
         self._grid = grids.require_grid(grid)
-        self._cores = construction.checked_cores(tensor, grid, "vector")
+        self.own_cores = construction.checked_cores(tensor, grid, "vector")
         # The formula and its tol, if known. A reducer samples it afresh rather than rotate noise.
-        self._source: tuple[Node, float] | None = None
+        self.source: tuple[Node, float] | None = None
 
     #: Over which share of the box steps are spread, and the error of the moments from that.
-    _blur = (0.0, 0.0)
+    blur = (0.0, 0.0)
 
     @classmethod
-    def _of(cls, cores: Cores, grid: Grid, source: tuple[Node, float] | None = None) -> FTTField:
+    def of(cls, cores: Cores, grid: Grid, source: tuple[Node, float] | None = None) -> FTTField:
         """Wrap cores that the library computed, without checking or copying them."""
         field = FTTField.__new__(FTTField)
-        field._grid, field._cores, field._source = grid, cores, source
+        field._grid, field.own_cores, field.source = grid, cores, source
         return field
 
     @classmethod
@@ -76,7 +76,7 @@ class FTTField(Displayed):
         """Decompose the values at all nodes by TT-SVD."""
         array = checks.shaped(values, grids.require_grid(grid).shape, "values")
         result = grids.decompose(grid, array, checks.tolerance(tol), checks.rank_cap(max_rank))
-        return cls._of([np.array(core) for core in result.cores], grid)
+        return cls.of([np.array(core) for core in result.cores], grid)
 
     @classmethod
     def from_function(
@@ -90,7 +90,7 @@ class FTTField(Displayed):
     ) -> FTTField:
         """Approximate ``f(points)``, which takes ``(m, d)`` and returns ``(m,)``."""
         node = Node("user", (UserFunction(f), 0, None))
-        return cls._from_node(node, grid, tol, max_rank, seed, verify=True)
+        return cls.from_node(node, grid, tol, max_rank, seed, verify=True)
 
     @classmethod
     def from_expression(
@@ -104,11 +104,11 @@ class FTTField(Displayed):
         seed: int = 0,
     ) -> FTTField:
         """Approximate an expression in ``x1 ... xd``, the axes' names and `parameters`."""
-        return cls._from_node(parse(text, parameters), grid, tol, max_rank, seed, verify=True)
+        return cls.from_node(parse(text, parameters), grid, tol, max_rank, seed, verify=True)
 
     @classmethod
     @single_thread
-    def _from_node(
+    def from_node(
         cls,
         node: Node,
         grid: Grid,
@@ -138,12 +138,12 @@ class FTTField(Displayed):
                 f"max_rank = {cap} leaves a relative error of {result.error / result.norm:.1e}, "
                 f"above tol = {tol:.1e}. Raise max_rank or loosen tol."
             )
-        field = cls._of(result.cores, grid, None if capped else (node, tol))
-        if verify and (exact := field.piecewise)._blur[0]:
+        field = cls.of(result.cores, grid, None if capped else (node, tol))
+        if verify and (exact := field.piecewise).blur[0]:
             return field
         if verify:
             with held_doubts() as further:
-                own = exact._cores if field.broken else cores
+                own = exact.own_cores if field.broken else cores
                 construction.warn_if_unresolved(node, own, exact.grid, tol)
             doubts += further
         for doubt in doubts:
@@ -192,12 +192,12 @@ class FTTField(Displayed):
     @property
     def ranks(self) -> tuple[int, ...]:
         """The d + 1 ranks, with a 1 at each end."""
-        return train.ranks(self._cores)
+        return train.ranks(self.own_cores)
 
     @property
     def cores(self) -> list[Array]:
         """Read-only ``(r, n, r')`` cores of the values at the nodes."""
-        views = [core.view() for core in self._cores]
+        views = [core.view() for core in self.own_cores]
         for view in views:
             view.flags.writeable = False
         return views
@@ -205,16 +205,16 @@ class FTTField(Displayed):
     @property
     def nbytes(self) -> int:
         """The memory that the cores take."""
-        return sum(core.nbytes for core in self._cores)
+        return sum(core.nbytes for core in self.own_cores)
 
     @property
     def tt(self) -> Any:
         """The values as a ``tt.vector``."""
-        return ttpy_bridge.to_ttpy(self._cores)
+        return ttpy_bridge.to_ttpy(self.own_cores)
 
     def to_dense(self) -> Array:
         """The values at all nodes."""
-        return np.array(train.to_dense(self._cores))
+        return np.array(train.to_dense(self.own_cores))
 
     @cached_property
     def piecewise(self) -> FTTField:
@@ -222,26 +222,26 @@ class FTTField(Displayed):
         elements which end there, or with askew steps smoothed so that their moments stay. Values,
         integrals, statistics and solvers use it.
         """
-        if self._source is None:
+        if self.source is None:
             return self
-        node, tol = self._source[0], max(self._source[1], ARITHMETIC_TOL)
+        node, tol = self.source[0], max(self.source[1], ARITHMETIC_TOL)
         askew = mollifier.is_askew(node, self.ndim)
-        if askew and (found := self._blurred(1.0, max(tol, 1e-7))) is not None:
+        if askew and (found := self.blurred(1.0, max(tol, 1e-7))) is not None:
             return found
         if (grid := construction.cut_grid(node, self._grid, tol)) == self._grid:
             return self
         with single_thread:
-            return FTTField._of(*construction.piecewise(node, grid, tol))
+            return FTTField.of(*construction.piecewise(node, grid, tol))
 
     @single_thread
-    def _blurred(self, widest: float, tol: float) -> FTTField | None:
+    def blurred(self, widest: float, tol: float) -> FTTField | None:
         """See `construction.blurred`."""
         if not (
-            found := self._source and construction.blurred(self._source[0], self._grid, tol, widest)
+            found := self.source and construction.blurred(self.source[0], self._grid, tol, widest)
         ):
             return None
-        field = FTTField._of(found.cores, found.grid)
-        field._blur = found.width, found.error
+        field = FTTField.of(found.cores, found.grid)
+        field.blur = found.width, found.error
         return field
 
     @property
@@ -252,31 +252,31 @@ class FTTField(Displayed):
     def _derived(self, cores: Cores, build: Callable[..., Node], *others: FTTField) -> FTTField:
         """The result of pointwise arithmetic. It keeps the formula of any `broken` operand."""
         grid, operands = resampling.shared([f._grid for f in (self, *others)]), (self, *others)
-        if not (tols := [f._source[1] for f in operands if f._source and f.broken]):
-            return FTTField._of(cores, grid)
-        nodes = (f._source[0] if f._source else f._interpolant() for f in operands)
-        return FTTField._of(cores, grid, (build(*nodes), max(tols)))
+        if not (tols := [f.source[1] for f in operands if f.source and f.broken]):
+            return FTTField.of(cores, grid)
+        nodes = (f.source[0] if f.source else f._interpolant() for f in operands)
+        return FTTField.of(cores, grid, (build(*nodes), max(tols)))
 
     def _interpolant(self) -> Node:
-        values = partial(grids.evaluate, self._cores, self._grid)
+        values = partial(grids.evaluate, self.own_cores, self._grid)
         return Node("user", (UserFunction(values), 0, None))
 
     @cached_property
-    def _schmidt(self) -> Schmidt:
+    def schmidt(self) -> Schmidt:
         with single_thread:
-            return weighted_schmidt(self._cores, self._grid)
+            return weighted_schmidt(self.own_cores, self._grid)
 
     @cached_property
-    def _profiles(self) -> list[Profile]:
-        return profiles(self._schmidt, self._grid)
+    def profiles(self) -> list[Profile]:
+        return profiles(self.schmidt, self._grid)
 
     @cached_property
     def _cut_off(self) -> list[int]:
         """The axes at whose faces the function jumps or has a kink, once continued periodically."""
         own = (
-            self._profiles
+            self.profiles
             if self.ndim < 30
-            else profiles(unit_schmidt(self._cores, self._grid), self._grid)
+            else profiles(unit_schmidt(self.own_cores, self._grid), self._grid)
         )
         return [
             k
@@ -284,7 +284,7 @@ class FTTField(Displayed):
             if p.face > 1e-3 and p.tail > 1e-6 and not p.axis.polynomial
         ]
 
-    def _warn_if_cut_off(self, axes: Sequence[int], derivative: bool) -> None:
+    def warn_if_cut_off(self, axes: Sequence[int], derivative: bool) -> None:
         action = "its spectral derivative" if derivative else "interpolation between its nodes"
         if ringing := [k for k in axes if k in self._cut_off]:
             message = (
@@ -292,11 +292,11 @@ class FTTField(Displayed):
                 f"so {action} rings. Widen the box, or use coefficient() for a function that does "
                 "not decay."
             )
-            profile = self._profiles[ringing[0]]
+            profile = self.profiles[ringing[0]]
             gain = profile.axis.bandwidth / profile.steepness() if derivative else 1.0
             warn_accuracy(judged(message, profile.tail * gain, 0.0))
 
-    def _refuse_pole(self, axes: Sequence[int]) -> None:
+    def refuse_pole(self, axes: Sequence[int]) -> None:
         for k in axes:
             if isinstance(axis := self._grid.axes[k], PolynomialAxis) and any(axis.powers):
                 raise CoordflowError(
@@ -308,52 +308,66 @@ class FTTField(Displayed):
     def _warn_if_between(self, coordinates: Mapping[int, Array]) -> None:
         axes = [k for k in self._cut_off if k in coordinates]
         between = [k for k in axes if not resampling.on_nodes(coordinates[k], self._grid, k)]
-        self._warn_if_cut_off(between, derivative=False)
+        self.warn_if_cut_off(between, derivative=False)
 
     def __call__(self, points: ArrayLike) -> Array:
         """The values at ``(m, d)`` points. Outside a non-periodic box they are zero."""
         where = checks.point_array(points, self.ndim)
-        if self._source and self.piecewise._blur[0]:
-            return construction.within_box(self._source[0], self._grid, where)
+        if self.source and self.piecewise.blur[0]:
+            return construction.within_box(self.source[0], self._grid, where)
         if self.broken:
             return self.piecewise(where)
         self._warn_if_between({k: where[..., k] for k in range(self.ndim)})
-        return grids.evaluate(self._cores, self._grid, where)
+        return grids.evaluate(self.own_cores, self._grid, where)
 
     def _peer(self, other: FTTField) -> Cores:
         if not isinstance(other, FTTField):
             raise TypeError(f"expected an FTTField, got {type(other).__name__}")
         grids.require_same(self._grid, other._grid)
         resampling.require_same_names(self._grid, other._grid)
-        return other._cores
+        return other.own_cores
 
-    def _with(self, cores: Cores) -> FTTField:
-        return FTTField._of(cores, self._grid)
+    @property
+    def has_schmidt(self) -> bool:
+        return "schmidt" in vars(self)
 
-    def _scaled(self, factor: float) -> FTTField:
+    @property
+    def accuracy(self) -> float | None:
+        """The tolerance to which the field was built from a formula, if it was."""
+        return None if self.source is None else self.source[1]
+
+    def note_solved(self, tol: float) -> FTTField:
+        """Note on a field that a solver has made the `tol` for which it chose the grid."""
+        self.solved_to = tol
+        return self
+
+    def with_cores(self, cores: Cores) -> FTTField:
+        return FTTField.of(cores, self._grid)
+
+    def scaled(self, factor: float) -> FTTField:
         """A positive multiple, which keeps the Schmidt form and the profiles already computed."""
-        field = self._with(train.scale(self._cores, factor))
-        if "_profiles" in vars(self):
-            left, values, right = self._schmidt
+        field = self.with_cores(train.scale(self.own_cores, factor))
+        if "profiles" in vars(self):
+            left, values, right = self.schmidt
             left = [*left[:-1], left[-1] * factor]
             form = Schmidt(left, [v * factor for v in values], train.scale(right, factor))
-            vars(field).update(_schmidt=form, _profiles=self._profiles)
+            vars(field).update(_schmidt=form, _profiles=self.profiles)
         return field
 
     def __add__(self, other: FTTField | float) -> FTTField:
         if checks.is_scalar(other):
             number = checks.real_number(other, "a summand")
-            cores = train.add([self._cores, train.constant(number, self.shape)])
+            cores = train.add([self.own_cores, train.constant(number, self.shape)])
             return self._derived(cores, partial(ex.add, ex.const(number))) if other else self
         if not isinstance(other, FTTField):
             return NotImplemented
-        return self._derived(train.add([self._cores, self._peer(other)]), ex.add, other)
+        return self._derived(train.add([self.own_cores, self._peer(other)]), ex.add, other)
 
     def __mul__(self, other: FTTField | float) -> FTTField:
         if checks.is_scalar(other):
             factor = checks.real_number(other, "a factor")
-            source = self._source and (ex.mul(ex.const(factor), self._source[0]), self._source[1])
-            return FTTField._of(train.scale(self._cores, factor), self._grid, source)
+            source = self.source and (ex.mul(ex.const(factor), self.source[0]), self.source[1])
+            return FTTField.of(train.scale(self.own_cores, factor), self._grid, source)
         return (
             self.multiply(other, ARITHMETIC_TOL) if isinstance(other, FTTField) else NotImplemented
         )
@@ -377,19 +391,19 @@ class FTTField(Displayed):
         power = checks.real_number(exponent, "an exponent")
         if power < 0 or not power.is_integer():
             return self.apply(lambda values: values**power, 1e-10)
-        cores = pointwise.integer_power(self._grid, self._cores, int(power), ARITHMETIC_TOL)
+        cores = pointwise.integer_power(self._grid, self.own_cores, int(power), ARITHMETIC_TOL)
         return self._derived(cores, lambda node: ex.power(node, ex.const(power)))
 
     def multiply(self, other: FTTField, tol: float = DEFAULT_TOL) -> FTTField:
         """The product, rounded to `tol` without being formed."""
         tol = checks.tolerance(tol)
-        cores = pointwise.multiply(self._grid, self._cores, self._peer(other), tol)
+        cores = pointwise.multiply(self._grid, self.own_cores, self._peer(other), tol)
         return self._derived(cores, ex.mul, other)
 
     def apply(self, function: Callable[[Array], Array], tol: float = DEFAULT_TOL) -> FTTField:
         """A function of the values, such as ``numpy.exp``."""
         tol = checks.tolerance(tol)
-        cores = pointwise.apply(self._grid, function, [self._cores], tol)
+        cores = pointwise.apply(self._grid, function, [self.own_cores], tol)
         return self._derived(cores, lambda node: Node("map", (function, node)))
 
     def round(self, tol: float | None = None, max_rank: int | None = None) -> FTTField:
@@ -398,17 +412,17 @@ class FTTField(Displayed):
         `tol` is 1e-6 if neither is given. With `max_rank` alone, only the cap discards anything.
         """
         tol = checks.tolerance((0.0 if max_rank else DEFAULT_TOL) if tol is None else tol)
-        terms = [(1.0, Train(self._cores))]
+        terms = [(1.0, Train(self.own_cores))]
         cores = grids.combine(self._grid, terms, tol, checks.rank_cap(max_rank)).cores
-        return self._with(cores) if max_rank else self._derived(cores, ex.add)
+        return self.with_cores(cores) if max_rank else self._derived(cores, ex.add)
 
     def _with_weights(self, power: float) -> Cores:
-        return [c * (a.weights**power)[:, None] for c, a in zip(self._cores, self._grid.axes)]
+        return [c * (a.weights**power)[:, None] for c, a in zip(self.own_cores, self._grid.axes)]
 
     @single_thread
     def norm(self) -> float:
         """The L² norm."""
-        if self._source and self.piecewise._blur[0]:
+        if self.source and self.piecewise.blur[0]:
             return math.sqrt(self.dot(self))
         return train.norm(self.piecewise._with_weights(0.5))
 
@@ -422,20 +436,20 @@ class FTTField(Displayed):
     def integrate(self) -> float:
         """The integral over the box."""
         field = self.piecewise
-        return train.contract(field._cores, [axis.weights for axis in field._grid.axes])
+        return train.contract(field.own_cores, [axis.weights for axis in field._grid.axes])
 
     def singular_values(self) -> list[Array]:
         """The L² singular values at each of the d - 1 bonds."""
-        return [values.copy() for values in self._schmidt.values]
+        return [values.copy() for values in self.schmidt.values]
 
     def diff(self, axis: int | str, order: int = 1) -> FTTField:
         """The spectral derivative along `axis`."""
-        k, cores = grids.axis_number(self._grid, axis), list(self._cores)
-        self._warn_if_cut_off([k], derivative=True)
-        self._refuse_pole([k])
+        k, cores = grids.axis_number(self._grid, axis), list(self.own_cores)
+        self.warn_if_cut_off([k], derivative=True)
+        self.refuse_pole([k])
         values = self._grid.axes[k].derivative(cores[k].swapaxes(0, 1), order)
         cores[k] = np.ascontiguousarray(values.swapaxes(0, 1))
-        return self._with(cores)
+        return self.with_cores(cores)
 
     def marginal(self, axes: int | str | Sequence[int | str]) -> FTTField:
         """Integrate out all but `axes`, by number or name. The result has them in this order."""
@@ -443,12 +457,14 @@ class FTTField(Displayed):
             return self.piecewise.marginal(axes)
         kept = grids.axis_numbers(self._grid, axes)
         rest = {k: axis.weights for k, axis in enumerate(self._grid.axes) if k not in kept}
-        cores = train.permute(train.contract_axes(self._cores, rest), np.argsort(np.argsort(kept)))
-        return FTTField._of(cores, resampling.part(self._grid, kept))
+        cores = train.permute(
+            train.contract_axes(self.own_cores, rest), np.argsort(np.argsort(kept))
+        )
+        return FTTField.of(cores, resampling.part(self._grid, kept))
 
     def slice(self, fixed: Mapping[Any, float]) -> FTTField:
         """The function of the other axes, with each axis in `fixed` held at its value."""
-        if self._source and (width := self.piecewise._blur[0]):
+        if self.source and (width := self.piecewise.blur[0]):
             warn_accuracy(f"a slice spreads the jump or kink over about {width:.0e} of the box.")
         if self.broken:
             return self.piecewise.slice(fixed)
@@ -459,7 +475,7 @@ class FTTField(Displayed):
         if len(rows) == self.ndim:
             raise ValueError("a slice must leave an axis free; call the field to get one value")
         free = resampling.part(self._grid, [k for k in range(self.ndim) if k not in rows])
-        return FTTField._of(train.contract_axes(self._cores, rows), free)
+        return FTTField.of(train.contract_axes(self.own_cores, rows), free)
 
     def probability(
         self,
@@ -507,29 +523,33 @@ class FTTField(Displayed):
 
     def quantile(self, q: ArrayLike) -> Any:
         """Where a normalised one-dimensional density has the share `q`, or shares, below it."""
-        return cumulative.quantiles(self.piecewise._cores, self.piecewise._grid, q)
+        return cumulative.quantiles(self.piecewise.own_cores, self.piecewise._grid, q)
 
     def resample(self, grid: Grid) -> FTTField:
         """The same function on another grid, with a warning if that grid cannot hold it."""
         if grids.require_grid(grid).ndim != self.ndim:
             raise ValueError(f"the field has {self.ndim} axes, and the grid {grid.ndim}")
         grid = resampling.named_like(grid, self._grid)
-        if self._source and self.broken and grid.bounds == self._grid.bounds:
-            return FTTField._of(self.piecewise._resampled(grid)._cores, grid, self._source)
-        resampling.warn_if_lost(self._schmidt, self._profiles, grid)
+        if self.source and self.broken and grid.bounds == self._grid.bounds:
+            return FTTField.of(self.piecewise.resampled(grid).own_cores, grid, self.source)
+        resampling.warn_if_lost(self.schmidt, self.profiles, grid)
         self._warn_if_between({k: axis.nodes for k, axis in enumerate(grid.axes)})
-        return self._resampled(grid)
+        return self.resampled(grid)
 
-    def _resampled(self, grid: Grid) -> FTTField:
-        pairs = zip(self._cores, self._grid.axes, grid.axes, strict=True)
+    def resampled(self, grid: Grid) -> FTTField:
+        pairs = zip(self.own_cores, self._grid.axes, grid.axes, strict=True)
         cores = [resample_core(*pair) for pair in pairs]
-        return FTTField._of(cores, resampling.named_like(grid, self._grid))
+        return FTTField.of(cores, resampling.named_like(grid, self._grid))
 
     def __getstate__(self) -> dict[str, Any]:
         # A lambda cannot be pickled, and the cores alone define the field.
-        if self._source and any(ex.uses(self._source[0], op) for op in ("user", "map")):
-            return {"_grid": self.piecewise._grid, "_cores": self.piecewise._cores, "_source": None}
-        return {"_grid": self._grid, "_cores": self._cores, "_source": self._source}
+        if self.source and any(ex.uses(self.source[0], op) for op in ("user", "map")):
+            return {
+                "_grid": self.piecewise._grid,
+                "own_cores": self.piecewise.own_cores,
+                "source": None,
+            }
+        return {"_grid": self._grid, "own_cores": self.own_cores, "source": self.source}
 
     def _facts(self) -> dict[str, str]:
         return {**self._size_facts(self.shape, self.ranks, self.nbytes), **grid_facts(self._grid)}

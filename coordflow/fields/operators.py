@@ -51,7 +51,7 @@ class TTOperator:
 
     __array_ufunc__ = None
     #: The axes along which the operator is known to take derivatives.
-    _differentiated: tuple[int, ...] = ()
+    differentiated: tuple[int, ...] = ()
 
     def __init__(self, tensor: Any, grid: Grid) -> None:
         self._grid = grids.require_grid(grid)
@@ -62,7 +62,7 @@ class TTOperator:
     def _of(cls, grid: Grid, products: list[_Product], axes: Iterable[int] = ()) -> TTOperator:
         operator = TTOperator.__new__(TTOperator)
         operator._grid, operator._products = grid, products
-        operator._differentiated = tuple(sorted(set(axes)))
+        operator.differentiated = tuple(sorted(set(axes)))
         return operator
 
     @classmethod
@@ -90,9 +90,9 @@ class TTOperator:
         """Multiplication by a field, or by a number, expression or function on `grid`."""
         if not isinstance(factor, FTTField):
             on = grids.require_grid(grid)
-            factor = FTTField._from_node(bind(scalar_node(factor), on), on, tol, None, 0)
+            factor = FTTField.from_node(bind(scalar_node(factor), on), on, tol, None, 0)
         grids.require_same(factor.grid, grid or factor.grid)
-        return cls._single(factor.grid, diagonal(factor._cores))
+        return cls._single(factor.grid, diagonal(factor.own_cores))
 
     @classmethod
     def laplacian(cls, grid: Grid) -> TTOperator:
@@ -162,7 +162,7 @@ class TTOperator:
         rounded = round_cores(flat, tol, checks.rank_cap(max_rank)).cores
         triples = zip(rounded, scales, self._grid.shape, strict=True)
         cores = [_structured((c / s).reshape(len(c), n, n, -1)) for c, s, n in triples]
-        return self._single(self._grid, cores, self._differentiated)
+        return self._single(self._grid, cores, self.differentiated)
 
     def _terms(self, operand: Term) -> list[tuple[float, Term]]:
         terms = []
@@ -180,9 +180,9 @@ class TTOperator:
         if not isinstance(field, FTTField):
             raise TypeError(f"an operator applies to an FTTField, got {type(field).__name__}")
         grids.require_same(self._grid, field.grid)
-        field._warn_if_cut_off(self._differentiated, derivative=True)
-        terms, cap = self._terms(Train(field._cores)), checks.rank_cap(max_rank)
-        return field._with(grids.combine(self._grid, terms, checks.tolerance(tol), cap).cores)
+        field.warn_if_cut_off(self.differentiated, derivative=True)
+        terms, cap = self._terms(Train(field.own_cores)), checks.rank_cap(max_rank)
+        return field.with_cores(grids.combine(self._grid, terms, checks.tolerance(tol), cap).cores)
 
     @overload
     def __matmul__(self, other: FTTField) -> FTTField: ...
@@ -194,19 +194,19 @@ class TTOperator:
         grids.require_same(self._grid, other._grid)
         pairs = itertools.product(self._products, other._products)
         products = [(a * b, inner + outer) for (a, outer), (b, inner) in pairs]
-        return self._of(self._grid, products, self._differentiated + other._differentiated)
+        return self._of(self._grid, products, self.differentiated + other.differentiated)
 
     def __add__(self, other: TTOperator) -> TTOperator:
         if not isinstance(other, TTOperator):
             return NotImplemented
         grids.require_same(self._grid, other._grid)
-        axes = self._differentiated + other._differentiated
+        axes = self.differentiated + other.differentiated
         return self._of(self._grid, self._products + other._products, axes)
 
     def __mul__(self, other: float) -> TTOperator:
         factor = checks.real_number(other, "an operator's factor (use @ to apply or compose)")
         products = [(factor * own, chain) for own, chain in self._products]
-        return self._of(self._grid, products, self._differentiated)
+        return self._of(self._grid, products, self.differentiated)
 
     __rmul__ = __mul__
 

@@ -48,7 +48,10 @@ class _Unbound(Node):
 class _Parser:
     """Recursive descent, with Python's precedence, but that & and | are ``and`` and ``or``."""
 
-    def __init__(self, text: str, parameters: Mapping[str, float], equation: bool) -> None:
+    def __init__(
+        self, text: str, parameters: Mapping[str, float], live: frozenset[str], equation: bool
+    ) -> None:
+        self.live = live
         self.text, self.equation = text, equation
         self.names = {**CONSTANTS, **parameters}
         self.functions = [*vocabulary.FUNCTIONS, *(OPERATORS if equation else ())]
@@ -173,7 +176,8 @@ class _Parser:
         if called and name in self.functions:
             return self.call(name)
         if token in self.names:
-            return ex.const(self.names[token])
+            value = self.names[token]
+            return Node("parameter", (token, value)) if token in self.live else ex.const(value)
         if match := COUNTED.fullmatch(token):
             return Node("x", (int(match[1]) - 1,))
         if token == "t" or (token == "u" and self.equation):
@@ -250,10 +254,14 @@ def named_parameters(parameters: Mapping[str, float] | None) -> dict[str, float]
 
 @lru_cache(maxsize=1024)
 def _parse(
-    text: str, parameters: tuple[tuple[str, float], ...], equation: bool, depth: int
+    text: str,
+    parameters: tuple[tuple[str, float], ...],
+    live: frozenset[str],
+    equation: bool,
+    depth: int,
 ) -> Node:
     """The depth limit is an argument so that a tree cached under another limit is not used."""
-    parser = _Parser(text, dict(parameters), equation)
+    parser = _Parser(text, dict(parameters), live, equation)
     try:
         node = parser.either()
     except RecursionError:
@@ -280,9 +288,9 @@ def parse(text: str, parameters: Mapping[str, float] | None = None, equation: bo
             f"the expression has {len(text)} characters, over the limit of "
             f"{limits.expression_length}; pass a Python function instead"
         )
-    return _parse(
-        text, tuple(named_parameters(parameters).items()), equation, limits.expression_depth
-    )
+    values = tuple(named_parameters(parameters).items())
+    live = frozenset(k for k, value in (parameters or {}).items() if isinstance(value, ex.Live))
+    return _parse(text, values, live, equation, limits.expression_depth)
 
 
 def require_names(node: Node, names: Sequence[str] = ()) -> None:

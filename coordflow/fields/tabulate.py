@@ -103,7 +103,7 @@ class Tabulator:
         self._done: dict[Node, Cores] = {}
         self._memo: dict[Any, Any] = {}
         self._witness: dict[Any, Array] = {}
-        self._crosses = 0
+        self.crosses = 0
 
     def physical(self, points: Array) -> Array:
         """The x of ``(m, d)`` points y."""
@@ -139,7 +139,7 @@ class Tabulator:
             or len(self._done) > 50 * self.grid.ndim
             or len(self._witness) > 4 * self.grid.ndim
         ):
-            self._done, self._memo, self._witness, self._crosses = {}, {}, {}, 0
+            self._done, self._memo, self._witness, self.crosses = {}, {}, {}, 0
             return True
         return False
 
@@ -302,7 +302,7 @@ class Tabulator:
                 return function(where, time).reshape(len(where), -1)
             return self._values(node, where, {})[:, None]
 
-        key, self._crosses = (self._crosses, self.grid.shape), self._crosses + 1
+        key, self.crosses = (self.crosses, self.grid.shape), self.crosses + 1
         nodes = [axis.nodes for axis in self.grid.axes]
         pivots = None if self.warm is None else self.warm.get(key)
         anchors = None if self.anchors is None else nearest_nodes(self.grid, self.anchors)

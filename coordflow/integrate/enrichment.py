@@ -68,7 +68,7 @@ def operands(
 ) -> tuple[Array, Array | float]:
     """What each factor of the axis acts on, ``(L, m, probes)``, and the source, ``(n, probes)``.
 
-    They are those of the slope between the two bases, or also `beyond` the one ahead.
+    They are those of the slope between the two bases, or also `beyond` them.
     """
     (left, site, right), (stage, state, weight) = place, probe
     (a, m, b), scale = state.shape, weight / _PROBES**0.5
@@ -76,6 +76,9 @@ def operands(
     before = (first @ at_stage(left.operator, stage)).swapaxes(0, 1)
     after = (second @ at_stage(right.operator, stage)).swapaxes(0, 1)
     if beyond:
+        before = before + _stirred(left, stage, _PROBES, rng)[:, :, None] * signs(
+            rng, _PROBES, 1, a
+        )
         after = after + _stirred(right, stage, _PROBES, rng)[:, :, None] * signs(rng, _PROBES, 1, b)
     part = (before.reshape(-1, a) @ state.reshape(a, -1)).reshape(_PROBES, -1, b)
     both = (part @ after.swapaxes(1, 2)).reshape(_PROBES, before.shape[1], m, -1)

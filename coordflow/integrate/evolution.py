@@ -8,6 +8,7 @@ runs backward in time. The block holds the start and the states along the way.
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -20,7 +21,7 @@ from coordflow.integrate.environment import Place
 from coordflow.integrate.local import LocalEquation
 from coordflow.integrate.nonlinear import LocalRest
 from coordflow.integrate.operators import LocalOperator, Meter
-from coordflow.integrate.path import Path, Task, shapes_of, stride_of
+from coordflow.integrate.path import PESSIMISM, Path, Task, shapes_of, stride_of
 from coordflow.integrate.sweep import LocalSolver, compress
 from coordflow.kernels import krylov
 from coordflow.kernels.linalg import Array, length, narrowed, unfolded
@@ -76,6 +77,8 @@ class Enriching(Opening):
         self.errors: list[float] = []
         #: How many functions the site at hand had before it gained its newest.
         self._known = 0
+        #: An implicit step of that site's mean field.
+        self._smooth: Callable[[Array], Array]
 
     def _probes(self, place: Place, block: Array) -> list[Probe]:
         """The stages that the environments watch, each with a state near its time."""
@@ -106,13 +109,16 @@ class Enriching(Opening):
         probes, rest = self._probes(place, block), self._rest(place)
         columns = enrichment.slopes(place, probes, self.rng, beyond=True)
         columns = np.hstack([columns, rest.slopes(probes)]) if rest else columns
-        smooth, most = enrichment.smoother(np.eye(n) - field), _NEW_FUNCTIONS + m * _FUNCTION_SHARE
+        self._smooth, most = (
+            enrichment.smoother(np.eye(n) - field),
+            _NEW_FUNCTIONS + m * _FUNCTION_SHARE,
+        )
         functions = site.functions
         if self.equation.conserving:
             # Wherever the bonds hold the constant too, a divergence keeps the mass exactly.
             functions = enrichment.extended(functions, axis.basis.constant[:, None], 1e-12, 1)[0]
         functions, error = enrichment.for_axis(
-            functions, columns, smooth, tol, int(most), axis.basis.most_damping
+            functions, columns, self._smooth, tol, int(most), axis.basis.most_damping
         )
         if layers and axis.basis.axis.polynomial:
             shapes = krylov.snapshots(field, site.profile(block[-1]))
@@ -262,6 +268,8 @@ class Evolving(Enriching):
                 block = self._levelled(block)
                 block = (path := self._solved(place, block, self.fall)).states
                 self.path = path
+            visit = self._visit(place, block)
+            newest = max(newest, self._residual(place, visit.operands))
             # Functions that the guess did not call for may yet be called for by the solution.
             if newest <= self.unit and (site.whole or block.shape[2] > known):
                 break
@@ -271,10 +279,22 @@ class Evolving(Enriching):
             self.falling = self._solved(place, block, 0.0)
         now = site.functions @ block[-1] * math.exp(-self.fall)
         change = 0.0 if before is None else length(now - before) / (length(now) or 1.0)
-        self.visits[site.k] = self._visit(place, block, newest, change)
+        self.visits[site.k] = visit._replace(newest=newest, change=change)
         return block
 
-    def _visit(self, place: Place, block: Array, newest: float, change: float) -> Visit:
+    def _residual(self, place: Place, operands: Array) -> float:
+        """What the last state's slope would change outside the axis's functions.
+
+        A projection of a stable operator may have a growing mode, which uses none of the newest
+        functions. Elsewhere this overstates the error.
+        """
+        site = place.site
+        if site.whole:
+            return 0.0
+        slope = self.task.span * (site.factors[-1] @ operands).sum(axis=0)
+        return length(self._smooth(slope - site.functions @ (site.functions.T @ slope))) / PESSIMISM
+
+    def _visit(self, place: Place, block: Array) -> Visit:
         shapes, functions = shapes_of(block), place.site.functions
         probe = Probe(max(place.left.effects), shapes[-1], 1.0)
         operands = functions @ enrichment.operands(place, probe, self.rng, beyond=False)[0]
@@ -282,4 +302,4 @@ class Evolving(Enriching):
             functions @ narrowed(unfolded(chosen, 2), _LEFT_OUT * self.unit)
             for chosen in (shapes[1:], shapes[len(shapes) // 2][None], shapes[-1:])
         )
-        return Visit(newest, change, stride_of(shapes), whole, middle, end, operands)
+        return Visit(0.0, 0.0, stride_of(shapes), whole, middle, end, operands)

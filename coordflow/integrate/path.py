@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.polynomial import legendre
 
-from coordflow.discretize.weak import Stage
+from coordflow.equations.form import Stage
 from coordflow.fields.grid import Grid
 from coordflow.integrate.schemes import Stepper
 from coordflow.kernels.cores import Cores

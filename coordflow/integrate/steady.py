@@ -30,7 +30,7 @@ _FUNCTIONS, _SOLVE = 0.3, 0.03
 # A basis gains this many directions at a visit, and a share of those that it has. Few axes have
 # high ranks and short sweeps, so the share is the second figure over their number, or else the
 # third.
-_NEW, _SHARES, _LEAST_SHARE = 3, 1.2, 0.15
+_NEW, _SHARES, _LEAST_SHARE = 3, 1.5, 0.15
 # A function beyond those that are wanted only has to show whether it is slower than they are.
 _SPARE = 1e-2
 # Rates within this share of the last wanted one may take its place at any time.

@@ -13,7 +13,7 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from coordflow.discretize import leaks
+from coordflow.discretize import outflow
 from coordflow.discretize.weak import Discretised
 from coordflow.integrate.balance import imbalance
 from coordflow.integrate.environment import Environment, Site, Source, sources_of, stacked
@@ -103,12 +103,13 @@ class SweepStep:
             return train.mirror(cores) if mirrored else cores
 
         def passed(path: Path) -> list[tuple[int, float, Cores]]:
-            return [
-                (s, w, cores_of(state)) for s, w, state in path.quadrature(task.method, task.span)
-            ]
+            nodes = path.quadrature(task.method, task.span)
+            return [(stage % len(task.stages), w, cores_of(state)) for stage, w, state in nodes]
 
         def absorbed() -> Array:
-            return np.sum([w * leaks.rates(equation, s, c) for s, w, c in passed(falling)], axis=0)
+            return np.sum(
+                [w * outflow.rates(equation, s, c) for s, w, c in passed(falling)], axis=0
+            )
 
         def balance(brief: float) -> float:
             # The slope in the layers of a rough start is large, and says nothing of the end.

@@ -127,7 +127,7 @@ def overview(obj: Subject, **options: Any) -> Figure:
     u, kind, kinds = states(obj)[-1], options.pop("kind", None), _charts_for(obj)
     views = [Picture(obj, kind, **options)]
     # In more dimensions the box's corners cast their shadow far beyond the function.
-    framed = u.ndim == 2 and not u._frame.is_identity and options.get("coordinates") != "frame"
+    framed = u.ndim == 2 and not u.frame.is_identity and options.get("coordinates") != "frame"
     if framed and "box" not in options and len(views[0].section.axes) == 2:
         boxed: dict[str, Any] = {"box": True, "colorbar": False, "window": None}
         views.append(Picture(obj, kind, **options | boxed))

@@ -28,13 +28,13 @@ def relative_noise(obj: Subject) -> float:
     """The share of its peak by which the function may be wrong, as far as `obj` tells."""
     u = states(obj)[-1]
     # What a grid cuts off rings between its nodes, but it is drawn at the nodes.
-    sizes = [profile.tail for profile in u.field._profiles if profile.face < 1e-3]
+    sizes = [profile.tail for profile in u.field.profiles if profile.face < 1e-3]
     if isinstance(obj, Solution) and len(obj.history):
         sizes += [obj.error_estimate, obj.history.discarded.max(), obj.history.face.max()]
     elif isinstance(obj, Reduction):
         sizes.append(obj.error)
-    if u._source is not None:
-        sizes.append(u._source.tol)
+    if u.source is not None:
+        sizes.append(u.source.tol)
     return min(float(np.nanmax([_LEAST_NOISE, *sizes])), _MOST_NOISE)
 
 

@@ -26,13 +26,13 @@ _FEWEST_POINTS, _MOST_POINTS = 200, 600
 def peak_of(u: RidgeTensor) -> Array:
     """A point near the peak of ``|u|``: on each axis in turn, the node that holds the most."""
     row, point = np.ones((1, 1)), []
-    for core, axis in zip(u.field._schmidt.right, u.grid.axes, strict=True):
+    for core, axis in zip(u.field.schmidt.right, u.grid.axes, strict=True):
         options = train.times_left(row, core)[0]
         sizes = np.linalg.norm(options, axis=1)
         best = int(np.argmax(sizes / np.sqrt(axis.weights)))
         row = options[None, best] / (sizes[best] or 1.0)
         point.append(axis.nodes[best])
-    return u._frame(np.array(point))
+    return u.frame(np.array(point))
 
 
 class Wall(NamedTuple):
@@ -121,7 +121,7 @@ class Section:
             np.array(grid.bounds),
         )
         least = _VISIBLE * sizes.max() if floor is None or floor >= sizes.max() else floor
-        points = u._frame(node_points(grid)[sizes >= least])
+        points = u.frame(node_points(grid)[sizes >= least])
         cell = np.abs(u.gamma) @ (np.ptp(bounds, axis=1) / grid.shape)
         spare = 0.08 * np.ptp(points, axis=0) + cell
         ends = np.column_stack([points.min(axis=0) - spare, points.max(axis=0) + spare])
@@ -147,8 +147,8 @@ class Section:
             if len(inside) > 1:
                 return inside
         if resolution is None:
-            bands = np.array([profile.band(_VISIBLE) for profile in u.field._profiles])
-            waves = bands @ np.abs(u._frame.inverse.gamma[:, k]) * np.ptp(ends) / (2 * math.pi)
+            bands = np.array([profile.band(_VISIBLE) for profile in u.field.profiles])
+            waves = bands @ np.abs(u.frame.inverse.gamma[:, k]) * np.ptp(ends) / (2 * math.pi)
             resolution = int(np.clip(5 * waves, _FEWEST_POINTS, _MOST_POINTS))
         return np.linspace(ends[0], ends[1], resolution)
 
@@ -162,7 +162,7 @@ class Section:
 def _half_edges(u: RidgeTensor) -> tuple[Array, Array]:
     """The physical centre of the box, and half of each of its edges as a column."""
     bounds = np.array(u.grid.bounds)
-    return u._frame(bounds.mean(axis=1)), u.gamma * np.ptp(bounds, axis=1) / 2
+    return u.frame(bounds.mean(axis=1)), u.gamma * np.ptp(bounds, axis=1) / 2
 
 
 def reach(u: RidgeTensor) -> Array:

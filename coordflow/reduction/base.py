@@ -54,11 +54,14 @@ class RankReducer(ABC):
 
 def distance(old: RidgeTensor, new: RidgeTensor, count: int = 300) -> float:
     """Estimate ``|new - old| / |old|`` by importance sampling at the nodes of `old`."""
-    own, norm = old.field, old.field._schmidt.norm
+    own, norm = old.field, old.field.schmidt.norm
     if norm == 0:
         return 0.0
     indices, chance = likely_nodes(own, count, max(0.25, 1 - 3 / own.ndim))
-    points = new._frame.towards(old._frame)(points_at([a.nodes for a in own.grid.axes], indices))
-    gap = evaluate(new.field._cores, new.grid, points) - train.entries(own._cores, indices)[:, 0]
+    points = new.frame.towards(old.frame)(points_at([a.nodes for a in own.grid.axes], indices))
+    gap = (
+        evaluate(new.field.own_cores, new.grid, points)
+        - train.entries(own.own_cores, indices)[:, 0]
+    )
     cells = points_at([axis.weights for axis in own.grid.axes], indices).prod(axis=1)
     return math.sqrt(np.mean((gap / norm) ** 2 * cells / chance))

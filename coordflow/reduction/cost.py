@@ -28,12 +28,12 @@ def rank_gradient(u: FTTField | RidgeTensor) -> Array:
     and the row and column of one with walls.
     """
     ridge = as_ridge(u)
-    return field_gradient(ridge.field) * ridge._frame.volume**0.5
+    return field_gradient(ridge.field) * ridge.frame.volume**0.5
 
 
 def field_gradient(field: FTTField) -> Array:
     """D for a field in its own coordinates."""
-    if field._schmidt.norm == 0:
+    if field.schmidt.norm == 0:
         return np.zeros((field.ndim, field.ndim))
     geometry = Geometry(field)
     # Singular functions whose values are roundoff are arbitrary, and S has a kink there.
@@ -49,7 +49,7 @@ class SmoothCost(NamedTuple):
     sharp: bool = True
 
     def value(self, field: FTTField) -> float:
-        form = field._schmidt
+        form = field.schmidt
         squares = np.concatenate([np.zeros(0), *form.values]) ** 2 / (form.norm * self.epsilon) ** 2
         if self.sharp:
             return float(np.log1p(squares).sum() / 2)

@@ -69,10 +69,10 @@ class GradientDescentReducer(RankReducer):
     @single_thread
     def reduce(self, u: FTTField | RidgeTensor) -> Reduction:
         start = as_ridge(u)
-        grid, gamma, scale = start.grid, start.gamma, start._frame.volume**0.5
+        grid, gamma, scale = start.grid, start.gamma, start.frame.volume**0.5
         mask = movable(start.field, pinned_axes(start.field, self.tol))[:, :-1].astype(float)
         field = start.field.round(self.tol) if self.tol else start.field
-        steps, norm = [ReductionStep(scale * rank_cost(field), field.ranks)], field._schmidt.norm
+        steps, norm = [ReductionStep(scale * rank_cost(field), field.ranks)], field.schmidt.norm
         past: list[tuple[Term, Array]] = []
         reason = StopReason.MAX_ITER
         for iteration in range(self.max_iter):
@@ -82,18 +82,20 @@ class GradientDescentReducer(RankReducer):
                 break
             operator = Differential.flow(np.column_stack([generator, np.zeros(grid.ndim)]))
             past = [
-                (Applied(operator.cores(grid), Train(field._cores)), gamma @ generator),
+                (Applied(operator.cores(grid), Train(field.own_cores)), gamma @ generator),
                 *past[:1],
             ]
-            terms: list[tuple[float, Term]] = [(1.0, Train(field._cores))]
+            terms: list[tuple[float, Term]] = [(1.0, Train(field.own_cores))]
             weights = _WEIGHTS[self.scheme if iteration else "euler"]
             for weight, (slope, turn) in zip(weights, past, strict=False):
                 terms.append((self.step * weight, slope))
                 gamma = gamma + self.step * weight * turn
             guess = [rank + rank // 2 for rank in field.ranks]
-            field = field._with(combine(grid, terms, self.tol, guess=guess, seed=iteration).cores)
+            field = field.with_cores(
+                combine(grid, terms, self.tol, guess=guess, seed=iteration).cores
+            )
             steps.append(ReductionStep(scale * rank_cost(field), field.ranks))
-            if not abs(field._schmidt.norm - norm) < 0.05 * norm:
+            if not abs(field.schmidt.norm - norm) < 0.05 * norm:
                 raise CoordflowError(
                     f"the descent became unstable at ε = {self.step * (iteration + 1):.3g}: "
                     f"use a step below {self.step:.3g}"
@@ -101,7 +103,7 @@ class GradientDescentReducer(RankReducer):
             if (steps[-1].cost - steps[-2].cost) / self.step > -self.eta:
                 reason = StopReason.CONVERGED
                 break
-        ridge = RidgeTensor._of(field, Frame.of(gamma, start.shift))
+        ridge = RidgeTensor.of(field, Frame.of(gamma, start.shift))
         error, expected = distance(start, ridge, 100), max(_EXPECTED_ERROR, 10 * self.tol)
         moved = np.flatnonzero(mask.any(axis=1)).tolist()
         if (

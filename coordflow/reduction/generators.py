@@ -39,7 +39,7 @@ class Motion:
 
     def __init__(self, geometry: Geometry, slope: Cores) -> None:
         field, d = geometry.field, geometry.ndim
-        cores, axes = field._cores, field.grid.axes
+        cores, axes = field.own_cores, field.grid.axes
         turned = [
             act(axis.derivative_action(), core.swapaxes(0, 1)).swapaxes(0, 1) * width
             for axis, core, width in zip(axes, cores, geometry.widths, strict=True)
@@ -127,7 +127,7 @@ def lower_rank(
     operator.potential[-1] = -fit.growth
     terms: Sum = [
         (1.0, Train(slope)),
-        (1.0, Applied(operator.cores(field.grid), Train(field._cores))),
+        (1.0, Applied(operator.cores(field.grid), Train(field.own_cores))),
     ]
     return -equations.solve(equations.pull(terms)), -equations.solve(cost.gradient(geometry))
 

@@ -115,19 +115,19 @@ class Geometry:
     """
 
     def __init__(self, field: FTTField) -> None:
-        form, axes = field._schmidt, field.grid.axes
+        form, axes = field.schmidt, field.grid.axes
         self.field, self.ndim, self.norm = field, field.ndim, form.norm
         self.values = [values / form.norm for values in form.values]
-        self.centres, widths = np.array([profile.moments() for profile in field._profiles]).T
+        self.centres, widths = np.array([profile.moments() for profile in field.profiles]).T
         self.widths = np.maximum(widths, [0.1 / axis.bandwidth for axis in axes])
 
     @cached_property
     def left(self) -> Side:
-        return Side(self.field._schmidt.left, self.field.grid.axes, self.centres, self.widths)
+        return Side(self.field.schmidt.left, self.field.grid.axes, self.centres, self.widths)
 
     @cached_property
     def right(self) -> Side:
-        cores, axes = mirror(self.field._schmidt.right), self.field.grid.axes[::-1]
+        cores, axes = mirror(self.field.schmidt.right), self.field.grid.axes[::-1]
         return Side(cores, axes, self.centres[::-1], self.widths[::-1])
 
     def unscaled(self, scaled: Array) -> Array:

@@ -31,7 +31,7 @@ class QuasiNewtonReducer(RankReducer):
     def reduce(self, u: FTTField | RidgeTensor) -> Reduction:
         start = as_ridge(u)
         steps = [ReductionStep(rank_cost(start), start.ranks)]
-        best = RidgeTensor._of(start.field.round(self.tol), start._frame, start._source)
+        best = RidgeTensor.of(start.field.round(self.tol), start.frame, start.source)
         reason = StopReason.CONVERGED
         if max(best.ranks) > 1:
             search = Search(start, pinned_axes(start.field, self.tol), self.tol, self.max_iter)
@@ -41,7 +41,7 @@ class QuasiNewtonReducer(RankReducer):
             if sum(field.ranks) < sum(best.ranks) and max(field.ranks) <= max(best.ranks):
                 mixed = [k for k in range(start.ndim) if k not in search.pinned]
                 warn_if_strained(start.field, mixed, max(10 * self.tol, 1e-5))
-                best = RidgeTensor._of(field, start._frame @ step, start._source)
+                best = RidgeTensor.of(field, start.frame @ step, start.source)
                 steps += search.steps
             else:
                 reason = StopReason.NO_GAIN

@@ -39,27 +39,27 @@ def from_source(u: RidgeTensor, frame: Frame, like: FTTField, tol: float) -> FTT
     None if there is no formula, or if beyond the user's box it is not the function that u holds.
     """
     walled = polynomial_axes(u.grid)
-    if u._source is None or box.open_axes(u.field, tol) != walled or like._schmidt.norm == 0:
+    if u.source is None or box.open_axes(u.field, tol) != walled or like.schmidt.norm == 0:
         return None
-    if np.count_nonzero(u._frame.towards(frame).gamma[:, walled]) > len(walled):
+    if np.count_nonzero(u.frame.towards(frame).gamma[:, walled]) > len(walled):
         return None  # A new shear asks for points between the walls, which this would not add.
     # All that stands clear of the noise is covered, since a faint part may lie far from the rest.
-    noise = max(max(p.face, p.tail) for p in like._profiles)
+    noise = max(max(p.face, p.tail) for p in like.profiles)
     level = max(tol, 1e-14, min(3 * noise, 1e-4))
     # Tails fall like a Gaussian's or more slowly, so this is the least that the grid must grow.
     margin = 1.05 * math.sqrt(math.log(max(tol, 1e-14)) / math.log(level))
     grid = like.grid if all(like.grid.periodic) else box.fit(like, level, margin).grid
     try:
         field = box.tabulate_fitted(
-            u._source.node, u._source.frame.towards(frame), grid, tol, strict=True
+            u.source.node, u.source.frame.towards(frame), grid, tol, strict=True
         )
     except (ValueError, CoordflowError):
         return None
     if field is None:
         return None
-    ridge, limit = RidgeTensor._of(field, frame), max(30 * u._source.tol, 30 * tol)
+    ridge, limit = RidgeTensor.of(field, frame), max(30 * u.source.tol, 30 * tol)
     same_norm = abs(ridge.norm() / u.norm() - 1) < max(
-        limit, 10 * max(p.tail for p in u.field._profiles)
+        limit, 10 * max(p.tail for p in u.field.profiles)
     )
     return field if same_norm and distance(u, ridge, 60) < limit else None
 
@@ -72,7 +72,7 @@ class Search:
         self.rough = max(_ROUGH, tol / 10)
         self.mask = movable(u.field, pinned)
         self.free = [k for k in range(u.ndim) if self.mask[k, k]]
-        form = u.field._schmidt
+        form = u.field.schmidt
         self.noise = min([tol, *(values[-1] / form.norm for values in form.values)])
         self.steps: list[ReductionStep] = []
 
@@ -86,7 +86,7 @@ class Search:
 
     def afresh(self, point: Iterate, tol: float) -> Iterate:
         """The iterate from the original in one map, without the errors of the way there."""
-        field = from_source(self.u, self.u._frame @ point.step, point.field, tol)
+        field = from_source(self.u, self.u.frame @ point.step, point.field, tol)
         if field is None:
             # Finer work would only preserve the input's own truncation noise, at a high rank.
             field = apply_map(self.u.field, point.step, max(tol, self.noise / 2)).round(tol)
@@ -131,15 +131,15 @@ class Search:
         return point
 
     def record(self, point: Iterate) -> None:
-        cost = rank_cost(point.field) * (self.u._frame @ point.step).volume ** 0.5
-        self.steps.append(ReductionStep(cost, point.field._schmidt.ranks(self.tol)))
+        cost = rank_cost(point.field) * (self.u.frame @ point.step).volume ** 0.5
+        self.steps.append(ReductionStep(cost, point.field.schmidt.ranks(self.tol)))
 
     def _merit(self, point: Iterate) -> float:
         """A cost sharp enough to tell an exactly low rank from a merely fast decay."""
         return SmoothCost(self.rough / 3).value(point.field)
 
     def _is_separated(self, point: Iterate) -> bool:
-        return max(point.field._schmidt.ranks(10 * _ROUGH)) == 1
+        return max(point.field.schmidt.ranks(10 * _ROUGH)) == 1
 
     def _best_order(self, point: Iterate, cost: SmoothCost, tol: float) -> Iterate:
         for _ in range(1 if len(self.free) <= 4 else 2 * len(self.free)):
@@ -186,7 +186,7 @@ class Search:
                 results.append(self.descend(start, cost, rough, 0.05))
                 lowest = min(lowest, cost.value(results[-1].field))
         point = min(results, key=self._merit)
-        if max(point.field._schmidt.ranks(10 * rough)) > 2:
+        if max(point.field.schmidt.ranks(10 * rough)) > 2:
             point = self._best_order(point, cost, rough)
         return point
 
@@ -196,7 +196,7 @@ class Search:
         for epsilon in [e for e in (1e-5, 1e-7, 1e-9) if e > 30 * tol] + [min(5 * tol, 0.01)]:
             fine = min(epsilon / 50, accuracy) if epsilon <= 5 * tol else epsilon / 50
             point = start = self.afresh(point, fine)
-            if sum(point.field.ranks) > 2 * sum(point.field._schmidt.ranks(epsilon / 5)):
+            if sum(point.field.ranks) > 2 * sum(point.field.schmidt.ranks(epsilon / 5)):
                 # Most of the rank is the input's truncation noise, which no frame lowers.
                 fine = epsilon / 5
                 point = point._replace(field=point.field.round(fine))

@@ -24,7 +24,7 @@ def pinned_axes(field: FTTField, tol: float) -> list[int]:
     if cut := [k for k in pinned if not field.grid.axes[k].polynomial]:
         warn_accuracy(
             f"the function does not vanish at the faces of {axis_label(field.grid, cut[0])} (it is "
-            f"{field._profiles[cut[0]].face:.1e} of its peak there), so that axis stays fixed. "
+            f"{field.profiles[cut[0]].face:.1e} of its peak there), so that axis stays fixed. "
             "Widen the box, or declare the axis periodic."
         )
     return pinned
@@ -36,14 +36,14 @@ def _second_moments(geometry: Geometry) -> tuple[Array, Array]:
     for k, values in enumerate(geometry.values):
         left = geometry.left.inside[k][-1] * np.outer(values, values)
         slopes[k, :k:-1] = -np.tensordot(geometry.right.inside[-1 - k][1::2], left)
-    sizes = [geometry.field._with(_differentiated(geometry.field, k)).norm() for k in range(d)]
+    sizes = [geometry.field.with_cores(_differentiated(geometry.field, k)).norm() for k in range(d)]
     diagonal = (np.array(sizes) * geometry.widths / geometry.norm) ** 2
     spread = square_covariance(geometry.field) / np.outer(geometry.widths, geometry.widths)
     return spread, slopes + slopes.T + np.diag(diagonal)
 
 
 def _differentiated(field: FTTField, *axes: int) -> list[Array]:
-    cores = list(field._cores)
+    cores = list(field.own_cores)
     for k in axes:
         cores[k] = field.grid.axes[k].derivative(cores[k].swapaxes(0, 1)).swapaxes(0, 1)
     return cores
@@ -53,7 +53,7 @@ def _log_hessians(geometry: Geometry, free: list[int]) -> Array:
     """Hessians of log|v| in scaled coordinates, at nodes where v stands well above its noise."""
     field = geometry.field
     nodes = likely_nodes(field, 40, max(0.25, 1 - 4 / field.ndim))[0]
-    values = train.entries(field._cores, nodes)[:, 0]
+    values = train.entries(field.own_cores, nodes)[:, 0]
     reliable = np.abs(values) > 3e-3 * np.abs(values).max()
     nodes, values = nodes[reliable][:24], values[reliable][:24]
 

@@ -89,19 +89,18 @@ def fitted_axis(profile: Profile, level: float, margin: float = 1.0, noisy: bool
 
 def fit(field: FTTField, level: float, margin: float = 1.0, keep: Collection[int] = ()) -> FTTField:
     """The field on fitted Fourier axes. The axes in `keep`, and those with walls, stay."""
-    if field._schmidt.norm == 0:
+    if field.schmidt.norm == 0:
         return field
     axes = [
-        p.axis if k in keep else fitted_axis(p, level, margin)
-        for k, p in enumerate(field._profiles)
+        p.axis if k in keep else fitted_axis(p, level, margin) for k, p in enumerate(field.profiles)
     ]
-    return field._resampled(Grid.of(axes))
+    return field.resampled(Grid.of(axes))
 
 
 def cut_axes(field: FTTField, tol: float) -> list[int]:
     """The axes at whose open faces the function plainly does not vanish."""
     threshold = min(max(1e-3, 10 * tol), 3e-2)
-    return [k for k, p in enumerate(field._profiles) if p.face > threshold]
+    return [k for k, p in enumerate(field.profiles) if p.face > threshold]
 
 
 def open_axes(field: FTTField, tol: float) -> list[int]:
@@ -111,8 +110,8 @@ def open_axes(field: FTTField, tol: float) -> list[int]:
 
 def holds(field: FTTField, grid: Grid, level: float) -> bool:
     """Whether resampling on `grid` loses less than `level` on every axis."""
-    pairs = enumerate(zip(field._profiles, grid.axes, strict=True))
-    return all(resampling.loss(field._schmidt, k, p, axis) <= level for k, (p, axis) in pairs)
+    pairs = enumerate(zip(field.profiles, grid.axes, strict=True))
+    return all(resampling.loss(field.schmidt, k, p, axis) <= level for k, (p, axis) in pairs)
 
 
 def union(first: Grid, second: Grid) -> Grid:
@@ -141,7 +140,7 @@ def refined(grid: Grid, factor: float) -> Grid:
 
 def bounding_grid(field: FTTField, step: Frame, level: float) -> Grid:
     """A grid that surely holds ``field(step(y))``."""
-    lower, upper, band = np.array([extent(p, level) for p in field._profiles]).T
+    lower, upper, band = np.array([extent(p, level) for p in field.profiles]).T
     middle = step.inverse((lower + upper) / 2)
     reach = np.abs(step.inverse.gamma) @ ((upper - lower) / 2 + math.pi / band)
     axes = []
@@ -170,9 +169,9 @@ def tabulate_fitted(
         table = Tabulator(
             grid, max(tol / 3, 1e-14), frame.gamma, frame.shift, anchors=anchors, strict=strict
         )
-        field = FTTField._of(combine(grid, [(1.0, Train(table(node)))], tol).cores, grid)
+        field = FTTField.of(combine(grid, [(1.0, Train(table(node)))], tol).cores, grid)
         level, axes = max(3 * tol, 1e-13), []
-        for profile in field._profiles:
+        for profile in field.profiles:
             axis = profile.axis
             spare = axis.length / 5 if profile.face > level else 0.0
             band = axis.bandwidth * (1.4 if profile.tail > max(level, profile.face / 10) else 1.0)

@@ -33,9 +33,9 @@ _OPERATORS = {
 class Calculus:
     """The operators of a ridge tensor. They record a `Lazy`, which is rounded when it is needed."""
 
-    _form: Lazy
+    lazy: Lazy
 
-    def _like(self, form: Lazy) -> Self:
+    def like(self, form: Lazy) -> Self:
         raise NotImplementedError
 
     def _beside(self, other: Any) -> tuple[Lazy, Lazy] | None:
@@ -55,16 +55,16 @@ class Calculus:
 
     def _binary(self, other: Any, operation: Callable[[Lazy, Lazy], Lazy]) -> Self:
         if checks.is_scalar(other):
-            form, number = self._sharp()._form, ex.const(checks.real_number(other, "an operand"))
-            return self._like(operation(form, Lazy(form.space, number)))
+            form, number = self._sharp().lazy, ex.const(checks.real_number(other, "an operand"))
+            return self.like(operation(form, Lazy(form.space, number)))
         forms = self._beside(other)
         if forms is None:
             return NotImplemented
         form = operation(*forms)
-        result = self._like(form)
+        result = self.like(form)
         # In a user's loop such as u = u + dt * f(u), the record would grow exponentially.
         if not form.space.stepping and len(form.pieces) > 32 + 4 * form.space.grid.ndim**2:
-            return self._like(result._evaluated())
+            return self.like(result._evaluated())
         return result
 
     def __add__(self, other: Any) -> Self:
@@ -96,12 +96,12 @@ class Calculus:
     def __pow__(self, exponent: Any) -> Self:
         if not checks.is_scalar(exponent):
             return (self.apply(np.log) * exponent).apply(np.exp)
-        power, form = checks.real_number(exponent, "an exponent"), self._form
+        power, form = checks.real_number(exponent, "an exponent"), self.lazy
         if not form.pieces:
-            return self._like(Lazy(form.space, ex.power(form.coefficient, ex.const(power))))
+            return self.like(Lazy(form.space, ex.power(form.coefficient, ex.const(power))))
         if power >= 0 and power.is_integer():
             if form.space.stepping or power < 3:
-                return self._like(form.power(int(power)))
+                return self.like(form.power(int(power)))
             return (self**2) ** (power // 2) * self ** (power % 2)
         return self.apply(lambda values: values**power)
 
@@ -124,11 +124,11 @@ class Calculus:
     @single_thread
     def apply(self, function: Callable[[Array], Array]) -> Self:
         """A function of the values. NumPy's work directly too, as in ``np.exp(u)``."""
-        form, space = self._form, self._form.space
+        form, space = self.lazy, self.lazy.space
         if not form.pieces and function in _NAMES:
-            return self._like(Lazy(space, ex.call(_NAMES[function], form.coefficient)))
+            return self.like(Lazy(space, ex.call(_NAMES[function], form.coefficient)))
         if space.symbolic:
-            return self._like(Lazy(space, ex.Node("map", (function, form.coefficient))))
+            return self.like(Lazy(space, ex.Node("map", (function, form.coefficient))))
         # The value where the tensor vanishes is kept apart, so that the rest decays.
         far = 0.0
         if form.coefficient.op == "const":
@@ -141,9 +141,9 @@ class Calculus:
         else:
             whole = self._sharp()._evaluated() if form.pieces else form
             form, result, aliasing = products.applied(whole, lambda v: function(v) - far, tol)
-            space, cores = form.space, result._cores
+            space, cores = form.space, result.own_cores
             aliasing.warn_above(1e-4)
-        return self._like(Lazy.of(space, cores)._replace(coefficient=ex.const(far)))
+        return self.like(Lazy.of(space, cores)._replace(coefficient=ex.const(far)))
 
     def coefficient(self, f: Any, t: float | None = None, *, parameters: Parameters = None) -> Self:
         """A number, expression or function of physical x, in this tensor's frame.
@@ -154,46 +154,46 @@ class Calculus:
         return self._coefficients([scalar_node(f, parameters)], t)[0]
 
     def _coefficients(self, nodes: Sequence[Node], t: float | None) -> list[Self]:
-        space = self._form.space
+        space = self.lazy.space
         nodes = [bind(node, space.grid) for node in nodes]
         if t is None and space.time is None:
             nodes = [ex.without_time(node) for node in nodes]
         timed = (space.bound(n, t) if ex.uses(n, "t") else n for n in space.traced(nodes, t))
-        return [self._like(Lazy(space, node)) for node in timed]
+        return [self.like(Lazy(space, node)) for node in timed]
 
     def coordinate(self, axis: int | str) -> Self:
         """The physical coordinate along `axis`, a number or a name, as a coefficient."""
-        space = self._form.space
-        return self._like(Lazy(space, ex.Node("x", (axis_number(space.grid, axis),))))
+        space = self.lazy.space
+        return self.like(Lazy(space, ex.Node("x", (axis_number(space.grid, axis),))))
 
     def diff(self, axis: int | str, order: int = 1) -> Self:
         """The derivative along a physical axis, given by its number or its name."""
-        grid = self._form.space.grid
+        grid = self.lazy.space.grid
         direction = np.zeros(grid.ndim)
         direction[axis_number(grid, axis)] = 1.0
         result = self
         for _ in range(checks.count(order, "order")):
-            form = result._form
+            form = result.lazy
             # Each recorded derivative may double the rank of a term.
             if not form.space.stepping and any(len(p.inner + p.outer) > 1 for p in form.pieces):
                 form = result._evaluated()
-            result = self._like(form.derivative(direction))
+            result = self.like(form.derivative(direction))
         return result
 
     def _total(self, parts: list[Self]) -> Self:
-        forms = [part._form for part in parts]
+        forms = [part.lazy for part in parts]
         pieces = tuple(piece for form in forms for piece in form.pieces)
-        return self._like(Lazy(self._form.space, ex.add(*(f.coefficient for f in forms)), pieces))
+        return self.like(Lazy(self.lazy.space, ex.add(*(f.coefficient for f in forms)), pieces))
 
     def laplacian(self) -> Self:
         """The Laplacian in physical coordinates."""
-        return self._total([self.diff(k, 2) for k in range(self._form.space.grid.ndim)])
+        return self._total([self.diff(k, 2) for k in range(self.lazy.space.grid.ndim)])
 
     def _components(
         self, value: Any, name: str, t: float | None, parameters: Parameters
     ) -> list[Self]:
         field = value if isinstance(value, VectorField) else VectorField(value, name, parameters)
-        return self._coefficients(field.nodes(self._form.space.grid), t)
+        return self._coefficients(field.nodes(self.lazy.space.grid), t)
 
     def advection(
         self, velocity: Any, t: float | None = None, *, parameters: Parameters = None
@@ -213,7 +213,7 @@ class Calculus:
         self, matrix: Any, t: float | None = None, *, parameters: Parameters = None
     ) -> Self:
         """``Σ ∂i ∂j (matrix_ij u)``, for one coefficient, a diagonal or a matrix of them."""
-        space = self._form.space
+        space = self.lazy.space
         field = matrix if isinstance(matrix, DiffusionField) else DiffusionField(matrix, parameters)
         middle = space.frame(np.array([axis.middle for axis in space.grid.axes]))
         constant, varying = field.parts(space.grid, middle, space.time if t is None else t)
@@ -221,5 +221,5 @@ class Calculus:
         entries = self._coefficients([node for *_, node in varying], t)
         parts = [(entry * self).diff(i).diff(j) for entry, (i, j, _) in zip(entries, varying)]
         for k in np.flatnonzero(constant.any(axis=1)):
-            parts.append(self._like(self._form.scaled(1.0).derivative(constant[k])).diff(int(k)))
+            parts.append(self.like(self.lazy.scaled(1.0).derivative(constant[k])).diff(int(k)))
         return self._total(parts)

@@ -29,8 +29,8 @@ class Density(Calculus):
         raise NotImplementedError
 
     @property
-    def _frame(self) -> Frame:
-        return self._form.space.frame
+    def frame(self) -> Frame:
+        return self.lazy.space.frame
 
     def _whole(self, what: str) -> tuple[FTTField, Frame]:
         """The function `for_integrals`, with a warning if it does not decay, so that `what` is in
@@ -45,7 +45,7 @@ class Density(Calculus):
         The quadrature is refined until it settles to `tol`. A function of one or two linear
         combinations of the axes may have jumps and kinks; any other should be smooth.
         """
-        node = self.coefficient(f, parameters=parameters)._form.coefficient
+        node = self.coefficient(f, parameters=parameters).lazy.coefficient
         tol = checks.tolerance(tol, zero=False)
         return expectation.expect(node, *self._whole("an expectation"), tol)
 
@@ -92,7 +92,7 @@ class Density(Calculus):
         return self._moments()[1]
 
     def _around(self, axis: int | str) -> FTTField:
-        grid = self._form.space.grid
+        grid = self.lazy.space.grid
         if not grid.periodic[k := grids.axis_number(grid, axis)]:
             raise ValueError(f"{grid.names[k]} is not periodic: use mean() and covariance()")
         return self.marginal(k)
@@ -102,7 +102,7 @@ class Density(Calculus):
 
         It is NaN if the density favours no direction, as a uniform one does.
         """
-        mean, grid = circular.mean_and_spread(self._around(axis))[0], self._form.space.grid
+        mean, grid = circular.mean_and_spread(self._around(axis))[0], self.lazy.space.grid
         # A frame that has moved along the axis gives the marginal another period of it.
         own = grid.axes[grids.axis_number(grid, axis)]
         return own.lower + (mean - own.lower) % own.length
@@ -117,16 +117,16 @@ class Density(Calculus):
     @single_thread
     def marginal(self, axes: int | str | Sequence[int | str]) -> FTTField:
         """Integrate out all physical axes but one to three. The result has them in this order."""
-        kept = grids.axis_numbers(self._form.space.grid, axes)
+        kept = grids.axis_numbers(self.lazy.space.grid, axes)
         return marginals.marginal(*self._whole("a marginal"), kept)
 
     @single_thread
     def slice(self, fixed: Mapping[Any, float]) -> FTTField:
         """The function of the other physical axes, with each axis in `fixed` held at its value."""
-        positions = resampling.positions(self._form.space.grid, fixed)
-        if self._frame.is_identity or len(positions) == self.field.ndim:
+        positions = resampling.positions(self.lazy.space.grid, fixed)
+        if self.frame.is_identity or len(positions) == self.field.ndim:
             return self.field.slice(positions)
-        return marginals.cut(self.field, self._frame, positions)
+        return marginals.cut(self.field, self.frame, positions)
 
     def quantile(self, q: ArrayLike) -> Any:
         """Where a normalised one-dimensional density has the share `q`, or shares, below it."""
@@ -137,4 +137,4 @@ class Density(Calculus):
         """``(m, d)`` physical points drawn from the normalised density."""
         field, frame = self._whole("a sample")
         points = statistics.sample(field, checks.count(m, "m", 0), seed)
-        return wrap(frame(points), self._form.space.grid)
+        return wrap(frame(points), self.lazy.space.grid)

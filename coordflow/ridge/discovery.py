@@ -185,10 +185,10 @@ def _search(
         field, frame = found
         tops, scattered = (points_at(nodes, i) for i in survey(lambda x: np.abs(f(x)), nodes, rng))
         tried = np.concatenate([seen, tops, scattered])
-        misfit = np.abs(evaluate(field._cores, field.grid, frame.inverse(tried)) - f(tried))
+        misfit = np.abs(evaluate(field.own_cores, field.grid, frame.inverse(tried)) - f(tried))
         missed = np.flatnonzero(misfit > max(10 * tol, 1e-10) * math.exp(peaks[0].height))
         if not len(missed):
-            return FTTField._of(field.round(tol)._cores, named_like(field.grid, grid)), frame
+            return FTTField.of(field.round(tol).own_cores, named_like(field.grid, grid)), frame
         starts = tried[[misfit.argmax(), *missed[:64]]]
         seen = np.concatenate([seen, starts])
     return None

@@ -44,8 +44,8 @@ class Aliasing(NamedTuple):
 def new_detail(result: FTTField, operands: list[FTTField]) -> Aliasing:
     """What lies in the result's highest modes, where that is far more than in the operands'."""
     found = []
-    for k, profile in enumerate(result._profiles):
-        before = max(operand._profiles[k].tail for operand in operands)
+    for k, profile in enumerate(result.profiles):
+        before = max(operand.profiles[k].tail for operand in operands)
         if profile.tail > 10 * before and (profile.face < 1e-3 or profile.axis.polynomial):
             found.append((k, profile.tail))
     return Aliasing.of(result.grid, found)
@@ -59,13 +59,13 @@ def _folded(form: Lazy, weight: ex.Node, operand: FTTField) -> Aliasing:
     grid, found = operand.grid, []
     centre = points_at([axis.nodes for axis in grid.axes], likely_nodes(operand, 1)[0])
     for k, axis in enumerate(grid.axes):
-        if operand._profiles[k].face > 1e-3 and not axis.polynomial:
+        if operand.profiles[k].face > 1e-3 and not axis.polynomial:
             continue
         points = np.tile(centre, (2 * axis.size, 1))
         points[:, k] = np.concatenate([axis.nodes, axis.nodes + 0.382 * axis.weights])
         with np.errstate(all="ignore"):
             factor = ex.evaluate(weight, form.space.table.physical(points), {})
-        line = np.nan_to_num(factor) * evaluate(operand._cores, grid, points)
+        line = np.nan_to_num(factor) * evaluate(operand.own_cores, grid, points)
         gap = axis.interpolate(line[: axis.size], points[axis.size :, k]) - line[axis.size :]
         if (share := float(np.abs(gap).max() / max(np.abs(line).max(), 1e-300))) > 1e-2:
             found.append((k, share))
@@ -74,15 +74,17 @@ def _folded(form: Lazy, weight: ex.Node, operand: FTTField) -> Aliasing:
 
 def inspect(form: Lazy, result: FTTField) -> Aliasing:
     """Warn of derivatives that ring, and measure what products lost."""
-    trains = {t: result._with(t.cores) for p in form.pieces for t in (p.operand, p.partner) if t}
+    trains = {
+        t: result.with_cores(t.cores) for p in form.pieces for t in (p.operand, p.partner) if t
+    }
     for train, operand in trains.items():
         steps = [s for p in form.pieces if p.operand is train for s in (*p.inner, *p.outer)]
         if steps:
             axes = np.flatnonzero(np.any(steps, axis=0)).tolist()
-            operand._warn_if_cut_off(axes, derivative=True)
+            operand.warn_if_cut_off(axes, derivative=True)
             # In a flux, a coefficient that vanishes at the wall makes up for the derivative.
             if all(p.weight.op == "const" for p in form.pieces if p.operand is train):
-                operand._refuse_pole(axes)
+                operand.refuse_pole(axes)
     curved = {(p.weight, p.operand) for p in form.pieces if form.space.affine(p.weight) is None}
     if not curved and not any(piece.partner for piece in form.pieces):
         return Aliasing()
@@ -95,7 +97,7 @@ def inspect(form: Lazy, result: FTTField) -> Aliasing:
 
 def warn_if_truncated(field: FTTField, tol: float) -> None:
     """Warn that a function which goes on beyond its box is taken to end there."""
-    face, k = max((profile.face, k) for k, profile in enumerate(field._profiles))
+    face, k = max((profile.face, k) for k, profile in enumerate(field.profiles))
     if face <= max(10 * tol, 1e-12):
         return
     label = axis_label(field.grid, k)

@@ -46,7 +46,7 @@ class _Integral(NamedTuple):
 def _probed_directions(node: Node, field: FTTField, frame: Frame) -> Array:
     """The directions along which a black box varies, within the density and far into its tails."""
     rng, count, d = np.random.default_rng(0), 4096, field.ndim
-    middle, spread = np.array([profile.moments() for profile in field._profiles]).T
+    middle, spread = np.array([profile.moments() for profile in field.profiles]).T
     reach = np.geomspace(0.3, 6.0, count)[:, None] * spread
     points, others = frame(middle + reach * rng.standard_normal((2, count, d)))
 
@@ -93,7 +93,7 @@ def _midpoint_sums(
         if level > 2 and counts.prod() > _MOST_POINTS[field.ndim - 1]:
             return
         lines, factors = [], []
-        for axis, core, n in zip(field.grid.axes, field._cores, counts, strict=True):
+        for axis, core, n in zip(field.grid.axes, field.own_cores, counts, strict=True):
             line, weights = quadrature(axis, n)
             lines.append(line)
             chunks = np.array_split(lines[-1], 1 + n // _CHUNK)
@@ -174,11 +174,11 @@ def _from_samples(node: Node, field: FTTField, frame: Frame) -> _Integral:
 
 def _without_rim(field: FTTField, pinned: list[int]) -> FTTField:
     """The field less its outermost nodes, on the axes along which it decays."""
-    cores = [core.copy() for core in field._cores]
+    cores = [core.copy() for core in field.own_cores]
     for k, axis in enumerate(field.grid.axes):
         if not (axis.periodic or k in pinned):
             cores[k][:, [0, 1, -1]] = 0.0
-    return field._with(cores)
+    return field.with_cores(cores)
 
 
 def _on_all_axes(node: Node, whole: FTTField, frame: Frame, tol: float, level: float) -> _Integral:
@@ -195,12 +195,12 @@ def _on_all_axes(node: Node, whole: FTTField, frame: Frame, tol: float, level: f
     # more would take minutes.
     cap, accuracy = max((field.ndim + 2) // 4 + 1, 120 // field.ndim - 1), max(tol / 1000, 1e-13)
     for factor in (1.0, 1.3, 2.1, 3.7):
-        fine = field._resampled(box.refined(field.grid, factor))
+        fine = field.resampled(box.refined(field.grid, factor))
         table = Tabulator(
             fine.grid, accuracy, frame.gamma, frame.shift, max_rank=cap, seed=len(sums)
         )
         with held_doubts() as doubts:
-            values = fine._with(table(node))
+            values = fine.with_cores(table(node))
         sums.append(values.dot(fine))
         size = max(size, abs(sums[-1]), 1e-300)
         if len(sums) == 1:
@@ -222,7 +222,7 @@ def _of_polynomial(node: Node, field: FTTField, table: Tabulator, tol: float) ->
     truth = values_of(node, points)
     if np.abs(train.entries(cores, indices)[:, 0] - truth).max() > tol / 100 * np.abs(truth).mean():
         return None
-    return field._with(cores).dot(field)
+    return field.with_cores(cores).dot(field)
 
 
 def expect(node: Node, field: FTTField, frame: Frame, tol: float) -> float:

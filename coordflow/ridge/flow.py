@@ -33,8 +33,8 @@ def stiffness(grid: Grid, generator: Array) -> float:
 def taylor_step(field: FTTField, generator: Array, tol: float) -> FTTField:
     """The flow of a small generator over unit time, on the field's own grid."""
     grid, operator = field.grid, Differential.flow(generator).cores(field.grid)
-    series: list[tuple[float, Term]] = [(1.0, Train(field._cores))]
-    size = combined_norm(grid, field._cores)
+    series: list[tuple[float, Term]] = [(1.0, Train(field.own_cores))]
+    size = combined_norm(grid, field.own_cores)
     allowed, reach = tol * size, stiffness(grid, generator)
     # The next term is at most reach / len(series) times the last.
     while size * min(reach / len(series), 1) > allowed / 2 and len(series) < 60:
@@ -44,7 +44,7 @@ def taylor_step(field: FTTField, generator: Array, tol: float) -> FTTField:
         term = [(1 / len(series), Applied(operator, last))]
         cores, _, size = combine(grid, term, 0.0, atol=allowed / 4, guess=guess, tight=False)
         series.append((1.0, Train(cores)))
-    return field._with(combine(grid, series, tol, guess=field.ranks).cores)
+    return field.with_cores(combine(grid, series, tol, guess=field.ranks).cores)
 
 
 def follow(field: FTTField, generator: Array, tol: float) -> FTTField:
@@ -109,7 +109,7 @@ def apply_flow(field: FTTField, step: Frame, tol: float) -> FTTField:
     if periodic.all():
         return apply_shears(field, step, tol)
     # Moving and scaling axes is exact, and would take the flow many steps: it gets only the rest.
-    mean = np.array([profile.moments()[0] for profile in field._profiles]) * ~periodic
+    mean = np.array([profile.moments()[0] for profile in field.profiles]) * ~periodic
     old = np.where(periodic, 1.0, np.sqrt(np.diag(square_covariance(field))))
     new = np.where(periodic, 1.0, np.linalg.norm(step.inverse.gamma * old, axis=1))
     exact, generators = _factors(step.gamma * new / old[:, None], periodic)

@@ -78,7 +78,7 @@ def _product(grid: Grid, mean: Array, deviations: Array) -> FTTField:
         (np.exp(-(((axis.nodes - m) / s) ** 2) / 2) / (s * math.sqrt(2 * math.pi)))[None, :, None]
         for axis, m, s in zip(grid.axes, mean, deviations, strict=True)
     ]
-    return FTTField._of(cores, grid)
+    return FTTField.of(cores, grid)
 
 
 def mixture(
@@ -102,21 +102,21 @@ def mixture(
         standard = _product(
             Grid.of([box.axis_for(-_REACH, _REACH, _REACH)] * d), np.zeros(d), np.ones(d)
         )
-        parts.append(apply_map(standard, own.inverse, tol / 10)._resampled(grid) / own.volume)
+        parts.append(apply_map(standard, own.inverse, tol / 10).resampled(grid) / own.volume)
     total = _weighted_sum(parts, weights, widths, tol)
     return scaling.in_unit_volume(scaling.times_power(total, -frame.log_volume), frame)
 
 
 def _weighted_sum(parts: list[FTTField], factors: Array, widths: Array, tol: float) -> FTTField:
     if len(parts) == 1:
-        return parts[0]._with(train.scale(parts[0]._cores, factors[0]))
+        return parts[0].with_cores(train.scale(parts[0].own_cores, factors[0]))
     exact = all(max(part.ranks) == 1 for part in parts)
     total = FTTField.sum(parts, factors, min(tol, 1e-13) if exact else tol)
     norms = np.abs(factors) * [part.norm() for part in parts]
     # In high d a wide component has much of the mass but none of the norm, so rounding drops it.
     if (np.abs(factors) * norms.max() > 1e3 * np.abs(factors).sum() * norms).any():
         terms = zip(parts, factors, strict=True)
-        total = total._with(train.add([train.scale(part._cores, f) for part, f in terms]))
+        total = total.with_cores(train.add([train.scale(part.own_cores, f) for part, f in terms]))
         faint = norms[np.abs(factors) > 1e-6 * np.abs(factors).sum()].min() / norms.max()
         if faint < 1e-6 and np.ptp(np.log(widths).sum(axis=1)) > 6:
             warn_accuracy(

@@ -9,7 +9,6 @@ import numpy as np
 from coordflow.errors import CoordflowError
 from coordflow.fields import FTTField, resampling
 from coordflow.fields import expressions as ex
-from coordflow.fields.access import profiles_of, schmidt_of
 from coordflow.fields.functions import UserFunction
 from coordflow.fields.grid import Grid, given_names, polynomial_axes
 from coordflow.fields.walls import SIDES
@@ -42,23 +41,23 @@ class TensorValues:
     def __eq__(self, other: object) -> bool:
         if not isinstance(other, TensorValues):
             return False
-        first, second = self.tensor._form, other.tensor._form
+        first, second = self.tensor.lazy, other.tensor.lazy
         if not (first.space.matches(second.space) and first.coefficient == second.coefficient):
             return False
-        pairs = zip(self.tensor.field._cores, other.tensor.field._cores, strict=True)
+        pairs = zip(self.tensor.field.own_cores, other.tensor.field.own_cores, strict=True)
         return all(a is b or np.array_equal(a, b) for a, b in pairs)
 
 
 def beside(first: RidgeTensor, second: RidgeTensor) -> tuple[Lazy, Lazy]:
     """Both forms in one space: a solver's if there is one, else the first that holds a tensor."""
-    mine, theirs = first._form.space, second._form.space
+    mine, theirs = first.lazy.space, second.lazy.space
     if mine is theirs:
-        return first._form, second._form
+        return first.lazy, second.lazy
     # No frame turns a polynomial axis, so a tensor that has more of them keeps its own.
     firmer = (
-        len(polynomial_axes(theirs.grid)) > len(polynomial_axes(mine.grid)) and second._form.pieces
+        len(polynomial_axes(theirs.grid)) > len(polynomial_axes(mine.grid)) and second.lazy.pieces
     )
-    if not mine.stepping and (theirs.stepping or firmer or not first._form.pieces):
+    if not mine.stepping and (theirs.stepping or firmer or not first.lazy.pieces):
         return _joined(second, first)[::-1]
     return _joined(first, second)
 
@@ -93,7 +92,7 @@ def _holding_both(first: FTTField, second: FTTField) -> Grid:
         ends = [f for f in (first, second) if f.grid.axes[k].length < (1 - 1e-9) * axis.length]
         if not (any(axis.walls) and ends):
             continue
-        if (face := profiles_of(ends[0])[k].face) > 1e-3:
+        if (face := ends[0].profiles[k].face) > 1e-3:
             raise CoordflowError(
                 f"one function is {face:.1e} of its peak at the open face of "
                 f"{resampling.axis_label(first.grid, k)}, so it cannot be continued to the other's "
@@ -101,7 +100,7 @@ def _holding_both(first: FTTField, second: FTTField) -> Grid:
             )
         for growth in _GROWTH:
             axes[k] = box.walled_for(axis.lower, axis.upper, growth * axis.bandwidth, axis)
-            lost = resampling.loss(schmidt_of(ends[0]), k, profiles_of(ends[0])[k], axes[k])
+            lost = resampling.loss(ends[0].schmidt, k, ends[0].profiles[k], axes[k])
             if lost <= max(JOINING_TOL, face):
                 break
     return resampling.named_like(Grid.of(axes), first.grid)
@@ -109,7 +108,7 @@ def _holding_both(first: FTTField, second: FTTField) -> Grid:
 
 def _joined(host: RidgeTensor, guest: RidgeTensor) -> tuple[Lazy, Lazy]:
     """Both forms in the host's frame. A solver's grid is fixed; any other grows to hold both."""
-    own, space, form = host._form, host._form.space, guest._form
+    own, space, form = host.lazy, host.lazy.space, guest.lazy
     periods = [
         [(axis.lower, axis.upper) if axis.periodic else None for axis in tensor.grid.axes]
         for tensor in (host, guest)
@@ -128,13 +127,13 @@ def _joined(host: RidgeTensor, guest: RidgeTensor) -> tuple[Lazy, Lazy]:
     if space.matches(form.space) or not form.pieces:
         return own, form._replace(space=space)
     tol, step = space.tol if space.stepping else JOINING_TOL, form.space.frame.towards(space.frame)
-    moved = mapping.checked_apply(guest._decaying().field, step, max(tol, _FITTING), tol, "shear")
+    moved = mapping.checked_apply(guest.decaying().field, step, max(tol, _FITTING), tol, "shear")
     if not space.stepping and not box.holds(moved, space.grid, JOINING_TOL):
-        field = host._decaying().field
+        field = host.decaying().field
         grid = resampling.named_like(_holding_both(field, moved), space.grid)
         changed = [k for k, axis in enumerate(grid.axes) if axis != space.grid.axes[k]]
         mapping.require_contained(field, changed, _FITTING)
         space = Space(grid, space.frame)
-        own = Lazy.of(space, field._resampled(grid)._cores)._replace(coefficient=own.coefficient)
-    brought = Lazy.of(space, moved.resample(space.grid)._cores)
+        own = Lazy.of(space, field.resampled(grid).own_cores)._replace(coefficient=own.coefficient)
+    brought = Lazy.of(space, moved.resample(space.grid).own_cores)
     return own, brought._replace(coefficient=form.coefficient)

@@ -27,14 +27,14 @@ def _apply_cross(field: FTTField, step: Frame, tol: float) -> FTTField:
     field = box.fit(field, tol / 10)
 
     def values(points: Array) -> Array:
-        return evaluate(field._cores, field.grid, points)
+        return evaluate(field.own_cores, field.grid, points)
 
     grid = named_like(box.bounding_grid(field, step, tol / 10), field.grid)
     seen = points_at([axis.nodes for axis in field.grid.axes], likely_nodes(field, 12, 0.3)[0])
     anchors = wrap(step.inverse(seen), grid)
     # Cross approximation holds the largest error to its tolerance, and the mean one far lower.
     table = Tabulator(grid, max(4 * tol, 1e-13), step.gamma, step.shift, anchors=anchors)
-    result = FTTField._of(table(Node("user", (UserFunction(values), 0, None))), grid)
+    result = FTTField.of(table(Node("user", (UserFunction(values), 0, None))), grid)
     lost = abs((result.norm() / field.norm()) ** 2 * step.volume - 1)
     if lost > max(30 * tol, 1e-11):
         message = f'cross approximation lost {lost:.1e} of the squared norm. Use "shear".'
@@ -61,7 +61,7 @@ def require_contained(field: FTTField, axes: list[int], tol: float) -> None:
     for k in set(axes) & set(box.cut_axes(field, tol)):
         raise CoordflowError(
             f"the function does not vanish at the faces of {axis_label(field.grid, k)} (it is "
-            f"{field._profiles[k].face:.1e} of its peak there), so that axis cannot be mixed with "
+            f"{field.profiles[k].face:.1e} of its peak there), so that axis cannot be mixed with "
             "others. Widen the box, or declare the axis periodic."
         )
     warn_if_strained(field, axes, max(10 * tol, 1e-5))
@@ -76,8 +76,8 @@ class Strain(NamedTuple):
 
 def strain(field: FTTField, axes: list[int], threshold: float) -> Strain:
     """The worst value at the faces or in the highest modes, if it is above `threshold`."""
-    face, k = max(((field._profiles[k].face, k) for k in axes), default=(0.0, 0))
-    tail, j = max(((field._profiles[k].tail, k) for k in axes), default=(0.0, 0))
+    face, k = max(((field.profiles[k].face, k) for k in axes), default=(0.0, 0))
+    tail, j = max(((field.profiles[k].tail, k) for k in axes), default=(0.0, 0))
     # Each fault leaks into the other measure, but more weakly than into its own.
     if face > max(threshold, tail):
         label = axis_label(field.grid, k)
@@ -111,7 +111,7 @@ def warn_if_strained(field: FTTField, axes: list[int], threshold: float, when: s
 @single_thread
 def apply_map(field: FTTField, step: Frame, tol: float, method: str = "shear") -> FTTField:
     """``field(step(y))`` on a grid that fits it, to a relative error of about `tol`."""
-    if step.is_identity or field._schmidt.norm == 0:
+    if step.is_identity or field.schmidt.norm == 0:
         return field
     if not is_uniform(field.grid):
         uniform = [k for k, axis in enumerate(field.grid.axes) if isinstance(axis, FourierAxis)]
@@ -134,7 +134,7 @@ def carry(field: FTTField, step: Frame, grid: Grid, tol: float) -> FTTField:
     # The flow has no condition to put at a wall that moves.
     exact = grid != field.grid or change[polynomial_axes(grid)].any()
     if exact or stiffness(grid, change) > 1.5 or np.abs(change[:, :-1]).max() > 0.05:
-        return apply_map(field, step, tol)._resampled(grid)
+        return apply_map(field, step, tol).resampled(grid)
     square = np.vstack([change, np.zeros(field.ndim + 1)])
     logarithm = -sum(np.linalg.matrix_power(-square, j) / j for j in range(1, 14))
     return taylor_step(field, np.asarray(logarithm)[:-1], tol) if change.any() else field
@@ -147,7 +147,7 @@ def settle(field: FTTField, preferred: Grid, tol: float) -> FTTField:
         if box.holds(field, preferred, tol / 10) and all(
             field.grid.axes[k] == preferred.axes[k] for k in keep
         ):
-            field = field._resampled(preferred)
+            field = field.resampled(preferred)
         else:
             field = box.fit(field, tol / 100, 1.15, keep)
     return field.round(tol)

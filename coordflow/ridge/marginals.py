@@ -64,7 +64,7 @@ def _transform(field: FTTField, waves: Array, spared: Sequence[int] = ()) -> Arr
     for start in range(0, len(waves), chunk):
         block = waves[start : start + chunk]
         rows: NDArray[np.complex128] = np.ones((1, 1, len(block)), complex)
-        for k, (core, axis) in enumerate(zip(field._cores, field.grid.axes, strict=True)):
+        for k, (core, axis) in enumerate(zip(field.own_cores, field.grid.axes, strict=True)):
             phases = _phases(axis, block[:, k])
             if k in spared:
                 rows = np.tensordot(core, rows, (0, 1)).transpose(2, 0, 1, 3)
@@ -114,7 +114,7 @@ def _through_fourier(field: FTTField, frame: Frame, kept: list[int], boxes: Arra
     own = waves @ rows
     inside = (np.abs(own[..., limited]) < band * (1 - 1e-9)).all(axis=-1)
     pairs = zip(field.grid.axes, np.abs(own[inside]).max(axis=0), strict=True)
-    field = field._resampled(
+    field = field.resampled(
         Grid.of([box.finer(a, k, _LEVEL) if a.polynomial else a for a, k in pairs])
     )
     between = [field.grid.axes[k].mapped(frame.gamma[k, k], frame.shift[k]) for k in spared]
@@ -130,11 +130,11 @@ def _through_fourier(field: FTTField, frame: Frame, kept: list[int], boxes: Arra
     axes, places = [*grid.axes, *between], [[*kept, *spared].index(k) for k in order]
     values = values.reshape([axis.size for axis in axes]).transpose(places)
     grid = Grid.of([axes[j] for j in places])
-    return FTTField._of(decompose(grid, values * (frame.volume / cell), _LEVEL).cores, grid)
+    return FTTField.of(decompose(grid, values * (frame.volume / cell), _LEVEL).cores, grid)
 
 
 def _named(result: FTTField, grid: Grid, kept: list[int]) -> FTTField:
-    return FTTField._of(result._cores, resampling.part(grid, kept, result.grid.axes))
+    return FTTField.of(result.own_cores, resampling.part(grid, kept, result.grid.axes))
 
 
 def _unwalled(field: FTTField, axes: Sequence[int]) -> list[int]:
@@ -142,7 +142,7 @@ def _unwalled(field: FTTField, axes: Sequence[int]) -> list[int]:
 
 
 def _warn_if_strained(field: FTTField, axes: Sequence[int]) -> None:
-    warn_if_strained(field, _unwalled(field, axes), max(1e-4, 10 * field._solved_to))
+    warn_if_strained(field, _unwalled(field, axes), max(1e-4, 10 * field.solved_to))
 
 
 def marginal(field: FTTField, frame: Frame, kept: list[int]) -> FTTField:
@@ -156,17 +156,17 @@ def _marginal(field: FTTField, frame: Frame, kept: list[int]) -> FTTField:
         own, scales = field.marginal(rows.argmax(axis=1).tolist()), rows.max(axis=1)
         triples = zip(own.grid.axes, scales, frame.shift[kept], strict=True)
         grid = Grid.of([axis.mapped(scale, shift) for axis, scale, shift in triples])
-        return FTTField._of(train.scale(own._cores, frame.volume / scales.prod()), grid)
+        return FTTField.of(train.scale(own.own_cores, frame.volume / scales.prod()), grid)
     if len(kept) >= 3 and field.ndim <= 4 and not _unwalled(field, box.cut_axes(field, 0.0)):
         # With so few axes the Cartesian tensor train is cheaper than a transform at every wave.
         cartesian = checked_apply(field, frame.inverse, DEFAULT_TOL, 1e-9, "shear")
         return times_power(cartesian.marginal(kept).round(1e-9), frame.exponent)
     if len(kept) > 3:
         raise ValueError(f"a marginal in a rotated frame keeps at most 3 axes, not {len(kept)}")
-    if field._schmidt.norm == 0:
+    if field.schmidt.norm == 0:
         axes = [(field.grid.axes[k], frame.gamma[k, k], frame.shift[k]) for k in kept]
         grid = Grid([a.mapped(scale, at) if a.polynomial else (-1, 1) for a, scale, at in axes], 8)
-        return FTTField._of(train.constant(0.0, grid.shape), grid)
+        return FTTField.of(train.constant(0.0, grid.shape), grid)
     _warn_if_strained(field, np.flatnonzero(rows.any(axis=0)).tolist())
     pinned = [k for k in box.open_axes(field, 0) if isinstance(field.grid.axes[k], FourierAxis)]
     field = box.fit(field, _LEVEL, 1.05, pinned)
@@ -176,10 +176,10 @@ def _marginal(field: FTTField, frame: Frame, kept: list[int]) -> FTTField:
     boxes[list(field.grid.periodic)] = np.array(field.grid.bounds)[list(field.grid.periodic)]
     if len(kept) > 1 and field.ndim > 3:
         # The corners of a high-dimensional box project far beyond the function.
-        mean, spread = np.array([profile.moments() for profile in field._profiles]).T
+        mean, spread = np.array([profile.moments() for profile in field.profiles]).T
         least = 9 * np.sqrt(frame.gamma**2 @ spread**2)
         for j in _unwalled(field, kept):
-            line = _through_fourier(field, frame, [j], boxes[[j]])._profiles[0]
+            line = _through_fourier(field, frame, [j], boxes[[j]]).profiles[0]
             if not line.axis.periodic:
                 (low, high), centre = line.support(1e-10), frame(mean)[j]
                 boxes[j] = np.clip(
@@ -197,7 +197,7 @@ def cut(field: FTTField, frame: Frame, fixed: dict[int, float]) -> FTTField:
     origin = np.zeros(field.ndim)
     origin[list(fixed)] = list(fixed.values())
     origin, matrix = frame.inverse(origin), frame.inverse.gamma[:, free]
-    lower, upper, band = np.array([box.extent(p, _LEVEL) for p in field._profiles]).T
+    lower, upper, band = np.array([box.extent(p, _LEVEL) for p in field.profiles]).T
     lines = [j for j, k in enumerate(free) if not grid.periodic[k]]
     bounded = ~np.array(grid.periodic)
     ends = (
@@ -222,7 +222,7 @@ def cut(field: FTTField, frame: Frame, fixed: dict[int, float]) -> FTTField:
         usual[j] = most[j] = box.finer(axis, shear, tol).bandwidth
 
     def values(points: Array) -> Array:
-        return evaluate(field._cores, grid, points @ matrix.T + origin)
+        return evaluate(field.own_cores, grid, points @ matrix.T + origin)
 
     def sampled(bands: Array) -> FTTField:
         triples = zip(boxes, bands, wraps, strict=True)
@@ -234,12 +234,12 @@ def cut(field: FTTField, frame: Frame, fixed: dict[int, float]) -> FTTField:
                 for j, (ends, k, wrap) in enumerate(triples)
             ]
         )
-        return FTTField._from_node(Node("user", (UserFunction(values), 0, None)), on, tol, None, 0)
+        return FTTField.from_node(Node("user", (UserFunction(values), 0, None)), on, tol, None, 0)
 
     # In high d the plane stays inside the box far beyond the function: a coarse look finds it.
     with held_doubts():
         coarse = sampled(usual / 3)
-    for j, profile in enumerate(coarse._profiles):
+    for j, profile in enumerate(coarse.profiles):
         spare = profile.axis.weights[0] * np.array([-1.0, 1.0])
         boxes[j] = np.clip(profile.support(tol / 10) + spare, *boxes[j])
     bands = np.minimum(1.2 * usual, most)
@@ -249,8 +249,8 @@ def cut(field: FTTField, frame: Frame, fixed: dict[int, float]) -> FTTField:
         axes, indices = result.grid.axes, likely_nodes(result, 32, 0.5)[0]
         between = points_at([a.nodes + 0.382 * a.weights for a in axes], indices)
         truth = values(between)
-        gap = np.abs(evaluate(result._cores, result.grid, between) - truth).max()
-        noise = max(100 * tol, *(profile.face for profile in result._profiles))
+        gap = np.abs(evaluate(result.own_cores, result.grid, between) - truth).max()
+        noise = max(100 * tol, *(profile.face for profile in result.profiles))
         if gap <= noise * np.abs(truth).max() or (bands >= most).all():
             return _named(result, grid, free)
         bands = np.minimum(1.4 * bands, most)

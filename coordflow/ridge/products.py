@@ -47,7 +47,7 @@ def resolved(form: Lazy) -> Resolved:
     """The form's values. Elements end where a coefficient jumps across an axis of the frame."""
 
     def evaluate(form: Lazy) -> tuple[FTTField, Aliasing]:
-        field = FTTField._of(form.cores(), form.space.grid)
+        field = FTTField.of(form.cores(), form.space.grid)
         return field, doubts.inspect(form, field)
 
     space, weights = form.space, {piece.weight for piece in form.pieces}
@@ -73,7 +73,7 @@ def applied(form: Lazy, function: Callable[[Array], Array], tol: float) -> Resol
 
     def evaluate(form: Lazy) -> tuple[FTTField, Aliasing]:
         grid, operand = form.space.grid, form.cores()
-        result = FTTField._of(pointwise.apply(grid, function, [operand], tol), grid)
-        return result, doubts.new_detail(result, [FTTField._of(operand, grid)])
+        result = FTTField.of(pointwise.apply(grid, function, [operand], tol), grid)
+        return result, doubts.new_detail(result, [FTTField.of(operand, grid)])
 
     return _refining(form, evaluate, smooth=True)

@@ -13,7 +13,6 @@ from collections.abc import Sequence
 import numpy as np
 
 from coordflow.fields import FTTField
-from coordflow.fields.access import cores_of, wrap
 from coordflow.fields.grid import Grid, weigh
 from coordflow.fields.resampling import named_like
 from coordflow.kernels import cores as train
@@ -26,16 +25,16 @@ MODERATE = 200
 def times_power(field: FTTField, exponent: float) -> FTTField:
     """The field times ``2**exponent``."""
     whole = math.floor(exponent)
-    cores = train.scale(cores_of(field), 2 ** (exponent - whole))
-    return wrap(train.spread_exponent(cores, whole), field.grid) if exponent else field
+    cores = train.scale(field.own_cores, 2 ** (exponent - whole))
+    return FTTField.of(train.spread_exponent(cores, whole), field.grid) if exponent else field
 
 
 def normalised(field: FTTField) -> tuple[FTTField, int]:
     """A multiple of moderate norm, and the power of two that takes it back to the field."""
-    shifts = train.exponents(weigh(cores_of(field), field.grid))
+    shifts = train.exponents(weigh(field.own_cores, field.grid))
     if np.abs(np.cumsum(shifts)).max() < MODERATE:
         return field, 0
-    return wrap([*map(np.ldexp, cores_of(field), -shifts)], field.grid), int(shifts.sum())
+    return FTTField.of([*map(np.ldexp, field.own_cores, -shifts)], field.grid), int(shifts.sum())
 
 
 def _stretched(field: FTTField, frame: Frame, exponents: Sequence[int]) -> tuple[FTTField, Frame]:
@@ -43,7 +42,7 @@ def _stretched(field: FTTField, frame: Frame, exponents: Sequence[int]) -> tuple
     factors = np.ldexp(1.0, exponents)
     axes = [axis.mapped(factor, 0.0) for axis, factor in zip(field.grid.axes, factors.tolist())]
     grid = named_like(Grid.of(axes), field.grid)
-    return wrap(cores_of(field), grid), Frame.of(frame.gamma / factors, frame.shift)
+    return FTTField.of(field.own_cores, grid), Frame.of(frame.gamma / factors, frame.shift)
 
 
 def _movable(grid: Grid) -> np.ndarray:

@@ -39,7 +39,7 @@ class _Chain:
     """Weighted cores in any order of the axes, orthonormal on both sides of `centre`."""
 
     def __init__(self, field: FTTField, level: float, keep: set[int], cap: int) -> None:
-        self.cores = list(field._schmidt.right)
+        self.cores = list(field.schmidt.right)
         self.labels = list(range(field.ndim))
         self.axes, self.given = list(field.grid.axes), field.shape
         self.centre, self.level, self.keep = 0, level, keep
@@ -214,4 +214,4 @@ def apply_shears(field: FTTField, step: Frame, tol: float, cap: int | None = Non
     chain.arrange(order)
     grid = named_like(Grid.of([chain.axes[label] for label in order]), field.grid)
     chain.cores[chain.centre] = chain.cores[chain.centre] * chain.gain
-    return FTTField._of([np.ascontiguousarray(c) for c in weigh(chain.cores, grid, -0.5)], grid)
+    return FTTField.of([np.ascontiguousarray(c) for c in weigh(chain.cores, grid, -0.5)], grid)

@@ -24,8 +24,8 @@ _SPARE_NODES = 8
 def require_mass(field: FTTField) -> float:
     """The integral, which statistics divide by."""
     mass = field.integrate()
-    norm = field._schmidt.norm
-    seen = np.abs(train.entries(field._cores, likely_nodes(field, 8)[0])).max()
+    norm = field.schmidt.norm
+    seen = np.abs(train.entries(field.own_cores, likely_nodes(field, 8)[0])).max()
     # The squared norm over a typical large value is about the integral of the absolute value.
     if not seen or abs(mass) <= 1e-6 * norm * (norm / seen):
         raise ValueError("the function's integral is zero or nearly so: it is not a density")
@@ -35,7 +35,7 @@ def require_mass(field: FTTField) -> float:
 def _right_integrals(field: FTTField) -> list[Array]:
     """Entry k is the integral of cores k onwards."""
     integrals = [np.ones(1)]
-    for core, axis in zip(field._cores[::-1], field.grid.axes[::-1], strict=True):
+    for core, axis in zip(field.own_cores[::-1], field.grid.axes[::-1], strict=True):
         integrals.append(axis.weights @ core @ integrals[-1])
     return integrals[::-1]
 
@@ -44,7 +44,7 @@ def marginal_values(field: FTTField) -> list[Array]:
     """For each axis, the marginal of the normalised field at its nodes."""
     right = _right_integrals(field)
     left, result = np.ones(1) / right[0], []
-    for core, axis, after in zip(field._cores, field.grid.axes, right[1:], strict=True):
+    for core, axis, after in zip(field.own_cores, field.grid.axes, right[1:], strict=True):
         part = np.tensordot(left, core, 1)
         result.append(part @ after)
         left = axis.weights @ part
@@ -82,9 +82,9 @@ def moments(
     first, second = np.zeros(d), np.zeros((d, d))
     # Row 0 has no factor so far; row 1 + i has the factor y_i.
     left = np.ones((1, 1))
-    for k, (core, axis) in enumerate(zip(field._cores, field.grid.axes, strict=True)):
+    for k, (core, axis) in enumerate(zip(field.own_cores, field.grid.axes, strict=True)):
         ends = np.abs(core[:, [0, -1]]).max() > 1e-9 * np.abs(core).max()
-        cut = not axis.polynomial and (axis.periodic or (ends and like._profiles[k].face > 1e-3))
+        cut = not axis.polynomial and (axis.periodic or (ends and like.profiles[k].face > 1e-3))
         seam = (seams or {}).get(k, axis.lower if cut else None)
         plain, once, twice = (weights @ core for weights in moment_weights(axis, seam))
         closed = left @ once @ right[k + 1] / mass
@@ -96,9 +96,9 @@ def moments(
 
 def square_covariance(field: FTTField) -> Array:
     """The covariance of the squared field, which exists whatever the field's sign."""
-    form, d = field._schmidt, field.ndim
+    form, d = field.schmidt, field.ndim
     result, opened = np.zeros((d, d)), np.zeros((0, 1, 1))
-    for k, profile in enumerate(field._profiles):
+    for k, profile in enumerate(field.profiles):
         mean, spread = profile.moments()
         y, centre = (profile.axis.nodes - mean)[:, None], form.centre(k) / form.norm
         closing = (centre * y).reshape(len(centre), -1) @ centre.reshape(len(centre), -1).T
@@ -118,15 +118,15 @@ def likely_nodes(field: FTTField, count: int, temper: float = 1.0) -> tuple[Indi
 
     A `temper` below 1 favours the tails. The draw is the same on every call.
     """
-    return draw_nodes(field._schmidt, count, temper)
+    return draw_nodes(field.schmidt, count, temper)
 
 
 def extremes(field: FTTField) -> tuple[float, float]:
     """The lowest and highest value at the nodes: exact to two dimensions, else from a search."""
     if field.ndim <= 2:
-        values = train.to_dense(field._cores)
+        values = train.to_dense(field.own_cores)
         return float(values.min()), float(values.max())
-    cores, starts = field._cores, 12
+    cores, starts = field.own_cores, 12
     indices = likely_nodes(field, starts, temper=0.1)[0]
     # In many dimensions, a search from the tails ends on a peak far below the highest.
     indices[0] = likely_nodes(field, 1)[0][0]
@@ -157,7 +157,7 @@ class Conditionals:
     def __init__(self, field: FTTField) -> None:
         self._tables = []
         right = _right_integrals(field)
-        for k, (core, given) in enumerate(zip(field._cores, field.grid.axes, strict=True)):
+        for k, (core, given) in enumerate(zip(field.own_cores, field.grid.axes, strict=True)):
             axis = cumulative.integrable(given)
             core = resample_core(core, given, axis)
             edges = cumulative.spaced(axis, _REFINEMENT * axis.size)

@@ -17,6 +17,7 @@ from coordflow.fields.display import Displayed, brief
 from coordflow.fields.expressions import Node
 from coordflow.fields.functions import UserFunction
 from coordflow.fields.grid import Grid
+from coordflow.fields.parser import bind
 from coordflow.fields.tabulate import wrap
 from coordflow.kernels.cores import with_exponent
 from coordflow.kernels.linalg import Array
@@ -71,24 +72,32 @@ class RidgeTensor(Density, Displayed):
         d = field.ndim
         matrix = np.eye(d) if gamma is None else checked_map(gamma, field.grid, "gamma")
         frame = Frame.of(matrix, None if shift is None else checks.shaped(shift, (d,), "shift"))
-        self._form = Lazy.of(Space(field.grid, frame), field._cores)
+        self.lazy = Lazy.of(Space(field.grid, frame), field.own_cores)
         self._field: FTTField | None = field
-        self._source = (
-            None if field._source is None else Source(field._source[0], frame, field._source[1])
+        self.source = (
+            None if field.source is None else Source(field.source[0], frame, field.source[1])
         )
 
     @classmethod
-    def _of(
+    def of(
         cls, field: FTTField, frame: Frame, source: Source | None = None, space: Space | None = None
     ) -> RidgeTensor:
         ridge = RidgeTensor.__new__(RidgeTensor)
-        ridge._form = Lazy.of(space or Space(field.grid, frame), field._cores)
-        ridge._field, ridge._source = field, source
+        ridge.lazy = Lazy.of(space or Space(field.grid, frame), field.own_cores)
+        ridge._field, ridge.source = field, source
         return ridge
 
-    def _like(self, form: Lazy) -> Self:
+    def formulas(self, nodes: Sequence[Node], time: float) -> list[Node]:
+        """The trees on the tensor's axes, with the formulas of their Python functions, in t."""
+        return self.lazy.space.traced([bind(node, self.lazy.space.grid) for node in nodes], time)
+
+    def name_axes(self, names: Sequence[str]) -> None:
+        """Name the axes of a tensor that a solver has made, and of all that come from it."""
+        self.lazy.space.grid = grids.named(self.grid, names)
+
+    def like(self, form: Lazy) -> Self:
         ridge = type(self).__new__(type(self))
-        ridge._form, ridge._field, ridge._source = form, None, None
+        ridge.lazy, ridge._field, ridge.source = form, None, None
         return ridge
 
     @classmethod
@@ -109,7 +118,7 @@ class RidgeTensor(Density, Displayed):
             )
             smooth = not any(k is not None for k in breaks.switches(node, grid.ndim))
             if smooth and (found := discovery.discover(function, node, grid, tol, seed)):
-                return cls._of(*found, Source(node, Frame.identity(grid.ndim), tol))
+                return cls.of(*found, Source(node, Frame.identity(grid.ndim), tol))
         field = FTTField.from_function(f, grid, tol, seed=seed)
         doubts.warn_if_truncated(field, tol)
         return RidgeTensor(field)
@@ -134,40 +143,40 @@ class RidgeTensor(Density, Displayed):
         covariances. Further ones are approximated to `tol`, at a rank that grows with d.
         """
         parts = gaussians.checked_components(weights, means, covariances)
-        return cls._of(*gaussians.mixture(*parts, checks.tolerance(tol, False)))
+        return cls.of(*gaussians.mixture(*parts, checks.tolerance(tol, False)))
 
     @property
     def field(self) -> FTTField:
         """The tensor train, as a function of the frame's coordinates y."""
         if self._field is None:
             with single_thread:
-                if self._form.space.stepping:
-                    self._field = FTTField._of(self._form.cores(), self._form.space.grid)
+                if self.lazy.space.stepping:
+                    self._field = FTTField.of(self.lazy.cores(), self.lazy.space.grid)
                 else:
-                    form, field, aliasing = products.resolved(self._form)
-                    aliasing.warn_above(1e-2, self._of(field, self._frame))
-                    self._form, self._field, self._aliasing = form, field, aliasing
+                    form, field, aliasing = products.resolved(self.lazy)
+                    aliasing.warn_above(1e-2, self.of(field, self.frame))
+                    self.lazy, self._field, self._aliasing = form, field, aliasing
         return self._field
 
     @property
     def gamma(self) -> Array:
         """The frame's matrix."""
-        return self._frame.gamma
+        return self.frame.gamma
 
     @property
     def shift(self) -> Array:
         """The physical point at y = 0."""
-        return self._frame.shift
+        return self.frame.shift
 
     @property
     def grid(self) -> Grid:
         """The field's grid, in y."""
-        return self.field.grid if self._form.multiplies else self._form.space.grid
+        return self.field.grid if self.lazy.multiplies else self.lazy.space.grid
 
     @property
     def ndim(self) -> int:
         """The number of axes."""
-        return self._form.space.grid.ndim
+        return self.lazy.space.grid.ndim
 
     @property
     def ranks(self) -> tuple[int, ...]:
@@ -176,15 +185,15 @@ class RidgeTensor(Density, Displayed):
 
     def __call__(self, points: ArrayLike) -> Array:
         """The values at ``(m, d)`` physical points."""
-        where, form = checks.point_array(points, self.ndim), self._form
+        where, form = checks.point_array(points, self.ndim), self.lazy
         if form.coefficient == ex.ZERO or form.space.symbolic:
-            values = self.field(self._frame.inverse(where))
+            values = self.field(self.frame.inverse(where))
             # Integrals of a product survive an error that values between the nodes do not.
             self._aliasing.warn_above(1e-4)
             return values
         flat = wrap(np.array(where.reshape(-1, self.ndim)), self.grid)
         values = values_of(form.coefficient, flat).reshape(where.shape[:-1])
-        return values + (self._decaying()(where) if form.pieces else 0.0)
+        return values + (self.decaying()(where) if form.pieces else 0.0)
 
     def _beside(self, other: Any) -> tuple[Lazy, Lazy] | None:
         return (
@@ -195,10 +204,10 @@ class RidgeTensor(Density, Displayed):
 
     def _factors(self, other: Any) -> tuple[Self, Any]:
         """The two factors of a product, with their own products resolved."""
-        if self._form.space.stepping or not isinstance(other, RidgeTensor | FTTField):
+        if self.lazy.space.stepping or not isinstance(other, RidgeTensor | FTTField):
             return self, other
         first, second = self, as_ridge(other)
-        if not (first._form.pieces and second._form.pieces) or second._form.space.stepping:
+        if not (first.lazy.pieces and second.lazy.pieces) or second.lazy.space.stepping:
             return self, other
         mine, theirs = (
             any(any(getattr(a, "powers", ())) for a in u.grid.axes) for u in (first, second)
@@ -206,34 +215,34 @@ class RidgeTensor(Density, Displayed):
         if mine != theirs:
             # A smooth factor is no power times a polynomial, so it enters by its values.
             singular, smooth = (first, second) if mine else (second, first)
-            return self._like(singular._form), singular.coefficient(TensorValues(smooth))
-        return self._like(first._evaluated()) if first._form.multiplies else self, (
-            second._like(second._evaluated()) if second._form.multiplies else second
+            return self.like(singular.lazy), singular.coefficient(TensorValues(smooth))
+        return self.like(first._evaluated()) if first.lazy.multiplies else self, (
+            second.like(second._evaluated()) if second.lazy.multiplies else second
         )
 
     def _evaluated(self) -> Lazy:
-        decaying = self._decaying()
-        cores = decaying.field._cores
-        return Lazy.of(decaying._form.space, cores)._replace(coefficient=self._form.coefficient)
+        decaying = self.decaying()
+        cores = decaying.field.own_cores
+        return Lazy.of(decaying.lazy.space, cores)._replace(coefficient=self.lazy.coefficient)
 
     def _whole(self, what: str) -> tuple[FTTField, Frame]:
-        doubts.require_bounded(self._form, self.field, what)
+        doubts.require_bounded(self.lazy, self.field, what)
         if self._scaled is None:
-            self._scaled = scaling.for_integrals(self._sharp().field, self._frame)
+            self._scaled = scaling.for_integrals(self._sharp().field, self.frame)
         return self._scaled
 
     def _sharp(self) -> Self:
-        broken = self._field is not None and self._field.broken and self._frame.is_identity
-        return self._like(RidgeTensor(self.field.piecewise)._form) if broken else self
+        broken = self._field is not None and self._field.broken and self.frame.is_identity
+        return self.like(RidgeTensor(self.field.piecewise).lazy) if broken else self
 
-    def _decaying(self) -> RidgeTensor:
-        if self._form.coefficient == ex.ZERO or self._form.space.symbolic:
+    def decaying(self) -> RidgeTensor:
+        if self.lazy.coefficient == ex.ZERO or self.lazy.space.symbolic:
             return self
-        return self._like(self._form._replace(coefficient=ex.ZERO))
+        return self.like(self.lazy._replace(coefficient=ex.ZERO))
 
     def _in_frame(self, frame: Frame, tol: float, method: str = "shear") -> FTTField:
         """The field of the same function in another frame, on a grid that fits it."""
-        return mapping.checked_apply(self.field, self._frame.towards(frame), tol, tol, method)
+        return mapping.checked_apply(self.field, self.frame.towards(frame), tol, tol, method)
 
     def transform(
         self, A: ArrayLike, method: str = "shear", tol: float = DEFAULT_TOL
@@ -246,12 +255,12 @@ class RidgeTensor(Density, Displayed):
         """
         step = Frame.of(checked_map(A, self.grid, "A"))
         method, tol = checks.one_of(method, mapping.METHODS, "method"), checks.tolerance(tol)
-        field = mapping.checked_apply(self._decaying().field, step, tol, tol / 4, method)
-        return self._moved(field, self._frame @ step, tol)
+        field = mapping.checked_apply(self.decaying().field, step, tol, tol / 4, method)
+        return self._moved(field, self.frame @ step, tol)
 
     def _moved(self, field: FTTField, frame: Frame, tol: float) -> RidgeTensor:
         field = mapping.settle(field, self.grid, tol)
-        return _restore(field, frame, self._source, self._form.coefficient)
+        return _restore(field, frame, self.source, self.lazy.coefficient)
 
     def flow(self, generator: Any, length: float = 1.0, tol: float = DEFAULT_TOL) -> RidgeTensor:
         """The same function after the frame has followed ``gamma' = gamma @ generator(ε)``.
@@ -267,7 +276,7 @@ class RidgeTensor(Density, Displayed):
         pieces = list(flow.path(matrix, checks.real_number(length, "length"), d))
         steps = [Frame.of(checked_map(piece, self.grid, "the flow's map")) for piece in pieces]
         mixed = {k for step in steps for k in mapping.mixed_axes(step.gamma)}
-        field, frame = self._decaying().field, self._frame
+        field, frame = self.decaying().field, self.frame
         mapping.require_contained(field, sorted(mixed), tol)
         for step in steps:
             field = mapping.apply_map(field, step, tol / (5 * len(steps)), "flow")
@@ -279,28 +288,28 @@ class RidgeTensor(Density, Displayed):
         if grids.require_grid(grid).ndim != self.ndim:
             raise ValueError(f"the tensor has {self.ndim} axes, and the grid {grid.ndim}")
         tol, grid = checks.tolerance(tol), resampling.named_like(grid, self.grid)
-        field = self._decaying()._in_frame(Frame.identity(self.ndim), tol / 10).resample(grid)
-        if self._form.coefficient != ex.ZERO:
-            field = field + FTTField._from_node(self._form.coefficient, grid, tol / 10, None, 0)
+        field = self.decaying()._in_frame(Frame.identity(self.ndim), tol / 10).resample(grid)
+        if self.lazy.coefficient != ex.ZERO:
+            field = field + FTTField.from_node(self.lazy.coefficient, grid, tol / 10, None, 0)
         return field.round(tol)
 
     def round(self, tol: float | None = None, max_rank: int | None = None) -> RidgeTensor:
         """The tensor with its field rounded, as by `FTTField.round`."""
-        if self._form.space.symbolic and max_rank is None:
+        if self.lazy.space.symbolic and max_rank is None:
             return self
-        field, space, coefficient = self.field, self._form.space, self._form.coefficient
+        field, space, coefficient = self.field, self.lazy.space, self.lazy.coefficient
         if coefficient != ex.ZERO and not space.stepping and box.cut_axes(self.field, 0.0):
             # On the grid, what does not decay would end at the faces of the box.
-            rest = self._decaying().round(tol, max_rank)
-            return rest._like(rest._form._replace(coefficient=coefficient))
-        return self._of(field.round(tol, max_rank), self._frame, space=space)
+            rest = self.decaying().round(tol, max_rank)
+            return rest.like(rest.lazy._replace(coefficient=coefficient))
+        return self.of(field.round(tol, max_rank), self.frame, space=space)
 
     def refine(self, factor: float = 2.0) -> RidgeTensor:
         """The same function with `factor` times the points an axis: room for a product's detail."""
         if checks.real_number(factor, "factor") < 1:
             raise ValueError(f"factor must be at least 1, got {factor!r}")
-        field = self._decaying().field.resample(box.refined(self.grid, factor))
-        return _restore(field, self._frame, self._source, self._form.coefficient)
+        field = self.decaying().field.resample(box.refined(self.grid, factor))
+        return _restore(field, self.frame, self.source, self.lazy.coefficient)
 
     def norm(self) -> float:
         """The L² norm."""
@@ -313,14 +322,14 @@ class RidgeTensor(Density, Displayed):
         """The L² inner product."""
         forms = self._beside(as_ridge(other, "other"))
         assert forms is not None
-        first, second = (self._like(form) for form in forms)
+        first, second = (self.like(form) for form in forms)
         if first.grid != second.grid:
             return first.dot(second)
-        return first.field.dot(second.field) * first._frame.volume
+        return first.field.dot(second.field) * first.frame.volume
 
     def singular_values(self) -> list[Array]:
         """The singular values at each bond of the frame, scaled to the physical norm."""
-        return [values * self._frame.volume**0.5 for values in self.field.singular_values()]
+        return [values * self.frame.volume**0.5 for values in self.field.singular_values()]
 
     def integrate(self) -> float:
         """The integral over all of space."""
@@ -332,23 +341,21 @@ class RidgeTensor(Density, Displayed):
         return self.integrate()
 
     def __reduce__(self) -> tuple[Any, ...]:
-        source = (
-            None if self._source is None or ex.uses(self._source.node, "user") else self._source
-        )
-        return _restore, (self._decaying().field, self._frame, source, self._form.coefficient)
+        source = None if self.source is None or ex.uses(self.source.node, "user") else self.source
+        return _restore, (self.decaying().field, self.frame, source, self.lazy.coefficient)
 
     def _facts(self) -> dict[str, str]:
         frame = f"condition {condition(self.gamma):.3g}, shift {brief(self.shift.tolist(), '.3g')}"
-        return {**self.field._facts(), "frame": "Cartesian" if self._frame.is_identity else frame}
+        return {**self.field._facts(), "frame": "Cartesian" if self.frame.is_identity else frame}
 
 
 def _restore(
     field: FTTField, frame: Frame, source: Source | None, coefficient: Node
 ) -> RidgeTensor:
-    ridge = RidgeTensor._of(field, frame, source)
+    ridge = RidgeTensor.of(field, frame, source)
     if coefficient == ex.ZERO:
         return ridge
-    return ridge._like(ridge._form._replace(coefficient=coefficient))
+    return ridge.like(ridge.lazy._replace(coefficient=coefficient))
 
 
 RightHandSide = Callable[[RidgeTensor, float], Any]
@@ -358,7 +365,7 @@ def evaluate_rhs(
     rhs: RightHandSide, form: Lazy, time: float, field: FTTField | None = None
 ) -> Lazy:
     """What a right-hand side records for the tensor of `form`, whose `field` may be known."""
-    u = RidgeTensor.__new__(RidgeTensor)._like(form._replace(plain=True))
+    u = RidgeTensor.__new__(RidgeTensor).like(form._replace(plain=True))
     u._field = field
     result = rhs(u, time)
     forms = u._beside(u.coefficient(result) if checks.is_scalar(result) else result)

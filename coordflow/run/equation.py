@@ -12,8 +12,7 @@ import numpy as np
 
 from coordflow.discretize import quadratic
 from coordflow.discretize.waves import DEVIATIONS
-from coordflow.discretize.weak import Stage
-from coordflow.equations.form import Form, reweighted, split
+from coordflow.equations.form import Form, Stage, reweighted, split
 from coordflow.equations.recording import Recording, recording
 from coordflow.equations.structure import axes, samples
 from coordflow.equations.structure.fitting import Call, Fits, substituted
@@ -29,8 +28,8 @@ from coordflow.ridge.frame import FEW_AXES, Frame
 from coordflow.ridge.statistics import likely_nodes, moments
 from coordflow.ridge.tensor import RightHandSide
 from coordflow.run import passage, schedule
-from coordflow.run.engine import Settings, with_names
 from coordflow.run.schedule import Sampled, Schedule, Span
+from coordflow.run.settings import Settings, with_names
 from coordflow.run.state import RunState
 
 # Signals are read at this many points under the solution, and as many anywhere in the box.

@@ -10,13 +10,12 @@ import numpy as np
 
 from coordflow.errors import CoordflowError, is_far_off, warn_accuracy
 from coordflow.fields import FTTField
-from coordflow.fields.access import profiles_of, scaled, schmidt_of
 from coordflow.kernels.cores import scaled_by_power
 from coordflow.ridge.frame import condition
 from coordflow.ridge.mapping import Strain, strain
 from coordflow.ridge.statistics import extremes
-from coordflow.run.engine import Settings, Taken
 from coordflow.run.pace import Pace
+from coordflow.run.settings import Settings, Taken
 from coordflow.run.solution import SolverStep
 from coordflow.run.state import RunState
 
@@ -157,7 +156,7 @@ class Guard:
 
         Its errors stay behind, so they are measured against what it was.
         """
-        norm = state.norm(schmidt_of(state.field).norm)
+        norm = state.norm(state.field.schmidt.norm)
         return max(state.walls.largest_norm / (norm or 1.0), 1.0)
 
     def check_strain(self, state: RunState, field: FTTField) -> None:
@@ -166,7 +165,7 @@ class Guard:
         if state.long.active and state.box.follows:
             # Long steps size the other axes themselves, and say when they run out of points.
             axes = [k for k in state.pinned if not field.grid.axes[k].polynomial]
-            face = max(profile.face for profile in profiles_of(field)) / self.faded(state)
+            face = max(profile.face for profile in field.profiles) / self.faded(state)
             # What a cap on the rank discards shows at the faces too.
             noise = state.box.noise if "statistics" in state.guards.warned else 0.0
             if face > max(self.threshold, state.guards.excess, noise) and len(axes) < field.ndim:
@@ -213,7 +212,7 @@ class Guard:
             return 0.0
         ratio = state.integral(state.field.integrate()) / target
         if ratio > 0 and abs(ratio - 1) < most:
-            state.field = scaled(state.field, 1 / ratio)
+            state.field = state.field.scaled(1 / ratio)
             state.guards.mass_drift = state.guards.mass_drift + ratio - 1
         return abs(ratio - 1)
 
@@ -247,7 +246,7 @@ class Guard:
         """The record of the current state. Unless `thorough`, costly measures are carried over."""
         field, frame = state.field, state.frame
         if last is None or thorough:
-            profiles = profiles_of(field)
+            profiles = field.profiles
             measures = (
                 scaled_by_power(extremes(field)[0], state.output.exponent)
                 if self.conserving
@@ -255,7 +254,7 @@ class Guard:
                 max(p.face for p in profiles),
                 max(p.tail for p in profiles),
             )
-            ranks, norm = schmidt_of(field).ranks(self.tol), schmidt_of(field).norm
+            ranks, norm = field.schmidt.ranks(self.tol), field.schmidt.norm
         else:
             measures, ranks, norm = (last.minimum, last.face, last.tail), field.ranks, field.norm()
         same_frame = last is not None and last.gamma is frame.gamma
@@ -297,7 +296,7 @@ class Guard:
         if now.tail < _SMOOTH_TAIL or totals.smooth_norm is None:
             totals.smooth_norm = now.norm
         elif now.tail > _ROUGH_TAIL and now.norm > _ROUGH_GROWTH * totals.smooth_norm > 0:
-            k = int(np.argmax([p.tail for p in profiles_of(state.field)]))
+            k = int(np.argmax([p.tail for p in state.field.profiles]))
             raise self.unstable(now.time, f"the highest modes of axis {k} are growing")
         if thorough:
             self.check_strain(state, state.field)

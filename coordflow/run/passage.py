@@ -12,12 +12,10 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from coordflow.discretize.tables import affine_powers
-from coordflow.discretize.weak import Stage
 from coordflow.equations.coefficients import Coefficients
-from coordflow.equations.form import Form
+from coordflow.equations.form import Form, Stage
 from coordflow.fields import FTTField
 from coordflow.fields import expressions as ex
-from coordflow.fields.access import profiles_of
 from coordflow.kernels.linalg import Array, length
 from coordflow.ridge.frame import Frame
 
@@ -67,7 +65,7 @@ def overlooked(
     d = field.ndim
     if all(affine_powers(weight, d) for stage in stages for weight in stage.form.weights):
         return 0.0
-    centre, widths = np.array([profile.moments() for profile in profiles_of(field)]).T
+    centre, widths = np.array([profile.moments() for profile in field.profiles]).T
     followers = centre + widths * np.random.default_rng(0).normal(size=(_FOLLOWERS, d))
     places = np.array([stage.frame(followers) for stage in stages])
     to_widths = stages[0].frame.inverse.gamma / widths[:, None]

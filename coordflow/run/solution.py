@@ -68,7 +68,7 @@ class Solution(Displayed):
     history: History[SolverStep]
     #: The accuracy warnings that the run gave.
     warnings: tuple[str, ...] = ()
-    _state: RunState | None = None
+    run_state: RunState | None = None
 
     @property
     def final(self) -> RidgeTensor:
@@ -90,10 +90,12 @@ class Solution(Displayed):
 
         It adds up what the steps, the rounding, the grid and the box have lost. It is no bound.
         """
-        history, rounded = self.history, self._state.output.rounded if self._state else 0.0
+        history, rounded = self.history, self.run_state.output.rounded if self.run_state else 0.0
         steps = float(np.hypot(history.error[1:], history.discarded[1:]).sum())
         # What a grid misses of a start's layers dies out within their grace.
-        walls, doubt = (self._state.walls, self._state.guards.doubt) if self._state else (None, 0.0)
+        walls, doubt = (
+            (self.run_state.walls, self.run_state.guards.doubt) if self.run_state else (None, 0.0)
+        )
         grown = (
             history.time >= min(walls.grace_from + walls.grace, self.times[-1])
             if walls and walls.grace

@@ -13,7 +13,6 @@ from coordflow.discretize.faces import Held
 from coordflow.equations.form import Form
 from coordflow.errors import CoordflowError
 from coordflow.fields import FTTField
-from coordflow.fields.access import cores_of, profiles_of, schmidt_of, wrap
 from coordflow.fields.grid import polynomial_axes, weigh
 from coordflow.fields.resolution import Profile
 from coordflow.kernels import cores as train
@@ -47,7 +46,7 @@ def upright(field: FTTField, frame: Frame, axes: list[int], tol: float) -> tuple
 def require_decay(field: FTTField, names: Sequence[str]) -> None:
     """Refuse a start that the open end of a half-line cuts off."""
     for k in polynomial_axes(field.grid):
-        if (profile := profiles_of(field)[k]).face > _PLAIN and any(profile.axis.walls):
+        if (profile := field.profiles[k]).face > _PLAIN and any(profile.axis.walls):
             raise ValueError(
                 f"the start is {profile.face:.1e} of its peak at the open end of {names[k]}, where "
                 "it has to vanish. Widen the box on that side, or put a wall there."
@@ -68,8 +67,10 @@ def held(field: FTTField, at: Held) -> tuple[FTTField, Array]:
     """The nearest field that vanishes at these faces, and the mass that it lacks at each."""
     grid = field.grid
     bases = [Basis(axis, held=pair) for axis, pair in zip(grid.axes, at, strict=True)]
-    cores = weigh(cores_of(field), grid)
-    return wrap(weigh(leaks.inside(cores, bases), grid, -0.5), grid), leaks.on_walls(cores, bases)
+    cores = weigh(field.own_cores, grid)
+    return FTTField.of(weigh(leaks.inside(cores, bases), grid, -0.5), grid), leaks.on_walls(
+        cores, bases
+    )
 
 
 def check_touched(terms: Form, profiles: Sequence[Profile], state: RunState, guard: Guard) -> None:
@@ -82,7 +83,7 @@ def check_touched(terms: Form, profiles: Sequence[Profile], state: RunState, gua
 
 def note_outflow(state: RunState) -> None:
     """Remember the size of a solution that a flow carries out through a wall."""
-    norm = state.norm(schmidt_of(state.field).norm)
+    norm = state.norm(state.field.schmidt.norm)
     state.walls.largest_norm = max(state.walls.largest_norm, norm)
 
 
@@ -103,7 +104,7 @@ def _dip(state: RunState) -> float:
 def clear_if_gone(state: RunState, guard: Guard) -> None:
     """Once a flow has carried the solution out, drop the errors that it has left behind."""
     field, gone = state.field, state.walls.absorbed(state.field.ndim).sum()
-    rough = guard.faded(state) * guard.tol > 1 and max(p.tail for p in profiles_of(field)) > _ROUGH
+    rough = guard.faded(state) * guard.tol > 1 and max(p.tail for p in field.profiles) > _ROUGH
     # Diffusion keeps such errors smooth, but they show as negative values.
     if rough or (abs(state.guards.mass) < guard.tol * gone and _dip(state) > _ROUGH):
         state.field, state.guards.mass = field * 0.0, state.guards.mass if rough else 0.0

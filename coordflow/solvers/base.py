@@ -13,7 +13,6 @@ from coordflow.adapt.moments import strict_enough
 from coordflow.discretize import layout
 from coordflow.equations import PDE, Advection, AllenCahn, Equation, FokkerPlanck
 from coordflow.fields import FTTField, checks
-from coordflow.fields.access import cores_of, resampled, wrap
 from coordflow.fields.checks import DEFAULT_TOL
 from coordflow.fields.grid import Grid, given_names, polynomial_axes
 from coordflow.fields.walls import NEUMANN
@@ -21,21 +20,21 @@ from coordflow.integrate.schemes import Scheme, Stepper, as_scheme, wants_long
 from coordflow.kernels.threads import single_thread
 from coordflow.reduction import RankReducer
 from coordflow.ridge import scaling
-from coordflow.ridge.access import frame_of
 from coordflow.ridge.frame import FEW_AXES
 from coordflow.ridge.mapping import apply_map
 from coordflow.ridge.tensor import RidgeTensor, as_ridge
 from coordflow.run import walls
-from coordflow.run.engine import FINEST, Engine, Settings, with_names
+from coordflow.run.settings import FINEST, Settings, with_names
 from coordflow.run.solution import Solution
 from coordflow.run.state import RunState
 from coordflow.solvers import choice, jumps
+from coordflow.solvers.engine import Engine
 from coordflow.solvers.explicit.engine import ExplicitEngine
 from coordflow.solvers.explicit.stepping import Plan
 from coordflow.solvers.long import LongEngine
 from coordflow.solvers.loop import Run
 from coordflow.solvers.preparation import prepare_long
-from coordflow.solvers.trackers import Trackers, as_trackers
+from coordflow.solvers.trackers import Tracker, Trackers, as_trackers
 
 # These pass the time to their coefficients and do nothing else with it.
 _BUILT_IN = tuple(kind.rhs for kind in (PDE, Advection, AllenCahn, FokkerPlanck))
@@ -153,10 +152,10 @@ class CoordinateAdaptiveSolver:
         u = as_ridge(u0, "u0")
         start, end = checks.real_number(t_start, "t_start"), checks.real_number(t_end, "t_end")
         times = _save_times(save_at, start, end, _regular_times(save_every, start, end))
-        state = RunState(start, u.field, frame_of(u), start, end, times)
+        state = RunState(start, u.field, u.frame, start, end, times)
         watchers, raises = as_trackers(trackers, progress), _raises(on_interrupt)
         with single_thread:
-            run = Run(self._settings(u.grid), state, self._engine, self._adapt)
+            run = Run(self._settings(u.grid, watchers), state, self._engine, self._adapt)
             self._begin(run, u)
             return run.complete(watchers, raises)
 
@@ -176,12 +175,12 @@ class CoordinateAdaptiveSolver:
         The result includes the earlier states and history. Use the settings of the first run.
         `save_every` counts from the start of the first run.
         """
-        if not isinstance(solution, Solution) or solution._state is None:
+        if not isinstance(solution, Solution) or solution.run_state is None:
             raise TypeError(
                 f"resume needs a Solution that a solver made, got {type(solution).__name__}"
             )
         self._require_settings()
-        state = solution._state.copy()
+        state = solution.run_state.copy()
         unprepared = state.t_end == state.t_start
         end = state.t_end if t_end is None else checks.real_number(t_end, "t_end")
         wanted = [t for t in state.pending[:-1] if t < end] if save_at is None else save_at
@@ -192,7 +191,7 @@ class CoordinateAdaptiveSolver:
         state.long.next_plan *= end == state.t_end
         state.t_end, state.pending = end, [t for t in times if t > state.time]
         with single_thread:
-            settings = self._settings(solution.final.grid)
+            settings = self._settings(solution.final.grid, watchers)
             run = Run(settings, state, self._engine, self._adapt, solution)
             if unprepared:
                 self._begin(run, run.u)
@@ -201,7 +200,7 @@ class CoordinateAdaptiveSolver:
     @np.errstate(all="ignore")
     def _begin(self, run: Run, u: RidgeTensor) -> None:
         if u.field.broken:
-            jumps.prepare(run, self._fits_box() and self.dt is None and frame_of(u).is_identity)
+            jumps.prepare(run, self._fits_box() and self.dt is None and u.frame.is_identity)
             u = run.u
         u = self._scaled(run, u)
         if run.state.t_end > run.state.time:
@@ -239,7 +238,7 @@ class CoordinateAdaptiveSolver:
         state = run.state
         if (equation := run.equation) is not None:
             grid = layout.at_walls(state.field.grid, state.frame, equation.samples(), self.tol)
-            state.field = resampled(state.field, grid)
+            state.field = state.field.resampled(grid)
 
     def _between_walls(self, run: Run, u: RidgeTensor) -> RidgeTensor:
         """The start in a frame that keeps the walls, once it and the equation suit them."""
@@ -251,7 +250,7 @@ class CoordinateAdaptiveSolver:
             walls.require_even(equation.fullest, state.field, run.guard.names)
         return u if state.field is u.field else run.u
 
-    def _settings(self, grid: Grid) -> Settings:
+    def _settings(self, grid: Grid, trackers: Sequence[Tracker]) -> Settings:
         names = given_names(grid)
 
         inherited = type(self).rhs is CoordinateAdaptiveSolver.rhs
@@ -265,7 +264,8 @@ class CoordinateAdaptiveSolver:
         rhs = partial(with_names, self.rhs, names)
         stepper = self._long if isinstance(self._long, Stepper) else None
         given = rhs, self.scheme, self.tol, self.dt, self.max_rank
-        return Settings(*given, conserving, watch, own, names, stepper)
+        watched = any(tracker.sees_saves for tracker in trackers)
+        return Settings(*given, conserving, watch, own, names, stepper, watched)
 
     def _engine(self, run: Run) -> Engine:
         """The engine with which a prepared run starts or resumes."""
@@ -316,21 +316,21 @@ class CoordinateAdaptiveSolver:
         state, engine, reduction = run.state, run.engine, reducer.reduce(run.u)
         ridge = reduction.ridge
         assert isinstance(engine, ExplicitEngine)
-        if frame_of(ridge) == state.frame:
+        if ridge.frame == state.frame:
             return
         if ridge.grid == state.field.grid and not (state.box.follows or noise):
             # Fixed steps may each lose a truncation, and in the paper so may those of a descent.
             steps = max(len(reduction.history) - 1, 1) if self.dt else 1
             sound = 0 < reduction.error <= _SAMPLED * steps * engine.truncation()
-            field = wrap(cores_of(ridge.field), state.field.grid) if sound else None
-            engine.reframe(frame_of(ridge), ridge.grid, field)
+            field = FTTField.of(ridge.field.own_cores, state.field.grid) if sound else None
+            engine.reframe(ridge.frame, ridge.grid, field)
             return
         # A grid that was fitted to the function as it is now must go on following it.
         engine.follow(state.field)
-        step, tol = state.frame.towards(frame_of(ridge)), engine.truncation()
+        step, tol = state.frame.towards(ridge.frame), engine.truncation()
         moved = apply_map(state.field, step, tol).round(max(tol, noise))
         grid = engine.refitted(moved)
-        engine.reframe(frame_of(ridge), grid, resampled(moved, grid))
+        engine.reframe(ridge.frame, grid, moved.resampled(grid))
 
 
 class FixedFrameSolver(CoordinateAdaptiveSolver):

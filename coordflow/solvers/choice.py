@@ -17,14 +17,13 @@ from coordflow.discretize.nonlinear import MOST_AXES
 from coordflow.equations.form import Form
 from coordflow.errors import CoordflowError
 from coordflow.fields import expressions as ex
-from coordflow.fields.access import schmidt_of
 from coordflow.fields.grid import polynomial_axes
 from coordflow.reduction.generators import Motion
 from coordflow.reduction.geometry import Geometry, movable
 from coordflow.ridge.frame import condition
 from coordflow.ridge.mapping import mixed_axes
-from coordflow.run.engine import Settings
 from coordflow.run.equation import RunEquation
+from coordflow.run.settings import Settings
 from coordflow.run.state import RunState
 from coordflow.solvers.explicit.engine import ExplicitEngine
 
@@ -80,7 +79,7 @@ def has_parts(terms: Form, state: RunState, tol: float) -> bool:
     Long steps would follow the whole's covariance. Steering follows a part's, and keeps the rank.
     """
     field, d = state.field, state.field.ndim
-    if d <= MOST_AXES or any(field.grid.periodic) or max(schmidt_of(field).ranks(tol)) == 1:
+    if d <= MOST_AXES or any(field.grid.periodic) or max(field.schmidt.ranks(tol)) == 1:
         return False
     return all(quadratic.is_affine(term, d) for term in terms.linear)
 
@@ -103,7 +102,7 @@ def starts_long(engine: ExplicitEngine, terms: Form, steered: bool) -> bool:
     field, d = state.field, state.field.ndim
     if steered and too_thin(state):
         return False
-    if not (steered and d > 1 and schmidt_of(field).norm) or terms.sources:
+    if not (steered and d > 1 and field.schmidt.norm) or terms.sources:
         return True
     if polynomial_axes(field.grid):
         return True
@@ -116,7 +115,7 @@ def starts_long(engine: ExplicitEngine, terms: Form, steered: bool) -> bool:
         pace = Closure(field, state.frame).pace(terms)
         affine = pace.bending <= tol * max(pace.change, 1 / (state.t_end - state.t_start))
     if affine:
-        still = not terms.is_transport and max(schmidt_of(field).ranks(tol)) == 1
+        still = not terms.is_transport and max(field.schmidt.ranks(tol)) == 1
         return d <= MOST_AXES or (still and d <= _AFFINE_AXES)
     if terms.is_transport and _steering_explains(engine):
         return False

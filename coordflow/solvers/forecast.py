@@ -7,7 +7,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from coordflow.fields.access import schmidt_of
 from coordflow.run.guards import Guard
 from coordflow.run.state import RunState
 
@@ -50,7 +49,7 @@ class RankForecast:
         growth = (ahead / now.elapsed) ** min(power, _POWER)
         excess = work * growth**_POWER / _AFFORDABLE
         if excess > 1 and ahead > now.elapsed:
-            form = schmidt_of(state.field)
+            form = state.field.schmidt
             values = max(form.values, key=len) / form.norm
             kept = min(int(now.rank / excess ** (1 / _POWER)), len(values) - 1)
             lost = float(np.linalg.norm(values[kept:])) * math.sqrt(state.field.ndim)

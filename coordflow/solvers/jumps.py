@@ -8,7 +8,6 @@ from coordflow.equations.coefficients import Coefficients
 from coordflow.equations.form import Form
 from coordflow.fields import FTTField, breaks, mollifier
 from coordflow.fields import expressions as ex
-from coordflow.fields.access import blur_of, blurred, cores_of, resampled, wrap
 from coordflow.kernels.covariance import propagated
 from coordflow.ridge.frame import FEW_AXES
 from coordflow.run.equation import points_under
@@ -50,9 +49,9 @@ def _smooth(run: Run, terms: Form) -> tuple[FTTField | None, float]:
     # A nonlinear term sees the layer itself, and not just its moments.
     order = 8 if terms.nonlinear == ex.ZERO else 3
     width = mollifier.width_for(tol, spread, order)
-    found = blurred(state.field, width, tol / 10) if spread else None
+    found = state.field.blurred(width, tol / 10) if spread else None
     found = state.field.piecewise if found is None else found
-    width, error = blur_of(found)
+    width, error = found.blur
     return (found, error + mollifier.error_after(width, spread, order)) if width else (None, 0.0)
 
 
@@ -63,7 +62,7 @@ def _suits_elements(terms: Form, state: RunState) -> bool:
     axes, whose first steps are too short for the layers to widen to the nodes' spacing.
     """
     field, exact = state.field, state.field.piecewise
-    if blur_of(exact)[0] or field.ndim > FEW_AXES:
+    if exact.blur[0] or field.ndim > FEW_AXES:
         return False
     at = Coefficients(terms, points_under(field, state.frame, _POINTS))
     dry = at.velocity().any(axis=0) & ~at.diffusion().diagonal(axis1=1, axis2=2).any(axis=0)
@@ -94,8 +93,8 @@ def prepare(run: Run, free: bool) -> None:
     state, given = run.state, run.state.field
     exact, equation = given.piecewise, choice.recorded(run.settings, state)
     if not free or (equation and equation.fullest.is_transport):
-        state.field = wrap(cores_of(given), given.grid)
-        gap = (resampled(state.field, exact.grid) - exact).norm() / exact.norm()
+        state.field = FTTField.of(given.own_cores, given.grid)
+        gap = (state.field.resampled(exact.grid) - exact).norm() / exact.norm()
         cure = "Smooth it, use more points, or loosen tol. The default solver takes it as it is"
         cure += " if the equation diffuses."
     elif equation and state.t_end > state.time:

@@ -21,11 +21,9 @@ from coordflow.adapt.rates import Rates, grown, rates_of
 from coordflow.adapt.step import MOST_ITERATES, Accuracy, StepPolicy
 from coordflow.discretize import leaks
 from coordflow.discretize.discretizer import COEFFICIENTS
-from coordflow.discretize.weak import Stage
-from coordflow.equations.form import Form
+from coordflow.equations.form import Form, Stage
 from coordflow.errors import NotFiniteError, Unsuited
 from coordflow.fields import FTTField
-from coordflow.fields.access import cores_of, resampled, schmidt_of, wrap
 from coordflow.fields.grid import Grid, polynomial_axes, weigh
 from coordflow.fields.polynomial import PolynomialAxis
 from coordflow.integrate.array.step import Surroundings
@@ -36,10 +34,11 @@ from coordflow.kernels.linalg import Array
 from coordflow.kernels.rounding import round_cores
 from coordflow.ridge.frame import Frame
 from coordflow.run import walls
-from coordflow.run.engine import FINEST, Engine, Taken
 from coordflow.run.equation import RunEquation
 from coordflow.run.guards import Guard
 from coordflow.run.schedule import Span
+from coordflow.run.settings import FINEST, Taken
+from coordflow.solvers.engine import Engine
 from coordflow.solvers.explicit.engine import ExplicitEngine
 from coordflow.solvers.forecast import RankForecast
 
@@ -76,7 +75,7 @@ class LongEngine(Engine):
         settings, state = equation.settings, equation.state
         super().__init__(settings, state, guard)
         self.equation = equation
-        self.steps = StepPolicy(state, settings.tol)
+        self.steps = StepPolicy(state, settings.tol, settings.watched)
         self.grids = GridPolicy(state, guard)
         self.frames = FramePolicy(state, settings.tol, may_move)
         self.kinds = Kinds(state, settings.tol, guard.pulse)
@@ -97,7 +96,7 @@ class LongEngine(Engine):
 
     def regrid(self, grid: Grid) -> None:
         if grid != self.state.field.grid:
-            self.state.field = resampled(self.state.field, grid)
+            self.state.field = self.state.field.resampled(grid)
 
     def advance(self) -> Taken:
         state, equation, schedule = self.state, self.equation, self.equation.schedule
@@ -121,7 +120,7 @@ class LongEngine(Engine):
 
     def settle(self) -> None:
         state, last = self.state, self._last
-        if last is not None and state.pending and schmidt_of(state.field).norm:
+        if last is not None and state.pending and state.field.schmidt.norm:
             ahead = min(state.step, state.t_end - state.time)
             strays = self._strays(ahead)
             given = last.task, last.found, last.accuracy.levels, ahead / last.span, strays
@@ -152,12 +151,12 @@ class LongEngine(Engine):
         state, settings = self.state, self.settings
         self.equation.require_foreseen(stages, COEFFICIENTS * accuracy.allowed)
         grid, method = self.grids.periods.trial(state.field.grid), self.steps.method
-        field = state.field if grid == state.field.grid else resampled(state.field, grid)
+        field = state.field if grid == state.field.grid else state.field.resampled(grid)
         exact = len(stages) == 1 and stages[0].form.is_linear and settings.stepper is None
         rough = not state.steps or self.equation.schedule.jumps_at(state.time)
         # Each change of a grid leaves small jumps between its elements.
         rough |= any(isinstance(a, PolynomialAxis) and len(a.counts) > 1 for a in grid.axes)
-        given = stages, grid, weigh(cores_of(field), grid), span, accuracy.allowed
+        given = stages, grid, weigh(field.own_cores, grid), span, accuracy.allowed
         conditions = bool(state.guards.mass), settings.max_rank, state.steps, settings.stepper
         return Task(*given, None if exact else method, rough, *conditions)
 
@@ -245,8 +244,8 @@ class LongEngine(Engine):
         """The field on the state's grid for cores of the step, which carry the frame's volume."""
         grid, own = solved.task.grid, self.state.field.grid
         cores = train.scale(cores, 2 ** (solved.task.stages[0].frame.log_volume - frame.log_volume))
-        field = wrap(weigh(cores, grid, -0.5), grid)
-        return field if grid == own else resampled(field, own)
+        field = FTTField.of(weigh(cores, grid, -0.5), grid)
+        return field if grid == own else field.resampled(own)
 
     def _inside(self, solved: _Solved, share: float) -> tuple[FTTField, Frame]:
         """The state at this share of a step."""
@@ -291,17 +290,19 @@ class LongEngine(Engine):
             and exact
         ):
             self.kinds.inversion.failed_at = 0.0
-        passed = [*self._saved(solved)]
-        cores = train.scale(cores, float(norm > _EXTINCT * schmidt_of(state.field).norm))
+        passed, error = [*self._saved(solved)], errors.error
+        if not state.steps or self.equation.schedule.jumps_at(state.time):
+            error = math.hypot(error, layers.error(state.field, accuracy))
+        cores = train.scale(cores, float(norm > _EXTINCT * state.field.schmidt.norm))
         self._last, state.field, state.frame = solved, self._field(solved, cores, frame), frame
         walls.clear_if_gone(state, self.guard)
         lost, fading = lost / (norm or 1.0), grown((rates.growth - rates.mixing) * span)
         state.box.noise = math.hypot(state.box.noise * fading, errors.rank, lost)
         state.long.grown += rates.growth * span
-        state.long.harm = state.long.harm * min(fading, 1.0) + harm
+        state.long.harm = float(state.long.harm * min(fading, 1.0) + harm)
         moments.relax(state, harm, tol)
         self.guard.foresee(state, grown(state.long.grown) * FINEST)
         self.guard.check_statistics(state, capped=not free)
         if task.max_rank is None:
             self.forecast.follow(span, work, rounding)
-        return Taken(span, errors.error, lost, 0.0, absorbed=absorbed, passed=passed)
+        return Taken(span, float(error), lost, 0.0, absorbed=absorbed, passed=passed)

@@ -14,20 +14,19 @@ import numpy as np
 from coordflow.adapt.moments import compact
 from coordflow.errors import AccuracyWarning, CoordflowError, warn_accuracy
 from coordflow.fields import FTTField
-from coordflow.fields.access import cores_of, schmidt_of, solved_to, wrap
 from coordflow.fields.grid import named
 from coordflow.history import History, StopReason
 from coordflow.kernels.linalg import length
 from coordflow.ridge import scaling
-from coordflow.ridge.access import ridge_of
 from coordflow.ridge.tensor import RidgeTensor
 from coordflow.run import walls
-from coordflow.run.engine import FINEST, Engine, Settings, Taken
 from coordflow.run.equation import RunEquation
 from coordflow.run.guards import Guard
+from coordflow.run.settings import FINEST, Settings, Taken
 from coordflow.run.solution import Solution, SolverStep
 from coordflow.run.state import RunState
 from coordflow.solvers.choice import recorded
+from coordflow.solvers.engine import Engine
 from coordflow.solvers.trackers import Progress, Tracker
 
 logger = logging.getLogger("coordflow")
@@ -88,13 +87,15 @@ class Run:
     def u(self) -> RidgeTensor:
         """The state's field in its frame."""
         field, names = self.state.field, self.settings.names
-        return ridge_of(self._named(field) if names else self._judged(field), self.state.frame)
+        return RidgeTensor.of(
+            self._named(field) if names else self._judged(field), self.state.frame
+        )
 
     def _physical(self, field: FTTField, state: RunState) -> RidgeTensor:
         """The solution that a field of this state stands for."""
         field, frame = scaling.times_power(field, state.output.exponent), state.frame
         field, frame = scaling.in_unit_volume(field, frame) if state.box.follows else (field, frame)
-        return ridge_of(self._named(field), frame)
+        return RidgeTensor.of(self._named(field), frame)
 
     def rescale(self) -> None:
         """Keep the field's size moderate, if the equation is the same for every multiple."""
@@ -117,10 +118,10 @@ class Run:
         return bool(terms) and all(form.homogeneous for form in terms)
 
     def _named(self, field: FTTField) -> FTTField:
-        return self._judged(wrap(cores_of(field), named(field.grid, self.settings.names)))
+        return self._judged(FTTField.of(field.own_cores, named(field.grid, self.settings.names)))
 
     def _judged(self, field: FTTField) -> FTTField:
-        return solved_to(field, self.settings.tol) if self.state.box.follows else field
+        return field.note_solved(self.settings.tol) if self.state.box.follows else field
 
     def _loop(self, trackers: Sequence[Tracker]) -> None:
         if not self.records:
@@ -160,7 +161,7 @@ class Run:
         if arrived:
             walls.check_remainder(state, self.guard)
         self._save()
-        if abs(math.frexp(schmidt_of(state.field).norm if thorough else 1.0)[1]) > scaling.MODERATE:
+        if abs(math.frexp(state.field.schmidt.norm if thorough else 1.0)[1]) > scaling.MODERATE:
             self.rescale()
         self.engine.settle()
 
@@ -206,7 +207,7 @@ class Run:
 
     def _output(self, state: RunState) -> RidgeTensor:
         field = state.field if self.settings.dt else compact(state, self.settings.tol)
-        form = schmidt_of(state.field)
+        form = state.field.schmidt
         cut = [length(values[rank:]) for values, rank in zip(form.values, field.ranks[1:])]
         state.output.rounded = math.hypot(*cut) / (form.norm or 1.0)
         return self._physical(field, state)

@@ -8,13 +8,11 @@ from coordflow.adapt.frame.aligning import aligned, is_cheap
 from coordflow.discretize import quadratic
 from coordflow.equations.form import Form
 from coordflow.fields import FTTField
-from coordflow.fields.access import resampled, schmidt_of, with_cores
 from coordflow.fields.grid import polynomial_axes
 from coordflow.kernels.cores import ranks
 from coordflow.reduction.cost import SmoothCost
 from coordflow.reduction.search import Search, from_source
 from coordflow.ridge import box
-from coordflow.ridge.access import frame_of, source_of
 from coordflow.ridge.frame import FEW_AXES
 from coordflow.ridge.mapping import apply_map
 from coordflow.ridge.tensor import RidgeTensor
@@ -51,7 +49,7 @@ _RANK_GAIN = 0.5
 
 
 def _weight(field: FTTField, tol: float) -> int:
-    return sum(schmidt_of(field).ranks(tol)[1:-1])
+    return sum(field.schmidt.ranks(tol)[1:-1])
 
 
 def _without_noise(field: FTTField, tol: float, truncation: float) -> FTTField:
@@ -65,12 +63,13 @@ def _afresh(u: RidgeTensor, tol: float, truncation: float) -> FTTField:
     """The start in its own frame, from its formula if that is known."""
     # Only open axes have far tails, which a run may amplify.
     wanted = tol / _SAMPLED if all(u.grid.periodic) else truncation
-    return from_source(u, frame_of(u), u.field, wanted) or u.field.round(truncation)
+    return from_source(u, u.frame, u.field, wanted) or u.field.round(truncation)
 
 
 def _suit_function(engine: ExplicitEngine, u: RidgeTensor, truncation: float) -> None:
     state, tol = engine.state, engine.settings.tol
-    if max(schmidt_of(u.field).ranks(tol)) > _LOW_RANK:
+    # The result of another run is in a frame that was chosen for it.
+    if u.field.solved_to is None and max(u.field.schmidt.ranks(tol)) > _LOW_RANK:
         search = Search(u, state.pinned, tol, _ITERATIONS)
         point, rough = search.explore(), 10 * search.rough
         # Steering takes care of a gain too small to show at low accuracy.
@@ -79,7 +78,7 @@ def _suit_function(engine: ExplicitEngine, u: RidgeTensor, truncation: float) ->
             if _weight(field, tol) < _WORTHWHILE * _weight(u.field, tol):
                 state.field, state.frame = (
                     _without_noise(field, tol, truncation),
-                    frame_of(u) @ step,
+                    u.frame @ step,
                 )
                 return
     state.field = _afresh(u, tol, truncation)
@@ -96,7 +95,7 @@ def _suit_operator(engine: ExplicitEngine, truncation: float) -> None:
     slope = engine.stepper.round("rhs", field, plan.slope.terms(), tol / 10, tight=True)
     if not slope.norm or max(ranks(slope.cores)) > _COSTLY_SLOPE:
         return
-    ahead = field + with_cores(field, slope.cores) * (_LOOK_AHEAD * size_of(field) / slope.norm)
+    ahead = field + field.with_cores(slope.cores) * (_LOOK_AHEAD * size_of(field) / slope.norm)
     step = (
         Search(RidgeTensor(ahead.round(tol / 10)), state.pinned, tol, _ITERATIONS)
         .run(tol / 10)
@@ -117,7 +116,7 @@ def _fit_box(engine: ExplicitEngine, u: RidgeTensor, forced: bool) -> None:
     state = engine.state
     # Sampled afresh, the function no longer suffers from the user's grid.
     whole = set(state.pinned) <= set(polynomial_axes(u.grid))
-    original = state.field if source_of(u) is not None and whole and not forced else u.field
+    original = state.field if u.source is not None and whole and not forced else u.field
     engine.guard.check_strain(state, original)
     engine.follow(original)
     engine.regrid(engine.refitted(state.field, shrink=not forced))
@@ -125,7 +124,7 @@ def _fit_box(engine: ExplicitEngine, u: RidgeTensor, forced: bool) -> None:
 
 def _note_bandwidths(state: RunState, u: RidgeTensor) -> None:
     given = [axis.bandwidth for axis in u.grid.axes]
-    mixed = np.abs(frame_of(u).towards(state.frame).gamma) * np.array(given)[:, None]
+    mixed = np.abs(u.frame.towards(state.frame).gamma) * np.array(given)[:, None]
     state.box.note_bandwidths(np.where(u.grid.periodic, given, np.linalg.norm(mixed, axis=0)))
 
 
@@ -134,10 +133,10 @@ def prepare(engine: ExplicitEngine, u: RidgeTensor) -> None:
     state, truncation = engine.state, _truncation(engine)
     state.pinned = box.open_axes(u.field, engine.level())
     forced = engine.plan().slope.forced
-    if schmidt_of(u.field).norm and not forced:
+    if u.field.schmidt.norm and not forced:
         _suit_function(engine, u, truncation)
     _fit_box(engine, u, forced)
-    if schmidt_of(u.field).norm and not forced and u.ndim > 2 and not polynomial_axes(u.grid):
+    if u.field.schmidt.norm and not forced and u.ndim > 2 and not polynomial_axes(u.grid):
         _suit_operator(engine, truncation)
     _note_bandwidths(state, u)
 
@@ -149,7 +148,7 @@ def prepare_long(engine: ExplicitEngine, u: RidgeTensor, terms: Form) -> bool:
     returns False.
     """
     state, tol = engine.state, engine.settings.tol
-    if u.ndim <= FEW_AXES or not schmidt_of(u.field).norm or choice.too_thin(state):
+    if u.ndim <= FEW_AXES or not u.field.schmidt.norm or choice.too_thin(state):
         return False
     if choice.has_parts(terms, state, tol):
         return False
@@ -188,8 +187,8 @@ def revisit(run: Run, engine: ExplicitEngine) -> bool:
     better = cost.value(field) < cost.value(state.field) - _RANK_GAIN
     if better:
         grid = engine.refitted(field)
-        engine.reframe(state.frame @ step, grid, resampled(field, grid))
+        engine.reframe(state.frame @ step, grid, field.resampled(grid))
         state.looks.next_look = state.steps + 1
-    searches.searched_rank = max(schmidt_of(state.field).ranks(tol))
+    searches.searched_rank = max(state.field.schmidt.ranks(tol))
     searches.next_search = state.steps + (_PATIENCE if better else 2 * state.steps)
     return better

@@ -6,7 +6,6 @@ import math
 
 from coordflow.equations import Equation
 from coordflow.fields import checks
-from coordflow.fields.access import schmidt_of
 from coordflow.fields.checks import DEFAULT_TOL
 from coordflow.integrate.schemes import Scheme
 from coordflow.reduction import QuasiNewtonReducer, RankReducer
@@ -76,7 +75,7 @@ class ThresholdSolver(CoordinateAdaptiveSolver):
             raised.discarded_before = total
             self._reduce(run, QuasiNewtonReducer(max(self.tol, noise)), noise)
         if highest is not None and self.rank_increment is None:
-            left = rank * max(schmidt_of(run.state.field).ranks(self.tol)) / ranks["solution"]
+            left = rank * max(run.state.field.schmidt.ranks(self.tol)) / ranks["solution"]
             raised.rank_threshold = max(highest, float(math.ceil(_HEADROOM * left)))
         elif highest is not None:
             raised.rank_threshold = highest + (self.rank_increment or 0.0)

@@ -41,6 +41,8 @@ class Tracker:
     """
 
     interval: float | None = None
+    #: Whether steps have to end on every time to save, so that the tracker sees the run there.
+    sees_saves = True
 
     def __init__(self, interval: float | None = None) -> None:
         self.interval = None if interval is None else checks.positive(interval, "interval")
@@ -88,6 +90,8 @@ class ProgressBar(Tracker):
 
     It is quiet where standard error is a pipe or a file.
     """
+
+    sees_saves = False
 
     def __init__(self, delay: float = 0.0) -> None:
         super().__init__()

@@ -15,7 +15,6 @@ import numpy as np
 
 from coordflow.equations.coefficients import Coefficients
 from coordflow.fields import FTTField
-from coordflow.fields.access import cores_of, wrap
 from coordflow.fields.grid import Grid
 from coordflow.kernels.linalg import Array, lyapunov
 from coordflow.ridge.frame import Frame
@@ -75,14 +74,14 @@ def _slowest(values: Any, count: int) -> list[Product]:
 def _along(field: FTTField, direction: Array) -> FTTField:
     """The derivative along a direction. Its bonds tell whether that has been taken yet."""
     cores = []
-    for core, axis, share in zip(cores_of(field), field.grid.axes, direction, strict=True):
+    for core, axis, share in zip(field.own_cores, field.grid.axes, direction, strict=True):
         a, n, b = core.shape
         cores.append(both := np.zeros((2 * a, n, 2 * b)))
         both[:a, :, :b] = both[a:, :, b:] = core
         both[:a, :, b:] = share * axis.derivative_matrix() @ core
     cores[0] = cores[0][:1]
     cores[-1] = cores[-1][:, :, 1:]
-    return wrap(cores, field.grid)
+    return FTTField.of(cores, field.grid)
 
 
 class Affine:
@@ -103,7 +102,7 @@ class Affine:
         reach = _REACH + _FURTHER * math.sqrt(max(len(each.factors) for each in self.products))
         grid = Grid([(-reach, reach)] * len(self._directions), 2 * int(reach**2 / math.pi) + 3)
         bells = [np.exp(-(axis.nodes**2) / 2)[None, :, None] for axis in grid.axes]
-        real = wrap(bells, grid)
+        real = FTTField.of(bells, grid)
         imaginary = 0 * real
         for direction in self._directions.T[list(product.factors)]:
             a, b = direction.real, direction.imag

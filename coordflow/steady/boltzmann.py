@@ -11,7 +11,6 @@ import numpy as np
 from coordflow.equations.coefficients import Coefficients
 from coordflow.errors import limits
 from coordflow.fields import FTTField, breaks
-from coordflow.fields.access import profiles_of, wrap
 from coordflow.fields.grid import Grid, decompose
 from coordflow.kernels.linalg import Array, length
 from coordflow.ridge.frame import FEW_AXES, Frame, condition
@@ -81,8 +80,8 @@ def density(problem: Problem, diffusion: Array, grid: Grid) -> FTTField | None:
     while np.prod(grid.shape) * _FINER[-1] <= limits.dense_size:
         if (values := _values(problem, np.linalg.inv(diffusion).astype(float), grid)) is None:
             return None
-        field = wrap(decompose(grid, values, level / 10).cores, grid)
-        seen = profiles_of(field)
+        field = FTTField.of(decompose(grid, values, level / 10).cores, grid)
+        seen = field.profiles
         if (wider := sizing.relieved(seen, level, level / 3)) == grid:
             return field if max(sizing.crowding(p).max() for p in seen) <= level else None
         grid = problem.laid_out(wider, frame)

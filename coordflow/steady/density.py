@@ -10,7 +10,6 @@ import numpy as np
 from coordflow.adapt.moments import Summary
 from coordflow.errors import CoordflowError
 from coordflow.fields import FTTField
-from coordflow.fields.access import cores_of, solved_to, wrap
 from coordflow.fields.checks import DEFAULT_TOL
 from coordflow.fields.grid import named, weigh
 from coordflow.kernels import cores as train
@@ -39,7 +38,7 @@ class SteadyState(RidgeTensor):
     residual: float
 
     def _like(self, form: Any) -> Any:
-        return RidgeTensor.__new__(RidgeTensor)._like(form)
+        return RidgeTensor.__new__(RidgeTensor).like(form)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return _restored, (self.field, self.gamma, self.shift, self.residual)
@@ -78,7 +77,7 @@ def _rounded(state: State, problem: Problem) -> FTTField:
     cores = system.into([state.block[0][:1], *state.block[1:]])
     for share in _ROUNDING * 0.1 ** np.arange(4):
         kept = system.back(round_cores(cores, share * problem.tol, problem.max_rank).cores)
-        field = wrap(weigh(kept, state.grid, -0.5), state.grid)
+        field = FTTField.of(weigh(kept, state.grid, -0.5), state.grid)
         if _statistical_gap(field, whole) <= problem.tol:
             break
     return field
@@ -86,7 +85,7 @@ def _rounded(state: State, problem: Problem) -> FTTField:
 
 def _given(problem: Problem, field: FTTField, outset: framing.Outset) -> State:
     """The state of a solution that is known."""
-    block = weigh(cores_of(field), field.grid)
+    block = weigh(field.own_cores, field.grid)
     operator = problem.operator(field, outset.frame, problem.tol / 100, sources=False)
     system = System(operator, None, block, False, None)
     return State(block, np.zeros((1, 1)), system, outset.frame, outset.rate, 0.0)
@@ -153,12 +152,12 @@ def stationary(
         verdicts.require_held(problem, state, _NONE)
         field = _rounded(state, problem)
         doubt = verdicts.doubt(problem, state, error)
-        residual = state.system.residual(weigh(cores_of(field), state.grid))
+        residual = state.system.residual(weigh(field.own_cores, state.grid))
     frame = state.frame
     if not forced:
         field = field * (problem.given.integrate() / field.integrate())
         field = scaling.times_power(field, -frame.log_volume)
     field, frame = scaling.in_unit_volume(field, frame)
-    field = solved_to(wrap(cores_of(field), named(field.grid, problem.names)), problem.tol)
+    field = FTTField.of(field.own_cores, named(field.grid, problem.names)).note_solved(problem.tol)
     result = _restored(field, frame.gamma, frame.shift, residual)
     return verdicts.delivered(problem, result, "the stationary solution", doubt)

@@ -13,7 +13,6 @@ import numpy as np
 
 from coordflow.errors import CoordflowError
 from coordflow.fields import FTTField
-from coordflow.fields.access import cores_of
 from coordflow.fields.checks import DEFAULT_TOL
 from coordflow.fields.grid import weigh
 from coordflow.kernels import cores as train
@@ -54,7 +53,7 @@ def mean_exit_time(
     if problem.terms.sources:
         raise CoordflowError("the equation has a source, so its mass never leaves. Remove that.")
     field = problem.start.field
-    start = train.scale(weigh(cores_of(field), field.grid), 1 / require_mass(field))
+    start = train.scale(weigh(field.own_cores, field.grid), 1 / require_mass(field))
     with np.errstate(all="ignore"):
         found = scouting.survey(problem)
         if problem.terms.conserving and found.loose.keys() >= set(problem.absorbing):

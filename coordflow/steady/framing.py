@@ -12,7 +12,6 @@ from coordflow.adapt.grid.extents import Extent
 from coordflow.discretize import quadratic, waves
 from coordflow.equations.form import Form
 from coordflow.equations.structure.axes import Footprint, own_axes
-from coordflow.fields.access import profiles_of, schmidt_of
 from coordflow.fields.axes import Axis, FourierAxis
 from coordflow.fields.grid import Grid
 from coordflow.fields.polynomial import PolynomialAxis
@@ -205,8 +204,8 @@ def forced(problem: Problem, found: Survey, by_start: bool) -> Outset:
     """The outset for an equation with sources, or with the start as one, in the start's frame."""
     grid, frame, field = problem.grid, problem.frame, problem.start.field
     least = [Extent(axis.lower, axis.upper, 0.0) for axis in grid.axes]
-    if by_start and schmidt_of(field).norm:
-        least = [Extent(*profile.support(_START_LEVEL), 0.0) for profile in profiles_of(field)]
+    if by_start and field.schmidt.norm:
+        least = [Extent(*profile.support(_START_LEVEL), 0.0) for profile in field.profiles]
     for source in () if by_start else problem.terms.sources:
         demand = sources.locate(source, grid, frame, problem.tol / 100)
         least = [one.covering(Extent(*two)) for one, *two in zip(least, *demand, strict=True)]

@@ -9,24 +9,22 @@ import numpy as np
 
 from coordflow.discretize import layout
 from coordflow.discretize.discretizer import Discretizer, quadrature_points
-from coordflow.discretize.weak import Discretised, Stage
+from coordflow.discretize.weak import Discretised
 from coordflow.equations.coefficients import Coefficients
-from coordflow.equations.form import Form, split
+from coordflow.equations.form import Form, Stage, split
 from coordflow.equations.recording import NeedsValues, record
 from coordflow.errors import CoordflowError
 from coordflow.fields import FTTField, breaks, checks
 from coordflow.fields import expressions as ex
-from coordflow.fields.access import schmidt_of
 from coordflow.fields.grid import Grid, given_names, named
 from coordflow.fields.walls import ABSORBING
 from coordflow.integrate.schemes import as_scheme
 from coordflow.kernels.linalg import Array
 from coordflow.ridge import scaling
-from coordflow.ridge.access import frame_of, ridge_of
 from coordflow.ridge.frame import Frame
-from coordflow.ridge.tensor import as_ridge
-from coordflow.run.engine import FINEST, Settings
+from coordflow.ridge.tensor import RidgeTensor, as_ridge
 from coordflow.run.equation import RunEquation, points_under, points_within, stretch_of
+from coordflow.run.settings import FINEST, Settings
 from coordflow.run.state import RunState
 
 # Code may do anything with the time, so it is looked at over all scales, at no round numbers.
@@ -45,19 +43,19 @@ class Problem:
             raise TypeError(f"pde must be an equation such as cf.PDE('laplace(u)'), got {pde!r}")
         self.given, self.what = as_ridge(u0, "u0"), what
         #: A multiple of the start that is within the range of float64.
-        field, frame = scaling.on_unit_axes(self.given.field, frame_of(self.given))
+        field, frame = scaling.on_unit_axes(self.given.field, self.given.frame)
         field = field.piecewise if frame.is_identity else field
-        self.start = ridge_of(scaling.normalised(field)[0], frame)
+        self.start = RidgeTensor.of(scaling.normalised(field)[0], frame)
         self.tol, self.max_rank = checks.tolerance(tol, zero=False), checks.rank_cap(max_rank)
         if self.tol < FINEST:
             raise ValueError(f"tol = {tol:g} is beyond float64; the least is {FINEST:g}")
-        self.grid, self.frame, self._rhs = self.start.grid, frame_of(self.start), pde.rhs
+        self.grid, self.frame, self._rhs = self.start.grid, self.start.frame, pde.rhs
         self.ndim, self.names = self.grid.ndim, given_names(self.grid)
         field = self.start.field
         #: Physical points under the start, or anywhere in its box if it is zero.
         self.under = points_within(self.grid, self.frame, 4 * _COMPARED)
         self._probes = self.under[:_COMPARED]
-        if schmidt_of(field).norm:
+        if field.schmidt.norm:
             self.under = points_under(field, self.frame, 4 * _COMPARED)
         self._probes = np.vstack([self._probes, self.under[:_COMPARED]])
         #: The terms as the user gave them, which hold everywhere.

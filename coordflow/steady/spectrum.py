@@ -10,7 +10,6 @@ import numpy as np
 
 from coordflow.errors import CoordflowError, limits
 from coordflow.fields import FTTField, checks
-from coordflow.fields.access import cores_of, wrap
 from coordflow.fields.checks import DEFAULT_TOL
 from coordflow.fields.grid import named
 from coordflow.integrate import davidson
@@ -18,7 +17,6 @@ from coordflow.kernels import cores as train
 from coordflow.kernels.linalg import Array
 from coordflow.kernels.radau import Complex
 from coordflow.kernels.threads import single_thread
-from coordflow.ridge.access import ridge_of
 from coordflow.ridge.frame import Frame
 from coordflow.ridge.statistics import extremes
 from coordflow.ridge.tensor import RidgeTensor
@@ -149,8 +147,10 @@ def _finished(problem: Problem, parts: list[FTTField], frame: Frame) -> list[Rid
     low, high = extremes(parts[0])
     size = np.hypot.reduce([part.norm() for part in parts]) * frame.volume**0.5
     grid, factor = named(parts[0].grid, problem.names), (1 if high >= -low else -1) / size
-    rounded = (cores_of(part.round(problem.tol, problem.max_rank)) for part in parts)
-    return [ridge_of(wrap(train.scale(cores, factor), grid), frame) for cores in rounded]
+    rounded = (part.round(problem.tol, problem.max_rank).own_cores for part in parts)
+    return [
+        RidgeTensor.of(FTTField.of(train.scale(cores, factor), grid), frame) for cores in rounded
+    ]
 
 
 @single_thread

@@ -17,7 +17,6 @@ import scipy
 
 from coordflow.discretize.weak import Discretised
 from coordflow.fields import FTTField
-from coordflow.fields.access import wrap
 from coordflow.fields.axes import Axis
 from coordflow.fields.grid import Grid, weigh
 from coordflow.fields.polynomial import PolynomialAxis
@@ -86,7 +85,9 @@ def profiles(block: Cores, grid: Grid) -> list[Profile]:
 
 def field_of(block: Cores, grid: Grid, weights: Array) -> FTTField:
     """A combination of a block's functions."""
-    return wrap(weigh([train.times_left(weights[None], block[0]), *block[1:]], grid, -0.5), grid)
+    return FTTField.of(
+        weigh([train.times_left(weights[None], block[0]), *block[1:]], grid, -0.5), grid
+    )
 
 
 class System:

@@ -39,7 +39,7 @@ def _require_continued(solution: Solution, path: Path) -> None:
         resume = "Go on from it with solver.resume(cf.load(path)), or choose"
         raise FileExistsError(
             f"{path} holds a run that this one does not continue. "
-            f"{'Choose' if earlier._state is None else resume} another path. "
+            f"{'Choose' if earlier.run_state is None else resume} another path. "
             "To discard that run, pass overwrite=True."
         )
 
@@ -53,6 +53,8 @@ class Checkpoint(Tracker):
 
     A write that fails after the start is logged and kept in `error`, and the run goes on.
     """
+
+    sees_saves = False
 
     def __init__(
         self,

@@ -39,10 +39,10 @@ def _common_axis(profiles: Sequence[Profile]) -> Axis:
 def common_marginals(states: Sequence[RidgeTensor], axes: Sequence[int]) -> tuple[Grid, Array]:
     """A grid for the physical `axes`, and each state's marginal at its nodes."""
     marginals = [u.marginal(axes) for u in states]
-    grid = Grid.of([_common_axis(along) for along in zip(*(m._profiles for m in marginals))])
+    grid = Grid.of([_common_axis(along) for along in zip(*(m.profiles for m in marginals))])
     require_memory(len(states) * math.prod(grid.shape), "a table of these marginals")
     values = np.empty((len(states), *grid.shape))
     for row, marginal in zip(values, marginals, strict=True):
-        triples = zip(marginal._cores, marginal.grid.axes, grid.axes, strict=True)
+        triples = zip(marginal.own_cores, marginal.grid.axes, grid.axes, strict=True)
         row[...] = train.to_dense([resample_core(*triple) for triple in triples])
     return grid, values

@@ -137,8 +137,8 @@ def write_solution(group: Entry, solution: Solution) -> None:
     hdf5.put_list(group, "states", solution.states, tensors.write_ridge)
     hdf5.put_texts(group, "warnings", solution.warnings)
     _write_history(group, solution.history)
-    if solution._state is not None:
-        _write_state(group.create_group("run"), solution._state)
+    if solution.run_state is not None:
+        _write_state(group.create_group("run"), solution.run_state)
 
 
 def read_solution(group: Entry) -> Solution:
@@ -152,7 +152,9 @@ def read_solution(group: Entry) -> Solution:
         stop_reason=StopReason(hdf5.attribute(group, "stop_reason", str)),
         history=_read_history(group, SolverStep, ndim),
         warnings=tuple(hdf5.texts(group, "warnings")),
-        _state=_read_state(hdf5.member(group, "run"), times[-1], ndim) if "run" in group else None,
+        run_state=_read_state(hdf5.member(group, "run"), times[-1], ndim)
+        if "run" in group
+        else None,
     )
 
 

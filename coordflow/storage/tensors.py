@@ -81,7 +81,7 @@ def _read_formula(entry: Entry, name: str, ndim: int) -> ex.Node:
 
 
 def write_field(group: Entry, field: FTTField) -> None:
-    if field._source is not None and not formula(field._source[0]):
+    if field.source is not None and not formula(field.source[0]):
         field = field.piecewise
     cores = group.create_group("cores")
     hdf5.put_attributes(cores, count=field.ndim)
@@ -91,11 +91,11 @@ def write_field(group: Entry, field: FTTField) -> None:
         _write_axis(hdf5.put_array(cores, str(k), core), axis)
     if names := given_names(field.grid):
         hdf5.put_texts(group, "names", names)
-    if field._solved_to:
-        hdf5.put_attributes(group, solved_to=field._solved_to)
+    if field.solved_to:
+        hdf5.put_attributes(group, solved_to=field.solved_to)
     # Reducers sample a known formula afresh, so without it a loaded field would reduce less well.
-    if field._source is not None and (text := formula(field._source[0])):
-        hdf5.put_attributes(group, formula=text, formula_tol=field._source[1])
+    if field.source is not None and (text := formula(field.source[0])):
+        hdf5.put_attributes(group, formula=text, formula_tol=field.source[1])
 
 
 def read_field(group: Entry) -> FTTField:
@@ -105,10 +105,10 @@ def read_field(group: Entry) -> FTTField:
     grid = Grid([_read_axis(hdf5.member(holder, key)) for key in keys], names=names)
     field = FTTField([hdf5.array(holder, key, (None,) * 3) for key in keys], grid)
     if "solved_to" in group.attrs:
-        field._solved_to = hdf5.attribute(group, "solved_to", float)
+        field.solved_to = hdf5.attribute(group, "solved_to", float)
     if "formula" in group.attrs:
         node = _read_formula(group, "formula", grid.ndim)
-        field._source = node, hdf5.attribute(group, "formula_tol", float)
+        field.source = node, hdf5.attribute(group, "formula_tol", float)
     return field
 
 
@@ -131,7 +131,7 @@ def read_frame(group: Entry, grid: Grid) -> Frame:
 
 
 def write_ridge(group: Entry, ridge: RidgeTensor) -> None:
-    if (coefficient := ridge._form.coefficient) != ex.ZERO:
+    if (coefficient := ridge.lazy.coefficient) != ex.ZERO:
         if (text := formula(coefficient)) is None:
             raise ValueError(
                 "the tensor has a summand that is a Python function or a very long expression, "
@@ -140,12 +140,12 @@ def write_ridge(group: Entry, ridge: RidgeTensor) -> None:
         hdf5.put_attributes(group, summand=text)
     if isinstance(ridge, SteadyState):
         hdf5.put_attributes(group, residual=float(ridge.residual))
-    write_field(group, ridge._decaying().field)
-    write_frame(group, ridge._frame)
-    if ridge._source is not None and (text := formula(ridge._source.node)):
+    write_field(group, ridge.decaying().field)
+    write_frame(group, ridge.frame)
+    if ridge.source is not None and (text := formula(ridge.source.node)):
         origin = group.create_group("origin")
-        hdf5.put_attributes(origin, formula=text, formula_tol=ridge._source.tol)
-        write_frame(origin, ridge._source.frame)
+        hdf5.put_attributes(origin, formula=text, formula_tol=ridge.source.tol)
+        write_frame(origin, ridge.source.frame)
 
 
 def read_ridge(group: Entry) -> RidgeTensor:
@@ -157,13 +157,11 @@ def read_ridge(group: Entry) -> RidgeTensor:
             read_frame(origin, field.grid),
             hdf5.attribute(origin, "formula_tol", float),
         )
-    ridge = RidgeTensor._of(field, read_frame(group, field.grid), source)
+    ridge = RidgeTensor.of(field, read_frame(group, field.grid), source)
     if "residual" in group.attrs:
         steady = SteadyState(field, ridge.gamma, ridge.shift)
         steady.residual = hdf5.attribute(group, "residual", float, finite=False)
         return steady
     if "summand" not in group.attrs:
         return ridge
-    return ridge._like(
-        ridge._form._replace(coefficient=_read_formula(group, "summand", field.ndim))
-    )
+    return ridge.like(ridge.lazy._replace(coefficient=_read_formula(group, "summand", field.ndim)))

@@ -7,8 +7,8 @@ import coordflow as cf
 from coordflow.discretize import quadratic, waves
 from coordflow.discretize.basis import Basis
 from coordflow.discretize.tables import Tables
-from coordflow.discretize.weak import Discretised, Stage
-from coordflow.equations.form import split
+from coordflow.discretize.weak import Discretised
+from coordflow.equations.form import Stage, split
 from coordflow.equations.recording import record
 from coordflow.fields.axes import FourierAxis
 from coordflow.kernels import cores as train

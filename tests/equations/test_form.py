@@ -6,8 +6,14 @@ import numpy as np
 import pytest
 from scipy.fft import irfftn, rfftn
 from scipy.integrate import solve_ivp
+from scipy.linalg import expm
 
 import coordflow as cf
+from coordflow.discretize.discretizer import Discretizer, quadrature_points
+from coordflow.equations.form import Stage, split
+from coordflow.equations.recording import record, recording
+from coordflow.fields import expressions as ex
+from coordflow.ridge.frame import Frame
 
 TOL, END = 1e-5, 0.3
 GAMMA = np.array(
@@ -78,3 +84,55 @@ def test_a_term_in_a_sheared_frame(d, name):
     assert np.linalg.norm(end - start) > 1000 * TOL * np.linalg.norm(end)
     assert np.linalg.norm(final(x[some]) - end[some]) < 10 * TOL * np.linalg.norm(end[some])
     np.testing.assert_array_equal(final.gamma, u0.gamma)
+
+
+def matrix_of(form, grid):
+    """The dense weak form on two axes."""
+    stages, points = [Stage(form, Frame.identity(2))], quadrature_points(grid, {})
+    first, second = Discretizer(1e-10).weak(stages, grid, points, 1e-11, 1.0).axes[0]
+    left = np.tensordot(first.core[0].T, first.matrices, 1)
+    return sum(map(np.kron, left, np.tensordot(second.core[:, :, 0], second.matrices, 1)))
+
+
+def form_of(tree, grid):
+    return split(ex.at_time(tree, 0.3), 1e-3, grid.walls)
+
+
+DRIFT = ["a*sin(x2) - x1/b", "cos(x2 + a*t) + x1**b"]
+NOISE = [["0.3*a + x1*b/9", "0.05*b"], ["0.05*b", "0.2 + a**2*cos(x2)/9"]]
+
+
+@pytest.mark.parametrize("wall", ["reflecting", "absorbing"])
+def test_a_forward_and_a_backward_solve_agree_between_walls(wall):
+    grid = cf.Grid([(1, 2), (0, 2 * np.pi)], (15, 11), periodic=[False, True], walls={0: wall})
+    pde = cf.FokkerPlanck(DRIFT, NOISE, parameters={"a": 0.7, "b": 1.5})
+    form = form_of(record(pde.rhs, grid, Frame.identity(2), 0.3), grid)
+    forward, backward = (expm(0.2 * matrix_of(each, grid)) for each in (form, form.adjoint()))
+    x, y = np.meshgrid(*(axis.nodes for axis in grid.axes), indexing="ij")
+    roots = np.sqrt(np.outer(*(axis.weights for axis in grid.axes))) * ((x - 1) * (2 - x)) ** 2
+    u, g = (30 * (roots * f).ravel() for f in (np.exp(x + np.sin(y)), x * np.cos(y - 1) + 1))
+    assert g @ forward @ u == pytest.approx(u @ backward @ g, rel=1e-7)
+    assert g @ forward @ u != pytest.approx(u @ forward @ g, rel=1e-2)
+
+
+@pytest.mark.parametrize("name", ["a", "b"])
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda values: cf.FokkerPlanck(DRIFT, NOISE, parameters=values),
+        lambda values: cf.FokkerPlanck.from_sde(DRIFT, ["a*x1", "b"], parameters=values),
+        lambda values: cf.PDE("a*laplace(u) - diff(exp(b*x1)*u, x1) + u/b", parameters=values),
+    ],
+)
+def test_the_derivative_by_a_live_parameter_is_that_of_differences(make, name):
+    grid = cf.Grid([(1, 2), (0, 2 * np.pi)], (9, 11), periodic=[False, True], walls={0: "no-flux"})
+    values, frame = {"a": 0.7, "b": 1.5}, Frame.identity(2)
+    found = recording(make({k: ex.Live(x) for k, x in values.items()}).rhs, grid, frame, 0.3)
+    trees = [
+        record(make(values | {name: values[name] + h}).rhs, grid, frame, 0.3) for h in (1e-4, -1e-4)
+    ]
+    ahead, behind = (matrix_of(form_of(tree, grid), grid) for tree in trees)
+    both = ex.add(found.tree, ex.mul(ex.const(0.1), found.derivative(name)))
+    own, moved = (matrix_of(form_of(tree, grid), grid) for tree in (found.tree, both))
+    np.testing.assert_allclose(10 * (moved - own), (ahead - behind) / 2e-4, rtol=1e-5, atol=1e-4)
+    np.testing.assert_allclose(own, (ahead + behind) / 2, atol=1e-4)

@@ -15,7 +15,6 @@ from coordflow.fields.functions import UserFunction
 from coordflow.fields.grid import node_points
 from coordflow.fields.tabulate import Tabulator
 from coordflow.kernels.cores import to_dense
-from coordflow.ridge.access import frame_of
 from coordflow.ridge.frame import Frame
 
 D = 6
@@ -31,7 +30,7 @@ def start(d=D, centre=0.0):
 
 
 def sample_of(u, seed=0):
-    return samples.draw(u.field, [frame_of(u)], 2048, [seed])
+    return samples.draw(u.field, [u.frame], 2048, [seed])
 
 
 def terms_of(drift, d=D):

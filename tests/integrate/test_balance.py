@@ -6,8 +6,8 @@ import pytest
 import coordflow as cf
 from coordflow.discretize.basis import Basis
 from coordflow.discretize.tables import Tables
-from coordflow.discretize.weak import Discretised, Stage
-from coordflow.equations.form import split
+from coordflow.discretize.weak import Discretised
+from coordflow.equations.form import Stage, split
 from coordflow.equations.recording import record
 from coordflow.fields.axes import FourierAxis
 from coordflow.integrate.balance import imbalance

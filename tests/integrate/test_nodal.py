@@ -7,8 +7,7 @@ import coordflow as cf
 from coordflow.discretize.basis import Basis
 from coordflow.discretize.nodal import aliasing
 from coordflow.discretize.nodal.equation import NodalEquation
-from coordflow.discretize.weak import Stage
-from coordflow.equations.form import split
+from coordflow.equations.form import Stage, split
 from coordflow.equations.recording import record
 from coordflow.errors import Unsuited
 from coordflow.fields import expressions as ex

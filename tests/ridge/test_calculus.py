@@ -111,7 +111,7 @@ def test_a_linear_operator_in_twenty_dimensions_has_rank_linear_in_d():
         transport = np.trace(drift) + (x @ drift.T * score).sum(1)
         return u(x) * (transport + 0.5 * ((score**2).sum(1) - np.trace(precision)))
 
-    terms = result._form.lower().terms(result._form.space)
+    terms = result.lazy.lower().terms(result.lazy.space)
     assert sum(max(term.ranks) for _, term in terms) <= d + 2
     assert error(result, truth, mean + scatter(d) / 2) < 1e-8
 
@@ -181,7 +181,7 @@ def test_a_hand_written_time_loop_stays_small():
     u = R.gaussian([0, 0], [[1, 0.3], [0.3, 1]])
     for _ in range(40):
         u = u + 0.002 * u.laplacian()
-        assert len(u._form.pieces) < 50
+        assert len(u.lazy.pieces) < 50
     np.testing.assert_allclose(u.covariance(), [[1.16, 0.3], [0.3, 1.16]], atol=1e-9)
 
 

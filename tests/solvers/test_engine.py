@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import coordflow as cf
-from coordflow.run.engine import Taken
+from coordflow.run.settings import Taken
 from coordflow.solvers.explicit.engine import ExplicitEngine
 
 
@@ -38,7 +38,7 @@ def test_a_hook_can_replace_the_engine(bump):
 
 
 def test_a_copy_of_the_state_shares_nothing_that_changes(bump):
-    state = cf.solve(cf.PDE("laplace(u)"), bump, 0.1)._state
+    state = cf.solve(cf.PDE("laplace(u)"), bump, 0.1).run_state
     twin = state.copy()
     assert twin.parts() == state.parts()
     twin.guards.warned.add("face")

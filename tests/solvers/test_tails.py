@@ -248,7 +248,7 @@ def test_no_barrier_is_seen_beyond_a_wall():
     grid = cf.Grid([(0, 3), (-5, 3.5)], (16, 48), walls={0: "reflecting", 1: (None, "absorbing")})
     u0 = cf.FTTField.from_expression("exp(-(x2 - 1)**2)*(3.5 - x2)", grid)
     solution = cf.solve(cf.FokkerPlanck(["0*x1", "3 - 4*x2"], 5), u0, 1.3, 1e-5)
-    assert solution._state.strays is None
+    assert solution.run_state.strays is None
 
 
 def test_the_box_stays_small_where_nothing_can_cross():

@@ -165,7 +165,7 @@ def test_bad_arguments_leave_the_old_file(path, mixed_field):
     with pytest.raises(TypeError, match="got ndarray"):
         cf.save(path, np.zeros(3))
     with np.errstate(over="ignore"):
-        overflowed = mixed_field._with([core * 1e308 * 1e308 for core in mixed_field.cores])
+        overflowed = mixed_field.with_cores([core * 1e308 * 1e308 for core in mixed_field.cores])
     with pytest.raises(ValueError, match="NaN or inf"):
         cf.save(path, overflowed)
     with pytest.raises(FileNotFoundError, match="there is no folder"):

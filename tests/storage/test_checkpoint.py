@@ -31,7 +31,7 @@ def wait(u, t):
         time.sleep(100)
 
 if __name__ == "__main__":
-    solve(wait, cf.Checkpoint(sys.argv[1], interval=0.12))
+    solve(wait, cf.Checkpoint(sys.argv[1], interval=0.08))
 """
 
 
@@ -54,7 +54,7 @@ def test_a_killed_run_resumes_to_the_same_result(solver, gap, tmp_path):
             process.kill()
     job, partial = runpy.run_path(str(script)), cf.load(path)
     assert partial.stop_reason == "running"
-    assert 0.12 <= partial.times[-1] <= 0.3
+    assert 0.08 <= partial.times[-1] <= 0.3
     resumed = job["solver"].resume(partial, trackers=cf.Checkpoint(path))
     whole, points = job["solve"](), np.random.default_rng(0).normal(size=(100, 2))
     for result in resumed, cf.load(path):

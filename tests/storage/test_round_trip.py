@@ -58,11 +58,11 @@ def _load_with_memory(solution, path, memory):
 
 
 def test_warnings_and_pinned_axes_return(unfinished, again):
-    assert len(unfinished._state.past) == 2
-    state = dataclasses.replace(unfinished._state, pinned=[1])
-    loaded = again(dataclasses.replace(unfinished, warnings=("∂u\nmore", ""), _state=state))
+    assert len(unfinished.run_state.past) == 2
+    state = dataclasses.replace(unfinished.run_state, pinned=[1])
+    loaded = again(dataclasses.replace(unfinished, warnings=("∂u\nmore", ""), run_state=state))
     assert loaded.warnings == ("∂u\nmore", "")
-    assert loaded._state.pinned == [1]
+    assert loaded.run_state.pinned == [1]
 
 
 def test_the_memory_keeps_its_names_and_drops_unknown_ones(unfinished, tmp_path, again, same):
@@ -73,17 +73,24 @@ def test_the_memory_keeps_its_names_and_drops_unknown_ones(unfinished, tmp_path,
     with h5py.File(tmp_path / "b.h5") as file:
         memory = hdf5.get_map(file["run"], "memory", float)
     later = dict.fromkeys(
-        ["stiff_active", "stiff_grown", "stiff_harm", "stiff_resting", "rounded"], 0
+        [
+            "stiff_active",
+            "stiff_grown",
+            "stiff_harm",
+            "stiff_resting",
+            "stiff_next_plan",
+            "rounded",
+        ],
+        0,
     )
     later |= dict.fromkeys(["walls_grace_from", "walls_grace", "walls_largest_norm"], 0)
     later |= {"doubt": 0, "exponent": 0}
-    strictness = dict.fromkeys(["stiff_strictness", "stiff_least_strictness"], 1)
-    strictness |= dict.fromkeys(["stiff_foreseen", "stiff_cooling"], 1)
+    strictness = dict.fromkeys(["stiff_strictness", "stiff_foreseen"], 1)
     np.testing.assert_equal(memory, MEMORY | later | strictness)
 
 
 def test_names_missing_from_the_memory_get_their_defaults(unfinished, tmp_path):
-    state = _load_with_memory(unfinished, tmp_path / "a.h5", {"count": 3})._state
+    state = _load_with_memory(unfinished, tmp_path / "a.h5", {"count": 3}).run_state
     assert all(part == type(part)() for part in state.parts().values())
 
 

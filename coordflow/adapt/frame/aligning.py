@@ -13,7 +13,6 @@ from coordflow.equations.form import Form
 from coordflow.equations.structure.axes import Footprint, own_axes
 from coordflow.errors import CoordflowError
 from coordflow.fields import FTTField
-from coordflow.fields.access import cores_of, schmidt_of
 from coordflow.kernels.linalg import length
 from coordflow.kernels.sparsity import cleaned_product
 from coordflow.ridge import gaussians
@@ -62,7 +61,7 @@ def _is_gaussian(field: FTTField, error: float) -> bool:
     if max(field.ranks) > 1 or not field.integrate():
         return False
     (mean, covariance), misfits = moments(field), []
-    for core, axis, m, v in zip(cores_of(field), field.grid.axes, mean, covariance.diagonal()):
+    for core, axis, m, v in zip(field.own_cores, field.grid.axes, mean, covariance.diagonal()):
         if not v > 0:
             return False
         bell, values = np.exp(-((axis.nodes - m) ** 2) / (2 * v)), core.ravel() / length(core)
@@ -100,10 +99,10 @@ def aligned(
     if _is_gaussian(rounded := field.round(error / 2), error / 2):
         field, frame = _straightened(rounded, frame, other, error / 2)
     step = Frame.of(cleaned_product(frame.inverse.gamma, other.gamma), frame.inverse(other.shift))
-    most = max(*schmidt_of(field).ranks(tol), usual) * ratio
+    most = max(*field.schmidt.ranks(tol), usual) * ratio
     try:
         cap = int(_ON_THE_WAY * max(most, *field.ranks))
         moved = apply_shears(field, step, error, cap).round(error)
     except CoordflowError:
         return None
-    return (moved, other) if max(schmidt_of(moved).ranks(tol)) <= most else None
+    return (moved, other) if max(moved.schmidt.ranks(tol)) <= most else None

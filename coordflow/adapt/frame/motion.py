@@ -13,12 +13,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from coordflow.discretize.weak import Stage
 from coordflow.equations.coefficients import Coefficients
-from coordflow.equations.form import Form, Term
+from coordflow.equations.form import Form, Stage, Term
 from coordflow.fields import FTTField
 from coordflow.fields import expressions as ex
-from coordflow.fields.access import profiles_of
 from coordflow.fields.expressions import Node
 from coordflow.fields.walls import folded
 from coordflow.kernels import radau
@@ -68,7 +66,7 @@ class Closure:
         self.shears = shears
         #: The estimated error of the last path, in widths.
         self.error = 0.0
-        self.centre, spreads = np.array([p.moments() for p in profiles_of(field)]).T
+        self.centre, spreads = np.array([p.moments() for p in field.profiles]).T
         self.widths, self.cloud = 2**0.5 * spreads, _cloud(field.ndim)
         self.free = np.array([not axis.polynomial for axis in field.grid.axes])
         if not self.free.all():

@@ -6,9 +6,7 @@ from coordflow.adapt.frame import motion
 from coordflow.adapt.frame.shearing import needs_shear
 from coordflow.adapt.frame.simplest import simplest
 from coordflow.discretize import layout, quadratic
-from coordflow.discretize.weak import Stage
-from coordflow.equations.form import Form
-from coordflow.fields.access import schmidt_of
+from coordflow.equations.form import Form, Stage
 from coordflow.fields.grid import polynomial_axes
 from coordflow.integrate.path import PESSIMISM
 from coordflow.kernels.radau import Tableau
@@ -40,7 +38,7 @@ class FramePolicy:
         state, walled = self._state, polynomial_axes(self._state.field.grid)
         free = set(state.pinned) <= set(walled) and not any(state.field.grid.periodic)
         turning = self._may_move and free and len(walled) < state.field.ndim
-        return turning and schmidt_of(state.field).norm > 0
+        return turning and state.field.schmidt.norm > 0
 
     def begin(self, form: Form, held: bool) -> None:
         """Decide whether the frame moves in the next step, unless something has `held` it."""

@@ -13,12 +13,10 @@ import numpy as np
 
 from coordflow.adapt.frame.motion import Closure
 from coordflow.discretize.nodal.groups import Sampler, expanded
-from coordflow.discretize.weak import Stage
 from coordflow.equations.coefficients import Coefficients
-from coordflow.equations.form import Form
+from coordflow.equations.form import Form, Stage
 from coordflow.errors import CoordflowError, Unsuited, held_doubts
 from coordflow.fields import FTTField
-from coordflow.fields.access import schmidt_of
 from coordflow.fields.axes import FourierAxis
 from coordflow.fields.grid import Grid
 from coordflow.kernels import cores as train
@@ -81,8 +79,8 @@ def simplest(
         # A coefficient is not defined in a corner of one of the boxes.
         return field, frame
     for rank, (other, exacting) in sorted(zip(ranks, candidates), key=lambda pair: pair[0]):
-        if rank < now and not (exacting and max(schmidt_of(field).ranks(tol)) > 1):
+        if rank < now and not (exacting and max(field.schmidt.ranks(tol)) > 1):
             moved = apply_map(field, frame.towards(other), error).round(error)
-            if not exacting or max(schmidt_of(moved).ranks(tol)) == 1:
+            if not exacting or max(moved.schmidt.ranks(tol)) == 1:
                 return moved, other
     return field, frame

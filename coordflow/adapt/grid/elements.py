@@ -6,7 +6,6 @@ from collections.abc import Sequence
 
 from coordflow.discretize import layout
 from coordflow.equations.form import Form
-from coordflow.fields.access import resampled
 from coordflow.fields.grid import polynomial_axes
 from coordflow.ridge.frame import FEW_AXES
 from coordflow.ridge.mapping import mixed_axes
@@ -30,6 +29,6 @@ def cut(state: RunState, forms: Sequence[Form], tol: float) -> bool:
     field, frame = walls.upright(state.field, state.frame, sorted({*places, *walled}), tol / 100)
     if (finer := layout.cut(field.grid, places)) == field.grid:
         return False
-    state.field, state.frame = resampled(field, finer), frame
+    state.field, state.frame = field.resampled(finer), frame
     state.pinned = sorted({*state.pinned, *polynomial_axes(finer)})
     return finer != grid

@@ -14,7 +14,6 @@ from coordflow.adapt.rates import Rates
 from coordflow.adapt.step import Accuracy
 from coordflow.errors import limits
 from coordflow.fields import FTTField
-from coordflow.fields.access import profiles_of
 from coordflow.fields.grid import Grid
 from coordflow.fields.polynomial import PolynomialAxis
 from coordflow.fields.walls import ABSORBING
@@ -29,12 +28,23 @@ _DECAY_LENGTH = 0.7
 # A nonlinear term errs by the product. Where two such walls meet, the square of that width is
 # put down to the wrong one. These are the factors on n that keep each error near the level.
 _COLLOCATED, _SHARED = 1.2, 0.5
+# The layers of up to so many axes add their errors.
+_MEETING = 3
 
 
 def pace(field: FTTField, speed: Array, diffusion: Array) -> float:
     """How fast a speed and a diffusion along each axis change the field, apart from any layers."""
-    waves = np.array([wavenumber(profile) for profile in profiles_of(field)])
+    waves = np.array([wavenumber(profile) for profile in field.profiles])
     return length(waves * (speed + diffusion * waves))
+
+
+def error(field: FTTField, accuracy: Accuracy) -> float:
+    """About what a step from this start owes to its layers, which no residual shows."""
+    level, touches = accuracy.levels.top, False
+    for axis, profile in zip(field.grid.axes, field.profiles, strict=True):
+        if isinstance(axis, PolynomialAxis):
+            touches |= max(profile.faces) > level or len(axis.counts) > 1
+    return touches * level * min(field.ndim, _MEETING)
 
 
 def begin(state: RunState, rates: Rates, accuracy: Accuracy) -> Grid:
@@ -44,9 +54,9 @@ def begin(state: RunState, rates: Rates, accuracy: Accuracy) -> Grid:
     grace = _GRACE / max(pace(field, speed, diffusion), 1 / (state.pending[0] - state.time))
     state.walls.grace_from, state.walls.grace = state.time, grace
     walls = np.array(field.grid.walls, object)
-    cut = np.array([profile.faces for profile in profiles_of(field)]) * (walls == ABSORBING)
+    cut = np.array([profile.faces for profile in field.profiles]) * (walls == ABSORBING)
     crossing = np.sqrt(diffusion) / [axis.length for axis in axes]
-    for k, (axis, profile) in enumerate(zip(axes, profiles_of(field), strict=True)):
+    for k, (axis, profile) in enumerate(zip(axes, field.profiles, strict=True)):
         if isinstance(axis, PolynomialAxis) and diffusion[k]:
             # The function's size at the two ends of each element, but for open faces.
             ends = np.array([profile.sizes[part][[0, -1]] for part in axis.parts])

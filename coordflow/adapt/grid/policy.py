@@ -16,7 +16,6 @@ from coordflow.equations.coefficients import may_have_limits
 from coordflow.equations.form import Form
 from coordflow.errors import CoordflowError, limits
 from coordflow.fields import expressions as ex
-from coordflow.fields.access import profiles_of, schmidt_of
 from coordflow.fields.axes import Axis
 from coordflow.fields.expressions import Node
 from coordflow.fields.grid import Grid
@@ -83,7 +82,7 @@ class GridPolicy:
         axis, extent = grid.axes[k], extent.on(grid.axes[k])
         if self._limits is None or self._limits[0] is not terms:
             self._limits = terms, may_have_limits(terms)
-        if axis.closed or not self._limits[1] or not schmidt_of(state.field).norm:
+        if axis.closed or not self._limits[1] or not state.field.schmidt.norm:
             return extent
         inside = state.frame.inverse(points_under(state.field, state.frame, _LINES))
         lower, upper = (
@@ -225,7 +224,7 @@ class GridPolicy:
         return own._replace(band=cut.band) if seen_twice else cut
 
     def _at_limit(self, k: int, face: float, lead: str) -> str:
-        centre = np.array([profile.moments()[0] for profile in profiles_of(self.state.field)])
+        centre = np.array([profile.moments()[0] for profile in self.state.field.profiles])
         centre[k] = face
         where = ", ".join(f"{round(x, 9) + 0.0:.4g}" for x in self.state.frame(centre))
         return (
@@ -237,9 +236,9 @@ class GridPolicy:
     def first(self, terms: Form, levels: Levels, dear: bool) -> Grid:
         """The grid for a first step, whose points may be `dear`."""
         field = self.state.field
-        if not schmidt_of(field).norm:
+        if not field.schmidt.norm:
             return field.grid
-        needs = [extents.padded(extents.needed(each, levels)) for each in profiles_of(field)]
+        needs = [extents.padded(extents.needed(each, levels)) for each in field.profiles]
         # The start has no detail beyond its own grid, however full that is.
         return self._fitted(terms, needs, min(levels), dear, [a.bandwidth for a in field.grid.axes])
 
@@ -287,9 +286,7 @@ class GridPolicy:
                 wanted = need._replace(band=_AMPLE * need.band)
             wanted = wanted.covering(least).on(axes[k])
             self.periods.fit(terms, self.state.field.grid, k, wanted, need)
-            degrees = (
-                profiles_of(self.state.field)[k].degrees(level) if axes[k].polynomial else None
-            )
+            degrees = self.state.field.profiles[k].degrees(level) if axes[k].polynomial else None
             if extents.fitted(axes[k], wanted, need, degrees) != axes[k]:
                 wanted = self._confined(terms, k, wanted)
                 tight = Extent(

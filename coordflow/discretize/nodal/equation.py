@@ -16,7 +16,7 @@ import numpy as np
 from coordflow.discretize.basis import Basis
 from coordflow.discretize.nodal.groups import Orders, Sampler, expanded
 from coordflow.discretize.nonlinear import Pointwise
-from coordflow.discretize.weak import Stage
+from coordflow.equations.form import Stage
 from coordflow.fields import expressions as ex
 from coordflow.fields.expressions import Node
 from coordflow.fields.grid import Grid

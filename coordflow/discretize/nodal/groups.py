@@ -9,9 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from coordflow.discretize.weak import Stage
 from coordflow.equations.coefficients import Coefficients
-from coordflow.equations.form import Form
+from coordflow.equations.form import Form, Stage
 from coordflow.errors import Unsuited
 from coordflow.fields import expressions as ex
 from coordflow.fields.expressions import Node

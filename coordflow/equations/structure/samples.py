@@ -8,7 +8,6 @@ from typing import NamedTuple
 import numpy as np
 
 from coordflow.fields import FTTField
-from coordflow.fields.access import profiles_of, schmidt_of
 from coordflow.fields.grid import Grid
 from coordflow.fields.tabulate import wrap
 from coordflow.fields.walls import folded
@@ -38,7 +37,7 @@ class Sample(NamedTuple):
 
 def _under(field: FTTField, count: int, rng: np.random.Generator) -> Array:
     columns = []
-    for profile, likely in zip(profiles_of(field), likely_nodes(field, _CORRELATED)[0].T):
+    for profile, likely in zip(field.profiles, likely_nodes(field, _CORRELATED)[0].T):
         axis, sums = profile.axis, np.cumsum(np.sqrt(profile.nodes))
         drawn = np.searchsorted(sums, sums[-1] * rng.random(count - _CORRELATED))
         nodes = np.append(likely, drawn)
@@ -67,7 +66,7 @@ def draw(field: FTTField, path: Sequence[Frame], count: int, seed: Sequence[int]
     within = middle + half * rng.uniform(-1, 1, (count, grid.ndim))
     around = middle + _SURROUNDINGS * half * rng.uniform(-1, 1, (int(_AROUND * count), grid.ndim))
     few = int(_UNDER * count)
-    under = _under(field, few, rng) if schmidt_of(field).norm else within[:few].copy()
+    under = _under(field, few, rng) if field.schmidt.norm else within[:few].copy()
     # In many dimensions nearly all of a box is corners. These points leave the solution along few
     # axes only, as its tails do.
     stay = rng.random(under.shape) > 1.5 / grid.ndim

@@ -6,7 +6,6 @@ import numpy as np
 
 from coordflow.fields import FTTField
 from coordflow.fields import expressions as ex
-from coordflow.fields.access import cores_of
 from coordflow.fields.cumulative import primitives
 from coordflow.kernels.linalg import Array
 from coordflow.ridge.probability.lines import Estimate, segments
@@ -31,7 +30,7 @@ def in_boxes(density: FTTField, region: Region) -> Estimate | None:
     middle = np.array([[axis.middle for axis in density.grid.axes]])
     states: dict[Logic, Array] = {region.logic: np.ones(1)}
     count, unseen = _SCAN if region.graded else _BLIND_SCAN, 0.0
-    for k, (core, axis) in enumerate(zip(cores_of(density), density.grid.axes, strict=True)):
+    for k, (core, axis) in enumerate(zip(density.own_cores, density.grid.axes, strict=True)):
         own = [i for i, home in enumerate(homes) if home == k]
         pieces = segments([region.conditions[i] for i in own], middle, k, axis, count)
         if not region.graded and len(pieces.line) == 1:

@@ -9,7 +9,6 @@ import numpy as np
 
 from coordflow.errors import warn_accuracy
 from coordflow.fields import FTTField, checks
-from coordflow.fields.access import accuracy_of, resampled, wrap
 from coordflow.fields.axes import FourierAxis
 from coordflow.fields.checks import DEFAULT_TOL
 from coordflow.fields.cumulative import integrable
@@ -59,7 +58,7 @@ def _is_walled_off(grid: Grid, region: Region) -> bool:
     for axis in grid.axes:
         lower, upper = (0.0 if wall or axis.periodic else _FAR * axis.length for wall in axis.walls)
         axes.append(FourierAxis(axis.lower - lower, axis.upper + upper, 2))
-    everywhere = wrap([np.full((1, 2, 1), 1 / axis.length) for axis in axes], Grid.of(axes))
+    everywhere = FTTField.of([np.full((1, 2, 1), 1 / axis.length) for axis in axes], Grid.of(axes))
     result = in_boxes(*on_own_axes(everywhere, region))
     return result == (0.0, 0.0)
 
@@ -95,11 +94,11 @@ def probability(
 ) -> Probability:
     """The share of a density's mass in a physical region, with a warning if it is in doubt."""
     frame, told = frame or Frame.identity(field.ndim), tol is not None
-    accuracy = accuracy_of(field)
+    accuracy = field.accuracy
     aim = DEFAULT_TOL if tol is None else checks.tolerance(tol, zero=False)
     own = regions.read(region, field.grid, parameters).seen(frame.gamma, frame.shift, field.grid)
     if (plain := Grid.of([integrable(axis) for axis in field.grid.axes])) != field.grid:
-        field = resampled(field, plain)
+        field = field.resampled(plain)
     dip = require_density(field)
     density = field / field.integrate()
     # Half of the error is left to the tensor.

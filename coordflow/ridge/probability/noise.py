@@ -9,7 +9,6 @@ from typing import NamedTuple
 import numpy as np
 
 from coordflow.fields import FTTField
-from coordflow.fields.access import cores_of, profiles_of, schmidt_of, with_cores
 from coordflow.fields.cumulative import mass_beyond
 from coordflow.fields.grid import combine
 from coordflow.fields.resampling import axis_label
@@ -35,7 +34,7 @@ class Doubt(NamedTuple):
 def of_grid(density: FTTField, axes: Collection[int]) -> list[Doubt]:
     """The mass that the boxes cut off, that `axes` do not resolve, and that is negative."""
     grid, beyond, ringing, negative = density.grid, [], [], []
-    for k, (p, values) in enumerate(zip(profiles_of(density), marginal_values(density))):
+    for k, (p, values) in enumerate(zip(density.profiles, marginal_values(density))):
         masses = values * p.axis.weights
         beyond.append(mass_beyond(p.axis, values))
         # The highest modes spread over all nodes, and an integral keeps a cell or two of them.
@@ -62,7 +61,7 @@ class Truncation:
     """
 
     def __init__(self, density: FTTField, dip: float, tol: float | None) -> None:
-        form, self.density = schmidt_of(density), density
+        form, self.density = density.schmidt, density
         self.spectra = [s[s > _ZERO * form.norm] / form.norm for s in form.values]
         cut = [s[-1] < max(_CUT_OFF, _OVER_DIP * dip) for s in self.spectra]
         surely = any(cut)
@@ -90,6 +89,6 @@ class Truncation:
 
     def rougher(self, level: int = 0) -> FTTField:
         """The density without its last ranks, and without `level` more."""
-        terms = [(1.0, Train(cores_of(self.density)))]
+        terms = [(1.0, Train(self.density.own_cores))]
         cores = combine(self.density.grid, terms, 0.0, self._caps(level)).cores
-        return with_cores(self.density, cores)
+        return self.density.with_cores(cores)

@@ -6,7 +6,6 @@ import numpy as np
 import scipy
 
 from coordflow.fields import FTTField
-from coordflow.fields.access import cores_of
 from coordflow.fields.cumulative import primitives
 from coordflow.kernels.linalg import Array
 from coordflow.ridge.probability.lines import Estimate, dips, lowest, scan, segments
@@ -37,7 +36,7 @@ class _Lines:
     """Integrates a density over the part of each line along its second axis that is inside."""
 
     def __init__(self, density: FTTField, region: Region) -> None:
-        (self.outer, self.inner), (first, second) = density.grid.axes, cores_of(density)
+        (self.outer, self.inner), (first, second) = density.grid.axes, density.own_cores
         self.region, self.count = region, _SCAN if region.graded else _BLIND_SCAN
         self.first = self.outer.coefficients(first[0])
         self.second = self.inner.coefficients(second[:, :, 0].T)

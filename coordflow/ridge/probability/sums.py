@@ -15,7 +15,6 @@ import scipy
 
 from coordflow.fields import FTTField
 from coordflow.fields import expressions as ex
-from coordflow.fields.access import cores_of
 from coordflow.fields.axes import Axis, FourierAxis, geometric
 from coordflow.fields.expressions import Node
 from coordflow.kernels.linalg import Array
@@ -128,7 +127,7 @@ def _characteristic(density: FTTField, terms: list[_Term], waves: Array, top: fl
     if count * sum(len(rule[0]) for rule in rules) > _MOST_WORK:
         return None
     rows, axes = np.ones((count, 1), complex), density.grid.axes
-    for core, axis, (nodes, weights, values) in zip(cores_of(density), axes, rules, strict=True):
+    for core, axis, (nodes, weights, values) in zip(density.own_cores, axes, rules, strict=True):
         flat = core.transpose(1, 0, 2).reshape(axis.size, -1)
         narrow = flat.shape[1] <= axis.size
         table = axis.interpolate(flat if narrow else np.eye(axis.size), nodes) * weights[:, None]

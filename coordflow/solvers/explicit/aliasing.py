@@ -14,7 +14,6 @@ import numpy as np
 
 from coordflow.errors import held_doubts, limits
 from coordflow.fields import expressions as ex
-from coordflow.fields.access import profiles_of, resampled, with_cores
 from coordflow.fields.axes import Axis, FourierAxis
 from coordflow.fields.grid import Grid
 from coordflow.kernels.linalg import Array
@@ -65,7 +64,7 @@ def detail(
 ) -> list[Detail]:
     """What each axis gains in `span` at the rate at a step's end. Under `level` is not seen."""
     coarse = end.field.grid.axes
-    field = resampled(end.field, Grid.of([_finer(a, state, k) for k, a in enumerate(coarse)]))
+    field = end.field.resampled(Grid.of([_finer(a, state, k) for k, a in enumerate(coarse)]))
     with held_doubts():
         probe = stepper.probe(field, end.frame, time, level / 30)
         lowered = _varying(probe)
@@ -77,7 +76,7 @@ def detail(
         return []
     share, result = span * slope.norm / max(size, span * slope.norm / 10), []
     own = probe.lowered.differentials.get(probe.operand)
-    for k, profile in enumerate(profiles_of(with_cores(field, slope.cores))):
+    for k, profile in enumerate(field.with_cores(slope.cores).profiles):
         waves = np.arange(len(profile.modes)) * 2 * math.pi / profile.axis.length
         # Diffusion takes most of a fine mode away again.
         decay = 0.0 if own is None else max(own.diffusion[k, k], 0.0) * span * waves**2

@@ -7,10 +7,9 @@ import math
 import numpy as np
 
 from coordflow.errors import CoordflowError
-from coordflow.fields.access import profiles_of, schmidt_of
 from coordflow.integrate.schemes import RungeKutta, Scheme
 from coordflow.kernels.terms import act
-from coordflow.run.engine import FINEST
+from coordflow.run.settings import FINEST
 from coordflow.run.state import RunState
 from coordflow.solvers.explicit.stepping import (
     Accuracy,
@@ -163,11 +162,11 @@ def _crossing_time(plan: Plan) -> float:
     """
     field, shortest = plan.field, math.inf
     for k, matrix in enumerate(exact_part(plan) or ()):
-        axis, profile = field.grid.axes[k], profiles_of(field)[k]
+        axis, profile = field.grid.axes[k], field.profiles[k]
         if not axis.periodic:
             mean, width = profile.moments()
             root = np.sqrt(axis.metric)[:, None, None]
-            core = schmidt_of(field).centre(k).swapaxes(0, 1) / schmidt_of(field).norm
+            core = field.schmidt.centre(k).swapaxes(0, 1) / field.schmidt.norm
             speed = (
                 2 * (axis.nodes - mean) @ (core * root * act(matrix, core / root)).sum(axis=(1, 2))
             )

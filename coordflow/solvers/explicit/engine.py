@@ -10,7 +10,6 @@ import numpy as np
 
 from coordflow.errors import NotFiniteError
 from coordflow.fields import FTTField
-from coordflow.fields.access import profiles_of, resampled
 from coordflow.fields.grid import Grid, polynomial_axes
 from coordflow.fields.walls import ABSORBING
 from coordflow.integrate.schemes import RK4, AdamsBashforth
@@ -18,10 +17,11 @@ from coordflow.kernels.linalg import Array
 from coordflow.ridge.frame import Frame
 from coordflow.ridge.mapping import carry
 from coordflow.run import walls
-from coordflow.run.engine import Engine, Settings, Taken
 from coordflow.run.guards import UNSTABLE_CHANGE, Guard
 from coordflow.run.schedule import Schedule
+from coordflow.run.settings import Settings, Taken
 from coordflow.run.state import RunState
+from coordflow.solvers.engine import Engine
 from coordflow.solvers.explicit import following, growth
 from coordflow.solvers.explicit.control import Control
 from coordflow.solvers.explicit.inspection import grid_for
@@ -118,7 +118,7 @@ class ExplicitEngine(Engine):
         state.field, state.frame = attempt.field, attempt.frame
         self._last_error = math.hypot(attempt.error, attempt.discarded)
         if (recorded := self.stepper.system.recorded) is not None:
-            walls.check_touched(recorded(state.time), profiles_of(state.field), state, self.guard)
+            walls.check_touched(recorded(state.time), state.field.profiles, state, self.guard)
             walls.clear_if_gone(state, self.guard)
         fixed = self.settings.dt is not None and not state.box.follows
         return Taken(
@@ -138,9 +138,7 @@ class ExplicitEngine(Engine):
         state = self.state
         at = self.stepper.system.conditions(state.field.grid, state.frame, state.time)
         if not state.steps:
-            sizes = (
-                max(profiles_of(state.field)[k].faces) for k in polynomial_axes(state.field.grid)
-            )
+            sizes = (max(state.field.profiles[k].faces) for k in polynomial_axes(state.field.grid))
             grace = _GRACE * (state.pending[0] - state.time) * (max(sizes) > self.settings.tol)
             state.walls.grace_from, state.walls.grace = state.time, grace
         if any(state.field.grid.walls[face.k][face.side] == ABSORBING for face, _ in at.outflows):
@@ -182,8 +180,8 @@ class ExplicitEngine(Engine):
         """Move the state to another grid."""
         state = self.state
         if grid != state.field.grid:
-            state.field = resampled(state.field, grid)
-            state.past = [(time, resampled(slope, grid)) for time, slope in state.past]
+            state.field = state.field.resampled(grid)
+            state.past = [(time, slope.resampled(grid)) for time, slope in state.past]
 
     def reframe(self, frame: Frame, grid: Grid, field: FTTField | None = None) -> None:
         """Move the state to another frame and grid. `field` is the result, if that is known."""

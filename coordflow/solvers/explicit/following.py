@@ -16,7 +16,6 @@ import numpy as np
 from coordflow.adapt.grid import extents
 from coordflow.errors import CoordflowError, limits
 from coordflow.fields import FTTField
-from coordflow.fields.access import cores_of, profiles_of, schmidt_of, with_cores
 from coordflow.fields.axes import Axis, FourierAxis
 from coordflow.fields.grid import Grid, polynomial_axes
 from coordflow.fields.resolution import Profile
@@ -54,9 +53,9 @@ def damp(field: FTTField, pinned: Collection[int]) -> FTTField:
     """The field without what lies in the damped zones."""
     cores = [
         core if k in pinned else times_mode(_filter(axis.size, axis.periodic), core)
-        for k, (core, axis) in enumerate(zip(cores_of(field), field.grid.axes, strict=True))
+        for k, (core, axis) in enumerate(zip(field.own_cores, field.grid.axes, strict=True))
     ]
-    return with_cores(field, cores)
+    return field.with_cores(cores)
 
 
 def _beyond(profile: Profile, reach: float) -> tuple[float, float, float]:
@@ -108,10 +107,10 @@ def _resolving(axis: Axis, band: float) -> Axis:
 
 def refitted(field: FTTField, state: RunState, shrink: bool = True) -> Grid:
     """The field's grid, with each axis that is crowded or much too large fitted anew."""
-    if schmidt_of(field).norm == 0:
+    if field.schmidt.norm == 0:
         return field.grid
     axes, level = list(field.grid.axes), state.box.outside
-    for k, profile in enumerate(profiles_of(field)):
+    for k, profile in enumerate(field.profiles):
         if k not in state.pinned:
             fitted = box.fitted_axis(profile, level, box.MARGIN, noisy=False)
             axis = _resolving(fitted, max(_given(state, k), state.box.band.get(k, 0.0)))
@@ -155,7 +154,7 @@ def between_walls(field: FTTField, state: RunState, end: float, faded: float) ->
     axes, level = list(field.grid.axes), _OVERFLOW * state.box.outside * faded
     levels = extents.Levels(level, level ** state.walls.grown(end))
     for k in polynomial_axes(field.grid):
-        profile = profiles_of(field)[k]
+        profile = field.profiles[k]
         if (
             max(*(crowding := extents.Crowding.of(profile))[:2]) > level
             or crowding.top > levels.top
@@ -167,7 +166,7 @@ def between_walls(field: FTTField, state: RunState, end: float, faded: float) ->
 def enlarged(field: FTTField, level: float, pinned: Collection[int]) -> Grid | None:
     """A larger grid if the field has overflowed its own, else None."""
     axes = list(field.grid.axes)
-    for k, profile in enumerate(profiles_of(field)):
+    for k, profile in enumerate(field.profiles):
         shares, axis = _beyond(profile, _DAMPED), axes[k]
         if k not in pinned and max(shares) > _OVERFLOW * level:
             low, high, top = (share > max(shares) / _ALSO_GROWS for share in shares)
@@ -181,7 +180,7 @@ def begin(state: RunState, level: float, given: FTTField) -> None:
     if not state.box.follows:
         state.pinned = box.open_axes(given, level)
         # A function that the user's box has cut off is known no better than that.
-        cuts = [p.face for k, p in enumerate(profiles_of(given)) if k not in state.pinned]
+        cuts = [p.face for k, p in enumerate(given.profiles) if k not in state.pinned]
         state.box.level = max([level, *(cut / 10 for cut in cuts)])
 
 

@@ -10,7 +10,6 @@ from coordflow.equations.coefficients import Coefficients
 from coordflow.equations.form import Form, Term
 from coordflow.errors import CoordflowError, held_doubts
 from coordflow.fields import expressions as ex
-from coordflow.fields.access import cores_of, profiles_of, scaled, with_cores
 from coordflow.kernels.cores import entries
 from coordflow.kernels.linalg import Array, Indices
 from coordflow.ridge.lazy import Piece
@@ -34,13 +33,13 @@ def _is_linear(plan: Plan) -> bool:
 
 def _rate(plan: Plan, stepper: Stepper, factor: float) -> float:
     """The growth rate of the norm of `factor` times the solution, without any source."""
-    copy = scaled(plan.field, factor)
+    copy = plan.field.scaled(factor)
     with held_doubts():
         probe = stepper.probe(copy, plan.frame, plan.time, _SMALL)
     terms = probe.lowered._replace(source=ex.ZERO).terms(probe.space)
-    slope = with_cores(copy, stepper.round("growth", copy, terms, _SMALL).cores)
+    slope = copy.with_cores(stepper.round("growth", copy, terms, _SMALL).cores)
     norm = copy.norm()
-    return slope.dot(scaled(copy, 1 / norm)) / norm
+    return slope.dot(copy.scaled(1 / norm)) / norm
 
 
 def _compression(plan: Plan, pieces: list[Piece], nodes: Indices) -> Array:
@@ -69,7 +68,7 @@ def _distant_gain(plan: Plan) -> float:
     nodes = np.concatenate([own, anywhere])
     rates = [p.scale * entries(slope.space.table(p.weight), nodes)[:, 0] for p in pieces]
     gains: Array = np.sum(rates, axis=0) - _compression(plan, linear, nodes)
-    values = np.abs(entries(cores_of(field), nodes)[:, 0])
+    values = np.abs(entries(field.own_cores, nodes)[:, 0])
     highest = np.max(gains, where=values < _SMALL * values.max(), initial=0.0)
     return float(highest - max(float(gains[: len(own)].mean()), 0.0))
 
@@ -82,9 +81,7 @@ def tail_growth(plan: Plan, stepper: Stepper) -> float:
     they have to be kept more accurately than `tol`.
     """
     field = plan.field
-    if all(
-        profile.nodes.min() >= _SMALL**2 * profile.nodes.max() for profile in profiles_of(field)
-    ):
+    if all(profile.nodes.min() >= _SMALL**2 * profile.nodes.max() for profile in field.profiles):
         return 0.0
     reaction = 0.0 if _is_linear(plan) else _rate(plan, stepper, _SMALL)
     return max(reaction, _distant_gain(plan), 0.0)

@@ -17,7 +17,6 @@ import numpy as np
 
 from coordflow.discretize.faces import Face
 from coordflow.fields import FTTField
-from coordflow.fields.access import profiles_of
 from coordflow.fields.differential import Differential
 from coordflow.fields.expressions import Node
 from coordflow.kernels.cores import Cores, times_mode
@@ -69,7 +68,7 @@ def mean_field(
 ) -> list[Array]:
     """One matrix an axis for the right-hand side plus the frame's motion, or none at all."""
     d, axes = field.ndim, field.grid.axes
-    shares = [profile.nodes for profile in profiles_of(field)]
+    shares = [profile.nodes for profile in field.profiles]
     centre = np.array(
         [*(share @ axis.nodes for share, axis in zip(shares, axes, strict=True)), 1.0]
     )

@@ -5,7 +5,6 @@ from __future__ import annotations
 import numpy as np
 
 from coordflow.fields import FTTField
-from coordflow.fields.access import schmidt_of
 from coordflow.kernels.linalg import Array, length
 from coordflow.reduction.generators import Fit, Motion, hold_rank, lower_rank
 from coordflow.reduction.geometry import Geometry, Mask, movable
@@ -32,7 +31,7 @@ _FASTEST_SPIN = 10
 
 def _has_gap(field: FTTField, truncation: float) -> bool:
     """Whether the ranks are exact, rather than set by the truncation."""
-    form = schmidt_of(field)
+    form = field.schmidt
     return all(values[-1] > _GAP * truncation * form.norm for values in form.values)
 
 
@@ -49,7 +48,7 @@ def steer(
     """Set the plan's generator. If `holding` is allowed, exact ranks are held through the step."""
     field, steering, d = plan.field, state.steering, plan.field.ndim
     mask = movable(field, state.pinned)
-    if schmidt_of(field).norm == 0 or plan.slope.forced or state.box.forced or not mask.any():
+    if field.schmidt.norm == 0 or plan.slope.forced or state.box.forced or not mask.any():
         return
     if holding and d > 2 and state.steps >= steering.hold_from and _has_gap(field, truncation):
         plan.held = mask

@@ -9,7 +9,6 @@ from typing import NamedTuple
 import numpy as np
 
 from coordflow.fields import FTTField
-from coordflow.fields.access import cores_of, has_schmidt, schmidt_of, with_cores
 from coordflow.fields.differential import Differential
 from coordflow.fields.grid import combine, combined_norm, is_uniform, relative_roots
 from coordflow.integrate.schemes import AdamsBashforth, RungeKutta
@@ -139,7 +138,7 @@ class Stepper:
         field, size = plan.field, size_of(plan.field)
         slope = self._slope(field, plan.slope.terms(), accuracy, size / step, True)
         weights = AdamsBashforth.weights([plan.time, *(time for time, _ in past)], step)
-        slopes = [slope.cores, *(cores_of(old) for _, old in past)]
+        slopes = [slope.cores, *(old.own_cores for _, old in past)]
         terms = [(step * w, Train(cores)) for w, cores in zip(weights, slopes, strict=True)]
         end = self.round(
             "end",
@@ -149,7 +148,7 @@ class Stepper:
             cap=accuracy.max_rank,
             tight=True,
         )
-        change, last = step * slope.norm / size if size else 0.0, with_cores(field, end.cores)
+        change, last = step * slope.norm / size if size else 0.0, field.with_cores(end.cores)
         if (absorbed := plan.slope.leaking()) is not None:
             ending = self.system(last, plan.frame, plan.time + step, accuracy.state)
             later = ending.leaking()
@@ -158,7 +157,7 @@ class Stepper:
         return Attempt(
             last,
             plan.frame,
-            with_cores(field, slope.cores),
+            field.with_cores(slope.cores),
             change,
             end.error / (end.norm or 1.0),
             True,
@@ -200,7 +199,7 @@ class Stepper:
             terms = [(1.0, origin), *((step * a, t) for a, t in zip(row, trains, strict=True) if a)]
             kind = "end" if last else "stage"
             end = self.round(kind, field, terms, accuracy.state, cap=cap, tight=last)
-            stage, frame = with_cores(field, end.cores), path.frame(row, node)
+            stage, frame = field.with_cores(end.cores), path.frame(row, node)
             if last and not estimate:
                 break
             slope = self.system(stage, frame, plan.time + node * step, accuracy.state)
@@ -233,7 +232,7 @@ class Stepper:
         return Attempt(
             stage,
             frame,
-            with_cores(field, first.cores),
+            field.with_cores(first.cores),
             change,
             end.error / scale,
             accuracy.tight_slope,
@@ -248,7 +247,7 @@ class Stepper:
         middle = Plan(plan.time + step / 2, half.field, half.frame, slope, plan.generator)
         end = self.runge_kutta(scheme, middle, step / 2, accuracy, False)
         gap = self.rough_norm(
-            end.field, [(1.0, Train(cores_of(end.field))), (-1.0, Train(cores_of(whole.field)))]
+            end.field, [(1.0, Train(end.field.own_cores)), (-1.0, Train(whole.field.own_cores))]
         )
         if end.absorbed is not None and half.absorbed is not None:
             end = end._replace(absorbed=end.absorbed + half.absorbed)
@@ -305,7 +304,7 @@ class _Path:
 
 def exact_part(plan: Plan) -> list[Array] | None:
     """The matrices that an exponential scheme integrates exactly, if there are any."""
-    if plan.exact is None and schmidt_of(plan.field).norm:
+    if plan.exact is None and plan.field.schmidt.norm:
         slope = plan.slope
         plan.exact = mean_field(
             plan.field,
@@ -320,8 +319,6 @@ def exact_part(plan: Plan) -> list[Array] | None:
 
 def size_of(field: FTTField) -> float:
     """The norm in the units of `combine`, which leave out the volume of a cell."""
-    if has_schmidt(field):
-        return schmidt_of(field).norm / math.prod(
-            math.sqrt(a.metric.mean()) for a in field.grid.axes
-        )
-    return combined_norm(field.grid, cores_of(field))
+    if field.has_schmidt:
+        return field.schmidt.norm / math.prod(math.sqrt(a.metric.mean()) for a in field.grid.axes)
+    return combined_norm(field.grid, field.own_cores)

@@ -11,7 +11,6 @@ import numpy as np
 from coordflow.equations.form import Form
 from coordflow.fields import FTTField
 from coordflow.fields import expressions as ex
-from coordflow.fields.access import cores_of, wrap
 from coordflow.fields.differential import Differential
 from coordflow.fields.grid import Grid
 from coordflow.fields.walls import ABSORBING
@@ -41,7 +40,9 @@ class Slope(NamedTuple):
     def operator_rank(self) -> int:
         """The summed ranks of the coefficients that are not affine."""
         tables = [self.space.table(p.weight) for p in self.lowered.pieces if p.weight.op != "const"]
-        return sum(max(wrap(t, self.space.grid).round(100 * self.space.tol).ranks) for t in tables)
+        return sum(
+            max(FTTField.of(t, self.space.grid).round(100 * self.space.tol).ranks) for t in tables
+        )
 
     def coupling(self, generator: Array) -> float:
         """A bound on the rate of the terms that involve two axes, and so can raise a rank."""
@@ -115,7 +116,7 @@ class System:
         """The right-hand side, with any inner products rounded to `tol`."""
         space = self._space_for(field.grid, frame)
         space.time, space.tol = time, tol
-        form, walls = Lazy.of(space, cores_of(field)), None
+        form, walls = Lazy.of(space, field.own_cores), None
         if space.walls:
             walls = self.conditions(field.grid, frame, time)
             held = [(k, axis) for k, axis in space.walls.items() if any(walls.held[k])]
