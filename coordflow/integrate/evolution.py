@@ -48,6 +48,15 @@ _SINGLE = 2e-7
 _LEVEL, _LEVEL_IN_STAGES = 2.0, 0.5
 
 
+def _feigns_growth(field: Array, functions: Array) -> bool:
+    """Whether a projection of a step's mean field has a growing mode that the field has not.
+
+    A flow that enters through a wall is far from dissipative, however stable it is.
+    """
+    growth = np.linalg.eigvals(functions.T @ field @ functions).real.max()
+    return bool(growth > 1 and growth > 1 + np.linalg.eigvals(field).real.max())
+
+
 class Opening(LocalSolver):
     """Solves nothing, and leaves bases that hold the block, for a `task` in units of `scale`."""
 
@@ -114,8 +123,9 @@ class Enriching(Opening):
             _NEW_FUNCTIONS + m * _FUNCTION_SHARE,
         )
         functions = site.functions
-        if self.equation.conserving:
-            # Wherever the bonds hold the constant too, a divergence keeps the mass exactly.
+        if self.equation.conserving and len(place.left.axes + place.right.axes) == 1:
+            # With a single bond, which holds all functions, the constant keeps the mass exactly.
+            # Elsewhere it would only spread what is truncated over the whole box.
             functions = enrichment.extended(functions, axis.basis.constant[:, None], 1e-12, 1)[0]
         functions, error = enrichment.for_axis(
             functions, columns, self._smooth, tol, int(most), axis.basis.most_damping
@@ -123,7 +133,8 @@ class Enriching(Opening):
         if layers and axis.basis.axis.polynomial:
             shapes = krylov.snapshots(field, site.profile(block[-1]))
             functions = enrichment.extended(functions, shapes, tol, n)[0]
-        if functions.shape[1] >= _NEARLY_WHOLE * n:
+        unstable = axis.basis.axis.polynomial and _feigns_growth(field, functions)
+        if unstable or functions.shape[1] >= _NEARLY_WHOLE * n:
             return enrichment.embedded(site, block, None), error
         self._known = m
         return enrichment.embedded(site, block, functions), error
