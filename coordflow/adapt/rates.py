@@ -68,19 +68,19 @@ class Growth(NamedTuple):
     certain: float = 0.0
 
 
-def _tail_growth(terms: Form, field: FTTField, frame: Frame, diffusion: Array) -> Growth:
+def _tail_growth(form: Form, field: FTTField, frame: Frame, diffusion: Array) -> Growth:
     """How the solution's far tails outgrow it, given the diffusion along each axis.
 
     A reaction such as ``u - u³`` saturates the solution while tiny values around it keep growing,
     and a coefficient may favour a distant place. Such tails decide where the solution will be, so
     they have to be kept more accurately than `tol`.
     """
-    linear = terms.nonlinear == ex.ZERO
-    if (linear and all(term.directions for term in terms.linear)) or not field.schmidt.norm:
+    linear = form.nonlinear == ex.ZERO
+    if (linear and all(term.directions for term in form.linear)) or not field.schmidt.norm:
         return Growth()
     anywhere = np.random.default_rng(0).integers(field.shape, size=(_ANYWHERE, field.ndim))
     nodes = np.vstack([likely_nodes(field, _OWN)[0], anywhere])
-    at = Coefficients.at_nodes(terms, field.grid, frame, nodes)
+    at = Coefficients.at_nodes(form, field.grid, frame, nodes)
     values = np.abs(entries(field.own_cores, nodes)[:, 0])
     # A tail that only grows by being squeezed gains no mass, and takes over nothing.
     rates = at.rate(values.max() or 1.0) - at.compression(field.grid, frame)
@@ -99,12 +99,12 @@ def _tail_growth(terms: Form, field: FTTField, frame: Frame, diffusion: Array) -
     return Growth(rate, float(tails.mean() * crossings.max()))
 
 
-def _memory(terms: Form, field: FTTField, frame: Frame) -> float:
+def _memory(form: Form, field: FTTField, frame: Frame) -> float:
     """The time in which the equation forgets an error, if its flow contracts all around the box.
 
     If not, there may be a barrier. What crosses that depends on the faintest tails, and adds up.
     """
-    if not terms.conserving or terms.nonlinear != ex.ZERO:
+    if not form.conserving or form.nonlinear != ex.ZERO:
         return math.inf
     d, (lower, upper) = field.ndim, np.array(field.grid.bounds).T
     shares = np.random.default_rng(0).uniform(-0.5, 1.5, (max(_AROUND // d, _POINTS), 1, d))
@@ -112,7 +112,7 @@ def _memory(terms: Form, field: FTTField, frame: Frame) -> float:
     points = frame(
         (folded(lower + shares * (upper - lower), field.grid.axes) + nudges).reshape(-1, d)
     )
-    speeds = Coefficients(terms, wrap(points, field.grid)).velocity() @ frame.inverse.gamma.T
+    speeds = Coefficients(form, wrap(points, field.grid)).velocity() @ frame.inverse.gamma.T
     speeds = speeds.reshape(-1, d + 1, d)
     slopes = (speeds[:, :-1] - speeds[:, -1:]) / nudges.diagonal()[:, None]
     slopes = slopes[np.isfinite(slopes).all(axis=(1, 2))]
@@ -130,21 +130,21 @@ def _require_forward(diffusion: Array, time: float) -> None:
         )
 
 
-def rates_of(terms: Form, state: RunState) -> Rates:
+def rates_of(form: Form, state: RunState) -> Rates:
     field, inverse = state.field, state.frame.inverse.gamma
     if not field.schmidt.norm:
         return Rates(np.zeros(field.ndim), np.zeros(field.ndim))
-    at = Coefficients(terms, points_under(field, state.frame, _POINTS))
+    at = Coefficients(form, points_under(field, state.frame, _POINTS))
     speed = np.nan_to_num(np.abs(at.velocity() @ inverse.T).mean(axis=0))
     usual = np.nan_to_num(inverse @ at.diffusion().mean(axis=0) @ inverse.T)
-    order = max((len(term.directions) for term in terms.linear), default=0)
-    if order == 2 and not ex.uses(terms.nonlinear, "along"):
+    order = max((len(term.directions) for term in form.linear), default=0)
+    if order == 2 and not ex.uses(form.nonlinear, "along"):
         _require_forward(usual, state.time)
     diffusion = np.diag(usual).clip(0)
     crossing = diffusion * [wavenumber(profile) ** 2 for profile in field.profiles]
     mixing, leaking = np.where(field.grid.periodic, 0.0, crossing).max(), crossing.max()
     long = leaking * (state.t_end - state.t_start) > 1
-    memory = _memory(terms, field, state.frame) if long else math.inf
-    rate, lasting, certain = _tail_growth(terms, field, state.frame, diffusion)
+    memory = _memory(form, field, state.frame) if long else math.inf
+    rate, lasting, certain = _tail_growth(form, field, state.frame, diffusion)
     magnified = grown(rate * min(state.t_end - state.time, lasting))
     return Rates(speed, diffusion, mixing, rate, magnified, certain, leaking, memory)

@@ -83,69 +83,69 @@ class Face(NamedTuple):
     def _distances(self) -> Array:
         return indicial.DISTANCES * 2.0 ** math.floor(math.log2(self.axis.length))
 
-    def _at(self, terms: Form, points: Array, distances: Sequence[float] | Array) -> Coefficients:
+    def _at(self, form: Form, points: Array, distances: Sequence[float] | Array) -> Coefficients:
         moved = np.tile(points, (len(distances), 1))
         place = (self.axis.lower, self.axis.upper)[self.side]
         moved[:, self.k] = place + self.inward * np.repeat(distances, len(points))
-        return Coefficients(terms, moved)
+        return Coefficients(form, moved)
 
     def _across(
-        self, terms: Form, points: Array, distances: Sequence[float] | Array
+        self, form: Form, points: Array, distances: Sequence[float] | Array
     ) -> dict[Kind, Array]:
         """``(distances, points)``: the coefficients of the terms that take no other derivatives
         than inward ones.
         """
-        at = self._at(terms, points, distances)
+        at = self._at(form, points, distances)
         sums: dict[Kind, Array] = defaultdict(lambda: np.zeros((len(distances), len(points))))
-        for term, factor in terms.linear.items():
+        for term, factor in form.linear.items():
             if scale := math.prod(self.inward * direction[self.k] for direction in term.directions):
                 stops = len(term.directions) == 2 or stopped(self.axis.walls, term.flux)[self.side]
                 values = at.values(term.weight).reshape(len(distances), -1)
                 sums[Kind(len(term.outer), len(term.inner), stops)] += factor * scale * values
         return sums
 
-    def is_even(self, terms: Form, ndim: int) -> bool:
+    def is_even(self, form: Form, ndim: int) -> bool:
         """Whether what crosses the face is the same all along it."""
-        weights = (term.weight for term in _crossing(terms, self.k).linear)
+        weights = (term.weight for term in _crossing(form, self.k).linear)
         return all(set(ex.variables(weight, ndim)) <= {self.k} for weight in weights)
 
-    def high_order(self, terms: Form) -> bool:
+    def high_order(self, form: Form) -> bool:
         """Whether the face is crossed by more than linear terms of up to second order."""
-        orders = (len(term.directions) for term in _crossing(terms, self.k).linear)
-        return _depth(terms.nonlinear, self.k) > 1 or max(orders, default=0) > 2
+        orders = (len(term.directions) for term in _crossing(form, self.k).linear)
+        return _depth(form.nonlinear, self.k) > 1 or max(orders, default=0) > 2
 
-    def diffuses(self, terms: Form, points: Array) -> bool:
+    def diffuses(self, form: Form, points: Array) -> bool:
         """Whether anything but a flow carries the solution across the face."""
-        k, across = self.k, _crossing(terms, self.k)
-        if self.high_order(terms):
+        k, across = self.k, _crossing(form, self.k)
+        if self.high_order(form):
             return True
         there, inside = self._at(across, points, [0.0]), Coefficients(across, points)
         usual = np.nan_to_num(np.abs(inside.diffusion()[:, k, k])).max()
         return not (np.abs(there.diffusion()[:, k, k]) <= _NOTHING * usual).all()
 
-    def exponents(self, terms: Form, points: Array) -> Exponents | None:
+    def exponents(self, form: Form, points: Array) -> Exponents | None:
         """Those beside each of the points. None if nothing diffuses along the axis."""
         with np.errstate(all="ignore"):
-            coefficients = self._across(terms, points, self._distances)
-            if self.high_order(terms) or not any(a + b == 2 for a, b, _ in coefficients):
+            coefficients = self._across(form, points, self._distances)
+            if self.high_order(form) or not any(a + b == 2 for a, b, _ in coefficients):
                 return None
             return indicial.exponents(coefficients, self._distances)
 
-    def is_regular(self, terms: Form, points: Array) -> bool:
+    def is_regular(self, form: Form, points: Array) -> bool:
         """Whether the equation diffuses across the face, and has no pole there."""
         with np.errstate(all="ignore"):
-            finite = all(np.isfinite(c).all() for c in self._across(terms, points, [0.0]).values())
-        return self.high_order(terms) or (finite and self.diffuses(terms, points))
+            finite = all(np.isfinite(c).all() for c in self._across(form, points, [0.0]).values())
+        return self.high_order(form) or (finite and self.diffuses(form, points))
 
-    def holds(self, terms: Form, points: Array) -> bool:
+    def holds(self, form: Form, points: Array) -> bool:
         """Whether an absorbing wall has to hold the solution at zero. A power of the axis does that
         by itself, and a wall that diffusion never reaches has no say.
         """
         if self.wall != ABSORBING or self.axis.powers[self.side]:
             return False
-        if self.is_regular(terms, points):
+        if self.is_regular(form, points):
             return True
-        found = self.exponents(terms, points)
+        found = self.exponents(form, points)
         return found is not None and bool(
             ((found.absorbed > 1 - ROUGHLY) & (found.order < 2 - ROUGHLY)).all()
         )
@@ -156,14 +156,14 @@ class Face(NamedTuple):
         values = values * shares ** self.axis.powers[self.side]
         return indicial.limit(values, float(np.nan_to_num(np.abs(values[0])).max()))[0]
 
-    def outflow(self, terms: Form, points: Array) -> Array:
+    def outflow(self, form: Form, points: Array) -> Array:
         """The flux that the face drops, over the solution without its power; 0 if it points inward.
 
         The slope of a diffusion that stands under both derivatives is a flow too.
         """
         power, distances = self.axis.powers[self.side], self._distances
-        near, total = self._across(terms, points, distances), np.zeros(len(points))
-        on_face = {} if power else self._across(terms, points, [0.0])
+        near, total = self._across(form, points, distances), np.zeros(len(points))
+        on_face = {} if power else self._across(form, points, [0.0])
         for kind, values in near.items():
             if kind.outer + kind.inner == 1 and kind.stopped:
                 total += on_face[kind][0] if on_face else self._over_power(values)
@@ -172,59 +172,57 @@ class Face(NamedTuple):
                 total += self._over_power((values / distances[:, None])[:-1] * (order + power))
         return np.maximum(np.nan_to_num(total, posinf=0.0), 0.0)
 
-    def inflow(self, terms: Form, points: Array) -> Array:
+    def inflow(self, form: Form, points: Array) -> Array:
         """How fast the terms whose flux the face keeps carry the solution in, or 0."""
         kept = [
             c
-            for kind, c in self._across(terms, points, [0.0]).items()
+            for kind, c in self._across(form, points, [0.0]).items()
             if kind.outer + kind.inner == 1 and not kind.stopped
         ]
         speed = -sum(kept, np.zeros((1, len(points))))[0]
         return np.maximum(np.nan_to_num(speed, posinf=0.0), 0.0)
 
-    def greatest(self, speed: OnFace, terms: Form, points: Array) -> float:
+    def greatest(self, speed: OnFace, form: Form, points: Array) -> float:
         """The most of an `outflow` or an `inflow`, or 0 if that is roundoff."""
-        at, k = Coefficients(_crossing(terms, self.k), points), self.k
+        at, k = Coefficients(_crossing(form, self.k), points), self.k
         with np.errstate(all="ignore"):
             usual = np.abs(at.velocity()[:, k]) + np.abs(at.diffusion()[:, k, k]) / self.axis.length
-            most = float(speed(terms, points).max())
+            most = float(speed(form, points).max())
         return most * (most > _NOTHING * float(np.nan_to_num(usual).max()))
 
-    def piles(self, terms: Form, points: Array) -> float:
+    def piles(self, form: Form, points: Array) -> float:
         """How fast mass would gather on a face that does not absorb, and that nothing diffuses
         across. None does where the density begins with a power that has an integral.
         """
-        found = self.exponents(terms, points) if self.wall else None
+        found = self.exponents(form, points) if self.wall else None
         if self.axis.powers[self.side] or (found and (found.reflected > ROUGHLY - 1).all()):
             return 0.0
-        return self.greatest(self.outflow, terms, points)
+        return self.greatest(self.outflow, form, points)
 
-    def fractional_order(self, terms: Form, points: Array) -> float:
+    def fractional_order(self, form: Form, points: Array) -> float:
         """The power with which a diffusion under both derivatives vanishes at a lumped element, or
         0 if there is none or it is whole.
         """
-        under_both = all(not t.inner for t in _crossing(terms, self.k).linear)
-        found = (
-            self.exponents(terms, points) if self.axis.lumped[self.side] and under_both else None
-        )
+        under_both = all(not t.inner for t in _crossing(form, self.k).linear)
+        found = self.exponents(form, points) if self.axis.lumped[self.side] and under_both else None
         order = 0.0 if found is None else round(float(np.nanmax(np.append(found.order, 0))), 6)
         return order * (abs(order - round(order)) > ROUGHLY)
 
-    def is_ambiguous(self, terms: Form, points: Array) -> bool:
+    def is_ambiguous(self, form: Form, points: Array) -> bool:
         """Whether "reflecting" could mean no flux here as well as a zero slope."""
-        either = (term for term in terms.linear if term.flux == Flux.EITHER)
+        either = (term for term in form.linear if term.flux == Flux.EITHER)
         crossing = self.wall == REFLECTING and any(term.directions[0][self.k] for term in either)
-        return crossing and self.diffuses(terms, points)
+        return crossing and self.diffuses(form, points)
 
 
-def as_node(coefficient: OnFace, terms: Form) -> Node:
+def as_node(coefficient: OnFace, form: Form) -> Node:
     """A coefficient on a face as a tree, which does not vary along the face's own axis."""
-    return Node("user", (UserFunction(partial(coefficient, terms)), 0, None))
+    return Node("user", (UserFunction(partial(coefficient, form)), 0, None))
 
 
-def _crossing(terms: Form, k: int) -> Form:
-    linear = terms.linear.items()
-    return terms._replace(linear={t: f for t, f in linear if any(a[k] for a in t.directions)})
+def _crossing(form: Form, k: int) -> Form:
+    linear = form.linear.items()
+    return form._replace(linear={t: f for t, f in linear if any(a[k] for a in t.directions)})
 
 
 def _depth(node: Node, k: int) -> int:
@@ -250,16 +248,16 @@ def held_at_zero(stages: Sequence[Form] | None, grid: Grid, frame: Frame) -> Hel
     held = [[False, False] for _ in grid.axes]
     for face in (face for face in faces(grid) if face.wall == ABSORBING):
         held[face.k][face.side] = stages is None or any(
-            face.holds(terms, within(grid, frame)) for terms in stages
+            face.holds(form, within(grid, frame)) for form in stages
         )
     return tuple((lower, upper) for lower, upper in held)
 
 
-def fractional_orders(terms: Form, grid: Grid, frame: Frame) -> list[Powers]:
+def fractional_orders(form: Form, grid: Grid, frame: Frame) -> list[Powers]:
     """`Face.fractional_order` for each axis."""
     orders = np.zeros((grid.ndim, 2))
     for face in (face for face in faces(grid) if face.axis.lumped[face.side]):
-        orders[face.k, face.side] = face.fractional_order(terms, within(grid, frame))
+        orders[face.k, face.side] = face.fractional_order(form, within(grid, frame))
     return [(lower, upper) for lower, upper in orders.tolist()]
 
 
@@ -267,11 +265,11 @@ def is_settled(face: Face, held: bool, stages: Sequence[Form], points: Array) ->
     """Whether a wall needs no terms of its own."""
     if face.wall == ABSORBING or not face.wall:
         return held
-    return any(face.diffuses(terms, points) for terms in stages)
+    return any(face.diffuses(form, points) for form in stages)
 
 
 def unsuited(
-    terms: Form, profiles: Sequence[Profile], frame: Frame, names: Sequence[str], level: float
+    form: Form, profiles: Sequence[Profile], frame: Frame, names: Sequence[str], level: float
 ) -> Iterator[tuple[float, str]]:
     """For each wall at which a solution is above `level` and piles up: its size there, and the
     cause. A wall that it touches, and that is ambiguous, is an error.
@@ -281,7 +279,7 @@ def unsuited(
         if (size := profiles[face.k].faces[face.side]) < level:
             continue
         points, place = within(grid, frame), f"the {SIDES[face.side]} wall of {names[face.k]}"
-        if face.is_ambiguous(terms, points):
+        if face.is_ambiguous(form, points):
             raise AmbiguousWall(
                 f'"reflecting" is ambiguous at {place}, which the solution reaches: a constant '
                 f"times diff(u, {names[face.k]}) could carry a flux or not. Call the wall "
@@ -290,7 +288,7 @@ def unsuited(
                 "of u "
                 "is zero."
             )
-        if not face.diffuses(terms, points) and face.piles(terms, points):
+        if not face.diffuses(form, points) and face.piles(form, points):
             yield (
                 size,
                 (
@@ -302,7 +300,7 @@ def unsuited(
             )
 
 
-def odd_order(terms: Form, k: int) -> int:
+def odd_order(form: Form, k: int) -> int:
     """An odd order above 1 of a derivative along axis k, or 0. No pair of walls suits that."""
-    orders = [sum(bool(a[k]) for a in term.directions) for term in terms.linear]
-    return max((n for n in (*orders, _depth(terms.nonlinear, k)) if n > 1 and n % 2), default=0)
+    orders = [sum(bool(a[k]) for a in term.directions) for term in form.linear]
+    return max((n for n in (*orders, _depth(form.nonlinear, k)) if n > 1 and n % 2), default=0)

@@ -37,7 +37,7 @@ def _singularity(
     face: Face, stages: Sequence[Form], points: Array, tol: float, steady: bool
 ) -> tuple[float, float]:
     """The power for a wall, and the share of the axis that its element may have."""
-    found = [each for terms in stages if (each := face.exponents(terms, points)) is not None]
+    found = [each for form in stages if (each := face.exponents(form, points)) is not None]
     if not found or face.wall is None:
         return 0.0, 1.0
     order, reflected, absorbed, smooth = map(np.concatenate, zip(*found, strict=True))
@@ -110,9 +110,9 @@ def physical_box(grid: Grid, frame: Frame) -> list[tuple[float, float]]:
     return [(a.lower, a.upper) if a.periodic else (low, high) for a, low, high in ends]
 
 
-def _edges(terms: Form, grid: Grid, box: breaks.Box, tol: float) -> dict[int, set[float]]:
-    found = breaks.around_features({term.weight for term in terms.linear}, box)
-    nodes = set(terms.coefficients)
+def _edges(form: Form, grid: Grid, box: breaks.Box, tol: float) -> dict[int, set[float]]:
+    found = breaks.around_features({term.weight for term in form.linear}, box)
+    nodes = set(form.coefficients)
     switching = {k for node in nodes for k in breaks.switches(node, grid.ndim)}
     for k, axis in enumerate(grid.axes):
         if k in switching or axis.periodic:
@@ -128,8 +128,8 @@ def edges(
     """
     corners = np.array([physical_box(grid, frame) for frame in frames])
     box = np.column_stack([corners[..., 0].min(axis=0), corners[..., 1].max(axis=0)]).tolist()
-    distinct = {frozenset(terms.coefficients): terms for terms in stages}.values()
-    first, *others = (_edges(terms, grid, box, tol) for terms in distinct)
+    distinct = {frozenset(form.coefficients): form for form in stages}.values()
+    first, *others = (_edges(form, grid, box, tol) for form in distinct)
     common = {k: places.intersection(*(each[k] for each in others)) for k, places in first.items()}
     return {k: places for k, places in common.items() if places}
 

@@ -35,11 +35,11 @@ def _at_face(table: Table, basis: Basis, face: Face) -> Table:
 
 
 def _table(
-    face: Face, terms: Form, points: Array, tables: Tables, basis: Basis, coefficient: OnFace
+    face: Face, form: Form, points: Array, tables: Tables, basis: Basis, coefficient: OnFace
 ) -> Table:
-    if face.is_even(terms, points.shape[1]):
-        return _at_face(tables(ex.const(coefficient(terms, points[:1])[0])), basis, face)
-    return _at_face(tables(faces.as_node(coefficient, terms)), basis, face)
+    if face.is_even(form, points.shape[1]):
+        return _at_face(tables(ex.const(coefficient(form, points[:1])[0])), basis, face)
+    return _at_face(tables(faces.as_node(coefficient, form)), basis, face)
 
 
 def face_words(
@@ -58,13 +58,13 @@ def face_words(
         if faces.is_settled(face, basis.held[face.side], every, points):
             continue
         inward, piling = face.inward * np.eye(grid.ndim)[[face.k]], 0.0
-        for unit, terms, own in zip(units, every, tables, strict=True):
-            table = partial(_table, face, terms, points, own, basis)
+        for unit, form, own in zip(units, every, tables, strict=True):
+            table = partial(_table, face, form, points, own, basis)
             if face.wall != ABSORBING:
-                piling = max(piling, face.piles(terms, points))
-            elif face.greatest(face.outflow, terms, points):
+                piling = max(piling, face.piles(form, points))
+            elif face.greatest(face.outflow, form, points):
                 yield face, Word(-unit, none, 0, table(face.outflow), (face.k, AT_FACE))
-            if face.greatest(face.inflow, terms, points):
+            if face.greatest(face.inflow, form, points):
                 yield None, Word(unit * face.width, inward, 0, table(face.inflow), None, Flux.NONE)
         if piling:
             table_ = _at_face({}, basis, face)

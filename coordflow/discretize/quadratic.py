@@ -30,7 +30,7 @@ _SEAM = 7
 _REACH = 1.3
 
 
-class Lazy(NamedTuple):
+class Quadratic(NamedTuple):
     """``∇·((affine + curved y) y u) + diffusion : ∇∇u + rate u``, where y ends with a 1."""
 
     affine: Array
@@ -40,7 +40,7 @@ class Lazy(NamedTuple):
 
 
 def factors(term: Term, ndim: int) -> list[Array] | None:
-    """The affine factors of the term's coefficient, if the term fits a `Form`."""
+    """The affine factors of the term's coefficient, if the term fits a `Quadratic`."""
     if term.weight == ex.ONE:
         return [] if len(term.directions) <= 2 else None
     if len(term.outer) != 1 or term.inner or (powers := affine_powers(term.weight, ndim)) is None:
@@ -50,18 +50,18 @@ def factors(term: Term, ndim: int) -> list[Array] | None:
 
 
 def is_affine(term: Term, ndim: int) -> bool:
-    """Whether the term fits a `Form`, and its coefficient is at most affine."""
+    """Whether the term fits a `Quadratic`, and its coefficient is at most affine."""
     return (rows := factors(term, ndim)) is not None and len(rows) < 2
 
 
 def fits(terms: Form, ndim: int) -> bool:
-    """Whether the linear terms are a `Form`."""
+    """Whether the linear terms are a `Quadratic`."""
     return all(factors(term, ndim) is not None for term in terms.linear)
 
 
 def pays(terms: Form, frame: Frame) -> bool:
-    """Whether the terms fit, and so many of them span the middle of the train that a `Form` is the
-    quicker way to their sum.
+    """Whether the terms fit, and so many of them span the middle of the train that a `Quadratic` is
+    the quicker way to their sum.
     """
     d, spanning = len(frame.gamma), 0
     halves = np.repeat(np.eye(2), [d // 2, d - d // 2], axis=0)
@@ -74,7 +74,7 @@ def pays(terms: Form, frame: Frame) -> bool:
     return spanning >= d
 
 
-def form_of(terms: Form, frame: Frame) -> Lazy:
+def form_of(terms: Form, frame: Frame) -> Quadratic:
     """Terms that fit, in the frame's coordinates."""
     d, inverse = len(frame.gamma), frame.inverse.gamma
     lift, rate = np.vstack([frame.matrix, np.eye(d + 1)[d]]), 0.0
@@ -91,14 +91,14 @@ def form_of(terms: Form, frame: Frame) -> Lazy:
     diffusion = second[0].T @ second[1] if second else np.zeros((d, d))
     affine = linear[0].T @ linear[1] if linear else np.zeros((d, d + 1))
     if not curved:
-        return Lazy(affine, None, diffusion, rate)
+        return Quadratic(affine, None, diffusion, rate)
     pairs = curved[1][:, :, None] * curved[2][:, None]
     whole = np.tensordot(curved[0], pairs + pairs.transpose(0, 2, 1), (0, 0)) / 2
     affine = affine + np.append(np.full(d, 2.0), 1.0) * whole[:, d]
-    return Lazy(affine, whole[:, :d, :d], diffusion, rate)
+    return Quadratic(affine, whole[:, :d, :d], diffusion, rate)
 
 
-def _symmetric(form: Lazy) -> tuple[Array, Array, Array | None]:
+def _symmetric(form: Quadratic) -> tuple[Array, Array, Array | None]:
     """The coefficients of each degree in ``z = (y_1, ∂_1, y_2, ∂_2, ...)``."""
     size = 2 * len(form.affine)
     first, second, third = np.zeros(size), np.zeros((size, size)), None
@@ -111,7 +111,7 @@ def _symmetric(form: Lazy) -> tuple[Array, Array, Array | None]:
     return first, (second + second.T) / 2, third
 
 
-def cores_of(form: Lazy, halves: Array) -> Cores:
+def cores_of(form: Quadratic, halves: Array) -> Cores:
     """The train, in a box of these half widths.
 
     A bond's states are: nothing taken so far, one symbol taken on the left, one symbol still to be
@@ -162,7 +162,7 @@ def cores_of(form: Lazy, halves: Array) -> Cores:
     return [cores[0][:1], *cores[1:-1], cores[-1][:, :, -1:]]
 
 
-def _losses(form: Lazy, halves: Array) -> Array:
+def _losses(form: Quadratic, halves: Array) -> Array:
     """By how much more the flow can run into each seam than out of it, in a box of these sizes."""
     slopes = -form.affine.diagonal()
     if form.curved is not None:

@@ -80,8 +80,8 @@ def stretch_of(field: FTTField) -> float:
     return math.sqrt(np.clip(np.linalg.eigvalsh(second)[-1], 1.0, field.ndim * DEVIATIONS**2))
 
 
-def _kinds(terms: Form) -> tuple[bool, bool, int]:
-    return terms.nonlinear != ex.ZERO, bool(terms.sources), len(terms.linear)
+def _kinds(form: Form) -> tuple[bool, bool, int]:
+    return form.nonlinear != ex.ZERO, bool(form.sources), len(form.linear)
 
 
 class RunEquation:
@@ -173,12 +173,12 @@ class RunEquation:
     def _with_structure(self, given: Form) -> Form:
         fits, d = self._fitted(given), self.state.field.ndim
         if self._structured is None or self._structured[:2] != (given, fits):
-            terms = reweighted(given, lambda node: substituted(node, fits)) if fits else given
+            form = reweighted(given, lambda node: substituted(node, fits)) if fits else given
             grid = self.state.field.grid
             mixes = d > FEW_AXES and not (any(grid.periodic) or polynomial_axes(grid))
-            if mixes and not quadratic.fits(terms, d):
-                terms = axes.simplified(terms, d)
-            self._structured = given, fits, terms
+            if mixes and not quadratic.fits(form, d):
+                form = axes.simplified(form, d)
+            self._structured = given, fits, form
         return self._structured[2]
 
     def require_foreseen(self, stages: Sequence[Stage], tol: float) -> None:
@@ -217,7 +217,7 @@ class RunEquation:
         if fields or not self.schedule.signals:
             return every
         middle = every[len(every) // 2]
-        if not span.steady or all(terms == middle for terms in every):
+        if not span.steady or all(form == middle for form in every):
             return [middle] if span.steady else every
         points = points_within(state.field.grid, state.frame, _COMPARED)
         signals = schedule.recorded_signals(given.__getitem__, points)

@@ -47,11 +47,11 @@ def way(stages: Sequence[Stage], nodes: Sequence[float], count: int) -> list[Fra
     return [stages[0].frame, *map(Frame, between), stages[-1].frame]
 
 
-def _rates(terms: Form, points: Array, to_widths: Array) -> Array:
+def _rates(form: Form, points: Array, to_widths: Array) -> Array:
     """At ``(n, followers, d)`` points: the velocity, and the sum of the other terms, in widths."""
-    at = Coefficients(terms, points.reshape(-1, points.shape[2]))
+    at = Coefficients(form, points.reshape(-1, points.shape[2]))
     others = np.zeros(len(at.points))
-    for term, factor in terms.linear.items():
+    for term, factor in form.linear.items():
         if len(term.directions) != 1 and term.weight != ex.ONE:
             strength = math.prod(length(to_widths @ direction) for direction in term.directions)
             others += factor * strength * at.values(term.weight)
@@ -59,7 +59,7 @@ def _rates(terms: Form, points: Array, to_widths: Array) -> Array:
 
 
 def overlooked(
-    stages: Sequence[Stage], nodes: Sequence[float], field: FTTField, terms: Form | Timed
+    stages: Sequence[Stage], nodes: Sequence[float], field: FTTField, form: Form | Timed
 ) -> float:
     """About the relative error that comes from what lies between the stages."""
     d = field.ndim
@@ -73,13 +73,13 @@ def overlooked(
     if not legs.max() > _OVERLAP:
         return 0.0
     count = int(min(_READINGS * len(legs) * legs.max(), _MOST_NUMBERS / (_FOLLOWERS * d)))
-    weights = _weights(nodes, count if isinstance(terms, Form) else min(count, _MOST_TIMES))
+    weights = _weights(nodes, count if isinstance(form, Form) else min(count, _MOST_TIMES))
     points = np.concatenate([places, np.tensordot(weights, places, 1)])
-    if isinstance(terms, Form):
-        rates = _rates(terms, points, to_widths)
+    if isinstance(form, Form):
+        rates = _rates(form, points, to_widths)
     else:
         times = [*nodes, *(weights @ nodes).tolist()]
-        rates = np.vstack([_rates(terms(t), at[None], to_widths) for t, at in zip(times, points)])
+        rates = np.vstack([_rates(form(t), at[None], to_widths) for t, at in zip(times, points)])
     missed = np.nan_to_num(rates[len(nodes) :] - np.tensordot(weights, rates[: len(nodes)], 1))
     sizes = np.maximum(np.abs(missed.mean(axis=0)), _CANCELLING * np.abs(missed).mean(axis=0))
     return length(sizes) / _FOLLOWERS**0.5 * (nodes[-1] - nodes[0])

@@ -53,10 +53,10 @@ def require_decay(field: FTTField, names: Sequence[str]) -> None:
             )
 
 
-def require_even(terms: Form, field: FTTField, names: Sequence[str]) -> None:
+def require_even(form: Form, field: FTTField, names: Sequence[str]) -> None:
     """Refuse an equation that needs other conditions than walls give."""
     for k in polynomial_axes(field.grid):
-        if any(field.grid.walls[k]) and (order := faces.odd_order(terms, k)):
+        if any(field.grid.walls[k]) and (order := faces.odd_order(form, k)):
             raise ValueError(
                 f"the equation has a derivative of order {order} along {names[k]}, for which walls "
                 "are not the right conditions. Make that axis open or periodic."
@@ -73,9 +73,9 @@ def held(field: FTTField, at: Held) -> tuple[FTTField, Array]:
     )
 
 
-def check_touched(terms: Form, profiles: Sequence[Profile], state: RunState, guard: Guard) -> None:
+def check_touched(form: Form, profiles: Sequence[Profile], state: RunState, guard: Guard) -> None:
     """Warn or raise if the solution has reached a wall that has no meaning for this equation."""
-    for size, cause in faces.unsuited(terms, profiles, state.frame, guard.names, guard.threshold):
+    for size, cause in faces.unsuited(form, profiles, state.frame, guard.names, guard.threshold):
         if size > _PLAIN:
             raise CoordflowError(f"at t = {state.time:.6g} {cause}")
         guard.doubt(state, "piling", size, cause)

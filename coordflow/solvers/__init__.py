@@ -4,7 +4,7 @@ from coordflow.integrate.schemes import SCHEMES, AdamsBashforth, RungeKutta, Sch
 from coordflow.run.solution import Solution, SolverStep
 from coordflow.solvers.base import CoordinateAdaptiveSolver, FixedFrameSolver
 from coordflow.solvers.per_step import PerStepSolver, solve
-from coordflow.solvers.threshold import ThresholdSolver
+from coordflow.solvers.published import ThresholdSolver
 from coordflow.solvers.trackers import CallbackTracker, Progress, ProgressBar, Tracker
 
 __all__ = [

@@ -21,7 +21,6 @@ from coordflow.kernels.threads import single_thread
 from coordflow.reduction import RankReducer
 from coordflow.ridge import scaling
 from coordflow.ridge.frame import FEW_AXES
-from coordflow.ridge.mapping import apply_map
 from coordflow.ridge.tensor import RidgeTensor, as_ridge
 from coordflow.run import walls
 from coordflow.run.settings import FINEST, Settings, with_names
@@ -38,8 +37,6 @@ from coordflow.solvers.trackers import Tracker, Trackers, as_trackers
 
 # These pass the time to their coefficients and do nothing else with it.
 _BUILT_IN = tuple(kind.rhs for kind in (PDE, Advection, AllenCahn, FokkerPlanck))
-# A reducer's error is estimated from samples, which can be off by this factor.
-_SAMPLED = 2
 # More states than this do not fit in memory, so the interval is a mistake.
 _MOST_SAVED = 10**6
 
@@ -308,29 +305,6 @@ class CoordinateAdaptiveSolver:
 
     def _steer(self, engine: ExplicitEngine, plan: Plan) -> None:
         """Set the frame moving during an explicit step."""
-
-    def _reduce(self, run: Run, reducer: RankReducer, noise: float = 0.0) -> None:
-        """Move to the reducer's frame. Unless its result is known to be as accurate as a step, the
-        state is mapped there anew, and may lose up to `noise` on the way.
-        """
-        state, engine, reduction = run.state, run.engine, reducer.reduce(run.u)
-        ridge = reduction.ridge
-        assert isinstance(engine, ExplicitEngine)
-        if ridge.frame == state.frame:
-            return
-        if ridge.grid == state.field.grid and not (state.box.follows or noise):
-            # Fixed steps may each lose a truncation, and in the paper so may those of a descent.
-            steps = max(len(reduction.history) - 1, 1) if self.dt else 1
-            sound = 0 < reduction.error <= _SAMPLED * steps * engine.truncation()
-            field = FTTField.of(ridge.field.own_cores, state.field.grid) if sound else None
-            engine.reframe(ridge.frame, ridge.grid, field)
-            return
-        # A grid that was fitted to the function as it is now must go on following it.
-        engine.follow(state.field)
-        step, tol = state.frame.towards(ridge.frame), engine.truncation()
-        moved = apply_map(state.field, step, tol).round(max(tol, noise))
-        grid = engine.refitted(moved)
-        engine.reframe(ridge.frame, grid, moved.resampled(grid))
 
 
 class FixedFrameSolver(CoordinateAdaptiveSolver):

@@ -21,7 +21,7 @@ _POINTS = 8
 _NUDGE = 1e-5
 
 
-def _spread(terms: Form, state: RunState) -> float:
+def _spread(form: Form, state: RunState) -> float:
     """The least variance that diffusion adds by the first saved time, in units of the box."""
     inverse, d = state.frame.inverse.gamma, state.field.ndim
     lengths = np.array([axis.length for axis in state.field.grid.axes])
@@ -29,9 +29,7 @@ def _spread(terms: Form, state: RunState) -> float:
     found = []
     for point in points_under(state.field, state.frame, _POINTS):
         # It is carried back to the start, where the steps are. Far back, it has long sufficed.
-        at = Coefficients(
-            terms, point + np.eye(d + 1, d) * (_NUDGE * lengths) @ state.frame.gamma.T
-        )
+        at = Coefficients(form, point + np.eye(d + 1, d) * (_NUDGE * lengths) @ state.frame.gamma.T)
         drifts = np.nan_to_num(at.velocity() @ inverse.T)
         slope = (drifts[:-1] - drifts[-1]).T / (_NUDGE * lengths)
         time = min(span, 10 / (np.abs(np.linalg.eigvals(slope)).max() or 1 / span))
@@ -42,12 +40,12 @@ def _spread(terms: Form, state: RunState) -> float:
     return max(float(min(found)), 0.0)
 
 
-def _smooth(run: Run, terms: Form) -> tuple[FTTField | None, float]:
+def _smooth(run: Run, form: Form) -> tuple[FTTField | None, float]:
     """The start with its jumps smoothed so little that diffusion hides it, and the error left."""
     state, tol = run.state, run.settings.tol
-    spread = _spread(terms, state)
+    spread = _spread(form, state)
     # A nonlinear term sees the layer itself, and not just its moments.
-    order = 8 if terms.nonlinear == ex.ZERO else 3
+    order = 8 if form.nonlinear == ex.ZERO else 3
     width = mollifier.width_for(tol, spread, order)
     found = state.field.blurred(width, tol / 10) if spread else None
     found = state.field.piecewise if found is None else found
@@ -55,7 +53,7 @@ def _smooth(run: Run, terms: Form) -> tuple[FTTField | None, float]:
     return (found, error + mollifier.error_after(width, spread, order)) if width else (None, 0.0)
 
 
-def _suits_elements(terms: Form, state: RunState) -> bool:
+def _suits_elements(form: Form, state: RunState) -> bool:
     """Whether steps can start from elements that end at the jumps.
 
     They cannot if a flow moves a jump along an axis without diffusion. Nor can sweeps over many
@@ -64,22 +62,22 @@ def _suits_elements(terms: Form, state: RunState) -> bool:
     field, exact = state.field, state.field.piecewise
     if exact.blur[0] or field.ndim > FEW_AXES:
         return False
-    at = Coefficients(terms, points_under(field, state.frame, _POINTS))
+    at = Coefficients(form, points_under(field, state.frame, _POINTS))
     dry = at.velocity().any(axis=0) & ~at.diffusion().diagonal(axis1=1, axis2=2).any(axis=0)
     return all(field.grid.axes[k] == exact.grid.axes[k] for k in np.flatnonzero(dry))
 
 
-def _cheapest(run: Run, terms: Form) -> tuple[FTTField, float]:
+def _cheapest(run: Run, form: Form) -> tuple[FTTField, float]:
     """The start on elements or smoothed, and its error.
 
     Elements are stiff, which costs most on several axes. But smoothing keeps the moments against
     smooth functions only, and so needs smooth coefficients.
     """
-    field, suits = run.state.field, _suits_elements(terms, run.state)
-    rough = any(breaks.switches(node, field.ndim) for node in terms.coefficients)
-    if suits and (field.ndim == 1 or rough or not terms.evenly_diffusing):
+    field, suits = run.state.field, _suits_elements(form, run.state)
+    rough = any(breaks.switches(node, field.ndim) for node in form.coefficients)
+    if suits and (field.ndim == 1 or rough or not form.evenly_diffusing):
         return field.piecewise, 0.0
-    found, error = _smooth(run, terms)
+    found, error = _smooth(run, form)
     if found is None or (suits and error > 2 * run.settings.tol):
         return field.piecewise, 0.0
     return found, error

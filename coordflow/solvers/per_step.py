@@ -19,6 +19,7 @@ from coordflow.solvers.explicit.steering import steer
 from coordflow.solvers.explicit.stepping import Plan
 from coordflow.solvers.loop import Run
 from coordflow.solvers.preparation import prepare, revisit
+from coordflow.solvers.published import reduce_frame
 from coordflow.solvers.trackers import Trackers
 
 # Steering looks no closer than this many times the truncation, so that it does not follow noise.
@@ -45,7 +46,7 @@ class PerStepSolver(CoordinateAdaptiveSolver):
 
     def _adapt(self, run: Run) -> bool:
         if self.reducer is not None:
-            self._reduce(run, self.reducer)
+            reduce_frame(run, self.reducer)
             return True
         engine, multistep = run.engine, not isinstance(self.scheme, RungeKutta)
         if not isinstance(engine, ExplicitEngine):

@@ -69,7 +69,7 @@ def _afresh(u: RidgeTensor, tol: float, truncation: float) -> FTTField:
 def _suit_function(engine: ExplicitEngine, u: RidgeTensor, truncation: float) -> None:
     state, tol = engine.state, engine.settings.tol
     # The result of another run is in a frame that was chosen for it.
-    if u.field.solved_to is None and max(u.field.schmidt.ranks(tol)) > _LOW_RANK:
+    if not u.field.solved_to and max(u.field.schmidt.ranks(tol)) > _LOW_RANK:
         search = Search(u, state.pinned, tol, _ITERATIONS)
         point, rough = search.explore(), 10 * search.rough
         # Steering takes care of a gain too small to show at low accuracy.

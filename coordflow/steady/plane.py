@@ -54,10 +54,10 @@ def _jumps(axis: Axis, velocity: Array, diffusion: Array) -> tuple[Array, Array,
     return up, down, lost
 
 
-def _upwind_inverse(terms: Form, grid: Grid, frame: Frame, shift: float | Array) -> Tuned:
+def _upwind_inverse(form: Form, grid: Grid, frame: Frame, shift: float | Array) -> Tuned:
     """Invert the shift less the equation in differences, on rows of weighted values."""
     nodes = np.stack(np.meshgrid(*(axis.nodes for axis in grid.axes), indexing="ij"), axis=2)
-    at, inverse = Coefficients(terms, wrap(frame(nodes.reshape(-1, 2)), grid)), frame.inverse.gamma
+    at, inverse = Coefficients(form, wrap(frame(nodes.reshape(-1, 2)), grid)), frame.inverse.gamma
     velocity = np.nan_to_num(at.velocity() @ inverse.T).reshape(nodes.shape)
     spreading = np.nan_to_num(inverse @ at.diffusion() @ inverse.T).diagonal(axis1=1, axis2=2)
     spreading = np.broadcast_to(spreading.clip(0), (velocity.size // 2, 2)).reshape(nodes.shape)
@@ -125,7 +125,7 @@ class _Whole(Damped):
 
 
 class Plane(Improver):
-    """Improves a block of `cores` of a system on two axes, whose `terms` are in this `frame`."""
+    """Improves a block of `cores` of a system on two axes, whose `form` are in this `frame`."""
 
     # No basis is about to change, so one search goes all the way.
     spares, gain, steps = 3, 0.0, 80
@@ -133,7 +133,7 @@ class Plane(Improver):
     def __init__(
         self,
         system: System,
-        terms: Form,
+        form: Form,
         frame: Frame,
         cores: Cores,
         goal: Goal,
@@ -142,7 +142,7 @@ class Plane(Improver):
     ) -> None:
         super().__init__(goal, len(cores[0]), 2, system.source is not None, seed)
         shift = _SHIFT * goal.rate + (np.add.outer(*losses).ravel() if losses else 0.0)
-        self._operator = _Whole(system, losses, _upwind_inverse(terms, system.grid, frame, shift))
+        self._operator = _Whole(system, losses, _upwind_inverse(form, system.grid, frame, shift))
         self.block = (cores[0] @ cores[1][:, :, 0])[:, :, None]
 
     def sweep(self, shift: float) -> float:

@@ -40,3 +40,12 @@ def test_a_transfer_keeps_the_moments(old, new):
     for order in range(4):
         found = new.weights @ (values * new.nodes**order)
         assert found == pytest.approx(moment(old.powers, order), rel=1e-9)
+
+
+def test_a_kink_that_the_formula_flattens_gets_no_elements():
+    grid = cf.Grid([(-3, 3), (-2, 2)], (96, 32), periodic=[True, False])
+    flat = cf.FTTField.from_expression(
+        "exp(-2/max(abs(sin(pi*x1/6)), 0.002) - 4*x2**2)", grid, 1e-3
+    )
+    sharp = cf.FTTField.from_expression("max(abs(sin(pi*x1/6)), 0.2)*exp(-4*x2**2)", grid, 1e-3)
+    assert (flat.broken, sharp.broken) == (False, True)

@@ -77,6 +77,27 @@ def test_a_square_root_process_that_reaches_zero():
     assert time == pytest.approx(4.8387, abs=1e-4)
 
 
+def test_a_flow_that_enters_through_walls_feigns_no_growth_among_three_axes():
+    drift = [
+        "0.15 - 0.3*y + 0.27*p",
+        "1.31 - 3.17*p - 1.62*p*(1 - p)",
+        "0.02 - 0.04*q - 0.6*q*(1 - q)",
+    ]
+    noise, names = [0.03, "0.16*p*(1 - p)", "0.1*q*(1 - q)"], ["y", "p", "q"]
+    bumps = ["exp(-83*(y + 0.37)**2)", "exp(-178*(p - 0.17)**2)", "exp(-159*(q - 0.39)**2)"]
+    walls = {"p": "reflecting", "q": "reflecting"}
+    grid = cf.Grid([(-0.95, 0.21), (0, 1), (0, 1)], (48, 80, 80), names=names, walls=walls)
+    u0 = cf.FTTField.from_expression("*".join(bumps), grid, 1e-10)
+    solution = cf.solve(cf.FokkerPlanck(drift, noise), u0, 4, 1e-4)
+    # The frequency p does not feel the other axes, and alone its axis is never compressed.
+    line = cf.FTTField.from_expression(
+        bumps[1], cf.Grid([(0, 1)], 80, names=["p"], walls="reflecting")
+    )
+    alone = cf.solve(cf.FokkerPlanck(drift[1:2], noise[1:2]), line, 4, 1e-6).final
+    assert solution.final.mean()[1] == pytest.approx(alone.mean()[0], abs=2e-5)
+    assert len(solution.history) < 15
+
+
 def test_constant_elasticity_of_variance():
     # From x, the exit takes 8 (√x − x) on average.
     time = cf.mean_exit_time(SDE([0], "x**0.75"), normal(0.5, 0.05, (0, 1), A))

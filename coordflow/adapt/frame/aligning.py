@@ -31,23 +31,23 @@ _USUAL_RANK, _RANK_ACROSS = 12, 32
 _ON_THE_WAY = 2
 
 
-def is_cheap(terms: Form, frame: Frame, periodic: bool) -> bool:
+def is_cheap(form: Form, frame: Frame, periodic: bool) -> bool:
     """Whether the operator has a low rank in this frame. Some axis may be `periodic`."""
-    fits = not periodic and waves.split(terms, len(frame.gamma)) is not None
-    return fits or Footprint(terms, frame).few
+    fits = not periodic and waves.split(form, len(frame.gamma)) is not None
+    return fits or Footprint(form, frame).few
 
 
-def _best_axes(terms: Form, frame: Frame) -> tuple[Frame, float, int] | None:
+def _best_axes(form: Form, frame: Frame) -> tuple[Frame, float, int] | None:
     """The operator's frame, if it is worthwhile, and the rank that a solution may have there for
     each unit of it here. Also the rank that a solution soon has here.
     """
-    d, now = len(frame.gamma), Footprint(terms, frame)
-    if not now.curved.any() or (quadratic.fits(terms, d) and mixed_axes(frame.gamma)):
+    d, now = len(frame.gamma), Footprint(form, frame)
+    if not now.curved.any() or (quadratic.fits(form, d) and mixed_axes(frame.gamma)):
         return None
-    gamma = (own_axes(terms, d) or Frame.identity(d)).gamma
+    gamma = (own_axes(form, d) or Frame.identity(d)).gamma
     # Of equal orders, the one nearest to the start's is the cheapest to reach.
     gamma = gamma[:, nearest_columns(frame.inverse.gamma @ gamma)]
-    there = Footprint(terms, Frame.of(gamma))
+    there = Footprint(form, Frame.of(gamma))
     order = there.best_order()
     if not there.rank(order) < _WORTHWHILE * there.rank():
         order = np.arange(d)
@@ -87,13 +87,13 @@ def _straightened(
 
 
 def aligned(
-    terms: Form, field: FTTField, frame: Frame, tol: float, error: float
+    form: Form, field: FTTField, frame: Frame, tol: float, error: float
 ) -> tuple[FTTField, Frame] | None:
     """The field, to a relative `error`, in a frame that makes a step cheaper, if there is one.
 
     All axes must be free to mix. The field's own ranks count at `tol`.
     """
-    if (found := _best_axes(terms, frame)) is None:
+    if (found := _best_axes(form, frame)) is None:
         return None
     other, ratio, usual = found
     if _is_gaussian(rounded := field.round(error / 2), error / 2):

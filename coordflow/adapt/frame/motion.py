@@ -77,13 +77,13 @@ class Closure:
         self.unit, self.frame = Frame.of(np.diag(self.widths), self.centre), frame
         self.base = frame @ self.unit
 
-    def fit(self, terms: Form, place: Array, own: bool = False) -> tuple[Array, Array, float]:
+    def fit(self, form: Form, place: Array, own: bool = False) -> tuple[Array, Array, float]:
         """In standard units, around the Gaussian that the map `place` gives: the velocity's affine
         part ``[J, b]``, the mean diffusion, and the size of what these leave. That is in the
         Gaussian's `own` units if asked for.
         """
         points, inverse = self.cloud @ place[:, :-1].T + place[:, -1], self.base.inverse.gamma
-        at = Coefficients(terms, self.base(points))
+        at = Coefficients(form, self.base(points))
         inverse = inverse * self.free[:, None]
         velocity, diffusion = at.velocity() @ inverse.T, inverse @ at.diffusion() @ inverse.T
         slope, mean = velocity.T @ self.cloud * self.free / len(points), velocity.mean(axis=0)
@@ -97,36 +97,34 @@ class Closure:
         affine = np.column_stack([slope, mean - slope @ place[:, -1]])
         return affine, usual, rest
 
-    def pace(self, terms: Form) -> Pace:
-        affine, diffusion, bending = self.fit(terms, np.eye(*self.base.matrix.shape))
+    def pace(self, form: Form) -> Pace:
+        affine, diffusion, bending = self.fit(form, np.eye(*self.base.matrix.shape))
         if not np.isfinite(bending):
             return Pace(0.0, 0.0, np.inf, 0.0)
         slope, speed = affine[:, :-1], length(affine[:, -1])
         if len(slope) <= _FEW:
             # A potential shapes the solution too, and the Gaussian knows nothing of it.
-            bending += float(np.nan_to_num(Coefficients(terms, self.base(self.cloud)).rate().std()))
+            bending += float(np.nan_to_num(Coefficients(form, self.base(self.cloud)).rate().std()))
         rates = np.linalg.eigvals(slope[self.free][:, self.free])
         strain, decay = (slope + slope.T) / 2, max(-rates.real.max(), 0.0)
         return Pace(speed + length(strain + diffusion), speed + length(strain), bending, decay)
 
-    def shortest(self, terms: Form) -> float:
+    def shortest(self, form: Form) -> float:
         """Below this step, a frame at rest would take longer ones at the same ranks, as when the
         solution's tails meet detail which the Gaussian does not.
         """
-        return 0.0 if self.shears else _CRAWL / self.pace(terms).change
+        return 0.0 if self.shears else _CRAWL / self.pace(form).change
 
     def _path(
-        self, terms: Sequence[Form], method: Tableau, span: float, atol: float
+        self, form: Sequence[Form], method: Tableau, span: float, atol: float
     ) -> Array | None:
         """The maps from the standard Gaussian to the one at each stage, ``(stages, d, d + 1)``."""
         d = len(self.centre)
         start = np.eye(d, d + 1)
-        places = np.tile(start, (len(terms), 1, 1))
+        places = np.tile(start, (len(form), 1, 1))
         for count in range(_FITS):
-            same = not count and all(each is terms[0] for each in terms)
-            fits = (
-                [self.fit(terms[0], start)] * len(terms) if same else map(self.fit, terms, places)
-            )
+            same = not count and all(each is form[0] for each in form)
+            fits = [self.fit(form[0], start)] * len(form) if same else map(self.fit, form, places)
             affine, diffusion, bending = map(np.array, zip(*fits, strict=True))
             if not np.isfinite(bending).all():
                 return None
@@ -144,7 +142,7 @@ class Closure:
         return places
 
     def stages(
-        self, terms: Sequence[Form], method: Tableau, span: float, atol: float
+        self, form: Sequence[Form], method: Tableau, span: float, atol: float
     ) -> list[Stage] | None:
         """The equation at the start and the nodes of a step, for the solution times the frame's
         volume. None if the step is too long.
@@ -153,7 +151,7 @@ class Closure:
         leaves the step more to do, but makes no error in the solution.
         """
         try:
-            if (places := self._path(terms, method, span, atol)) is None:
+            if (places := self._path(form, method, span, atol)) is None:
                 return None
         except np.linalg.LinAlgError:
             return None
@@ -166,7 +164,7 @@ class Closure:
                 _carried(at, Frame(rate.copy()) @ whole.inverse, None if self.shears else frame),
                 frame,
             )
-            for at, rate, whole, frame in zip(terms, rates, wholes, frames, strict=True)
+            for at, rate, whole, frame in zip(form, rates, wholes, frames, strict=True)
         ]
 
 
@@ -189,11 +187,11 @@ def _moment_equations(affine: Array, diffusion: Array) -> radau.System:
     return radau.System(slopes, slopes(np.eye(d, d + 1).ravel(), slice(1)), resolvents)
 
 
-def _carried(terms: Form, velocity: Frame, kept: Frame | None) -> Form:
+def _carried(form: Form, velocity: Frame, kept: Frame | None) -> Form:
     """The terms plus the divergence of u times an affine velocity. If that is along the axes of a
     frame that is `kept`, so are the new terms.
     """
-    linear, d = dict(terms.linear), len(velocity.matrix)
+    linear, d = dict(form.linear), len(velocity.matrix)
     columns, weights = velocity.gamma.T, [Node("x", (j,)) for j in range(d)]
     if kept is not None:
         rows = kept.inverse.gamma
@@ -202,7 +200,7 @@ def _carried(terms: Form, velocity: Frame, kept: Frame | None) -> Form:
     for column, weight in zip([*columns, velocity.shift], [*weights, ex.ONE], strict=True):
         term = Term((tuple(column.tolist()),), weight)
         linear[term] = linear.get(term, 0.0) + 1.0
-    return terms._replace(linear=linear)
+    return form._replace(linear=linear)
 
 
 def pays(pace: Pace, ndim: int, span: float, tol: float, needed: bool = False) -> bool:

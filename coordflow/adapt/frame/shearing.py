@@ -58,13 +58,13 @@ def _place(mean: Array, covariance: Array) -> Array:
 
 
 def _foreseen(
-    closure: Closure, terms: Form, span: float, fits: int, trusted: float
+    closure: Closure, form: Form, span: float, fits: int, trusted: float
 ) -> tuple[Array, Array] | None:
     """The mean and the covariance, in the closure's standard units, that the flow leads to."""
     d = len(closure.centre)
     mean, covariance = np.zeros(d), np.eye(d)
     for _ in range(fits):
-        affine, diffusion, bending = closure.fit(terms, _place(mean, covariance))
+        affine, diffusion, bending = closure.fit(form, _place(mean, covariance))
         if not np.isfinite(bending):
             return None
         slope, widths = affine[:, :-1], np.sqrt(covariance.diagonal())
@@ -77,25 +77,25 @@ def _foreseen(
     return mean, covariance
 
 
-def needs_shear(terms: Form, state: RunState, tol: float) -> bool:
+def needs_shear(form: Form, state: RunState, tol: float) -> bool:
     """Whether the frame should shear, even where little else moves. Axes are given up only at the
     start, while the solution has not yet taken its shape from them.
     """
     field, frame, d = state.field, state.frame, state.field.ndim
-    if (parts := waves.split(terms, d)) is None:
+    if (parts := waves.split(form, d)) is None:
         return False
-    if parts.spread_out(frame) or (not parts.ridges and quadratic.pays(terms, frame)):
+    if parts.spread_out(frame) or (not parts.ridges and quadratic.pays(form, frame)):
         return True
     if state.steps:
         return False
     closure, span = Closure(field, frame), state.t_end - state.time
-    forecasts = (_foreseen(closure, terms, span, *each) for each in _FORECASTS)
-    return all(each and _pays(closure, terms, parts, *each, span, tol) for each in forecasts)
+    forecasts = (_foreseen(closure, form, span, *each) for each in _FORECASTS)
+    return all(each and _pays(closure, form, parts, *each, span, tol) for each in forecasts)
 
 
 def _pays(
     closure: Closure,
-    terms: Form,
+    form: Form,
     parts: waves.Split,
     mean: Array,
     covariance: Array,
@@ -109,7 +109,7 @@ def _pays(
         return False
     widths = np.sqrt(covariance.diagonal())
     # A sheared frame magnifies the thin directions, and how the flow bends across them.
-    affine, _, bending = closure.fit(terms, _place(mean, covariance), own=True)
+    affine, _, bending = closure.fit(form, _place(mean, covariance), own=True)
     slope = affine[:, :-1] * widths / widths[:, None]
     # A Gaussian that is bent by its own size before the flow forgets that has a high rank anyway.
     if not bending < max(1 / span, -np.linalg.eigvals(np.nan_to_num(slope)).real.max()):

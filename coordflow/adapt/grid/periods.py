@@ -12,10 +12,10 @@ from coordflow.fields.axes import Axis
 from coordflow.fields.grid import Grid
 
 
-def _damps_detail(terms: Form) -> bool:
+def _damps_detail(form: Form) -> bool:
     """Whether faint short waves never outgrow the long ones, as they do where patterns form."""
-    second_order = all(len(term.directions) <= 2 for term in terms.linear)
-    return second_order and not ex.uses(terms.nonlinear, "along")
+    second_order = all(len(term.directions) <= 2 for term in form.linear)
+    return second_order and not ex.uses(form.nonlinear, "along")
 
 
 class Periods:
@@ -35,7 +35,7 @@ class Periods:
             self._coarse[k] = axis
         return k in self._coarse
 
-    def fit(self, terms: Form, grid: Grid, k: int, wanted: Extent, need: Extent) -> None:
+    def fit(self, form: Form, grid: Grid, k: int, wanted: Extent, need: Extent) -> None:
         """Choose the points of axis k for the next step, as `room.fitted` does."""
         own = grid.axes[k]
         # A single axis is cheap at any size, and a long train compresses its axes anyway.
@@ -43,7 +43,7 @@ class Periods:
             own.periodic
             and not own.polynomial
             and 1 < grid.ndim <= MOST_AXES
-            and _damps_detail(terms)
+            and _damps_detail(form)
         ):
             self._use(k, extents.fitted(self._coarse.get(k, own), wanted, need), own)
         else:

@@ -62,7 +62,7 @@ class GridPolicy:
     def _demand(self, stages: Sequence[Form]) -> Demand:
         state, known, self._demands = self.state, self._demands, {}
         demand = Demand.nothing(state.field.ndim)
-        for source in dict.fromkeys(node for terms in stages for node in terms.sources):
+        for source in dict.fromkeys(node for form in stages for node in form.sources):
             key, grid = (source, state.frame.matrix.tobytes()), state.field.grid
             if source != ex.ONE:
                 found = known.get(key) or survey.locate(
@@ -76,17 +76,17 @@ class GridPolicy:
             self.state.field.grid.axes[k]
         )
 
-    def _confined(self, terms: Form, k: int, extent: Extent) -> Extent:
+    def _confined(self, form: Form, k: int, extent: Extent) -> Extent:
         """The extent, cut back to where the equation is defined."""
         state, grid = self.state, self.state.field.grid
         axis, extent = grid.axes[k], extent.on(grid.axes[k])
-        if self._limits is None or self._limits[0] is not terms:
-            self._limits = terms, may_have_limits(terms)
+        if self._limits is None or self._limits[0] is not form:
+            self._limits = form, may_have_limits(form)
         if axis.closed or not self._limits[1] or not state.field.schmidt.norm:
             return extent
         inside = state.frame.inverse(points_under(state.field, state.frame, _LINES))
         lower, upper = (
-            face if wall else survey.limit(terms, grid, state.frame, inside, k, face)
+            face if wall else survey.limit(form, grid, state.frame, inside, k, face)
             for face, wall in zip(extent[:2], axis.walls, strict=True)
         )
         self.limited |= (lower, upper) != extent[:2]
@@ -139,7 +139,7 @@ class GridPolicy:
         return not any(Crowding.of(profile).overflows(levels) for profile in profiles)
 
     def after(
-        self, found: Iterate, errors: Estimate, grid: Grid, terms: Form, levels: Levels, end: float
+        self, found: Iterate, errors: Estimate, grid: Grid, form: Form, levels: Levels, end: float
     ) -> Grid:
         """The grid that a step on `grid` to the time `end` needed. If that is another, it must be
         taken again.
@@ -157,20 +157,20 @@ class GridPolicy:
         for k, crowding in crowdings.items():
             own, wanted = Extent.of(axes[k]), extents.relieved(profiles[k], crowding, levels)
             if wanted[:2] != own[:2]:
-                wanted = self._widened(terms, k, wanted, profiles[k], crowding)
+                wanted = self._widened(form, k, wanted, profiles[k], crowding)
             if not _same(wanted, own):
                 purpose = _DETAIL if wanted.band > own.band else _TAILS
                 axis = wanted.axis(axes[k], profiles[k])
                 axes[k] = self._within_limit(k, axis, max(crowding), purpose)
         return Grid.of(axes)
 
-    def covering(self, terms: Form, needs: Sequence[Extent]) -> Grid:
+    def covering(self, form: Form, needs: Sequence[Extent]) -> Grid:
         """The grid, widened to cover these as far as the limits allow."""
         axes = list(self.state.field.grid.axes)
         for k in self._free():
             own = Extent.of(axes[k])
             if not own.holds(needs[k]):
-                wanted = self._confined(terms, k, own.covering(needs[k]))
+                wanted = self._confined(form, k, own.covering(needs[k]))
                 if not _same(wanted, own):
                     axes[k] = self._within_limit(k, wanted.axis(axes[k]), 0.0, _TAILS)
         return Grid.of(axes)
@@ -203,10 +203,10 @@ class GridPolicy:
         return Grid.of(axes)
 
     def _widened(
-        self, terms: Form, k: int, wanted: Extent, profile: Profile, crowding: Crowding
+        self, form: Form, k: int, wanted: Extent, profile: Profile, crowding: Crowding
     ) -> Extent:
         """What the limits leave of a wider extent. The solution may come right up to a limit."""
-        own, cut = Extent.of(profile.axis), self._confined(terms, k, wanted)
+        own, cut = Extent.of(profile.axis), self._confined(form, k, wanted)
         blocked = [
             new != old and abs(kept - old) < 1e-6 * profile.axis.length
             for new, kept, old in zip(wanted[:2], cut[:2], own[:2], strict=True)
@@ -233,14 +233,14 @@ class GridPolicy:
             "the variable, as to its logarithm, so that the solution vanishes there."
         )
 
-    def first(self, terms: Form, levels: Levels, dear: bool) -> Grid:
+    def first(self, form: Form, levels: Levels, dear: bool) -> Grid:
         """The grid for a first step, whose points may be `dear`."""
         field = self.state.field
         if not field.schmidt.norm:
             return field.grid
         needs = [extents.padded(extents.needed(each, levels)) for each in field.profiles]
         # The start has no detail beyond its own grid, however full that is.
-        return self._fitted(terms, needs, min(levels), dear, [a.bandwidth for a in field.grid.axes])
+        return self._fitted(form, needs, min(levels), dear, [a.bandwidth for a in field.grid.axes])
 
     def next(
         self,
@@ -264,14 +264,14 @@ class GridPolicy:
 
     def _fitted(
         self,
-        terms: Form,
+        form: Form,
         needs: Sequence[Extent],
         level: float,
         dear: bool,
         bands: Sequence[float] = (),
     ) -> Grid:
         """The grid for a solution that needs so much, but no more than any `bands`."""
-        axes, demand = list(self.state.field.grid.axes), self._demand([terms])
+        axes, demand = list(self.state.field.grid.axes), self._demand([form])
         for k in self._free():
             if axes[k].polynomial and self.state.walls.grown(self.state.time) < 1:
                 continue
@@ -285,10 +285,10 @@ class GridPolicy:
                 need = extents.padded(need)
                 wanted = need._replace(band=_AMPLE * need.band)
             wanted = wanted.covering(least).on(axes[k])
-            self.periods.fit(terms, self.state.field.grid, k, wanted, need)
+            self.periods.fit(form, self.state.field.grid, k, wanted, need)
             degrees = self.state.field.profiles[k].degrees(level) if axes[k].polynomial else None
             if extents.fitted(axes[k], wanted, need, degrees) != axes[k]:
-                wanted = self._confined(terms, k, wanted)
+                wanted = self._confined(form, k, wanted)
                 tight = Extent(
                     max(need.lower, wanted.lower), min(need.upper, wanted.upper), need.band
                 )

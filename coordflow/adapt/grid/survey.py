@@ -111,27 +111,27 @@ def locate(source: Node, grid: Grid, frame: Frame, faint: float) -> Demand:
     return demand
 
 
-def _varying(terms: Form, direction: Array) -> Form:
+def _varying(form: Form, direction: Array) -> Form:
     """The terms that may set a limit along a direction: those that change, and the diffusion."""
     moved, d = set(np.flatnonzero(direction).tolist()), len(direction)
-    linear = {t: f for t, f in terms.linear.items() if len(t.directions) == 2}
+    linear = {t: f for t, f in form.linear.items() if len(t.directions) == 2}
     if not any(moved.intersection(ex.variables(term.weight, d)) for term in linear):
         linear = {}
-    changing = (t for t in terms.linear if not moved.isdisjoint(ex.variables(t.weight, d)))
-    return terms._replace(linear=linear | {term: terms.linear[term] for term in changing})
+    changing = (t for t in form.linear if not moved.isdisjoint(ex.variables(t.weight, d)))
+    return form._replace(linear=linear | {term: form.linear[term] for term in changing})
 
 
-def limit(terms: Form, grid: Grid, frame: Frame, inside: Array, k: int, face: float) -> float:
+def limit(form: Form, grid: Grid, frame: Frame, inside: Array, k: int, face: float) -> float:
     """How far axis k of the frame may reach towards `face` from the points `inside`."""
     if len(inside) == 0:
         return face
-    terms = _varying(terms, frame.gamma[:, k])
+    form = _varying(form, frame.gamma[:, k])
     near, far = inside[:, k], np.full(len(inside), face)
     for narrowing in range(_NARROWINGS):
         lines = np.repeat(inside[:, None], _LINE_POINTS, axis=1)
         lines[:, :, k] = np.linspace(near, far, _LINE_POINTS).T
         points = wrap(frame(lines.reshape(-1, grid.ndim)), grid)
-        good = Coefficients(terms, points).admissible(0).reshape(len(inside), -1)
+        good = Coefficients(form, points).admissible(0).reshape(len(inside), -1)
         # A line that is not admissible even at its start says nothing of a limit.
         blocked = good[:, 0] & ~good.all(axis=1)
         if not (blocked.any() or narrowing):

@@ -29,14 +29,14 @@ _WORST_CONDITION = 1e3
 _CUT_COEFFICIENT = 4
 
 
-def _curved(terms: Form, ndim: int) -> dict[Term, float]:
-    return {t: f for t, f in terms.linear.items() if ex.affine(t.weight, ndim) is None}
+def _curved(form: Form, ndim: int) -> dict[Term, float]:
+    return {t: f for t, f in form.linear.items() if ex.affine(t.weight, ndim) is None}
 
 
-def _ridges(terms: Form, ndim: int) -> Array | None:
+def _ridges(form: Form, ndim: int) -> Array | None:
     """The distinct unit rows that the curved coefficients depend on, unless there are over d."""
     found = np.zeros((0, ndim))
-    for weight in dict.fromkeys(term.weight for term in _curved(terms, ndim)):
+    for weight in dict.fromkeys(term.weight for term in _curved(form, ndim)):
         for row in ex.arguments(weight, ndim):
             row = row / np.linalg.norm(row)
             if not (np.abs(np.sign(found @ row)[:, None] * found - row).max(axis=1) < _SAME).any():
@@ -46,13 +46,13 @@ def _ridges(terms: Form, ndim: int) -> Array | None:
     return found
 
 
-def _completions(terms: Form, rows: Array) -> Iterator[Array]:
+def _completions(form: Form, rows: Array) -> Iterator[Array]:
     """Further axes: the velocities of the ridges, as in mechanics, or axes that the curved terms
     do not move, or any others.
     """
     count, d = rows.shape
     slope, pushed = np.zeros((d, d)), defaultdict[Node, Array](lambda: np.zeros(d))
-    for term, factor in terms.linear.items():
+    for term, factor in form.linear.items():
         if len(term.directions) == 1:
             direction = factor * np.array(term.directions[0])
             if (row := ex.affine(term.weight, d)) is None:
@@ -66,13 +66,13 @@ def _completions(terms: Form, rows: Array) -> Iterator[Array]:
     yield completed(rows)
 
 
-def own_axes(terms: Form, ndim: int) -> Frame | None:
+def own_axes(form: Form, ndim: int) -> Frame | None:
     """A frame, other than the physical one, in which each curved coefficient has few axes."""
-    if (rows := _ridges(terms, ndim)) is None:
+    if (rows := _ridges(form, ndim)) is None:
         return None
     if np.count_nonzero(rows, axis=1).max(initial=0) < 2:
         return None
-    for whole in [rows] if len(rows) == ndim else _completions(terms, rows):
+    for whole in [rows] if len(rows) == ndim else _completions(form, rows):
         # A column of roundoff would pass for an axis in small units.
         kept = np.abs(whole) > _SAME * np.abs(whole).max(axis=1, keepdims=True)
         if condition(whole * kept) < _WORST_CONDITION:
@@ -80,7 +80,7 @@ def own_axes(terms: Form, ndim: int) -> Frame | None:
     return None
 
 
-def along(terms: Form, frame: Frame) -> Form:
+def along(form: Form, frame: Frame) -> Form:
     """The same terms, with each derivative along an axis of the frame and each affine coefficient
     split by those axes. What then cancels is gone.
     """
@@ -88,7 +88,7 @@ def along(terms: Form, frame: Frame) -> Form:
     lift = scipy.linalg.block_diag(frame.gamma, 1.0)
     sums: dict[Any, Array] = {}
     linear: dict[Term, float] = defaultdict(float)
-    for term, factor in terms.linear.items():
+    for term, factor in form.linear.items():
         if len(term.directions) not in (1, 2):
             linear[term] += factor
             continue
@@ -107,21 +107,21 @@ def along(terms: Form, frame: Frame) -> Form:
             own = variables[j] if weight is None else weight
             cut = 1 if own == ex.ONE else outer
             linear[Term(directions[:cut], own, directions[cut:])] += float(matrix[i, j])
-    return terms._replace(linear=dict(linear))
+    return form._replace(linear=dict(linear))
 
 
 class Footprint:
     """Which axes of a frame each linear term involves."""
 
-    def __init__(self, terms: Form, frame: Frame) -> None:
+    def __init__(self, form: Form, frame: Frame) -> None:
         d = len(frame.gamma)
-        weights = {term.weight for term in terms.linear}
+        weights = {term.weight for term in form.linear}
         reads = {w: cleaned_product(ex.arguments(w, d), frame.gamma).any(axis=0) for w in weights}
-        directions = {v for term in terms.linear for v in term.directions}
+        directions = {v for term in form.linear for v in term.directions}
         moves = {v: cleaned_product(frame.inverse.gamma, np.array(v)) != 0 for v in directions}
         # Terms with the same curved coefficient share their states in a train.
         spans: dict[Any, Flags] = {}
-        for term in terms.linear:
+        for term in form.linear:
             key = term.weight if ex.affine(term.weight, d) is None else term
             own = [spans.get(key, reads[term.weight]), *(moves[v] for v in term.directions)]
             spans[key] = np.any(own, axis=0)
@@ -165,10 +165,10 @@ class Footprint:
         return min([breadth.astype(np.intp), np.argsort(mode, kind="stable")], key=self.rank)
 
 
-def simplified(terms: Form, ndim: int) -> Form:
+def simplified(form: Form, ndim: int) -> Form:
     """The terms along their own axes, if they have any that lower the operator's rank."""
-    if (own := own_axes(terms, ndim)) is None:
-        return terms
-    there = Footprint(turned := along(terms, own), own)
-    lower = there.rank(there.best_order()) < Footprint(terms, Frame.identity(ndim)).rank()
-    return turned if lower else terms
+    if (own := own_axes(form, ndim)) is None:
+        return form
+    there = Footprint(turned := along(form, own), own)
+    lower = there.rank(there.best_order()) < Footprint(form, Frame.identity(ndim)).rank()
+    return turned if lower else form

@@ -177,12 +177,12 @@ class Fits:
         self._grid, self._agreement = grid, float(np.clip(_SHARE_OF_TOL * tol, *_AGREEMENT))
         self._slots: dict[Any, _Slot] = {}
 
-    def wanted(self, terms: Form) -> list[tuple[Call, _Slot]]:
+    def wanted(self, form: Form) -> list[tuple[Call, _Slot]]:
         """The functions that are still worth a fit. A source is none: it may lie far away."""
         if self._grid.ndim < _FEWEST_AXES:
             return []
-        sources, result = calls_in(list(terms.sources)), []
-        for place, call in enumerate(calls_in([term.weight for term in terms.linear])):
+        sources, result = calls_in(list(form.sources)), []
+        for place, call in enumerate(calls_in([term.weight for term in form.linear])):
             key = place, call[0].shape
             if key not in self._slots:
                 self._slots[key] = _Slot(self._grid, self._agreement)
@@ -190,9 +190,9 @@ class Fits:
                 result.append((call, self._slots[key]))
         return result
 
-    def trees(self, terms: Form, sample: Sample) -> dict[Call, list[Node]]:
+    def trees(self, form: Form, sample: Sample) -> dict[Call, list[Node]]:
         """The components of each function that has a fit which holds on the sample."""
-        found = ((call, slot.trees(call, sample)) for call, slot in self.wanted(terms))
+        found = ((call, slot.trees(call, sample)) for call, slot in self.wanted(form))
         return {call: nodes for call, nodes in found if nodes is not None}
 
 

@@ -1,21 +1,54 @@
-"""Algorithm 3: reduce the rank whenever a step has become too costly."""
+"""The paper's solvers, which reduce the rank between explicit steps.
+
+Algorithm 3 is `ThresholdSolver`. Algorithm 4 is `reduce_frame` before every step, as a
+`PerStepSolver` with a reducer does. Both call Algorithm 1, the `GradientDescentReducer` of
+``reduction/descent.py``, whose cost and gradient are Algorithm 2, in ``reduction/cost.py``.
+"""
 
 from __future__ import annotations
 
 import math
 
 from coordflow.equations import Equation
-from coordflow.fields import checks
+from coordflow.fields import FTTField, checks
 from coordflow.fields.checks import DEFAULT_TOL
 from coordflow.integrate.schemes import Scheme
 from coordflow.reduction import QuasiNewtonReducer, RankReducer
+from coordflow.ridge.mapping import apply_map
 from coordflow.solvers.base import CoordinateAdaptiveSolver
+from coordflow.solvers.explicit.engine import ExplicitEngine
 from coordflow.solvers.loop import Run
 
 # No more than this is given up as noise: the sum of truncations is only a bound on it.
 _MOST_NOISE = 1e-3
 # The threshold moves this far above the rank that is left, so that the next step is not over it.
 _HEADROOM = 1.25
+# A reducer's error is estimated from samples, which can be off by this factor.
+_SAMPLED = 2
+
+
+def reduce_frame(run: Run, reducer: RankReducer, noise: float = 0.0) -> None:
+    """Move to the reducer's frame. Unless its result is known to be as accurate as a step, the
+    state is mapped there anew, and may lose up to `noise` on the way.
+    """
+    state, engine, reduction = run.state, run.engine, reducer.reduce(run.u)
+    ridge = reduction.ridge
+    assert isinstance(engine, ExplicitEngine)
+    if ridge.frame == state.frame:
+        return
+    if ridge.grid == state.field.grid and not (state.box.follows or noise):
+        # Fixed steps may each lose a truncation, and in the paper so may those of a descent.
+        steps = max(len(reduction.history) - 1, 1) if run.settings.dt else 1
+        sound = 0 < reduction.error <= _SAMPLED * steps * engine.truncation()
+        field = FTTField.of(ridge.field.own_cores, state.field.grid) if sound else None
+        engine.reframe(ridge.frame, ridge.grid, field)
+        return
+    # A grid that was fitted to the function as it is now must go on following it.
+    engine.follow(state.field)
+    step, tol = state.frame.towards(ridge.frame), engine.truncation()
+    moved = apply_map(state.field, step, tol).round(max(tol, noise))
+    grid = engine.refitted(moved)
+    engine.reframe(ridge.frame, grid, moved.resampled(grid))
 
 
 class ThresholdSolver(CoordinateAdaptiveSolver):
