@@ -100,13 +100,13 @@ class ThresholdSolver(CoordinateAdaptiveSolver):
         ):
             return False
         if self.reducer is not None:
-            self._reduce(run, self.reducer)
+            reduce_frame(run, self.reducer)
         else:
             # What the steps have truncated since the last reduction is noise in any other frame.
             total = run.state.guards.discarded
             noise = min(total - raised.discarded_before, _MOST_NOISE)
             raised.discarded_before = total
-            self._reduce(run, QuasiNewtonReducer(max(self.tol, noise)), noise)
+            reduce_frame(run, QuasiNewtonReducer(max(self.tol, noise)), noise)
         if highest is not None and self.rank_increment is None:
             left = rank * max(run.state.field.schmidt.ranks(self.tol)) / ranks["solution"]
             raised.rank_threshold = max(highest, float(math.ceil(_HEADROOM * left)))

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from scipy import special
 
+import coordflow as cf
 from coordflow.fields.polynomial import PolynomialAxis
 
 AXES = [
