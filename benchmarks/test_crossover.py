@@ -61,6 +61,19 @@ def test_crossover(benchmark, report, contest):
         report(speedup(SECTION, contest.key, ours, rival, None))
 
 
+@pytest.mark.parametrize(
+    "contest", sized(*[stored.LONG_CHAINS[:1]] * 2, stored.LONG_CHAINS), ids=lambda c: c.key
+)
+def test_compressed(benchmark, report, contest):
+    ours = own(benchmark, lambda: our_side(contest.d, stored.tolerance(contest)), long=True).result
+    problem, (plan, rank) = chain.problem(contest.d), stored.compressed_plan(contest)
+    timing = fastest(lambda: compressed.solve(problem, plan, rank))
+    error = stored.error_of(contest.d, timing.result)
+    assert max(error, ours.error) <= SLACK * contest.error, "run benchmarks.crossover.tune"
+    rival = Side("splitting into pairs", timing.seconds, error, settings=f"{plan!r}, rank {rank}")
+    report(speedup(SECTION, f"well-chain, d = {contest.d}", ours, rival, None))
+
+
 @tiny
 def test_references_are_finer_than_the_errors():
     for d, error in CONTESTS:

@@ -1,4 +1,5 @@
-"""The dense rival's scheme on a plain tensor train: the reference where no full grid fits.
+"""The dense rival's scheme on a plain tensor train: the reference where no full grid fits, and
+the best rival that we know on a long chain.
 
 It shares no numerical code with coordflow.
 """

@@ -26,6 +26,8 @@ class Contest(NamedTuple):
 
 
 CONTESTS = [Contest(d, error) for d in DIMENSIONS for error in SWEEPS.get(d, ERRORS)]
+#: Where the splitting on a tensor train is a rival.
+LONG_CHAINS = [Contest(d, 1e-4) for d in (8, 32, 100)]
 
 
 def load() -> dict[str, dict[str, Any]]:
@@ -35,7 +37,7 @@ def load() -> dict[str, dict[str, Any]]:
 def store(part: str, key: str, value: Any) -> None:
     """Set one entry, and write one entry a line."""
     parts = load()
-    parts[part][key] = value
+    parts.setdefault(part, {})[key] = value
     blocks = []
     for name, entries in parts.items():
         lines = ",\n".join(f'  "{key}": {json.dumps(entry)}' for key, entry in entries.items())
@@ -55,6 +57,12 @@ def error_of(d: int, moments: Array) -> float:
 
 def tolerance(contest: Contest) -> float:
     return load()["coordflow"][contest.key]
+
+
+def compressed_plan(contest: Contest) -> tuple[Plan, int]:
+    """The plan and the rank."""
+    plan, rank = load()["compressed"][contest.key]
+    return Plan(*plan), rank
 
 
 def dense_plan(contest: Contest) -> Plan | None:

@@ -1,6 +1,7 @@
 """Compute the references, or search a side's cheapest settings, and store them in stored.json."""
 
 import argparse
+import itertools
 from collections.abc import Sequence
 from functools import cache
 
@@ -18,6 +19,8 @@ LARGEST_BYTES = 1e9
 _FULL_GRID = 5
 # Fewer points an axis never reach an error of 1e-2.
 _FEWEST_POINTS = 4
+# At this rank a train errs by far less than 1e-4.
+_AMPLE_RANK = 12
 _STEPS = sorted(
     {
         tuple(first + gap * run for run in range(runs))
@@ -80,6 +83,22 @@ def cheapest_plan(contest: Contest) -> Plan | None:
     return min(found, key=work, default=None)
 
 
+def cheapest_train(contest: Contest) -> tuple[Plan, int]:
+    """The fewest points at their best reach, then the fewest steps, then the lowest rank."""
+    (d, error), problem = contest, chain.problem(contest.d)
+
+    def miss(plan: Plan, rank: int = _AMPLE_RANK) -> float:
+        return stored.error_of(d, compressed.solve(problem, plan, rank)) / (0.95 * error)
+
+    for n in itertools.count(_FEWEST_POINTS + 3):
+        reaches = [round(1.05 + 0.1 * n + 0.05 * shift, 2) for shift in range(-2, 2)]
+        if miss(best := min((Plan(n, reach, (4, 6, 8)) for reach in reaches), key=miss)) <= 1:
+            break
+    plans = (best._replace(steps=steps) for steps in _STEPS if len(steps) > 1)
+    plan = next(plan for plan in plans if miss(plan) <= 1)
+    return plan, next(rank for rank in itertools.count(4) if miss(plan, rank) <= 1)
+
+
 @cache
 def _our_error(d: int, tol: float) -> float:
     return stored.error_of(d, chain.solve(chain.problem(d), tol))
@@ -91,16 +110,17 @@ def loosest(contest: Contest) -> float:
 
 def main(arguments: Sequence[str] | None = None) -> None:
     parser = argparse.ArgumentParser("python -m benchmarks.crossover.tune", description=__doc__)
-    parser.add_argument("part", choices=["reference", "dense", "coordflow"])
+    parser.add_argument("part", choices=["reference", "dense", "compressed", "coordflow"])
     parser.add_argument("--d", type=int, nargs="+", choices=stored.DIMENSIONS, help="default: all")
     options = parser.parse_args(arguments)
-    search = cheapest_plan if options.part == "dense" else loosest
+    search = {"dense": cheapest_plan, "compressed": cheapest_train}.get(options.part, loosest)
+    contests = stored.LONG_CHAINS if options.part == "compressed" else stored.CONTESTS
     with threadpool_limits(1):
         for d in options.d or stored.DIMENSIONS:
             if options.part == "reference":
                 entries = {str(d): reference(d)}
             else:
-                entries = {each.key: search(each) for each in stored.CONTESTS if each.d == d}
+                entries = {each.key: search(each) for each in contests if each.d == d}
             for key, value in entries.items():
                 stored.store(options.part, key, value)
                 print(key, value, flush=True)

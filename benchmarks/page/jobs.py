@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from benchmarks.crossover.stored import CONTESTS
+from benchmarks.crossover.stored import CONTESTS, LONG_CHAINS
 
 
 class Job(NamedTuple):
@@ -21,6 +21,7 @@ def _each(table: str, module: str, test: str, cases: str, cap: float = 200) -> l
 
 JOBS = [
     *(Job("crossover", "crossover", f"test_crossover[{each.key}]", 60) for each in CONTESTS),
+    *(Job("chain", "crossover", f"test_compressed[{each.key}]") for each in LONG_CHAINS),
     *_each("dense", "solvers", "test_dense", "E4 E6"),
     *_each("dense", "stiff", "test_dense_rival", "noisy-duffing dumbbell allen-cahn-3d"),
     Job("dense", "stiff", "test_dense_rival[lorenz-63]", 100),

@@ -8,7 +8,7 @@ import time
 logger = logging.getLogger("coordflow")
 
 # A solve speaks up after so many seconds, and again whenever its time has doubled.
-_SILENCE = 30.0
+_SILENCE = 12.0
 
 
 class Progress:
