@@ -15,6 +15,7 @@ import numpy as np
 
 from coordflow.discretize.weak import Discretised
 from coordflow.errors import NotFiniteError, Unsuited, require_memory
+from coordflow.fields.polynomial import PolynomialAxis
 from coordflow.integrate import enrichment
 from coordflow.integrate.enrichment import Probe
 from coordflow.integrate.environment import Place
@@ -86,6 +87,12 @@ class Enriching(Opening):
         self.errors: list[float] = []
         #: How many functions the site at hand had before it gained its newest.
         self._known = 0
+        # Bases that hold the constant keep the mass exactly, but spread what they truncate over the
+        # whole box. That pays with a single bond, and where the norm says little of the mass.
+        singular = any(isinstance(a, PolynomialAxis) and not a.plain for a in task.grid.axes)
+        self._holds_constant = equation.conserving and (task.grid.ndim == 2 or singular)
+        #: The constant in the basis that each site has handed on.
+        self._constants: dict[int, Array] = {}
         #: An implicit step of that site's mean field.
         self._smooth: Callable[[Array], Array]
 
@@ -123,10 +130,8 @@ class Enriching(Opening):
             _NEW_FUNCTIONS + m * _FUNCTION_SHARE,
         )
         functions = site.functions
-        if self.equation.conserving and len(place.left.axes + place.right.axes) == 1:
-            # With a single bond, which holds all functions, the constant keeps the mass exactly.
-            # Elsewhere it would only spread what is truncated over the whole box.
-            functions = enrichment.extended(functions, axis.basis.constant[:, None], 1e-12, 1)[0]
+        if self._holds_constant:
+            functions = enrichment.extended(functions, axis.basis.constant[:, None], 0.0, 1)[0]
         functions, error = enrichment.for_axis(
             functions, columns, self._smooth, tol, int(most), axis.basis.most_damping
         )
@@ -141,6 +146,15 @@ class Enriching(Opening):
 
     def enrich(self, place: Place, basis: Array, block: Array) -> Array:
         self.meter.pulse(basis.shape[1])
+        (left, site, _), basis = place, self._offered(place, basis, block)
+        if self._holds_constant:
+            own = self.equation.bases[site.k].constant @ site.functions
+            constant = np.outer(self._constants[left.axes[-1]] if left.axes else 1.0, own).ravel()
+            basis = enrichment.extended(basis, constant[:, None], 0.0, 1)[0]
+            self._constants[site.k] = constant @ basis
+        return basis
+
+    def _offered(self, place: Place, basis: Array, block: Array) -> Array:
         walled = self.task.grid.axes[place.site.k].polynomial
         if not place.left.axes and (walled or len(place.right.axes) == 1):
             # The bond takes all of an outermost axis's few functions where that costs little, and
@@ -260,7 +274,8 @@ class Evolving(Enriching):
     def solve(self, place: Place, block: Array) -> Array:
         """Enrich the axis and solve, until the solution hardly uses what is new."""
         site, slight, newest = place.site, _FUNCTIONS * self.unit, 0.0
-        if site.k in self.visits and self.task.grid.ndim > 1:
+        # The states do not show all the layers that a wall has had.
+        if site.k in self.visits and not (self.task.grid.axes[site.k].polynomial or site.whole):
             block, lost = compress(site, block, self.weighted(block), slight)
             self.errors.append(lost)
         before = site.functions @ block[-1] * math.exp(-self.fall) if self.path.shares else None

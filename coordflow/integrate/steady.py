@@ -153,7 +153,7 @@ class Sweeps(Improver, LocalSolver):
         return block * (self._weights / (length(block[0]) or 1.0))[:, None, None, None]
 
     def typical(self, block: Array) -> Array:
-        return np.asarray(block[0])
+        return block.reshape(-1, *block.shape[2:])
 
     def _probes(self, block: Array) -> list[Probe]:
         """Their slopes count for the equation's usual time."""
@@ -174,10 +174,16 @@ class Sweeps(Improver, LocalSolver):
         smooth = enrichment.smoother(
             ((rate + growth) * np.eye(n) - field + rows.T @ rows / rate) / rate
         )
-        wanted = smooth, _FUNCTIONS * self.unit, _NEW + int(self._share * m)
         for beyond in (False, True):
-            columns = enrichment.slopes(place, self._probes(block), self.rng, beyond)
-            functions = enrichment.for_axis(functions, columns, *wanted)[0]
+            wanted = enrichment.slopes(place, self._probes(block), self.rng, beyond)
+            known, goal = 0, functions.shape[1] + _NEW + int(self._share * m)
+            wanted = wanted - functions @ (functions.T @ wanted)
+            while known < (known := functions.shape[1]) < goal:
+                wanted = smooth(wanted)
+                functions = enrichment.extended(
+                    functions, wanted, _FUNCTIONS * self.unit, goal - known
+                )[0]
+                wanted = functions[:, known:] @ (functions[:, known:].T @ wanted)
         if self.goal.modes:
             # A slow mode of this axis alone leaves no trace in the slope of the others.
             noise = profile[:, :1] * np.cumsum(self.rng.normal(size=(n, 2)), axis=0)

@@ -35,7 +35,7 @@ class LocalSolver(ABC):
         """The block with each function at the size at which truncations should see it."""
 
     def typical(self, block: Array) -> Array:
-        """The function of the block over which mean fields are averaged."""
+        """The part ``(a, m, b)`` of the block over which mean fields are averaged."""
         return np.asarray(block[-1])
 
     def enrich(self, place: Place, basis: Array, block: Array) -> Array:

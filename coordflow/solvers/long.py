@@ -104,6 +104,9 @@ class LongEngine(Engine):
         elements.cut(state, [] if state.steps else equation.samples(), self.settings.tol)
         pilot.plan(equation)
         self.frames.begin(form, held=self.grids.limited or equation.nonlocal_)
+        if not state.step:
+            allowed = self.steps.accuracy(0.0, rates_of(form, state)).allowed
+            self.frames.simplify(form, _ROUNDING * allowed)
         self.regrid(self.grids.before([form], checked=False))
         rates = rates_of(form, state)
         self.guard.pace = rates.leaking
