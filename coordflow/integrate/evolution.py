@@ -230,6 +230,8 @@ class Evolving(Enriching):
         self.visits: dict[int, Visit] = {}
         #: The last solve, and that over which an outflow is integrated.
         self.path = self.falling = Path([], np.empty(0))
+        #: If that was not at the sweep's last site, the functions that it had of the axis there.
+        self.beyond: Array | None = None
 
     def _levelled(self, block: Array) -> Array:
         """Take out the fall that the states of the last path show, if that is large."""
@@ -241,7 +243,7 @@ class Evolving(Enriching):
         self.fall -= change
         return block * np.exp(-change * np.array(self.path.shares))[:, None, None, None]
 
-    def _solved(self, place: Place, block: Array, fall: float) -> Path:
+    def _solved(self, place: Place, block: Array, fall: float, last: bool) -> Path:
         (left, site, right), task, equation = place, self.task, self.equation
         require_memory(_CORES_HELD * block[0].size, "a step at this rank")
         rates = fall / task.span, _LEFT_OUT * self.unit / task.span
@@ -254,7 +256,7 @@ class Evolving(Enriching):
             task.span,
             _SOLVE * self.unit * (length(block[-1]) or 1.0),
             equation.walled,
-            not right.axes,
+            last,
             task.rescaled and equation.conserving,
             task.rough,
         )
@@ -271,54 +273,68 @@ class Evolving(Enriching):
             raise NotFiniteError("the step is too long for its local problem")
         return path
 
+    def _is_spared(self, k: int) -> bool:
+        """Whether an outermost axis has walls, and so is whole in the problem of an inner
+        neighbour.
+
+        That is then the better problem, since no bond holds all the layers that the walls have had.
+        """
+        return self.task.grid.ndim > 2 and self.task.grid.axes[k].polynomial
+
+    def _passed(self, place: Place, block: Array) -> Array:
+        """Only enrich the last axis of a sweep, whose neighbour has the result."""
+        functions = self.beyond = place.site.functions
+        whole, block = place.site.whole, self._enriched(place, block)[0]
+        visit = self._visit(place, block)
+        lacking = 0.0 if whole else self._residual(place, visit.operands, functions)
+        self.visits[place.site.k] = visit._replace(newest=lacking)
+        return block
+
     def solve(self, place: Place, block: Array) -> Array:
         """Enrich the axis and solve, until the solution hardly uses what is new."""
-        site, slight, newest = place.site, _FUNCTIONS * self.unit, 0.0
-        # The states do not show all the layers that a wall has had.
+        (left, site, right), newest = place, 0.0
+        if self._is_spared(site.k) and not right.axes:
+            return self._passed(place, block)
+        if self._is_spared(site.k) and not left.axes and site.k in self.visits:
+            self.visits[site.k] = self.visits[site.k]._replace(newest=0.0)
+            return block
         if site.k in self.visits and not (self.task.grid.axes[site.k].polynomial or site.whole):
-            block, lost = compress(site, block, self.weighted(block), slight)
+            block, lost = compress(site, block, self.weighted(block), _FUNCTIONS * self.unit)
             self.errors.append(lost)
+        last = len(right.axes) == (len(right.axes) and self._is_spared(right.axes[0]))
         before = site.functions @ block[-1] * math.exp(-self.fall) if self.path.shares else None
         for count in range(_VISITS):
             known = block.shape[2]
             block, newest = self._enriched(place, block)[0], 0.0
             if count and block.shape[2] == known:
                 break
-            block = self._levelled(block)
-            self.path = self._solved(place, block, self.fall)
-            # The solve was as accurate as its guess was large.
-            fallen = length(self.path.states[-1]) * math.exp(_LEVEL) < length(block[-1])
-            block = self.path.states
+            block, self.beyond = self._levelled(block), None
+            self.path = self._solved(place, block, self.fall, last)
+            if last and length(self.path.states[-1]) * math.exp(_LEVEL) < length(block[-1]):
+                # The solve was only as accurate as its guess was large.
+                self.path = self._solved(place, self._levelled(self.path.states), self.fall, last)
+            block, visit = self.path.states, self._visit(place, self.path.states)
             newest = length(block[-1, :, self._known :]) / (length(block[-1]) or 1.0)
-            if fallen and not place.right.axes:
-                block = self._levelled(block)
-                block = (path := self._solved(place, block, self.fall)).states
-                self.path = path
-            visit = self._visit(place, block)
-            newest = max(newest, self._residual(place, visit.operands))
+            if not site.whole:
+                # A projection may have a growing mode that uses none of the newest functions.
+                newest = max(
+                    newest, self._residual(place, visit.operands, site.functions) / PESSIMISM
+                )
             # Functions that the guess did not call for may yet be called for by the solution.
             if newest <= self.unit and (site.whole or block.shape[2] > known):
                 break
         self.errors.append(_SOLVE * self.unit)
-        self.falling = self.path
-        if self.fall and self.equation.absorbing and not place.right.axes:
-            self.falling = self._solved(place, block, 0.0)
+        leaving = last and self.fall and self.equation.absorbing
+        self.falling = self._solved(place, block, 0.0, last) if leaving else self.path
         now = site.functions @ block[-1] * math.exp(-self.fall)
         change = 0.0 if before is None else length(now - before) / (length(now) or 1.0)
         self.visits[site.k] = visit._replace(newest=newest, change=change)
         return block
 
-    def _residual(self, place: Place, operands: Array) -> float:
-        """What the last state's slope would change outside the axis's functions.
-
-        A projection of a stable operator may have a growing mode, which uses none of the newest
-        functions. Elsewhere this overstates the error.
-        """
-        site = place.site
-        if site.whole:
-            return 0.0
-        slope = self.task.span * (site.factors[-1] @ operands).sum(axis=0)
-        return length(self._smooth(slope - site.functions @ (site.functions.T @ slope))) / PESSIMISM
+    def _residual(self, place: Place, operands: Array, functions: Array) -> float:
+        """What the last state's slope would change outside these functions of the axis."""
+        slope = self.task.span * (place.site.factors[-1] @ operands).sum(axis=0)
+        return length(self._smooth(slope - functions @ (functions.T @ slope)))
 
     def _visit(self, place: Place, block: Array) -> Visit:
         shapes, functions = shapes_of(block), place.site.functions

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy
@@ -197,13 +197,8 @@ class LocalEquation(NamedTuple):
         )
 
     def _roughly(self, z: float) -> krylov.Product:
-        if self.walled:
-            return resolvents.Walled(self.operator.mean_field(self.start)).single(z)
-        resolve = self._separated(np.array([z], complex))
-        return lambda vector: resolve(vector[None].astype(complex))[0].real
+        resolve = self._separated(np.array([z]))
+        return lambda vector: resolve(vector[None])[0].real
 
-    def _separated(self, factors: Complex) -> Callable[[Complex], Complex]:
-        matrices = self.operator.mean_field(self.start)
-        if self.walled:
-            return resolvents.Walled(matrices).rows(factors)
-        return resolvents.diagonalised(matrices, factors)
+    def _separated(self, factors: Any) -> Callable[[Any], Any]:
+        return resolvents.inverses(self.operator.mean_field(self.start), factors, self.walled)

@@ -29,30 +29,42 @@ def in_eigenvectors(cores: Any, turns: dict[int, Array], back: bool) -> Any:
     return cores
 
 
-def _eigensystem(matrix: Array) -> tuple[Any, Any, Any]:
-    """The eigenvalues, and the maps to and from the eigenvectors. If those are too nearly parallel,
-    the symmetric part stands in, where diffusion is stiff.
+def _eigensystem(matrix: Array) -> tuple[Any, Any, Any] | None:
+    """The eigenvalues, and the maps to and from the eigenvectors, unless those are too nearly
+    parallel.
     """
     with suppress(np.linalg.LinAlgError):
         values, vectors = np.linalg.eig(matrix)
         inverse = np.linalg.inv(vectors)
         if np.abs(inverse).max() < _MOST_SKEW:
             return values, inverse, vectors
+    return None
+
+
+def _of_symmetric_part(matrix: Array) -> tuple[Any, Any, Any]:
     values, vectors = np.linalg.eigh((matrix + matrix.T) / 2)
     return values, vectors.T, vectors
 
 
-def diagonalised(matrices: Sequence[Array], factors: Complex) -> Callable[[Complex], Complex]:
-    """For one z in each row. It inverts the flow too, which is stiff over a long step."""
-    rates = np.zeros([len(matrix) for matrix in matrices], complex)
+def inverses(matrices: Sequence[Array], factors: Any, walled: bool) -> Callable[[Any], Any]:
+    """For one z in each row, in the eigenvectors of each matrix. That inverts the flow too, which
+    is stiff over a long step. Where a matrix has no good ones, its symmetric part stands in, but
+    not between walls.
+    """
+    systems = [*map(_eigensystem, matrices)]
+    if walled and not all(systems):
+        return _Walled(matrices).rows(factors)
+    rates = np.zeros([len(matrix) for matrix in matrices])
     there, back = {}, {}
-    for k, matrix in enumerate(matrices):
+    for k, (matrix, system) in enumerate(zip(matrices, systems, strict=True)):
         if len(matrix) > 1:
-            values, *turns = _eigensystem(matrix)
-            there[k], back[k] = (turn.astype(complex) for turn in turns)
+            values, there[k], back[k] = system or _of_symmetric_part(matrix)
             # Each matrix also holds the mean of the others, which must not count three times.
-            rates += (values - values.real.max()).reshape(-1, *[1] * (2 - k))
+            rates = rates + (values - values.real.max()).reshape(-1, *[1] * (2 - k))
     gains = 1 / (1 - np.multiply.outer(factors, rates))
+
+    for turns in (there, back):
+        turns.update({k: turn.astype(gains.dtype) for k, turn in turns.items()})
 
     def mapped(cores: Any, turns: dict[int, Any]) -> Any:
         for k, turn in turns.items():
@@ -65,7 +77,7 @@ def diagonalised(matrices: Sequence[Array], factors: Complex) -> Callable[[Compl
     return resolved
 
 
-class Walled:
+class _Walled:
     """Between walls a flow is stiff too, so the least symmetric matrix is inverted as it is.
 
     Its eigenvectors are too nearly parallel to use. Those of the other two give each of its fibres
@@ -85,7 +97,7 @@ class Walled:
                 values, self.turns[k] = np.linalg.eigh((matrix + matrix.T) / 2)
                 self.rates = np.add.outer(self.rates, np.minimum(values, 0.0)).ravel()
 
-    def single(self, z: Any) -> Callable[[Any], Any]:
+    def _single(self, z: Any) -> Callable[[Any], Any]:
         """For one real or complex z."""
         kinds = np.rint(np.log(1 - abs(z) * self.rates) / math.log(_ALIKE))
         order, groups, start = np.argsort(kinds, kind="stable"), [], 0
@@ -108,5 +120,5 @@ class Walled:
 
     def rows(self, factors: Complex) -> Callable[[Complex], Complex]:
         """For one z in each row."""
-        each = [self.single(z) for z in factors]
+        each = [self._single(z) for z in factors]
         return lambda rows: np.array([resolve(row) for resolve, row in zip(each, rows)])
