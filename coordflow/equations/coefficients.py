@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from coordflow.equations.form import Form
+from coordflow.fields import derivatives
 from coordflow.fields import expressions as ex
 from coordflow.fields.expressions import Node
 from coordflow.fields.grid import Grid
@@ -100,7 +101,7 @@ class Coefficients:
             if term.inner and not term.outer:
                 weight = term.weight
                 for direction in term.inner:
-                    weight = ex.derivative(weight, -np.array(direction), step)
+                    weight = derivatives.derivative(weight, -np.array(direction), step)
                 total -= factor * self.values(weight)
         return np.fmax(total, 0.0)
 

@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from coordflow.fields import derivatives
 from coordflow.fields import expressions as ex
 from coordflow.fields.axes import Walls
 from coordflow.fields.expressions import Node
@@ -124,7 +125,7 @@ def _weighted(term: Term, weight: Node, step: float) -> Iterator[Term]:
     first, rest = term.outer[0], term._replace(outer=term.outer[1:])
     for part in _weighted(rest, weight, step):
         yield part._replace(outer=(first, *part.outer), flux=term.flux)
-    slope = ex.derivative(weight, np.array(first), step)
+    slope = derivatives.derivative(weight, np.array(first), step)
     yield from _weighted(rest._replace(flux=Flux.NONE), ex.mul(ex.MINUS_ONE, slope), step)
 
 
@@ -141,7 +142,7 @@ def _split(node: Node, step: float) -> tuple[list[Term], Node, Node]:
         terms, source, rest = _split(args[0], step)
         return (
             [term._replace(outer=(args[1], *term.outer), flux=args[2]) for term in terms],
-            ex.derivative(source, np.array(args[1]), step),
+            derivatives.derivative(source, np.array(args[1]), step),
             rest if rest == ex.ZERO else Node(op, (rest, *args[1:])),
         )
     carriers = [arg for arg in args if ex.uses(arg, "u")] if op == "mul" else []
@@ -187,7 +188,7 @@ def _with_slopes_apart(term: Term, axes: list[int], step: float) -> list[Term]:
     ):
         return [term]
     first, second = term.outer
-    slope = ex.derivative(term.weight, np.array(second), step)
+    slope = derivatives.derivative(term.weight, np.array(second), step)
     return [Term((first,), term.weight, (second,)), Term((first,), slope)]
 
 

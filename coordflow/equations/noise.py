@@ -13,6 +13,7 @@ import numpy as np
 
 from coordflow.equations.differences import derivative
 from coordflow.equations.powers import sum_of_products
+from coordflow.fields import derivatives
 from coordflow.fields import expressions as ex
 from coordflow.fields.bounds import Line
 from coordflow.fields.expressions import Node
@@ -166,7 +167,7 @@ def _slope(entry: Node, axis: int, ndim: int) -> Node:
                 "on which it acts, because that would give the drift a spike: smooth it with "
                 "tanh, or write a kink with abs, min or max"
             )
-    return ex.derivative(entry, np.eye(ndim)[axis], 0.0)
+    return derivatives.derivative(entry, np.eye(ndim)[axis], 0.0)
 
 
 @lru_cache(maxsize=64)

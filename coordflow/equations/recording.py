@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from coordflow.fields import FTTField, pointwise
+from coordflow.fields import FTTField, derivatives, pointwise
 from coordflow.fields import expressions as ex
 from coordflow.fields.expressions import Node
 from coordflow.fields.grid import Grid
@@ -87,7 +87,7 @@ class Recording(NamedTuple):
 
         What walls do depends on the whole equation, so discretise it only together with `tree`.
         """
-        return ex.with_values(ex.by_parameter(self.live, parameter))
+        return ex.with_values(derivatives.by_parameter(self.live, parameter))
 
 
 def recording(

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from coordflow.fields import checks, tracing
+from coordflow.fields import checks, derivatives, tracing
 from coordflow.fields import expressions as ex
 from coordflow.fields.axes import resample_core
 from coordflow.fields.differential import Differential, directional, on_axis
@@ -284,11 +284,11 @@ class Lazy(NamedTuple):
                 pieces.append(piece._replace(outer=(*piece.outer, along)))
                 continue
             pieces.append(piece._replace(inner=(*piece.inner, along)))
-            if (slope := ex.derivative(piece.weight, direction, step)) != ex.ZERO:
+            if (slope := derivatives.derivative(piece.weight, direction, step)) != ex.ZERO:
                 rest = Piece(piece.scale, piece.operand, piece.inner, slope, written=Flux.NONE)
                 pieces.append(_without_factor(rest))
         constant = self.coefficient.op == "const" or not along.any()
-        slope = ex.ZERO if constant else ex.derivative(self.coefficient, direction, step)
+        slope = ex.ZERO if constant else derivatives.derivative(self.coefficient, direction, step)
         return Lazy(space, slope, tuple(pieces), self.plain)
 
     def _fluxes(self, whole: bool) -> tuple[tuple[int, Sides, Piece], ...]:

@@ -43,7 +43,7 @@ class Pace:
         if seconds <= self._due:
             return
         (then, time, steps), self._mark = self._mark, (seconds, state.time, state.steps)
-        self._due, covered = 2 * seconds, state.time - time
+        self._due, covered = _SILENCE if seconds < _SILENCE else 2 * seconds, state.time - time
         left = (state.t_end - state.time) / covered * (seconds - then) if covered else math.inf
         if seconds >= _SILENCE and left > _REASONABLE:
             self._due = _AGAIN * seconds

@@ -204,8 +204,9 @@ class CoordinateAdaptiveSolver:
             u = self._between_walls(run, u) if polynomial_axes(u.grid) else u
             run.state.box.note_given(u.grid, run.state.frame)
             free = self._chooses_steps() and self._fits_box()
-            equation = run.equation if free and choice.is_recordable(run.equation) else None
-            if equation := equation if equation and equation.fullest.diffuses else None:
+            equation = run.equation if free else None
+            form = equation.fullest if choice.is_recordable(equation) else None
+            if equation and form:
                 pilot.plan(equation)
 
             def engine_at(tol: float) -> ExplicitEngine:
@@ -217,7 +218,7 @@ class CoordinateAdaptiveSolver:
                 engine = engine_at(
                     strict_enough(run.state, self.tol, lambda t: engine_at(t).level())
                 )
-            if not (equation and prepare_long(engine, u, equation.fullest)):
+            if not (form and form.diffuses and prepare_long(engine, u, form)):
                 engine.gauge()
                 self._prepare(engine, u)
             if run.state.box.follows and polynomial_axes(u.grid):
@@ -279,9 +280,7 @@ class CoordinateAdaptiveSolver:
             return explicit
         if self._long or not state.steps:
             steered = self._fits_box()
-            state.long.active = bool(self._long) or choice.starts_long(
-                explicit, equation.fullest, steered
-            )
+            state.long.active = bool(self._long) or choice.starts_long(explicit, equation, steered)
         if not state.long.active:
             return explicit
         return LongEngine(equation, run.guard, self._fits_box())

@@ -96,12 +96,17 @@ def _steering_explains(engine: ExplicitEngine) -> bool:
     return motion.fit(movable(field, engine.state.pinned)).residual < _LEFT * motion.rate
 
 
-def starts_long(engine: ExplicitEngine, terms: Form, steered: bool) -> bool:
+def starts_long(engine: ExplicitEngine, equation: RunEquation, steered: bool) -> bool:
     """Whether a prepared run starts with long steps. Its frame may move only if `steered`."""
     state, tol = engine.state, engine.settings.tol
-    field, d = state.field, state.field.ndim
+    field, d, terms = state.field, state.field.ndim, equation.fullest
     if steered and too_thin(state):
         return False
+    if equation.nonlocal_ and steered and d > 1:
+        # Long steps would hold the frame at rest, where steering takes over most of the motion.
+        affine = terms.homogeneous and all(quadratic.is_affine(term, d) for term in terms.linear)
+        if terms.is_transport or (affine and not polynomial_axes(field.grid)):
+            return False
     if not (steered and d > 1 and field.schmidt.norm) or terms.sources:
         return True
     if polynomial_axes(field.grid):

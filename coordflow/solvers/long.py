@@ -5,7 +5,6 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator
 from contextlib import suppress
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -144,7 +143,10 @@ class LongEngine(Engine):
             self.regrid(layers.begin(state, rates, accuracy))
 
     def _surroundings(self, task: Task, accuracy: Accuracy, rates: Rates) -> Surroundings:
-        holds = partial(self.grids.holds, task.grid, accuracy.levels)
+        def holds(spreads: list[Array]) -> bool:
+            self.guard.pulse(max(self.state.field.ranks))
+            return self.grids.holds(task.grid, accuracy.levels, spreads)
+
         return Surroundings(rates.speed, rates.diffusion, holds)
 
     def _task(self, stages: list[Stage], span: float, accuracy: Accuracy) -> Task:

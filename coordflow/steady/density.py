@@ -37,7 +37,7 @@ class SteadyState(RidgeTensor):
     #: would begin to change in a unit of time.
     residual: float
 
-    def _like(self, form: Any) -> Any:
+    def like(self, form: Any) -> Any:
         return RidgeTensor.__new__(RidgeTensor).like(form)
 
     def __reduce__(self) -> tuple[Any, ...]:

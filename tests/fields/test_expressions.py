@@ -8,6 +8,7 @@ from hypothesis import strategies as st
 from scipy import special
 
 import coordflow as cf
+from coordflow.fields import derivatives
 from coordflow.fields import expressions as ex
 from coordflow.fields.parser import parse
 from coordflow.fields.tabulate import Tabulator
@@ -65,7 +66,7 @@ def test_each_function_and_its_derivative(name):
         x, y = 0.3 + h, 0.5 - 2 * h
         return x**y * truth(x * y + 0.1)
 
-    slope = ex.derivative(node, np.array([1.0, -2.0, 0.0]), 1.0)
+    slope = derivatives.derivative(node, np.array([1.0, -2.0, 0.0]), 1.0)
     assert ex.evaluate(node, POINT, {}) == pytest.approx(f(0))
     assert ex.evaluate(slope, POINT, {}) == pytest.approx((f(1e-6) - f(-1e-6)) / 2e-6, rel=1e-6)
 
@@ -83,7 +84,7 @@ def test_each_function_and_its_derivative(name):
     ],
 )
 def test_derivatives_of_functions_of_several_arguments(text, truth):
-    slope = ex.derivative(parse(text), np.array([1.0, -2.0, 0.0]), 1.0)
+    slope = derivatives.derivative(parse(text), np.array([1.0, -2.0, 0.0]), 1.0)
     difference = (truth(0.3 + 1e-6, 0.5 - 2e-6) - truth(0.3 - 1e-6, 0.5 + 2e-6)) / 2e-6
     with np.errstate(invalid="ignore"):
         assert ex.evaluate(slope, POINT, {}) == pytest.approx(difference, rel=1e-6)

@@ -121,7 +121,7 @@ def test_a_coupling_and_a_force_that_vary_in_time():
 
     start = mean, np.diag(variances)
     exact = gaussian_moments(matrix, np.eye(4) * 0.4, *start, 1.0, lambda t: [0, np.cos(t), 0, 0])
-    pde, u0 = cf.FokkerPlanck(drift, 0.4), product_start(mean, variances, (41, 37, 39, 35))
+    pde, u0 = cf.FokkerPlanck(drift, 0.4), product_start(mean, variances, (41, 37, 39, 45))
     assert_moments(cf.FixedFrameSolver(pde, tol=1e-3).solve(u0, 1.0).final, *exact, 1e-3)
     assert_moments(cf.solve(pde, u0, 1.0, 1e-4).final, *exact, 1e-4)
 

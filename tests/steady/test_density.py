@@ -150,3 +150,9 @@ def test_a_noisy_limit_cycle_keeps_its_energy():
     pde = cf.FokkerPlanck(["x2", "-x1 + (1 - x1**2)*x2"], [0, 0.1])
     rest = cf.stationary(pde, gaussian([1, 0], 0.3))
     assert rest.expect("(x1**2 - 1)*x2**2") == pytest.approx(0.1, abs=1e-5)
+
+
+def test_arithmetic_on_a_steady_state_gives_a_plain_tensor():
+    rest = cf.stationary(cf.FokkerPlanck(["-x1"], 0.5), cf.RidgeTensor.gaussian([0.0]))
+    assert type(2 * rest) is cf.RidgeTensor
+    assert (2 * rest).mass() == pytest.approx(2)

@@ -13,6 +13,7 @@ from coordflow.equations.structure.anova import BlackBox, Expansion
 from coordflow.equations.structure.ridges import hidden_coordinates
 from coordflow.equations.structure.samples import Sample
 from coordflow.equations.structure.trees import Coordinates, trees
+from coordflow.fields import derivatives
 from coordflow.fields import expressions as ex
 from coordflow.fields.expressions import Node
 from coordflow.fields.functions import UserFunction
@@ -205,5 +206,5 @@ def substituted(node: Node, fits: dict[Call, list[Node]]) -> Node:
         return fits[function, time][component] if (function, time) in fits else node
     args = [substituted(arg, fits) if isinstance(arg, Node) else arg for arg in node.args]
     if node.op == "slope":
-        return ex.derivative(args[0], np.array(node.args[1]), node.args[2])
+        return derivatives.derivative(args[0], np.array(node.args[1]), node.args[2])
     return ex.rebuilt(node.op, args)
