@@ -36,6 +36,10 @@ _OUTPUT = 10
 _BRIEF = 0.25
 # A moment feels the errors of about so many axes.
 _FELT = 4
+# Next to a face is within this share of its distance from the mean.
+_OUTER = 0.1
+# Noise is up to this many times as high as a marginal is negative anywhere.
+_CLEAR = 2
 
 
 class Summary(NamedTuple):
@@ -60,6 +64,19 @@ class Summary(NamedTuple):
         ):
             return None
         return cls(field.grid, field.integrate(), mean, covariance, marginals)
+
+    def at_faces(self) -> Array:
+        """``(d, 2)``: the share of each variance that lies next to an open face, clear of noise.
+        What the box loses is of that order.
+        """
+        shares = np.zeros((self.grid.ndim, 2))
+        for k, (axis, marginal) in enumerate(zip(self.grid.axes, self.marginals, strict=True)):
+            gaps, clear = axis.nodes - self.mean[k], marginal + _CLEAR * marginal.min(initial=0.0)
+            parts = clear * axis.weights * gaps**2 / self.covariance[k, k]
+            for side, face in enumerate((axis.lower, axis.upper)):
+                if not (axis.walls[side] or axis.periodic):
+                    shares[k, side] = parts[gaps / (face - self.mean[k]) > 1 - _OUTER].sum()
+        return shares.clip(0)
 
     def gap(self, other: Summary) -> float:
         """The largest difference: of means over the deviations, of covariances over the products of
@@ -97,9 +114,10 @@ def harm(
 
 def of_step(
     state: RunState, task: Task, found: Iterate, kept: Cores, absorbed: Array | None, mixing: float
-) -> float:
+) -> tuple[float, Summary | None]:
     """The `harm` of a step from this state, whose end is rounded to the `kept` cores. Diffusion
-    crosses the solution `mixing` times in it, and each time makes up for what was missed.
+    crosses the solution `mixing` times in it, and each time makes up for what was missed. Also
+    the end's summary, if that is a density.
     """
     rounded, solved = (
         FTTField.of(weigh(c, task.grid, -0.5), task.grid) for c in (kept, found.cores)
@@ -107,7 +125,7 @@ def of_step(
     # The solved field has the higher ranks, so its Schmidt form is spared.
     summary = Summary.of(rounded)
     if summary is None or (whole := Summary.of(solved, like=rounded)) is None:
-        return 0.0
+        return 0.0, None
     mass = state.field.integrate() if all(s.form.conserving for s in task.stages) else 0.0
     if mass and absorbed is not None:
         mass *= whole.mass / (whole.mass + absorbed.sum() / state.volume or 1.0)
@@ -117,7 +135,7 @@ def of_step(
     # statistics, each of which feels those of a few.
     of_mass = min(_FELT / task.grid.ndim, 1.0) if task.rescaled and absorbed is None else 1.0
     missed = max(of_mass * abs(whole.mass / (mass or whole.mass) - 1), imbalance) / crossings
-    return float(harm(whole, summary, task.stages[-1].frame.gamma, missed, of_mass))
+    return float(harm(whole, summary, task.stages[-1].frame.gamma, missed, of_mass)), whole
 
 
 def tighten(state: RunState, factor: float, tol: float) -> bool:

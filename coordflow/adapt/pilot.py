@@ -24,7 +24,7 @@ from coordflow.equations.form import Form
 from coordflow.fields.grid import Grid
 from coordflow.fields.tabulate import wrap
 from coordflow.fields.walls import ABSORBING, folded
-from coordflow.kernels.linalg import Array
+from coordflow.kernels.linalg import Array, Mask
 from coordflow.run.equation import RunEquation
 from coordflow.run.state import RunState
 
@@ -43,6 +43,8 @@ _IMPLICIT = 0.55
 _PATIENCE = 8
 # Mass that is too rare for the paths may get to a place in this many times less time than they do.
 _EARLIER = 3
+# A tail that the paths have missed gets a face that is so many times as far from the mean.
+_FURTHER = 1.4
 # The extent of a Gaussian's paths, in its deviations.
 _USUAL = -float(ndtri((_SPARE + 1) / _HOT))
 
@@ -155,6 +157,11 @@ def _paths(
         step *= min(0.8 / (excess**0.5 + 1e-9), 2.0)
 
 
+def _note(state: RunState, spans: Array, points: Array) -> None:
+    known = [] if state.strays is None else [state.strays[state.strays[:, 1] >= state.time]]
+    state.strays = np.vstack([*known, np.hstack([spans, points])])
+
+
 def plan(equation: RunEquation) -> None:
     """Send out paths if that is due, and note in the state what they have found.
 
@@ -182,12 +189,20 @@ def plan(equation: RunEquation) -> None:
         state.long.next_plan = 2 * state.steps + _PATIENCE
     # An error of a given height changes a variance by the cube of the distance that it spans.
     furthest = np.interp(state.pending, times, ratios.max(axis=(1, 2))).max()
-    state.long.foreseen, state.strays = max(1.0, float(furthest)) ** 3, None
+    state.long.foreseen = max(1.0, float(furthest)) ** 3
     if furthest > 1:
         # Strays need room all along their way.
         will_stray = np.maximum.accumulate(ratios[::-1])[::-1] > 1
         spans = np.column_stack([np.append(state.time, times[:-1]), times])
-        state.strays = np.hstack([spans[np.nonzero(will_stray)[0]], points[will_stray]])
+        _note(state, spans[np.nonzero(will_stray)[0]], points[will_stray])
+
+
+def add_strays(state: RunState, summary: Summary, faces: Mask) -> None:
+    """Ask from now on for room beyond the ``(d, 2)`` faces at which a tail has been seen."""
+    axes, sides = np.nonzero(faces)
+    gaps = (np.array(summary.grid.bounds) - summary.mean[:, None])[axes, sides]
+    points = state.frame(summary.mean + _FURTHER * gaps[:, None] * np.eye(len(faces))[axes])
+    _note(state, np.tile([state.time, state.t_end], (len(points), 1)), points)
 
 
 def strays(state: RunState, span: float) -> list[Extent] | None:

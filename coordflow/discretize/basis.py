@@ -118,6 +118,14 @@ class Basis:
             shift = self.seam * axis.length / count / 2
             self.fine = FourierAxis(axis.lower + shift, axis.upper + shift, count, axis.periodic)
 
+    @cached_property
+    def space(self) -> Array | None:
+        """Orthonormal columns that span what `inside` keeps."""
+        if self.inside is None:
+            return None
+        values, vectors = np.linalg.eigh(self.inside)
+        return vectors[:, values > 0.5]
+
     def values(self, order: int) -> Array:
         """That derivative of the basis at the quadrature's nodes, times their weights' roots."""
         if order not in self._values:

@@ -49,7 +49,8 @@ def extended(basis: Array, columns: Array, tol: float, most: int) -> tuple[Array
 def embedded(site: Site, block: Array, functions: Array | None) -> Array:
     """Let the site use `functions` that begin with its own, or all. Returns the block in those."""
     if functions is None:
-        block = site.functions @ block
+        block, functions = site.functions @ block, site.space
+        block = block if functions is None else functions.T @ block
     else:
         count, a, m, b = block.shape
         block = np.concatenate([block, np.zeros((count, a, functions.shape[1] - m, b))], axis=2)

@@ -53,14 +53,21 @@ class Site:
     """Axis k, facing the way that the sweep goes.
 
     The operator is the `core` ``(S, R, L, R')`` over the `factors` ``(S, L, n, n)``. The cores of a
-    step's `start` and of a `source` are projected on the bases along with it.
+    step's `start` and of a `source` are projected on the bases along with it. If walls hold the
+    solution at zero, all functions lie in a smaller `space`.
     """
 
     def __init__(
-        self, k: int, factors: Array, core: Array, start: Array | None, source: Source | None
+        self,
+        k: int,
+        factors: Array,
+        core: Array,
+        start: Array | None,
+        source: Source | None,
+        space: Array | None = None,
     ) -> None:
         self.k, self.factors, self.operator = k, factors, core
-        self.start, self.source = start, source
+        self.start, self.source, self.space = start, source, space
         #: This axis's core of the basis that the last pass left, ``(a, m, b)``.
         self.basis: Array = np.empty(0)
         #: How many of the directions that it hands on were needed. The others were only offered.
@@ -75,7 +82,10 @@ class Site:
 
     @property
     def whole(self) -> bool:
-        return len(self.functions) == self.functions.shape[1]
+        return (
+            self.functions.shape[1]
+            >= (self.functions if self.space is None else self.space.T).shape[0]
+        )
 
     @cached_property
     def middle(self) -> Array:

@@ -22,7 +22,7 @@ from coordflow.integrate.environment import Place
 from coordflow.integrate.local import LocalEquation
 from coordflow.integrate.nonlinear import LocalRest
 from coordflow.integrate.operators import LocalOperator, Meter
-from coordflow.integrate.path import PESSIMISM, Path, Task, shapes_of, stride_of
+from coordflow.integrate.path import EARLY, PESSIMISM, STOPS, Path, Task, shapes_of, stride_of
 from coordflow.integrate.sweep import LocalSolver, compress
 from coordflow.kernels import krylov
 from coordflow.kernels.linalg import Array, length, narrowed, unfolded
@@ -72,7 +72,7 @@ class Opening(LocalSolver):
 
     def solve(self, place: Place, block: Array) -> Array:
         if self.task.grid.ndim == 1:
-            return block
+            return enrichment.embedded(place.site, block, None)
         return compress(place.site, block, self.weighted(block), _FUNCTIONS * self.unit)[0]
 
 
@@ -125,10 +125,13 @@ class Enriching(Opening):
         probes, rest = self._probes(place, block), self._rest(place)
         columns = enrichment.slopes(place, probes, self.rng, beyond=True)
         columns = np.hstack([columns, rest.slopes(probes)]) if rest else columns
-        self._smooth, most = (
+        # The operator is zero on what walls exclude, so a level path would let that grow.
+        kept = np.eye(n) if axis.basis.inside is None else axis.basis.inside
+        implicit, most = (
             enrichment.smoother(np.eye(n) - field),
             _NEW_FUNCTIONS + m * _FUNCTION_SHARE,
         )
+        self._smooth = lambda columns: kept @ implicit(columns)
         functions = site.functions
         if self._holds_constant:
             functions = enrichment.extended(functions, axis.basis.constant[:, None], 0.0, 1)[0]
@@ -136,10 +139,10 @@ class Enriching(Opening):
             functions, columns, self._smooth, tol, int(most), axis.basis.most_damping
         )
         if layers and axis.basis.axis.polynomial:
-            shapes = krylov.snapshots(field, site.profile(block[-1]))
+            shapes = kept @ krylov.snapshots(field, site.profile(block[-1]))
             functions = enrichment.extended(functions, shapes, tol, n)[0]
         unstable = axis.basis.axis.polynomial and _feigns_growth(field, functions)
-        if unstable or functions.shape[1] >= _NEARLY_WHOLE * n:
+        if unstable or functions.shape[1] >= min(_NEARLY_WHOLE * n, n - 2):
             return enrichment.embedded(site, block, None), error
         self._known = m
         return enrichment.embedded(site, block, functions), error
@@ -155,10 +158,9 @@ class Enriching(Opening):
         return basis
 
     def _offered(self, place: Place, basis: Array, block: Array) -> Array:
-        walled = self.task.grid.axes[place.site.k].polynomial
-        if not place.left.axes and (walled or len(place.right.axes) == 1):
+        if not place.left.axes and (self.equation.walled or len(place.right.axes) == 1):
             # The bond takes all of an outermost axis's few functions where that costs little, and
-            # where its layers change too fast for the states to show.
+            # where layers at walls change too fast for the states to show.
             place.site.needed = self._known
             return np.eye(len(basis))
         probes, most = self._probes(place, block), _NEW + int(_SHARE * basis.shape[1])
@@ -225,6 +227,9 @@ class Evolving(Enriching):
         # A levelled source would vary in time, and a few nodes cannot integrate a steep outflow.
         outflow = equation.absorbing and task.method is not None
         self._may_level = not (outflow or equation.source or equation.nonlinear)
+        # No inner bond holds all the layers that walls have had. So there the problem of an end's
+        # inner neighbour, which has all of that end's functions, is the better one.
+        self._spares_ends = equation.walled and task.grid.ndim > 2
         #: The logarithm of the factor that is taken out of the solution over the step.
         self.fall = 0.0
         self.visits: dict[int, Visit] = {}
@@ -232,6 +237,13 @@ class Evolving(Enriching):
         self.path = self.falling = Path([], np.empty(0))
         #: If that was not at the sweep's last site, the functions that it had of the axis there.
         self.beyond: Array | None = None
+
+    def weighted(self, block: Array) -> Array:
+        """Early states come first, and count by the time that they last."""
+        weights = np.ones(len(block))
+        if self.path.early is not None:
+            weights[: len(EARLY)] = np.array(EARLY) / STOPS[0]
+        return shapes_of(block) * (weights / weights.sum() ** 0.5)[:, None, None, None]
 
     def _levelled(self, block: Array) -> Array:
         """Take out the fall that the states of the last path show, if that is large."""
@@ -273,14 +285,6 @@ class Evolving(Enriching):
             raise NotFiniteError("the step is too long for its local problem")
         return path
 
-    def _is_spared(self, k: int) -> bool:
-        """Whether an outermost axis has walls, and so is whole in the problem of an inner
-        neighbour.
-
-        That is then the better problem, since no bond holds all the layers that the walls have had.
-        """
-        return self.task.grid.ndim > 2 and self.task.grid.axes[k].polynomial
-
     def _passed(self, place: Place, block: Array) -> Array:
         """Only enrich the last axis of a sweep, whose neighbour has the result."""
         functions = self.beyond = place.site.functions
@@ -293,15 +297,16 @@ class Evolving(Enriching):
     def solve(self, place: Place, block: Array) -> Array:
         """Enrich the axis and solve, until the solution hardly uses what is new."""
         (left, site, right), newest = place, 0.0
-        if self._is_spared(site.k) and not right.axes:
+        block, self.path = block[-len(self.path.shares) :], self.path._replace(early=None)
+        if self._spares_ends and not right.axes:
             return self._passed(place, block)
-        if self._is_spared(site.k) and not left.axes and site.k in self.visits:
+        if self._spares_ends and not left.axes and site.k in self.visits:
             self.visits[site.k] = self.visits[site.k]._replace(newest=0.0)
             return block
         if site.k in self.visits and not (self.task.grid.axes[site.k].polynomial or site.whole):
             block, lost = compress(site, block, self.weighted(block), _FUNCTIONS * self.unit)
             self.errors.append(lost)
-        last = len(right.axes) == (len(right.axes) and self._is_spared(right.axes[0]))
+        last = len(right.axes) == self._spares_ends
         before = site.functions @ block[-1] * math.exp(-self.fall) if self.path.shares else None
         for count in range(_VISITS):
             known = block.shape[2]
@@ -329,7 +334,7 @@ class Evolving(Enriching):
         now = site.functions @ block[-1] * math.exp(-self.fall)
         change = 0.0 if before is None else length(now - before) / (length(now) or 1.0)
         self.visits[site.k] = visit._replace(newest=newest, change=change)
-        return block
+        return block if self.path.early is None else np.concatenate([self.path.early, block])
 
     def _residual(self, place: Place, operands: Array, functions: Array) -> float:
         """What the last state's slope would change outside these functions of the axis."""

@@ -14,7 +14,7 @@ from coordflow.errors import CoordflowError
 from coordflow.integrate import resolvents
 from coordflow.integrate.nonlinear import LocalRest
 from coordflow.integrate.operators import PRODUCT_OVERHEAD, LocalOperator
-from coordflow.integrate.path import PESSIMISM, STOPS, Path, interpolation
+from coordflow.integrate.path import EARLY, PESSIMISM, STOPS, Path, interpolation
 from coordflow.integrate.schemes import Stepper
 from coordflow.kernels import driven, krylov, radau
 from coordflow.kernels.linalg import Array, length
@@ -89,7 +89,8 @@ class LocalEquation(NamedTuple):
         operator, averaged, size = self.operator, self.averaged, self.operator.size
         cycles = _direct_cost(size) / (40 * (operator.cost + 400 * size + PRODUCT_OVERHEAD))
         source = 0.0 if self.source is None else self.source[0]
-        task = self.start.ravel(), source, self.span, STOPS, self.atol
+        early = EARLY * (self.rough and self.walled and not self.averaged)
+        task = self.start.ravel(), source, self.span, early + STOPS, self.atol
 
         def polynomial(most: float) -> Array | None:
             single = operator.at(0, single=True) if self._single_serves else None
@@ -113,8 +114,9 @@ class LocalEquation(NamedTuple):
             tries += [factorised, partial(polynomial, _PATIENCE * cycles)]
         for attempt in tries:
             if (states := attempt()) is not None:
-                mean = states[-1].reshape(1, *operator.shape) if averaged else None
-                return self._path([*STOPS], states[: len(STOPS)], 0.0, mean)
+                first, later, mean = np.split(states, np.cumsum([len(early), len(STOPS)]))
+                shaped = (x.reshape(-1, *operator.shape) if len(x) else None for x in (mean, first))
+                return self._path([*STOPS], later, 0.0, *shaped)
         return None
 
     def driven(self, method: Tableau, guess: Array | None) -> Path | None:

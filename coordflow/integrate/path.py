@@ -17,6 +17,8 @@ from coordflow.kernels.radau import Tableau
 
 #: The shares of a step at which an exponential gives states. Tails may travel far between fewer.
 STOPS = tuple(j / 8 for j in range(1, 9))
+#: Earlier ones, for the layers in which a rough start adjusts to its walls.
+EARLY = tuple(2.0**-j for j in (13, 11, 9, 7, 6, 5, 4))
 #: Radau's embedded method has about half the order, so it overstates the error at least so often.
 PESSIMISM = 20
 
@@ -65,6 +67,8 @@ class Path(NamedTuple):
     error: float = 0.0
     #: What the `quadrature` takes, if not the states: for an exact step, the mean over time.
     integrands: Array | None = None
+    #: The states at the shares `EARLY`, if those were asked for.
+    early: Array | None = None
 
     def quadrature(self, method: Tableau | None, span: float) -> list[tuple[int, float, Array]]:
         """Stages, weights and states that integrate a term of the equation over the step."""

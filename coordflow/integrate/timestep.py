@@ -58,7 +58,7 @@ class SweepStep:
         sites = []
         for k, axes in enumerate(zip(*equation.axes, strict=True)):
             factors, cores = stacked([a.matrices for a in axes]), stacked([a.core for a in axes])
-            sites.append(Site(k, factors, cores, start[k], sources[k]))
+            sites.append(Site(k, factors, cores, start[k], sources[k], axes[0].basis.space))
         empty = Environment.empty(sorted({count // 2, count - 1}), bool(equation.nonlinear))
         self._sweep, self._given = Sweep(sites, guess, empty), (equation, task, self._scale, meter)
 

@@ -49,6 +49,8 @@ _CAPPED = 3
 _EXTINCT = 1e-140
 # Numbers that depend on the solution are updated at most so often in one step.
 _UPDATES = 6
+# The box grows up to so many times in a step, while this share of tol of a variance is at a face.
+_WIDENINGS, _AT_FACE = 3, 0.5
 
 
 class _Solved(NamedTuple):
@@ -80,6 +82,7 @@ class LongEngine(Engine):
         self.kinds = Kinds(state, settings.tol, guard.pulse)
         self.forecast = RankForecast(state, guard)
         self._last: _Solved | None = None
+        self._widened = 0
 
     def amplification(self) -> float:
         state = self.state
@@ -102,6 +105,7 @@ class LongEngine(Engine):
         form = equation.form(state.time + schedule.slack)
         elements.cut(state, [] if state.steps else equation.samples(), self.settings.tol)
         pilot.plan(equation)
+        self._widened = 0
         self.frames.begin(form, held=self.grids.limited or equation.nonlocal_)
         if not state.step:
             allowed = self.steps.accuracy(0.0, rates_of(form, state)).allowed
@@ -271,6 +275,17 @@ class LongEngine(Engine):
         at_once = leaks.on_walls(solved.task.start, solved.step.equation.bases)
         return (at_once + solved.found.absorbed()) * self.state.volume
 
+    def _widens(self, task: Task, summary: moments.Summary | None) -> bool:
+        """Whether a density has so much of a variance at a face that the box has now grown."""
+        state, grid = self.state, self.state.field.grid
+        if summary is None or task.moving or self._widened >= _WIDENINGS:
+            return False
+        if (faces := summary.at_faces() > _AT_FACE * self.settings.tol).any():
+            pilot.add_strays(state, summary, faces)
+            self.regrid(self.grids.covering(task.stages[-1].form, pilot.strays(state, 0.0) or []))
+            self._widened += 1
+        return state.field.grid != grid
+
     def _take(self, solved: _Solved, rates: Rates) -> Taken | None:
         """Round the step's end and make it the state, unless that would harm its moments."""
         state, tol, span = self.state, self.settings.tol, solved.span
@@ -282,8 +297,8 @@ class LongEngine(Engine):
             self._absorbed(solved),
             self.kinds.meter.work,
         )
-        harm = moments.of_step(state, task, found, cores, absorbed, rates.leaking * span)
-        if free and moments.tightens(state, harm, tol):
+        harm, summary = moments.of_step(state, task, found, cores, absorbed, rates.leaking * span)
+        if free and (moments.tightens(state, harm, tol) or self._widens(task, summary)):
             self.steps.repeat(span, iterates)
             return None
         exact = task.method is None

@@ -110,10 +110,7 @@ class System:
             scales = np.sqrt(profile.sizes * weighed + _FLOOR)
             # With unit norm for the profile itself, no size grows with the dimension.
             scales *= length(np.sqrt(profile.nodes) / scales) or 1.0
-            inside, projector = np.eye(basis.size), basis.inside
-            if projector is not None:
-                values, vectors = np.linalg.eigh(projector)
-                inside = vectors[:, values > 0.5]
+            inside = np.eye(basis.size) if basis.space is None else basis.space
             factor: Any = np.linalg.qr(inside / scales[:, None], mode="r")
             self.intos.append(factor @ inside.T)
             self.backs.append(inside @ np.linalg.inv(factor))
