@@ -227,16 +227,11 @@ class Evolving(Enriching):
         # A levelled source would vary in time, and a few nodes cannot integrate a steep outflow.
         outflow = equation.absorbing and task.method is not None
         self._may_level = not (outflow or equation.source or equation.nonlinear)
-        # No inner bond holds all the layers that walls have had. So there the problem of an end's
-        # inner neighbour, which has all of that end's functions, is the better one.
-        self._spares_ends = equation.walled and task.grid.ndim > 2
         #: The logarithm of the factor that is taken out of the solution over the step.
         self.fall = 0.0
         self.visits: dict[int, Visit] = {}
         #: The last solve, and that over which an outflow is integrated.
         self.path = self.falling = Path([], np.empty(0))
-        #: If that was not at the sweep's last site, the functions that it had of the axis there.
-        self.beyond: Array | None = None
 
     def weighted(self, block: Array) -> Array:
         """Early states come first, and count by the time that they last."""
@@ -285,35 +280,21 @@ class Evolving(Enriching):
             raise NotFiniteError("the step is too long for its local problem")
         return path
 
-    def _passed(self, place: Place, block: Array) -> Array:
-        """Only enrich the last axis of a sweep, whose neighbour has the result."""
-        functions = self.beyond = place.site.functions
-        whole, block = place.site.whole, self._enriched(place, block)[0]
-        visit = self._visit(place, block)
-        lacking = 0.0 if whole else self._residual(place, visit.operands, functions)
-        self.visits[place.site.k] = visit._replace(newest=lacking)
-        return block
-
     def solve(self, place: Place, block: Array) -> Array:
         """Enrich the axis and solve, until the solution hardly uses what is new."""
-        (left, site, right), newest = place, 0.0
+        (_, site, right), newest = place, 0.0
         block, self.path = block[-len(self.path.shares) :], self.path._replace(early=None)
-        if self._spares_ends and not right.axes:
-            return self._passed(place, block)
-        if self._spares_ends and not left.axes and site.k in self.visits:
-            self.visits[site.k] = self.visits[site.k]._replace(newest=0.0)
-            return block
         if site.k in self.visits and not (self.task.grid.axes[site.k].polynomial or site.whole):
             block, lost = compress(site, block, self.weighted(block), _FUNCTIONS * self.unit)
             self.errors.append(lost)
-        last = len(right.axes) == self._spares_ends
+        last = not right.axes
         before = site.functions @ block[-1] * math.exp(-self.fall) if self.path.shares else None
         for count in range(_VISITS):
             known = block.shape[2]
             block, newest = self._enriched(place, block)[0], 0.0
             if count and block.shape[2] == known:
                 break
-            block, self.beyond = self._levelled(block), None
+            block = self._levelled(block)
             self.path = self._solved(place, block, self.fall, last)
             if last and length(self.path.states[-1]) * math.exp(_LEVEL) < length(block[-1]):
                 # The solve was only as accurate as its guess was large.

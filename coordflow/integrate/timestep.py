@@ -94,14 +94,12 @@ class SweepStep:
         """The result of the sweep that has just been made, with what it has lost as its error."""
         sweep, task, equation = self._sweep, self.task, self.equation
         path, falling, fall, unit = solver.path, solver.falling, solver.fall, solver.unit
-        outer = [] if solver.beyond is None else [solver.beyond[None]]
-        functions, others = sweep.sites[len(outer)].functions, sweep.cores()[len(outer) + 1 :]
-        mirrored = sweep.mirrored
+        functions, others, mirrored = sweep.sites[0].functions, sweep.cores()[1:], sweep.mirrored
         visits = [solver.visits[k] for k in range(task.grid.ndim)]
 
         def cores_of(state: Array, share: float = 0.0) -> Cores:
             size = self._scale * math.exp(-fall * share)
-            cores = [*outer, size * functions @ state.swapaxes(0, 2), *others]
+            cores = [size * functions @ state.swapaxes(0, 2), *others]
             return train.mirror(cores) if mirrored else cores
 
         def passed(path: Path) -> list[tuple[int, float, Cores]]:
