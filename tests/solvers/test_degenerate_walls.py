@@ -107,6 +107,19 @@ def test_constant_elasticity_of_variance():
     assert run.absorbed[-1, 0, 0] == pytest.approx(0.044284, abs=2e-6)
 
 
+def test_the_variance_of_a_heavy_tail_with_constant_elasticity():
+    # A power of x is a squared Bessel process, whose density is a noncentral chi-square.
+    sigma, gap, end = 0.424, 1 - 0.83, 3.0
+    run = cf.solve(SDE([0], "0.424*x**0.83"), normal(0.22, 0.026, (0, 0.44), (A, None)), end, 1e-5)
+    offsets, weights = np.polynomial.hermite_e.hermegauss(12)
+    starts = (0.22 + 0.026 * offsets) ** (2 * gap) / (sigma * gap) ** 2 / end
+    ends = np.linspace(0, 600, 6001)[1:]
+    density = stats.ncx2.pdf(starts, 2 + 1 / gap, ends[:, None]) @ weights
+    x = (ends * end * (sigma * gap) ** 2) ** (0.5 / gap)
+    variance = np.cov(x, aweights=density, ddof=0)
+    assert run.final.covariance()[0, 0] == pytest.approx(variance, rel=1e-4)
+
+
 @pytest.mark.parametrize(
     ("pde", "exact"),
     [

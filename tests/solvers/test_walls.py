@@ -190,3 +190,16 @@ def test_a_half_line_that_reflects_settles_on_half_a_gaussian():
 def test_what_walls_cannot_do_is_refused_with_its_cause(pde, text, walls, error, words):
     with pytest.raises(error, match=words):
         cf.solve(pde, field(text, [(0, 1)], 32, walls), 1.0, 1e-4)
+
+
+def test_a_box_that_drains_by_sixty_digits_keeps_its_slowest_mode():
+    lengths, drift, spread = np.array([4.0, 4.8]), np.array([0.4, -0.3]), np.array([0.47, 0.6])
+    tilts, text = drift / (2 * spread), "x1*(4 - x1)*x2*(4.8 - x2)*(1 + x1*x2)"
+    bounds, walls = [(0, size) for size in lengths], dict.fromkeys([0, 1], "absorbing")
+    u0 = field(f"exp({tilts[0]}*x1 + {tilts[1]}*x2)*{text}", bounds, (24, 28), walls)
+    u = cf.solve(cf.FokkerPlanck(drift.tolist(), spread), u0, 200.0, 1e-7).final
+    points = np.random.default_rng(0).uniform(0, lengths, (200, 2))
+    rate = spread @ ((np.pi / lengths) ** 2 + tilts**2)
+    amplitude = np.prod(8 * lengths**2 / np.pi**3) * (1 + lengths.prod() / 4) * np.exp(-200 * rate)
+    exact = amplitude * np.exp(points @ tilts) * np.sin(np.pi * points / lengths).prod(axis=1)
+    assert u(points) == pytest.approx(exact, rel=0, abs=1e-6 * exact.max())
