@@ -5,6 +5,9 @@ VENV ?= .venv
 OLDEST ?= .venv-oldest
 ARGS ?=
 BIN := $(VENV)/bin
+# The tests run in one process a core. ARGS="-n 0" keeps them in one, as a debugger needs.
+PYTEST := -m pytest -n auto
+test test-all test-oldest: export OMP_NUM_THREADS = 1
 
 # Two installs into one environment must not overlap.
 .NOTPARALLEL:
@@ -30,13 +33,13 @@ demo: $(VENV)/.installed
 	$(BIN)/python -m coordflow.problems.demo
 
 test: $(VENV)/.extra-test
-	$(BIN)/python -m pytest -m "not slow" $(ARGS)
+	$(BIN)/python $(PYTEST) -m "not slow" $(ARGS)
 
 test-all: $(addprefix $(VENV)/.extra-,test dask notebooks peers docs)
-	$(BIN)/python -m pytest $(ARGS)
+	$(BIN)/python $(PYTEST) $(ARGS)
 
 test-oldest: $(OLDEST)/.pinned
-	COORDFLOW_REQUIRE_TTPY=0 $(OLDEST)/bin/python -m pytest -m "not slow" $(ARGS)
+	COORDFLOW_REQUIRE_TTPY=0 $(OLDEST)/bin/python $(PYTEST) -m "not slow" $(ARGS)
 
 lint: $(VENV)/.extra-dev
 	$(BIN)/ruff check .
