@@ -30,7 +30,7 @@ def ornstein_uhlenbeck(time):
     return np.exp(-exponent) / (2 * np.pi * np.linalg.det(covariance) ** 0.5)
 
 
-def on_a_line(drift, times, diffusion=0.3):
+def on_a_line(drift, times, diffusion=0.3, mean=0.6):
     """Dense collocation for a `drift` of the nodes, the time and the density's mean."""
     x = np.linspace(-4, 4, 95, endpoint=False)
     waves = 2j * np.pi * np.fft.fftfreq(len(x), x[1] - x[0])
@@ -39,7 +39,7 @@ def on_a_line(drift, times, diffusion=0.3):
     def rate(t, u):
         return slope @ (diffusion * slope @ u - drift(x, t, x @ u / u.sum()) * u)
 
-    start = np.exp(-((x - 0.6) ** 2) / 0.3) / np.sqrt(0.3 * np.pi)
+    start = np.exp(-((x - mean) ** 2) / 0.3) / np.sqrt(0.3 * np.pi)
     found = solve_ivp(rate, (0, times[-1]), start, "LSODA", times, rtol=1e-10, atol=1e-12)
     return x[:, None], found.y.T
 
@@ -156,6 +156,13 @@ def test_a_run_resumes_without_the_memory_of_its_controllers(scheme, tmp_path):
     final = solver.resume(cf.load(path)).final
     x, exact = on_a_line(lambda x, t, _: x - x**3, [2])
     assert relative_error(final, x, exact[0]) < 5e-5
+
+
+@pytest.mark.parametrize(("mean", "end"), [(0.6, 2.1), (0.5, 2.0), (0.6, 2.0)])
+def test_the_box_of_explicit_steps_does_not_chase_the_noise_at_its_faces(mean, end):
+    solution = cf.solve(FP(["x1 - x1**3"], 0.3), G([mean], 0.15), end, 1e-5, scheme="lawson5")
+    x, exact = on_a_line(lambda x, t, _: x - x**3, [end], mean=mean)
+    assert relative_error(solution.final, x, exact[0]) < 5e-5
 
 
 @pytest.mark.parametrize("scheme", [None, "lawson5"])

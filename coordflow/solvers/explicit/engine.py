@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -201,7 +202,7 @@ class ExplicitEngine(Engine):
             self.stepper.seed = _SEEDS_PER_STEP * self.state.steps
 
     def _accepted(self) -> tuple[Attempt, float]:
-        """Each of the four checks, if it fails, sets up the next attempt."""
+        """Each of the five checks, if it fails, sets up the next attempt."""
         state, retries = self.state, _Retries()
         while True:
             plan = retries.plan = retries.plan or self._steered_plan()
@@ -212,6 +213,8 @@ class ExplicitEngine(Engine):
             if attempt is None or not self._is_accurate(plan, attempt, step):
                 continue
             if not self._holds_ranks(plan, attempt, step, retries):
+                continue
+            if not self._keeps_faces_quiet(attempt, step):
                 continue
             if state.box.follows:
                 attempt = attempt._replace(field=following.damp(attempt.field, state.pinned))
@@ -275,6 +278,20 @@ class ExplicitEngine(Engine):
             state.step, retries.lost = step / 2, attempt.discarded
         else:
             state.steering.hold_from, retries.plan = 2 * state.steps + _FREE_STEPS, None
+        return False
+
+    def _keeps_faces_quiet(self, attempt: Attempt, step: float) -> bool:
+        """Halve a step that magnifies the noise at the faces, which no error estimate sees in an
+        exact exponential. A box that made room for that noise would magnify it faster.
+        """
+        state = self.state
+        if self.settings.dt or state.box.forced or not state.box.follows:
+            return True
+        level = max(state.box.outside, attempt.error + attempt.discarded)
+        noisy = partial(following.has_noisy_face, level=level, pinned=state.pinned)
+        if noisy(state.field) or not noisy(attempt.field):
+            return True
+        state.step = step / 2
         return False
 
     def _fits_grid(self, plan: Plan, attempt: Attempt, step: float, retries: _Retries) -> bool:

@@ -71,6 +71,15 @@ def _beyond(profile: Profile, reach: float) -> tuple[float, float, float]:
     return low, high, top
 
 
+def has_noisy_face(field: FTTField, level: float, pinned: Collection[int]) -> bool:
+    """Whether a damped zone holds more than the level, and hardly less than the nodes before it."""
+    for k, profile in enumerate(field.profiles):
+        outer, both = (np.array(_beyond(profile, x)[:2]) for x in (_DAMPED, 2 * _DAMPED - 1))
+        if k not in pinned and np.any((outer > level) & (2 * outer > both)):
+            return True
+    return False
+
+
 def within_limit(grid: Grid, old: Grid, time: float, dt: float | None) -> Grid:
     """The grid that is to replace the `old` one, unless an axis has grown to too many points."""
     for k, (axis, before) in enumerate(zip(grid.axes, old.axes, strict=True)):
