@@ -289,7 +289,7 @@ class ExplicitEngine(Engine):
             return True
         level = max(state.box.outside, attempt.error + attempt.discarded)
         noisy = partial(following.has_noisy_face, level=level, pinned=state.pinned)
-        if noisy(state.field) or not noisy(attempt.field):
+        if not noisy(attempt.field) or noisy(state.field):
             return True
         state.step = step / 2
         return False
