@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import importlib
 import math
 from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property, partial
@@ -34,6 +33,7 @@ from coordflow.fields.pointwise import ARITHMETIC_TOL
 from coordflow.fields.polynomial import PolynomialAxis
 from coordflow.fields.resampling import axis_label
 from coordflow.fields.resolution import Profile, profiles, unit_schmidt, weighted_schmidt
+from coordflow.fields.statistical import Statistical
 from coordflow.fields.tabulate import Tabulator
 from coordflow.kernels import backends, ttpy_bridge
 from coordflow.kernels import cores as train
@@ -44,7 +44,7 @@ from coordflow.kernels.terms import Train
 from coordflow.kernels.threads import single_thread
 
 
-class FTTField(Displayed):
+class FTTField(Statistical, Displayed):
     """A function on `grid`. `tensor` is a ``tt.vector`` or a list of ``(r, n, r')`` cores.
 
     Fields are values: nothing changes one. Sums are exact, so their ranks add until `round`.
@@ -351,7 +351,7 @@ class FTTField(Displayed):
             left, values, right = self.schmidt
             left = [*left[:-1], left[-1] * factor]
             form = Schmidt(left, [v * factor for v in values], train.scale(right, factor))
-            vars(field).update(_schmidt=form, _profiles=self.profiles)
+            vars(field).update(schmidt=form, profiles=self.profiles)
         return field
 
     def __add__(self, other: FTTField | float) -> FTTField:
@@ -477,49 +477,9 @@ class FTTField(Displayed):
         free = resampling.part(self._grid, [k for k in range(self.ndim) if k not in rows])
         return FTTField.of(train.contract_axes(self.own_cores, rows), free)
 
-    def probability(
-        self,
-        region: Any,
-        tol: float | None = None,
-        *,
-        parameters: Mapping[str, float] | None = None,
-    ) -> Any:
-        """The share of the mass in `region`, as by `RidgeTensor.probability`."""
-        return self._as_density().probability(region, tol, parameters=parameters)
-
-    def _as_density(self) -> Any:
-        # Imported late and by name: a slanted region needs a frame, which is a higher layer.
-        return importlib.import_module("coordflow.ridge").RidgeTensor(self)
-
     def mass(self) -> float:
         """The integral, by its usual name for a density."""
         return self.integrate()
-
-    def mean(self) -> Array:
-        """As `RidgeTensor.mean`."""
-        return self._as_density().mean()
-
-    def covariance(self) -> Array:
-        """As `RidgeTensor.covariance`."""
-        return self._as_density().covariance()
-
-    def expect(
-        self, f: Any, tol: float = DEFAULT_TOL, *, parameters: Mapping[str, float] | None = None
-    ) -> float:
-        """As `RidgeTensor.expect`."""
-        return self._as_density().expect(f, tol, parameters=parameters)
-
-    def circular_mean(self, axis: int | str) -> float:
-        """As `RidgeTensor.circular_mean`."""
-        return self._as_density().circular_mean(axis)
-
-    def circular_std(self, axis: int | str) -> float:
-        """As `RidgeTensor.circular_std`."""
-        return self._as_density().circular_std(axis)
-
-    def sample(self, m: int, seed: int | np.random.Generator = 0) -> Array:
-        """As `RidgeTensor.sample`."""
-        return self._as_density().sample(m, seed)
 
     def quantile(self, q: ArrayLike) -> Any:
         """Where a normalised one-dimensional density has the share `q`, or shares, below it."""

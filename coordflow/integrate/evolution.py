@@ -126,12 +126,11 @@ class Enriching(Opening):
         columns = enrichment.slopes(place, probes, self.rng, beyond=True)
         columns = np.hstack([columns, rest.slopes(probes)]) if rest else columns
         # The operator is zero on what walls exclude, so a level path would let that grow.
-        kept = np.eye(n) if axis.basis.inside is None else axis.basis.inside
-        implicit, most = (
-            enrichment.smoother(np.eye(n) - field),
-            _NEW_FUNCTIONS + m * _FUNCTION_SHARE,
-        )
-        self._smooth = lambda columns: kept @ implicit(columns)
+        inside = axis.basis.inside
+        kept = np.asarray if inside is None else inside.__matmul__
+        implicit = enrichment.smoother(np.eye(n) - field)
+        most = _NEW_FUNCTIONS + m * _FUNCTION_SHARE
+        self._smooth = lambda columns: kept(implicit(columns))
         functions = site.functions
         if self._holds_constant:
             functions = enrichment.extended(functions, axis.basis.constant[:, None], 0.0, 1)[0]
@@ -139,7 +138,7 @@ class Enriching(Opening):
             functions, columns, self._smooth, tol, int(most), axis.basis.most_damping
         )
         if layers and axis.basis.axis.polynomial:
-            shapes = kept @ krylov.snapshots(field, site.profile(block[-1]))
+            shapes = kept(krylov.snapshots(field, site.profile(block[-1])))
             functions = enrichment.extended(functions, shapes, tol, n)[0]
         unstable = axis.basis.axis.polynomial and _feigns_growth(field, functions)
         if unstable or functions.shape[1] >= min(_NEARLY_WHOLE * n, n - 2):

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
+from typing import Protocol
 
 import numpy as np
 
@@ -16,9 +16,6 @@ from coordflow.kernels.linalg import Array
 from coordflow.ridge import box, mapping
 from coordflow.ridge.lazy import Lazy, Space
 
-if TYPE_CHECKING:
-    from coordflow.ridge.tensor import RidgeTensor
-
 #: The accuracy with which an operand is brought into another's frame, outside a solver.
 JOINING_TOL = 1e-10
 # An operand has to fit its own grid only to this tolerance, as a solver's result does at any tol.
@@ -29,10 +26,26 @@ _SAME_WALL = 1e-12
 _GROWTH = (1.0, 1.3, 1.7, 2.2, 3.0)
 
 
+class Operand(Protocol):
+    """What joining needs of a ridge tensor."""
+
+    lazy: Lazy
+
+    @property
+    def field(self) -> FTTField: ...
+
+    @property
+    def grid(self) -> Grid: ...
+
+    def decaying(self) -> Operand: ...
+
+    def __call__(self, points: Array) -> Array: ...
+
+
 class TensorValues:
     """A tensor as a coefficient. Two are equal if they wrap the same cores in the same frame."""
 
-    def __init__(self, tensor: RidgeTensor) -> None:
+    def __init__(self, tensor: Operand) -> None:
         self.tensor = tensor
 
     def __call__(self, points: Array) -> Array:
@@ -48,7 +61,7 @@ class TensorValues:
         return all(a is b or np.array_equal(a, b) for a, b in pairs)
 
 
-def beside(first: RidgeTensor, second: RidgeTensor) -> tuple[Lazy, Lazy]:
+def beside(first: Operand, second: Operand) -> tuple[Lazy, Lazy]:
     """Both forms in one space: a solver's if there is one, else the first that holds a tensor."""
     mine, theirs = first.lazy.space, second.lazy.space
     if mine is theirs:
@@ -62,18 +75,19 @@ def beside(first: RidgeTensor, second: RidgeTensor) -> tuple[Lazy, Lazy]:
     return _joined(first, second)
 
 
-def _walls(tensor: RidgeTensor, k: int) -> dict[str, float]:
+def _walls(tensor: Operand, k: int) -> dict[str, float]:
     """The physical place of each wall of axis k."""
-    axis = tensor.grid.axes[k]
-    places = tensor.gamma[k, k] * np.array([axis.lower, axis.upper]) + tensor.shift[k]
+    axis, frame = tensor.grid.axes[k], tensor.lazy.space.frame
+    places = frame.gamma[k, k] * np.array([axis.lower, axis.upper]) + frame.shift[k]
     faces = zip(SIDES, axis.walls, places.tolist(), strict=True)
     return {f"{kind} {side} wall": place for side, kind, place in faces if kind}
 
 
-def _require_same_walls(host: RidgeTensor, guest: RidgeTensor) -> None:
+def _require_same_walls(host: Operand, guest: Operand) -> None:
+    frame = host.lazy.space.frame
     for k, axis in enumerate(host.grid.axes):
         mine, theirs = _walls(host, k), _walls(guest, k)
-        slack = _SAME_WALL * (host.gamma[k, k] * axis.length + abs(host.shift[k]))
+        slack = _SAME_WALL * (frame.gamma[k, k] * axis.length + abs(frame.shift[k]))
         if mine.keys() != theirs.keys() or any(abs(mine[w] - theirs[w]) > slack for w in mine):
             first, second = (
                 " and ".join(f"its {w} at {x:.12g}" for w, x in walls.items()) or "no wall"
@@ -106,7 +120,7 @@ def _holding_both(first: FTTField, second: FTTField) -> Grid:
     return resampling.named_like(Grid.of(axes), first.grid)
 
 
-def _joined(host: RidgeTensor, guest: RidgeTensor) -> tuple[Lazy, Lazy]:
+def _joined(host: Operand, guest: Operand) -> tuple[Lazy, Lazy]:
     """Both forms in the host's frame. A solver's grid is fixed; any other grows to hold both."""
     own, space, form = host.lazy, host.lazy.space, guest.lazy
     periods = [

@@ -55,6 +55,9 @@ def as_ridge(value: Any, name: str = "u") -> RidgeTensor:
     return value
 
 
+FTTField.answer_with(as_ridge)
+
+
 class RidgeTensor(Density, Displayed):
     """The function u with ``u(gamma @ y + shift) = field(y)``.
 

@@ -16,9 +16,8 @@ from coordflow.kernels.linalg import Array
 from coordflow.ridge.tensor import RidgeTensor
 from coordflow.run.state import RunState
 
-# The error that stays of the share in the highest modes at an earlier time, and of the value at a
-# face. Both are fitted to the true errors of generated problems.
-_EARLIER_TAIL, _FACE = 0.3, 0.1
+# A function's value at a face, over its peak, is about so many times its share beyond the face.
+_AT_FACE = 3
 _UNKNOWN = frozen(np.zeros((0, 2)))
 
 
@@ -90,23 +89,15 @@ class Solution(Displayed):
 
         It adds up what the steps, the rounding, the grid and the box have lost. It is no bound.
         """
-        history, rounded = self.history, self.run_state.output.rounded if self.run_state else 0.0
-        steps = float(np.hypot(history.error[1:], history.discarded[1:]).sum())
-        # What a grid misses of a start's layers dies out within their grace.
-        walls, doubt = (
-            (self.run_state.walls, self.run_state.guards.doubt) if self.run_state else (None, 0.0)
-        )
-        grown = (
-            history.time >= min(walls.grace_from + walls.grace, self.times[-1])
-            if walls and walls.grace
-            else slice(None)
-        )
-        grid = (
-            history.tail[-1],
-            _EARLIER_TAIL * history.tail[grown].max(),
-            _FACE * history.face[grown].max(),
-        )
-        return math.hypot(steps, rounded, doubt, *grid)
+        history, state = self.history, self.run_state
+        error = float(np.hypot(history.error[1:], history.discarded[1:]).sum())
+        if state is not None:
+            error += state.output.rounded + state.guards.cut + state.guards.doubt
+            if state.walls.grace:
+                # What a grid misses of a start's layers dies out within their grace.
+                grown = min(state.walls.grace_from + state.walls.grace, self.times[-1])
+                history = history[int(np.searchsorted(history.time, grown)) :]
+        return error + float(history.tail.max() + history.face.max() / _AT_FACE)
 
     def at(self, time: float) -> RidgeTensor:
         """The state saved at `time`."""

@@ -6,6 +6,7 @@ The names of the parts' fields are also their names in saved files: see ``storag
 from __future__ import annotations
 
 import copy
+import math
 from collections.abc import Iterable
 from dataclasses import dataclass
 from dataclasses import field as attribute
@@ -174,6 +175,8 @@ class GuardState(Part):
     #: The sum of what the steps have discarded, and of what is put down to the rank cap.
     discarded: float = 0.0
     excess: float = 0.0
+    #: The sum of what has been cut off or damped at the edges of the grid.
+    cut: float = 0.0
     #: The largest error that a warning has given.
     doubt: float = 0.0
     #: The kinds of warning that have been given.
@@ -246,6 +249,14 @@ class RunState:
         """The physical norm for that of the field: infinite or zero if that is beyond float64."""
         exponent = self.frame.log_volume / 2 + self.output.exponent
         return scaled_by_power(value, exponent)
+
+    def regrid(self, grid: Grid) -> None:
+        """Move to another grid, and book what that cuts off."""
+        if grid != self.field.grid:
+            pairs = zip(self.field.profiles, grid.axes, strict=True)
+            self.guards.cut += math.hypot(*(p.loss(axis) for p, axis in pairs if axis != p.axis))
+            self.field = self.field.resampled(grid)
+            self.past = [(time, slope.resampled(grid)) for time, slope in self.past]
 
     def parts(self) -> dict[str, Part]:
         """The owners' parts, by their names here."""

@@ -23,7 +23,7 @@ from coordflow.discretize.discretizer import COEFFICIENTS
 from coordflow.equations.form import Form, Stage
 from coordflow.errors import NotFiniteError, Unsuited
 from coordflow.fields import FTTField
-from coordflow.fields.grid import Grid, polynomial_axes, weigh
+from coordflow.fields.grid import polynomial_axes, weigh
 from coordflow.fields.polynomial import PolynomialAxis
 from coordflow.integrate.array.step import Surroundings
 from coordflow.integrate.path import Iterate, Task, interpolation
@@ -96,10 +96,6 @@ class LongEngine(Engine):
     def runs_away(self) -> bool:
         return ExplicitEngine(self.settings, self.state, self.guard).runs_away()
 
-    def regrid(self, grid: Grid) -> None:
-        if grid != self.state.field.grid:
-            self.state.field = self.state.field.resampled(grid)
-
     def advance(self) -> Taken:
         state, equation, schedule = self.state, self.equation, self.equation.schedule
         form = equation.form(state.time + schedule.slack)
@@ -110,7 +106,7 @@ class LongEngine(Engine):
         if not state.step:
             allowed = self.steps.accuracy(0.0, rates_of(form, state)).allowed
             self.frames.simplify(form, _ROUNDING * allowed)
-        self.regrid(self.grids.before([form], checked=False))
+        self.state.regrid(self.grids.before([form], checked=False))
         rates = rates_of(form, state)
         self.guard.pace = rates.leaking
         if not state.step or schedule.jumps_at(state.time):
@@ -127,7 +123,7 @@ class LongEngine(Engine):
             ahead = min(state.step, state.t_end - state.time)
             strays = self._strays(ahead)
             given = last.task, last.found, last.accuracy.levels, ahead / last.span, strays
-            self.regrid(self.grids.next(*given, self.kinds.has_array(last.task.grid)))
+            self.state.regrid(self.grids.next(*given, self.kinds.has_array(last.task.grid)))
 
     def _strays(self, span: float) -> list[Extent] | None:
         return None if self.frames.moving else pilot.strays(self.state, span)
@@ -142,9 +138,9 @@ class LongEngine(Engine):
             rate = self.kinds.rate(task, self._surroundings(task, accuracy, rates))
         self.steps.start(rate)
         dear = self.kinds.has_array(state.field.grid)
-        self.regrid(self.grids.first(form, accuracy.levels, dear))
+        self.state.regrid(self.grids.first(form, accuracy.levels, dear))
         if walled:
-            self.regrid(layers.begin(state, rates, accuracy))
+            self.state.regrid(layers.begin(state, rates, accuracy))
 
     def _surroundings(self, task: Task, accuracy: Accuracy, rates: Rates) -> Surroundings:
         def holds(spreads: list[Array]) -> bool:
@@ -169,13 +165,13 @@ class LongEngine(Engine):
     def _attempt(self, span: Span, rates: Rates) -> _Solved | None:
         """One try at the step. If it fails, the step is shorter or the grid larger for the next."""
         state, forms = self.state, self.equation.over(span)
-        self.regrid(self.grids.before(forms, checked=True))
+        self.state.regrid(self.grids.before(forms, checked=True))
         if elements.cut(state, forms, self.settings.tol):
             self.frames.rest()
-            self.regrid(layers.begin(state, rates, self.steps.accuracy(0.0, rates)))
+            self.state.regrid(layers.begin(state, rates, self.steps.accuracy(0.0, rates)))
             return None
         if strays := self._strays(span.length):
-            self.regrid(self.grids.covering(forms[-1], strays))
+            self.state.regrid(self.grids.covering(forms[-1], strays))
         solved = self._solve(forms, span, rates)
         return self._updated(solved, span, rates) if self.equation.nonlocal_ else solved
 
@@ -230,7 +226,7 @@ class LongEngine(Engine):
             if needed == grid and errors.rank <= allowed:
                 needed = self.grids.sharpened(found, errors, grid, accuracy.levels.top, span, rates)
             if needed != grid:
-                self.regrid(self.grids.periods.enlarged(state.field.grid, grid, needed))
+                self.state.regrid(self.grids.periods.enlarged(state.field.grid, grid, needed))
                 self.steps.outgrown(span)
                 return None
             if errors.rank <= allowed:
@@ -282,7 +278,9 @@ class LongEngine(Engine):
             return False
         if (faces := summary.at_faces() > _AT_FACE * self.settings.tol).any():
             pilot.add_strays(state, summary, faces)
-            self.regrid(self.grids.covering(task.stages[-1].form, pilot.strays(state, 0.0) or []))
+            self.state.regrid(
+                self.grids.covering(task.stages[-1].form, pilot.strays(state, 0.0) or [])
+            )
             self._widened += 1
         return state.field.grid != grid
 

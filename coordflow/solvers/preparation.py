@@ -119,7 +119,7 @@ def _fit_box(engine: ExplicitEngine, u: RidgeTensor, forced: bool) -> None:
     original = state.field if u.source is not None and whole and not forced else u.field
     engine.guard.check_strain(state, original)
     engine.follow(original)
-    engine.regrid(engine.refitted(state.field, shrink=not forced))
+    engine.state.regrid(engine.refitted(state.field, shrink=not forced))
 
 
 def _note_bandwidths(state: RunState, u: RidgeTensor) -> None:

@@ -12,7 +12,7 @@ import math
 from coordflow.equations import Equation
 from coordflow.fields import FTTField, checks
 from coordflow.fields.checks import DEFAULT_TOL
-from coordflow.integrate.schemes import Scheme
+from coordflow.integrate.schemes import Scheme, Stepper
 from coordflow.reduction import QuasiNewtonReducer, RankReducer
 from coordflow.ridge.mapping import apply_map
 from coordflow.solvers.base import CoordinateAdaptiveSolver
@@ -66,7 +66,7 @@ class ThresholdSolver(CoordinateAdaptiveSolver):
         reducer: RankReducer | None = None,
         dt: float | None = None,
         tol: float = DEFAULT_TOL,
-        scheme: str | Scheme | None = None,
+        scheme: str | Scheme | Stepper | None = None,
         *,
         rank_threshold: float | None = 15,
         rank_increment: float | None = None,

@@ -158,7 +158,7 @@ class ExplicitEngine(Engine):
         if state.box.follows and self.settings.dt is None:
             following.allow_for(state, self._last_error, self.level())
         if state.box.follows and state.pending:
-            self.regrid(self.refitted(state.field, shrink=not state.box.forced))
+            self.state.regrid(self.refitted(state.field, shrink=not state.box.forced))
 
     def truncation(self) -> float:
         """The relative error to which the state may be rounded between steps."""
@@ -176,13 +176,6 @@ class ExplicitEngine(Engine):
         """The grid on which a box that follows would keep `field`."""
         grid = following.refitted(field, self.state, shrink)
         return following.within_limit(grid, field.grid, self.state.time, self.settings.dt)
-
-    def regrid(self, grid: Grid) -> None:
-        """Move the state to another grid."""
-        state = self.state
-        if grid != state.field.grid:
-            state.field = state.field.resampled(grid)
-            state.past = [(time, slope.resampled(grid)) for time, slope in state.past]
 
     def reframe(self, frame: Frame, grid: Grid, field: FTTField | None = None) -> None:
         """Move the state to another frame and grid. `field` is the result, if that is known."""
@@ -216,9 +209,12 @@ class ExplicitEngine(Engine):
                 continue
             if not self._keeps_faces_quiet(attempt, step):
                 continue
+            damped = 0.0
             if state.box.follows:
+                damped = following.damped_share(attempt.field, state.pinned)
                 attempt = attempt._replace(field=following.damp(attempt.field, state.pinned))
             if self._fits_grid(plan, attempt, step, retries):
+                state.guards.cut += damped
                 return attempt, step
 
     def _steered_plan(self) -> Plan:
@@ -303,7 +299,7 @@ class ExplicitEngine(Engine):
         violent = attempt.change > UNSTABLE_CHANGE and not plan.slope.forced
         if dt and (retries.overflows > _MOST_OVERFLOWS or violent):
             raise self.guard.unstable(state.time, "one step overflows any grid")
-        self.regrid(grid)
+        self.state.regrid(grid)
         state.step = dt or _OVERFLOW_CUT * step
         retries.plan, retries.overflows = None, retries.overflows + 1
         return False

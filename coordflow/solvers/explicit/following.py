@@ -58,6 +58,12 @@ def damp(field: FTTField, pinned: Collection[int]) -> FTTField:
     return field.with_cores(cores)
 
 
+def damped_share(field: FTTField, pinned: Collection[int]) -> float:
+    """The most that `damp` takes of the norm."""
+    free = (profile for k, profile in enumerate(field.profiles) if k not in pinned)
+    return math.hypot(*(share for profile in free for share in _beyond(profile, _DAMPED)))
+
+
 def _beyond(profile: Profile, reach: float) -> tuple[float, float, float]:
     """The shares of the norm near the lower face, near the upper face, and in the top modes."""
     n = profile.axis.size
