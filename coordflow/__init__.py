@@ -6,6 +6,7 @@ from coordflow.fields import FourierAxis, FTTField, Grid, HermiteAxis, TTOperato
 from coordflow.history import History, StopReason
 from coordflow.kernels.backends import backend
 from coordflow.reduction import (
+    CurvedReducer,
     GradientDescentReducer,
     QuasiNewtonReducer,
     RankReducer,
@@ -15,6 +16,7 @@ from coordflow.reduction import (
     reduce_rank,
 )
 from coordflow.ridge import RidgeTensor
+from coordflow.ridge.curved import CurvedTensor
 from coordflow.solvers import (
     SCHEMES,
     AdamsBashforth,
@@ -48,6 +50,8 @@ __all__ = [
     "Checkpoint",
     "CoordflowError",
     "CoordinateAdaptiveSolver",
+    "CurvedReducer",
+    "CurvedTensor",
     "Equation",
     "FTTField",
     "FixedFrameSolver",

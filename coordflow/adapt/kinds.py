@@ -59,6 +59,8 @@ class Kinds:
         self._retry = 0
         #: The last step in which the array goes first, after sweeps have cost more than it.
         self._preferred = -1
+        #: Whether the equation has a nodal form.
+        self.arrays = True
         self.inversion = costs.Inversion()
         #: Counts the operations of the last sweeps.
         self.meter = Meter()
@@ -80,7 +82,9 @@ class Kinds:
 
     def has_array(self, grid: Grid, stages: int = 1) -> bool:
         """Whether a step could be taken on the array. One axis is whole in a sweep anyway."""
-        fourier = all(isinstance(axis, FourierAxis) and axis.size > 1 for axis in grid.axes)
+        fourier = self.arrays and all(
+            isinstance(axis, FourierAxis) and axis.size > 1 for axis in grid.axes
+        )
         if not (1 < grid.ndim <= MOST_AXES and fourier and self._state.steps >= self._retry):
             return False
         nodes = math.prod(grid.shape)

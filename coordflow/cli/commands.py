@@ -88,7 +88,7 @@ def output_for(arguments: Namespace, ending: str) -> Path:
 
 def view_of(arguments: Namespace, obj: Any) -> dict[str, Any]:
     """The options ``axes`` and ``time``, where given. Axes are named, so no origin is in doubt."""
-    grid, options = state_of(obj, arguments.time).grid, {}
+    grid, options = state_of(obj, arguments.time).physical_grid, {}
     if arguments.time is not None:
         options["time"] = arguments.time
     if arguments.axes:
@@ -104,7 +104,7 @@ def export_table(arguments: Namespace) -> Report:
     obj = load(arguments.file)
     output = output_for(arguments, f"-{arguments.table}.csv")
     if arguments.table == "marginal" and not arguments.axes:
-        names = " ".join(state_of(obj).grid.names[:2])
+        names = " ".join(state_of(obj).physical_grid.names[:2])
         raise ValueError(f"a marginal needs the axes to keep, as in --axes {names}")
     options = view_of(arguments, obj)
     if arguments.table == "evolution":

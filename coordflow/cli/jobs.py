@@ -20,6 +20,7 @@ from coordflow.equations import Equation
 from coordflow.errors import limits
 from coordflow.fields import FTTField, Grid, checks
 from coordflow.fields.checks import DEFAULT_TOL
+from coordflow.fields.grid import physical_grid
 from coordflow.fields.parser import bind, parse
 from coordflow.ridge import RidgeTensor
 from coordflow.ridge.gaussians import checked_covariance
@@ -141,7 +142,7 @@ def _initial(sections: Sections, tol: float) -> tuple[Callable[[], FTTField | Ri
         box, place = sections.get("box", {}), "[initial]"
         with located(place):
             gaussian = RidgeTensor.gaussian(**initial)
-        if not box.get("walls"):
+        if not (box.get("walls") or box.get("coordinates")):
             if box.keys() - {"names"}:
                 raise ValueError(
                     "without walls, a Gaussian from a mean and a covariance fits its own box: "
@@ -157,7 +158,8 @@ def _initial(sections: Sections, tol: float) -> tuple[Callable[[], FTTField | Ri
         if gaussian.ndim != grid.ndim:
             raise ValueError(f"[initial] mean has {gaussian.ndim} entries, for {grid.ndim} axes")
     with located(place):
-        bind(parse(text, parameters), grid)
+        node = parse(text, parameters)
+        bind(node, grid) if grid.coordinates is None else grid.coordinates.read(node)
 
     def sampled() -> FTTField:
         with located(place):
@@ -179,6 +181,7 @@ def _require_fit(value: Any, grid: Grid, parameters: Mapping[str, float], square
 
 
 def _equation(sections: Sections, grid: Grid) -> Equation:
+    grid = grid if grid.coordinates is None else physical_grid(grid.coordinates)
     kind, parameters = _require(sections, "equation")["type"], sections["parameters"]
     variant = schema.EQUATIONS[kind]
     section = _require(

@@ -11,7 +11,7 @@ from coordflow.cli.suggestions import unknown
 from coordflow.cli.values import located
 from coordflow.equations import Equation
 from coordflow.fields import FTTField, Grid
-from coordflow.fields.grid import axis_number
+from coordflow.fields.grid import axis_number, both_grids
 from coordflow.fields.names import numbered
 from coordflow.ridge import RidgeTensor
 from coordflow.ridge.probability.regions import read as read_region
@@ -46,7 +46,7 @@ def _probability(u: RidgeTensor, region: str, parameters: Mapping[str, float]) -
 
 
 def _quantiles(u: RidgeTensor, axis: str, levels: Sequence[float]) -> list[Report]:
-    marginal = u.marginal(named_axis(u.grid, axis))
+    marginal = u.marginal(axis)
     return [{"axis": axis, "level": q, "value": float(marginal.quantile(q))} for q in levels]
 
 
@@ -66,9 +66,10 @@ def require_answerable(
     wanted: Mapping[str, Any], grid: Grid, parameters: Mapping[str, float]
 ) -> None:
     """Refuse a wrong region or axis now, and not after the solve."""
+    both = grid if grid.coordinates is None else both_grids(grid.coordinates)
     with located("[compute] probabilities"):
         for region in wanted.get("probabilities", ()):
-            read_region(region, grid, parameters)
+            read_region(region, both, parameters)
     with located("[compute] quantiles"):
         for axis in wanted.get("quantiles", ()):
-            named_axis(grid, axis)
+            named_axis(both, axis)

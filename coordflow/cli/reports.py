@@ -10,8 +10,8 @@ from typing import Any
 from coordflow.fields.display import brief
 from coordflow.fields.grid import absorbing_faces, given_names
 from coordflow.reduction import Reduction
+from coordflow.ridge.curved import CurvedTensor
 from coordflow.solvers import Solution
-from coordflow.steady import SteadyState
 from coordflow.storage.exports import state_of
 from coordflow.storage.files import Saveable, kind_of
 
@@ -32,17 +32,20 @@ def describe(obj: Saveable) -> Report:
         if len(obj.history):
             report["initial_ranks"] = list(obj.history[0].ranks)
     u = state_of(obj)
-    report |= {"ranks": list(u.ranks), "shape": list(u.grid.shape)}
-    if names := given_names(u.grid):
+    grid = u.unbent.grid
+    report |= {"ranks": list(u.ranks), "shape": list(grid.shape)}
+    if names := given_names(u.physical_grid):
         report["names"] = list(names)
-    for k in (k for k, pair in enumerate(u.grid.walls) if any(pair)):
-        pair = [word or "open" for word in u.grid.walls[k]]
-        report.setdefault("walls", {})[u.grid.names[k]] = pair
+    for k in (k for k, pair in enumerate(grid.walls) if any(pair)):
+        pair = [word or "open" for word in grid.walls[k]]
+        report.setdefault("walls", {})[grid.names[k]] = pair
+    if isinstance(u, CurvedTensor):
+        report["frame"] = str(u.chart)
     report |= {"norm": u.norm(), "mass": u.mass()}
-    if isinstance(obj, SteadyState):
+    if hasattr(obj, "residual"):
         report["residual"] = obj.residual
     if isinstance(obj, Solution):
-        for face, (axis, side) in absorbing_faces(u.grid).items():
+        for face, (axis, side) in absorbing_faces(grid).items():
             mass = float(obj.absorbed[-1][face])
             report.setdefault("absorbed", {}).setdefault(axis, {})[side] = mass
     return report | ({"warnings": list(obj.warnings)} if isinstance(obj, Solution) else {})

@@ -12,6 +12,7 @@ from coordflow.equations import PDE, Advection, AllenCahn, FokkerPlanck
 from coordflow.equations.standard import CALCULI
 from coordflow.fields.parser import named_parameters
 from coordflow.solvers import SCHEMES, FixedFrameSolver, PerStepSolver, ThresholdSolver
+from coordflow.solvers.charts import FRAMES
 
 
 class Variant(NamedTuple):
@@ -62,7 +63,7 @@ EQUATIONS = {
     "pde": Variant(lambda rhs, parameters: PDE(rhs, parameters=parameters), {"rhs": v.text}),
 }
 SOLVERS = {
-    "per-step": Variant(PerStepSolver, _STEPPING),
+    "per-step": Variant(PerStepSolver, _STEPPING | {"frame": v.choice("frame", FRAMES)}),
     "threshold": Variant(ThresholdSolver, _STEPPING | _THRESHOLDS),
     "fixed-frame": Variant(FixedFrameSolver, _STEPPING),
 }
@@ -74,6 +75,7 @@ _SECTIONS: dict[str, dict[str, v.Reader]] = {
         "periodic": v.each(v.flag),
         "names": v.listed(v.text),
         "walls": v.walls,
+        "coordinates": v.by_axis(v.text, '{x = "r*cos(a)", y = "r*sin(a)"}'),
     },
     "initial": {
         "expression": v.coefficient,
@@ -152,7 +154,7 @@ def checked(data: Mapping[str, Any], overrides: Mapping[str, str]) -> dict[str, 
                 v.text(table, {})
         elif name not in ("parameters", *_SECTIONS):
             valid = ["title", "parameters", *_SECTIONS]
-            if isinstance(table, dict) and name not in ("walls", "quantiles"):
+            if isinstance(table, dict) and name not in ("walls", "quantiles", "coordinates"):
                 raise ValueError(unknown("section", name, valid[1:]))
             raise _unknown_key("key", name, valid)
         elif not isinstance(table, dict):

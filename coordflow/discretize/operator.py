@@ -18,7 +18,7 @@ from coordflow.discretize.basis import Basis, derivatives, stopping
 from coordflow.discretize.tables import ONE, Piece, Table
 from coordflow.fields.axes import Axis
 from coordflow.fields.walls import Flux, stopped
-from coordflow.kernels.cores import times_left
+from coordflow.kernels.cores import Cores, add, times_left
 from coordflow.kernels.linalg import Array, chop, leading, left_singular, length, svd
 from coordflow.kernels.rounding import round_cores
 
@@ -62,6 +62,26 @@ class Letters(NamedTuple):
 
     def mirrored(self) -> Letters:
         return Letters(self.functions, self.core.transpose(2, 1, 0))
+
+
+def joined(first: list[Letters], second: list[Letters]) -> list[Letters]:
+    """The sum of two trains, or the first if the second is empty."""
+    if not second:
+        return first
+    alphabets = []
+    own: Cores = []
+    other: Cores = []
+    for a, b in zip(first, second, strict=True):
+        groups = [(g, i) for i, each in enumerate((a, b)) for g in each.groups()]
+        groups.sort(key=lambda entry: entry[0][0])
+        by_orders = itertools.groupby((g for g, _ in groups), key=lambda group: group[0])
+        alphabets.append({orders: np.vstack([g[1] for g in same]) for orders, same in by_orders})
+        owners = np.concatenate([np.full(len(g[1]), i) for g, i in groups])
+        places = np.concatenate([np.arange(g[2].start, g[2].stop) for g, _ in groups])
+        for i, (cores, core) in enumerate(((own, a.core), (other, b.core))):
+            cores.append(np.zeros((len(core), len(owners), core.shape[2])))
+            cores[-1][:, owners == i] = core[:, places[owners == i]]
+    return [*map(Letters, alphabets, add([own, other]))]
 
 
 @cache

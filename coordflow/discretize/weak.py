@@ -10,11 +10,11 @@ from typing import Any
 
 import numpy as np
 
-from coordflow.discretize import leaks, quadratic, waves
+from coordflow.discretize import leaks, quadratic, series, waves
 from coordflow.discretize.basis import SPREAD, Basis
 from coordflow.discretize.faces import Face
 from coordflow.discretize.nonlinear import Pointwise
-from coordflow.discretize.operator import Letters, Word, assemble
+from coordflow.discretize.operator import Letters, Word, assemble, joined
 from coordflow.discretize.tables import Piece, Tables
 from coordflow.equations.form import Stage, Term
 from coordflow.fields import expressions as ex
@@ -181,8 +181,13 @@ class Discretised:
         )
 
     def _in_dense_frame(self, stage: Stage) -> list[Letters] | None:
-        """The train of a stage whose frame mixes many axes, if it can be written down directly."""
+        """The train of a stage in a curved or a dense frame, if it can be written directly."""
         (form, frame), d = stage, len(self.bases)
+        if (fitted := series.of_form(form)) is not None:
+            seams = _seam_words(self._gains[:1], self.bases)
+            return joined(
+                fitted.letters(self.bases), assemble(seams, self.bases, 1, 0.0) if seams else []
+            )
         if d <= FEW_AXES or self.walled or any(basis.axis.periodic for basis in self.bases):
             return None
         if quadratic.pays(form, frame):
@@ -206,6 +211,12 @@ class Discretised:
             for stage, letters in enumerate(direct)
         ]
 
+    @cached_property
+    def _gains(self) -> Array:
+        """Those of the seams. A gain that varied by stage would count as an error of the step."""
+        gains = np.array([*map(_seam_gains, self.stages, self._tables)])
+        return np.tile(gains.max(axis=0), (len(gains), 1))
+
     def _words(self) -> list[Word]:
         count, d = len(self.stages), len(self.bases)
         factors: dict[tuple[Term, Tables], Array] = defaultdict(lambda: np.zeros(count))
@@ -218,9 +229,7 @@ class Discretised:
             words.append(
                 Word(row, directions, len(term.outer), tables(term.weight), None, term.flux)
             )
-        gains = np.array([*map(_seam_gains, self.stages, self._tables)])
-        # A gain that varied from stage to stage would count as an error of the step.
-        words += _seam_words(np.tile(gains.max(axis=0), (count, 1)), self.bases)
+        words += _seam_words(self._gains, self.bases)
         words += [word for _, word in self._losses]
         return words or [Word(np.zeros(count), np.zeros((0, d)), 0, {})]
 

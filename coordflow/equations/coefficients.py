@@ -53,7 +53,7 @@ class Coefficients:
             values if np.shape(values) == (len(self.points),) else np.full(len(self.points), values)
         )
 
-    def _of_order(self, order: int) -> tuple[Array, Array]:
+    def of_order(self, order: int) -> tuple[Array, Array]:
         """The terms with so many derivatives, added up by directions: ``(m, sums)`` values, and
         those directions.
         """
@@ -66,21 +66,21 @@ class Coefficients:
 
     def velocity(self) -> Array:
         """``(m, d)``: how fast the terms with one derivative carry the solution."""
-        values, directions = self._of_order(1)
+        values, directions = self.of_order(1)
         return values @ -directions[:, 0]
 
-    def diffusion(self) -> Array:
-        """``(m, d, d)``: the symmetric matrix of the terms with two derivatives. If that is the
+    def diffusion(self, symmetric: bool = True) -> Array:
+        """``(m, d, d)``: the matrix of the terms with two derivatives. If that is the
         same at all points, m is 1.
         """
-        values, directions = self._of_order(2)
+        values, directions = self.of_order(2)
         values = values[:1] if (values == values[:1]).all() else values
         matrices = (values[:, None] * directions[:, 0].T) @ directions[:, 1]
-        return (matrices + matrices.transpose(0, 2, 1)) / 2
+        return (matrices + matrices.transpose(0, 2, 1)) / 2 if symmetric else matrices
 
     def spreading(self) -> tuple[Array, Array]:
         """The diagonal of `diffusion` at each point, and the mean of the whole. NaN counts as 0."""
-        values, directions = self._of_order(2)
+        values, directions = self.of_order(2)
         values, first, second = np.nan_to_num(values, posinf=0.0), *directions.swapaxes(0, 1)
         mean = first.T * values.mean(axis=0) @ second
         return values @ (first * second), (mean + mean.T) / 2
@@ -89,7 +89,7 @@ class Coefficients:
         """``(m,)``: how fast the terms without a derivative make values far below `size` grow."""
         level = _FAINT * size
         faint, zero = (self.symbol(self.terms.nonlinear, value, 0.0) for value in (level, 0.0))
-        return self._of_order(0)[0].sum(axis=1) + (faint - zero) / level
+        return self.of_order(0)[0].sum(axis=1) + (faint - zero) / level
 
     def compression(self, grid: Grid, frame: Frame) -> Array:
         """``(m,)``: by how much faster the terms raise the values than the mass, as where a flow

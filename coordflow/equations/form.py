@@ -157,7 +157,7 @@ def _split(node: Node, step: float) -> tuple[list[Term], Node, Node]:
     return terms, ex.mul(weight, source), ex.mul(weight, rest)
 
 
-def _gathered(terms: Iterable[tuple[Term, float]]) -> dict[Term, float]:
+def gathered(terms: Iterable[tuple[Term, float]]) -> dict[Term, float]:
     """The terms with one summand in each weight, and with their factors added up."""
     linear: dict[Term, float] = defaultdict(float)
     for term, outside in terms:
@@ -174,7 +174,7 @@ def _gathered(terms: Iterable[tuple[Term, float]]) -> dict[Term, float]:
 def reweighted(terms: Form, change: Callable[[Node], Node]) -> Form:
     """The terms with each coefficient of a linear one changed."""
     changed = ((t._replace(weight=change(t.weight)), f) for t, f in terms.linear.items())
-    return terms._replace(linear=_gathered(changed))
+    return terms._replace(linear=gathered(changed))
 
 
 def _with_slopes_apart(term: Term, axes: list[int], step: float) -> list[Term]:
@@ -205,7 +205,7 @@ def split(node: Node, step: float, walls: Sequence[Walls] = ()) -> Form:
     for factor, part in summands(source):
         sources[part] += factor
     return Form(
-        _gathered((term, 1.0) for term in terms),
+        gathered((term, 1.0) for term in terms),
         {part: factor for part, factor in sources.items() if factor},
         rest,
         leaky,

@@ -54,14 +54,14 @@ class _Recorder(Space):
         space = Space(self.grid, self.frame, warm={})
         space.time = self.time
         u = Lazy.of(space, self._state.own_cores)
-        return _evaluated(ex.at_time(form.coefficient, self.time), u).cores()
+        return evaluated(ex.at_time(form.coefficient, self.time), u).cores()
 
 
-def _evaluated(node: Node, u: Lazy) -> Lazy:
+def evaluated(node: Node, u: Lazy) -> Lazy:
     """A recorded tree, for a solution that has values."""
     if not ex.uses(node, "u"):
         return Lazy(u.space, node)
-    parts = [_evaluated(arg, u) for arg in node.args if isinstance(arg, Node)]
+    parts = [evaluated(arg, u) for arg in node.args if isinstance(arg, Node)]
     if node.op in ("u", "add", "mul"):
         return reduce(Lazy.times if node.op == "mul" else Lazy.plus, parts or [u])
     if node.op == "along":

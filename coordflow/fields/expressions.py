@@ -62,6 +62,8 @@ CALLS: dict[str, Callable[..., Any]] = {
 }  # fmt: skip
 #: The functions that are constant between their jumps.
 STEPS = ("sign", "heaviside", "floor")
+#: Those that have a jump or a kink.
+ROUGH = (*STEPS, "abs", "min", "max", "where")
 
 
 def const(value: float) -> Node:
@@ -212,6 +214,20 @@ def at_time(node: Node, time: float) -> Node:
     folded = rebuilt(node.op, args)
     # A term in u stays one, even at a time when its factor is zero.
     return folded if uses(folded, "u") == uses(node, "u") else Node(node.op, args)
+
+
+def substituted(
+    node: Node, trees: Sequence[Node], opaque: Callable[[Node], Node] | None = None
+) -> Node:
+    """The tree with `trees` in place of its axes. A black box is left to `opaque`."""
+    op, args = node
+    if op == "x":
+        return trees[args[0]]
+    if op == "linear":
+        return add(*(mul(const(a), tree) for a, tree in zip(args, trees) if a))
+    if op in ("user", "slope") and opaque is not None:
+        return opaque(node)
+    return rebuilt(op, [substituted(a, trees, opaque) if isinstance(a, Node) else a for a in args])
 
 
 def with_values(node: Node) -> Node:

@@ -74,7 +74,10 @@ class FTTField(Statistical, Displayed):
         cls, values: ArrayLike, grid: Grid, tol: float = DEFAULT_TOL, max_rank: int | None = None
     ) -> FTTField:
         """Decompose the values at all nodes by TT-SVD."""
-        array = checks.shaped(values, grids.require_grid(grid).shape, "values")
+        array = checks.shaped(values, grids.require_grid(grid, plain=False).shape, "values")
+        if (chart := grid.coordinates) is not None:
+            plain = grids.with_coordinates(grid, None)
+            return cls._on_coordinates(cls.from_dense(array, plain, tol, max_rank), chart)
         result = grids.decompose(grid, array, checks.tolerance(tol), checks.rank_cap(max_rank))
         return cls.of([np.array(core) for core in result.cores], grid)
 
@@ -117,7 +120,15 @@ class FTTField(Statistical, Displayed):
         seed: int,
         verify: bool = False,
     ) -> FTTField:
-        node = ex.without_time(bind(node, grids.require_grid(grid)))
+        if (chart := grids.require_grid(grid, plain=False).coordinates) is not None:
+            plain = grids.with_coordinates(grid, None)
+            if node.op == "user":
+                within = partial(grids.within, plain)
+                timeless = ex.without_time(bind(node, grids.physical_grid(chart)))
+                (node,) = tracing.traced([timeless], lambda s: chart(within(s)), grid.ndim, None)
+            values = cls.from_node(chart.read(node), plain, tol, max_rank, seed, verify)
+            return cls._on_coordinates(values, chart)
+        node = ex.without_time(bind(node, grid))
         if ex.uses(node, "t"):
             raise ValueError(
                 "a field is a function of x alone, but this one also takes the time t. A Python "

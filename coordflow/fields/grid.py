@@ -9,6 +9,7 @@ import numpy as np
 
 from coordflow.fields import checks
 from coordflow.fields.axes import OPEN, Axis, FourierAxis, Walls
+from coordflow.fields.coordinates import Coordinates
 from coordflow.fields.names import NUMBERED, checked_names, numbered
 from coordflow.fields.polynomial import PolynomialAxis
 from coordflow.fields.walls import ABSORBING, SIDES, checked_walls
@@ -48,9 +49,14 @@ class Grid:
     maps an axis to one of those or to a pair for its lower and upper face, in which None leaves a
     side open. `names` name the axes, beside ``x1 ... xd``. Grids that differ only in their names
     are equal.
+
+    `coordinates` gives each physical axis as a formula in the named ones, as in
+    ``{"x": "r*cos(a)", "y": "r*sin(a)"}``. A field that is made on such a grid is a `CurvedTensor`.
     """
 
     _names: tuple[str, ...] | None = None
+    #: The map to physical coordinates, if the axes are not those.
+    coordinates: Coordinates | None = None
 
     def __init__(
         self,
@@ -60,6 +66,7 @@ class Grid:
         *,
         names: Sequence[str] | None = None,
         walls: str | Mapping[Any, Any] | None = None,
+        coordinates: Mapping[str, str] | None = None,
     ) -> None:
         if isinstance(bounds, str) or not hasattr(bounds, "__len__") or not len(bounds):
             raise ValueError(f"bounds must list (lower, upper) for each axis, got {bounds!r}")
@@ -93,6 +100,8 @@ class Grid:
                 else PolynomialAxis((entry[0], entry[1]), (size,), pair)
             )
         self._axes = tuple(axes)
+        if coordinates is not None:
+            self.coordinates = Coordinates.checked(coordinates, self._names, axes)
 
     @classmethod
     def of(cls, axes: Sequence[Axis]) -> Grid:
@@ -136,14 +145,23 @@ class Grid:
         """The axes' names: those given, or ``x1 ... xd``."""
         return self._names or numbered(self.ndim)
 
+    @property
+    def labels(self) -> tuple[str, ...] | None:
+        return self._names
+
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Grid) and self._axes == other._axes
+        return (
+            isinstance(other, Grid)
+            and self._axes == other._axes
+            and self.coordinates == other.coordinates
+        )
 
     def __hash__(self) -> int:
         return hash(self._axes)
 
     def __repr__(self) -> str:
         names = f", names={list(self._names)}" if self._names else ""
+        names += f", coordinates=<{self.coordinates}>" if self.coordinates else ""
         usual = (
             a.plain if isinstance(a, PolynomialAxis) else isinstance(a, FourierAxis)
             for a in self._axes
@@ -158,11 +176,36 @@ class Grid:
         return f"Grid([{bounds}], shape={self.shape}{periodic}{names}{walls})"
 
 
-def require_grid(grid: Any) -> Grid:
-    """`grid`, if it is one."""
+def require_grid(grid: Any, plain: bool = True) -> Grid:
+    """`grid`, if it is one. It has to be `plain`, without coordinates, unless told otherwise."""
     if not isinstance(grid, Grid):
         raise TypeError(f"grid must be a cf.Grid, got {type(grid).__name__}")
+    if plain and grid.coordinates is not None:
+        raise ValueError(
+            "this needs a grid of physical axes. One with coordinates serves "
+            "FTTField.from_expression, from_function and from_dense."
+        )
     return grid
+
+
+def both_grids(coordinates: Coordinates) -> Grid:
+    """The physical axes and then the named ones: what a text may refer to."""
+    axes = [*physical_grid(coordinates).axes, *coordinates.axes]
+    return named(Grid.of(axes), (*coordinates.names, *coordinates.own))
+
+
+def with_coordinates(grid: Grid, coordinates: Coordinates | None) -> Grid:
+    """The grid with these coordinates, which are not checked, or with none."""
+    result = named(grid, grid.labels)
+    result.coordinates = coordinates
+    return result
+
+
+def physical_grid(coordinates: Coordinates) -> Grid:
+    """Axes with the physical names and periods, around the image of the box."""
+    ends = enumerate(coordinates.reach.tolist())
+    axes = [coordinates.period(i) or FourierAxis(lower, upper, 64) for i, (lower, upper) in ends]
+    return named(Grid.of(axes), coordinates.names)
 
 
 def given_names(grid: Grid) -> tuple[str, ...] | None:

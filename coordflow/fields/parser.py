@@ -5,14 +5,13 @@ from __future__ import annotations
 import re
 from collections.abc import Mapping, Sequence
 from functools import lru_cache
-from typing import Any, NoReturn
+from typing import Any, NoReturn, Protocol
 
 from coordflow.errors import limits
 from coordflow.fields import checks, hints, vocabulary
 from coordflow.fields import expressions as ex
 from coordflow.fields.expressions import Node
 from coordflow.fields.functions import UserFunction
-from coordflow.fields.grid import Grid, given_names
 from coordflow.fields.names import CONSTANTS, COUNTED, NUMBERED, OPERATORS, RESERVED, objection
 
 _TOKEN = re.compile(r"(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?|[^\W\d]\w*|\*\*|[<>=!]=|\S")
@@ -328,9 +327,19 @@ def require_axes(node: Node, ndim: int, names: Sequence[str] | None = None) -> N
     return _numbered(node, ndim, tuple(names or ()))
 
 
-def bind(node: Node, grid: Grid) -> Node:
+class Axes(Protocol):
+    """What expressions need to know of a grid."""
+
+    @property
+    def ndim(self) -> int: ...
+
+    @property
+    def labels(self) -> tuple[str, ...] | None: ...
+
+
+def bind(node: Node, grid: Axes) -> Node:
     """`node` with its axes numbered, if it has none but those of `grid`. Use what it returns."""
-    return require_axes(node, grid.ndim, given_names(grid))
+    return require_axes(node, grid.ndim, grid.labels)
 
 
 def scalar_node(value: Any, parameters: Mapping[str, float] | None = None) -> Node:

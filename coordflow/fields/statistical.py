@@ -16,6 +16,13 @@ class Statistical:
 
     _density: ClassVar[Callable[[Any], Any]]
 
+    _on_coordinates: ClassVar[Callable[[Any, Any], Any]]
+
+    @classmethod
+    def on_coordinates_with(cls, make: Callable[[Any, Any], Any]) -> None:
+        """That layer also gives what makes a function of values and their coordinates."""
+        cls._on_coordinates = make
+
     @classmethod
     def answer_with(cls, density: Callable[[Any], Any]) -> None:
         """The layer of ridge tensors gives the function that makes one of a field."""

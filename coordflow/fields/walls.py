@@ -28,13 +28,17 @@ class Flux(IntEnum):
     EITHER = 2
     #: What the product rule leaves over, which has no flux at any wall.
     NONE = 3
+    #: A part of a diffusive flux, which every wall stops.
+    DIFFUSIVE = 4
 
 
 def stopped(walls: Walls, flux: Flux) -> tuple[bool, bool]:
     """At which faces the flux of a first derivative is zero. That of a second one always is."""
-    passing = {Flux.ADVECTIVE: (NEUMANN, REFLECTING), Flux.NONE: (*WALLS, None)}.get(
-        flux, (NEUMANN,)
-    )
+    passing = {
+        Flux.ADVECTIVE: (NEUMANN, REFLECTING),
+        Flux.NONE: (*WALLS, None),
+        Flux.DIFFUSIVE: (),
+    }.get(flux, (NEUMANN,))
     return walls[0] not in passing, walls[1] not in passing
 
 

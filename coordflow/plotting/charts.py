@@ -146,7 +146,7 @@ def cost(obj: Subject, ax: Axes | None, label: str | None = None, **style: Any) 
 def absorbed(obj: Subject, ax: Axes | None, label: str | None = None, **style: Any) -> Axes:
     """The mass that has left through each absorbing face, at every step."""
     history = _history(obj, "absorbed", Solution)
-    faces = absorbing_faces(states(obj)[-1].grid)
+    faces = absorbing_faces(states(obj)[-1].unbent.grid)
     if not faces:
         raise ValueError("this solution has no absorbing wall, so no mass is absorbed")
     masses = history.absorbed

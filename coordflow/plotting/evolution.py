@@ -77,7 +77,7 @@ def evolution(
 ) -> Axes:
     """The marginal of one axis at every saved time: a curve for each, or an image for many."""
     solution = over_time(obj, "'evolution'")
-    if (count := len(axis_numbers(solution.final.grid, axes))) > 1:
+    if (count := len(axis_numbers(solution.final.physical_grid, axes))) > 1:
         raise ValueError(f"'evolution' shows one axis over time, not {count}")
     views = [Picture(obj, "marginal", axes=axes, time=time, **options) for time in solution.times]
     own = [view.window for view in views]
@@ -97,7 +97,7 @@ def means(
 ) -> Axes:
     """The mean of each axis at every saved time, in a band of one standard deviation."""
     solution = over_time(obj, "'means'")
-    grid, saved = solution.final.grid, solution.states
+    grid, saved = solution.final.physical_grid, solution.states
     shown = range(min(grid.ndim, _MOST_MEANS)) if axes is None else axis_numbers(grid, axes)
     if not all(grid.periodic[k] for k in shown):
         # The moments of a periodic axis are in doubt at its seam, and they are not drawn.

@@ -110,7 +110,7 @@ def _charts_for(obj: Subject) -> list[str]:
     if isinstance(obj, Solution):
         # A function of one variable has no rank to speak of, which leaves room for its past.
         second = ["ranks"] if u.ndim > 1 else ["evolution"] * (len(obj.states) > 1)
-        return ["absorbed"] * bool(absorbing_faces(u.grid)) + second + ["accuracy"]
+        return ["absorbed"] * bool(absorbing_faces(u.unbent.grid)) + second + ["accuracy"]
     reduced = isinstance(obj, Reduction) and len(obj.history) > 0
     return ["singular_values"] * (u.ndim > 1) + ["ranks"] * reduced
 
@@ -127,7 +127,12 @@ def overview(obj: Subject, **options: Any) -> Figure:
     u, kind, kinds = states(obj)[-1], options.pop("kind", None), _charts_for(obj)
     views = [Picture(obj, kind, **options)]
     # In more dimensions the box's corners cast their shadow far beyond the function.
-    framed = u.ndim == 2 and not u.frame.is_identity and options.get("coordinates") != "frame"
+    framed = (
+        u.ndim == 2
+        and u.unbent is u
+        and not u.frame.is_identity
+        and options.get("coordinates") != "frame"
+    )
     if framed and "box" not in options and len(views[0].section.axes) == 2:
         boxed: dict[str, Any] = {"box": True, "colorbar": False, "window": None}
         views.append(Picture(obj, kind, **options | boxed))

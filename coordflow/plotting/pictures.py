@@ -23,9 +23,17 @@ from coordflow.plotting.scales import (
     noise_floor,
     relative_noise,
 )
-from coordflow.plotting.sections import Section, Selection, outline, peak_of, reach, walls
+from coordflow.plotting.sections import (
+    Selection,
+    outline,
+    peak_of,
+    reach,
+    section_of,
+    walls,
+)
 from coordflow.plotting.subjects import Subject, states, target
 from coordflow.ridge import RidgeTensor
+from coordflow.ridge.curved.named import NamedTensor
 from coordflow.solvers import Solution
 
 _BOX_COLOUR = "tab:orange"
@@ -76,21 +84,28 @@ class Picture:
         self.colorbar, self.log, self.style = colorbar, log, style
         saved = states(obj, time)
         self.time = obj.times[len(saved) - 1] if isinstance(obj, Solution) else None
-        self.letter, self.grid = "x", saved[-1].grid
+        self.letter, self.grid = "x", saved[-1].physical_grid
         if checks.one_of(coordinates, ("physical", "frame"), "coordinates") == "frame":
-            self.letter, saved = "y", [RidgeTensor(saved[-1].field)]
+            own = saved[-1] if isinstance(saved[-1], NamedTensor) else saved[-1].unbent
+            self.letter, saved = "y", [RidgeTensor(own.field)]
+            if isinstance(own, NamedTensor) and own.frame.is_identity:
+                self.letter, self.grid = "x", own.field.grid
         self.ndim = saved[-1].ndim
-        self.section = Section.of(saved[-1], self.kind, axes, at or {})
+        self.section = section_of(saved[-1], self.kind, axes, at or {})
         self.walls = [wall for wall in walls(saved[-1]) if wall.axis in self.section.axes]
         picks = np.linspace(0, len(saved) - 1, min(len(saved), _MOST_BOXES)).round().astype(int)
         self.boxes = [saved[i] for i in picks] if box else []
+        if any(u.unbent is not u for u in self.boxes):
+            raise ValueError(
+                "box draws linear frames, and this one is curved: use coordinates='frame'"
+            )
         self.first_time = obj.times[0] if isinstance(obj, Solution) else None
         #: On a logarithmic scale, the size below which values are left out.
         self.floor = self._noise(obj, saved[-1]) if log else 0.0
         self.window = self._fitted_window() if window is None else self._checked_window(window)
 
     def _noise(self, obj: Subject, u: RidgeTensor) -> float:
-        values = self.section.function.field.to_dense()
+        values = self.section.at_nodes()
         peak = self._peak = float(np.abs(values).max())
         if self.section.held:
             # A slice through a tail has the noise of the whole function.
@@ -109,7 +124,7 @@ class Picture:
     def close_in(self) -> None:
         """Fit the window of an image to the part that its colours set apart from zero."""
         if len(self.section.axes) == 2 and not (self.log or self.boxes or "norm" in self.style):
-            peak = np.abs(self.section.function.field.to_dense()).max()
+            peak = np.abs(self.section.at_nodes()).max()
             self.window = self.section.window(_COLOURED * peak)
 
     def _checked_window(self, window: ArrayLike) -> Array:
@@ -208,7 +223,11 @@ class Picture:
     def _draw_image(self, ax: Axes, lines: list[Array], values: Array) -> None:
         low, high = log_limits([values], [self.floor]) if self.log else (values.min(), values.max())
         style = {"rasterized": True, **colour_scale(low, high, self.style, self.log)}
-        mesh = ax.pcolormesh(*lines, self.shown(values).T, **{"shading": "nearest", **style})
+        mesh = ax.pcolormesh(
+            *lines,
+            self.shown(self.section.masked(lines, values)).T,
+            **{"shading": "nearest", **style},
+        )
         if self.walls:
             # The cells around the points on a wall would reach beyond it by half their width.
             low, high = np.array([line[[0, -1]] for line in lines]).T

@@ -26,13 +26,14 @@ _LEAST_NOISE, _MOST_NOISE = 1e-9, 1e-2
 
 def relative_noise(obj: Subject) -> float:
     """The share of its peak by which the function may be wrong, as far as `obj` tells."""
-    u = states(obj)[-1]
+    u = states(obj)[-1].unbent
     # What a grid cuts off rings between its nodes, but it is drawn at the nodes.
     sizes = [profile.tail for profile in u.field.profiles if profile.face < 1e-3]
     if isinstance(obj, Solution) and len(obj.history):
         sizes += [obj.error_estimate, obj.history.discarded.max(), obj.history.face.max()]
     elif isinstance(obj, Reduction):
         sizes.append(obj.error)
+    sizes.append(u.field.solved_to / 10 * (u is not states(obj)[-1]))
     if u.source is not None:
         sizes.append(u.source.tol)
     return min(float(np.nanmax([_LEAST_NOISE, *sizes])), _MOST_NOISE)

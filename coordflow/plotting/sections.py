@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from functools import reduce
+from functools import cached_property, reduce
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,6 +15,7 @@ from coordflow.fields.grid import axis_numbers, given_names, node_points, polyno
 from coordflow.kernels import cores as train
 from coordflow.kernels.linalg import Array
 from coordflow.ridge import RidgeTensor, box
+from coordflow.ridge.curved import CurvedTensor
 
 Selection = int | str | Sequence[int | str]
 
@@ -25,6 +26,8 @@ _FEWEST_POINTS, _MOST_POINTS = 200, 600
 
 def peak_of(u: RidgeTensor) -> Array:
     """A point near the peak of ``|u|``: on each axis in turn, the node that holds the most."""
+    if isinstance(u, CurvedTensor):
+        return u.chart(peak_of(u.unbent)[None])[0]
     row, point = np.ones((1, 1)), []
     for core, axis in zip(u.field.schmidt.right, u.grid.axes, strict=True):
         options = train.times_left(row, core)[0]
@@ -45,7 +48,9 @@ class Wall(NamedTuple):
 
 
 def walls(u: RidgeTensor) -> list[Wall]:
-    """The walls of `u`, in physical coordinates."""
+    """The walls of `u`, in physical coordinates. Curved ones show as the edge of its picture."""
+    if u.unbent is not u:
+        return []
     ends = reach(u)
     return [
         Wall(k, side, float(ends[k, side]), kind)
@@ -75,32 +80,13 @@ class Section:
     #: Where a slice holds the other axes.
     held: dict[int, float] = field(default_factory=dict)
 
-    @classmethod
-    def of(
-        cls, u: RidgeTensor, kind: str, axes: Selection | None, at: Mapping[Any, float]
-    ) -> Section:
-        """The ``"marginal"`` or the ``"slice"`` of `u` along `axes`."""
-        held = dict(zip(axis_numbers(u.grid, list(at)), at.values())) if at else {}
-        free = [k for k in range(u.ndim) if k not in held]
-        if not free:
-            raise ValueError("at holds every axis, so nothing is left to draw")
-        shown = free[:2] if axes is None else axis_numbers(u.grid, axes)
-        if len(shown) > 2:
-            raise ValueError(f"a picture shows one or two axes, not {len(shown)}")
-        if both := sorted(set(shown) & set(held)):
-            name = given_names(u.grid) and u.grid.names[both[0]]
-            raise ValueError(f"axis {name or both[0]} is in both axes and at: draw it or hold it")
-        if len(shown) == u.ndim:
-            return cls(u, shown, shown)
-        if kind == "marginal":
-            return cls(RidgeTensor(u.marginal(shown)), list(range(len(shown))), shown)
-        peak = peak_of(u)
-        held = {
-            k: checks.real_number(held.get(k, peak[k]), "a position in at")
-            for k in range(u.ndim)
-            if k not in shown
-        }
-        return cls(RidgeTensor(u.slice(held)), np.argsort(np.argsort(shown)).tolist(), shown, held)
+    def at_nodes(self) -> Array:
+        """The values at the nodes of the function's grid."""
+        return self.function.field.to_dense()
+
+    def masked(self, lines: list[Array], values: Array) -> Array:
+        """What `sample` gave, with NaN outside the function's domain."""
+        return values
 
     @property
     def periodic(self) -> Array:
@@ -157,6 +143,77 @@ class Section:
         lines = [self._points(k, ends, resolution) for k, ends in zip(self.order, window)]
         points = np.stack(np.meshgrid(*lines, indexing="ij"), axis=-1)
         return lines, self.function(points[..., np.argsort(self.order)])
+
+
+class _Curved(Section):
+    """The whole of a function in a curved frame, which is drawn from its values."""
+
+    function: CurvedTensor
+
+    @cached_property
+    def _places(self) -> Array:
+        """The nodes, and the walls next to them."""
+        own = self.function.unbent
+        lines = [
+            np.append(a.nodes, np.array([a.lower, a.upper])[[*map(bool, a.walls)]])
+            for a in own.grid.axes
+        ]
+        return own.frame(np.stack(np.meshgrid(*lines), axis=-1).reshape(-1, own.ndim))
+
+    def at_nodes(self) -> Array:
+        return np.nan_to_num(self.function.at(self._places))
+
+    @property
+    def periodic(self) -> Array:
+        return np.array(self.function.physical_grid.periodic)[self.order]
+
+    def window(self, floor: float | None = None) -> Array:
+        u, sizes = self.function, np.abs(self.at_nodes())
+        least = _VISIBLE * sizes.max() if floor is None or floor >= sizes.max() else floor
+        points = u.chart(self._places[(sizes >= least) | all(a.closed for a in u.unbent.grid.axes)])
+        ends = np.column_stack([np.nanmin(points, axis=0), np.nanmax(points, axis=0)])
+        ends += 0.04 * np.outer(np.ptp(ends, axis=1), [-1, 1])
+        return np.where(
+            self.periodic[:, None], np.array(u.physical_grid.bounds)[self.order], ends[self.order]
+        )
+
+    def _points(self, k: int, ends: Array, resolution: int | None) -> Array:
+        return np.linspace(ends[0], ends[1], resolution or _MOST_POINTS // len(self.axes))
+
+    def masked(self, lines: list[Array], values: Array) -> Array:
+        # Beyond a wall the values are exactly zero.
+        return (
+            np.where(values == 0, np.nan, values)
+            if any(map(any, self.function.unbent.grid.walls))
+            else values
+        )
+
+
+def section_of(
+    u: RidgeTensor, kind: str, axes: Selection | None, at: Mapping[Any, float]
+) -> Section:
+    """The ``"marginal"`` or the ``"slice"`` of `u` along `axes`."""
+    held = dict(zip(axis_numbers(u.physical_grid, list(at)), at.values())) if at else {}
+    free = [k for k in range(u.ndim) if k not in held]
+    if not free:
+        raise ValueError("at holds every axis, so nothing is left to draw")
+    shown = free[:2] if axes is None else axis_numbers(u.physical_grid, axes)
+    if len(shown) > 2:
+        raise ValueError(f"a picture shows one or two axes, not {len(shown)}")
+    if both := sorted(set(shown) & set(held)):
+        name = given_names(u.physical_grid) and u.physical_grid.names[both[0]]
+        raise ValueError(f"axis {name or both[0]} is in both axes and at: draw it or hold it")
+    if len(shown) == u.ndim:
+        return (Section if u.unbent is u else _Curved)(u, shown, shown)
+    if kind == "marginal":
+        return Section(RidgeTensor(u.marginal(shown)), list(range(len(shown))), shown)
+    peak = peak_of(u)
+    held = {
+        k: checks.real_number(held.get(k, peak[k]), "a position in at")
+        for k in range(u.ndim)
+        if k not in shown
+    }
+    return Section(RidgeTensor(u.slice(held)), np.argsort(np.argsort(shown)).tolist(), shown, held)
 
 
 def _half_edges(u: RidgeTensor) -> tuple[Array, Array]:

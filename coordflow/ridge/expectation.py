@@ -225,6 +225,30 @@ def _of_polynomial(node: Node, field: FTTField, table: Tabulator, tol: float) ->
     return field.with_cores(cores).dot(field)
 
 
+def expect_smooth(node: Node, field: FTTField, tol: float) -> float:
+    """As `expect`, for a smooth function of all the field's own axes."""
+    part = _on_all_axes(node, field, Frame.identity(field.ndim), tol, tol / 100)
+    mass = statistics.require_mass(field)
+    return _judged(
+        part.value / mass,
+        [abs(part.share * part.size / mass)] * (part.share > 100 * tol),
+        abs(part.size / mass),
+        tol,
+    )
+
+
+def _judged(value: float, doubts: list[float], size: float, tol: float) -> float:
+    if doubts:
+        amount = f"by ±{sum(doubts):.1e}" if sum(doubts) else "for lack of samples"
+        message = (
+            f"the expectation is uncertain {amount}, at a value of {value:.6g}: its "
+            "quadrature does not settle, as for a function that jumps, oscillates or grows too "
+            "fast. Loosen tol if that is enough, or use probability() for the share of a region."
+        )
+        warn_accuracy(judged(message, sum(doubts) / (size or 1.0), tol), value)
+    return value
+
+
 def expect(node: Node, field: FTTField, frame: Frame, tol: float) -> float:
     """``∫ f u / ∫ u``, with a warning if the quadrature does not settle."""
     mass, total = statistics.require_mass(field) * frame.volume, 0.0
@@ -245,12 +269,4 @@ def expect(node: Node, field: FTTField, frame: Frame, tol: float) -> float:
             total, size = total + part.value, size + abs(part.size / mass)
             if part.share > max(100 * tol, 1e-11):
                 doubts.append(abs(part.share * part.size / mass))
-    if doubts:
-        amount = f"by ±{sum(doubts):.1e}" if sum(doubts) else "for lack of samples"
-        message = (
-            f"the expectation is uncertain {amount}, at a value of {total / mass:.6g}: its "
-            "quadrature does not settle, as for a function that jumps, oscillates or grows too "
-            "fast. Loosen tol if that is enough, or use probability() for the share of a region."
-        )
-        warn_accuracy(judged(message, sum(doubts) / (size or 1.0), tol), total / mass)
-    return total / mass
+    return _judged(total / mass, doubts, size, tol)

@@ -8,7 +8,10 @@ from typing import Any
 import numpy as np
 
 from coordflow.fields import checks
+from coordflow.fields import expressions as ex
+from coordflow.fields.expressions import Node
 from coordflow.fields.grid import Grid, polynomial_axes
+from coordflow.fields.maps import Map
 from coordflow.fields.resampling import axis_label
 from coordflow.kernels.cores import with_exponent
 from coordflow.kernels.linalg import Array, inverted
@@ -58,7 +61,7 @@ def checked_map(matrix: Any, grid: Grid, name: str) -> Array:
     return array
 
 
-class Frame:
+class Frame(Map):
     """An affine map, held as the ``(d, d + 1)`` matrix ``[gamma, shift]``.
 
     Its volumes count ``2**exponent`` times, which makes up for a field that was scaled down so.
@@ -102,6 +105,17 @@ class Frame:
 
     def __call__(self, points: Array) -> Array:
         return points @ self.gamma.T + self.shift
+
+    def preimage(self, points: Array) -> Array:
+        return self.inverse(points)
+
+    def jacobian(self, points: Array) -> Array:
+        return np.broadcast_to(self.gamma, (len(points), *self.gamma.shape))
+
+    def composed(self, node: Node) -> Node:
+        rows = zip(self.gamma, self.shift.tolist(), strict=True)
+        trees = [ex.add(ex.linear(row), ex.const(shift)) for row, shift in rows]
+        return node if self.is_identity else ex.substituted(node, trees, super().composed)
 
     def __matmul__(self, inner: Frame) -> Frame:
         matrix = np.column_stack([self.gamma @ inner.gamma, self(inner.shift)])

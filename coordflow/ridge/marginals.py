@@ -46,7 +46,7 @@ def _range(matrix: Array, lower: Array, upper: Array) -> Array | None:
     return ends
 
 
-def _phases(axis: Axis, waves: Array) -> NDArray[np.complex128]:
+def wave_weights(axis: Axis, waves: Array) -> NDArray[np.complex128]:
     """The weights times ``exp(-i wave node)``, ``(n, m)``."""
     if axis.polynomial:
         return axis.weights[:, None] * np.exp(-1j * np.outer(axis.nodes, waves))
@@ -65,7 +65,7 @@ def _transform(field: FTTField, waves: Array, spared: Sequence[int] = ()) -> Arr
         block = waves[start : start + chunk]
         rows: NDArray[np.complex128] = np.ones((1, 1, len(block)), complex)
         for k, (core, axis) in enumerate(zip(field.own_cores, field.grid.axes, strict=True)):
-            phases = _phases(axis, block[:, k])
+            phases = wave_weights(axis, block[:, k])
             if k in spared:
                 rows = np.tensordot(core, rows, (0, 1)).transpose(2, 0, 1, 3)
                 rows = rows * (phases / axis.weights[:, None])[:, None]

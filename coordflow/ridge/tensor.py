@@ -113,7 +113,9 @@ class RidgeTensor(Density, Displayed):
         The Cartesian tensor train is built only if an axis is periodic or has a wall, or if `f` is
         not made of smooth, decaying peaks.
         """
-        function = UserFunction(f).named(grids.given_names(grids.require_grid(grid))).timeless()
+        if grids.require_grid(grid, plain=False).coordinates is not None:
+            return as_ridge(FTTField.from_function(f, grid, tol, seed=seed))
+        function = UserFunction(f).named(grids.given_names(grid)).timeless()
         tol, seed = checks.tolerance(tol, zero=False), checks.count(seed, "seed", 0)
         if not (any(grid.periodic) or grids.polynomial_axes(grid) or function.timed):
             (node,) = Space(grid, Frame.identity(grid.ndim)).traced(
@@ -175,6 +177,15 @@ class RidgeTensor(Density, Displayed):
     def grid(self) -> Grid:
         """The field's grid, in y."""
         return self.field.grid if self.lazy.multiplies else self.lazy.space.grid
+
+    @property
+    def unbent(self) -> RidgeTensor:
+        return self
+
+    @property
+    def physical_grid(self) -> Grid:
+        """A grid with the names and the periods of the physical axes."""
+        return self.grid
 
     @property
     def ndim(self) -> int:

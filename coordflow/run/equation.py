@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from functools import partial
 from itertools import zip_longest
 from typing import Any
 
@@ -13,6 +12,7 @@ import numpy as np
 from coordflow.discretize import quadratic
 from coordflow.discretize.waves import DEVIATIONS
 from coordflow.equations.form import Form, Stage, reweighted, split
+from coordflow.equations.pullback import Transport
 from coordflow.equations.recording import Recording, recording
 from coordflow.equations.structure import axes, samples
 from coordflow.equations.structure.fitting import Call, Fits, substituted
@@ -29,7 +29,7 @@ from coordflow.ridge.statistics import likely_nodes, moments
 from coordflow.ridge.tensor import RightHandSide
 from coordflow.run import passage, schedule
 from coordflow.run.schedule import Sampled, Schedule, Span
-from coordflow.run.settings import Settings, with_names
+from coordflow.run.settings import Settings
 from coordflow.run.state import RunState
 
 # Signals are read at this many points under the solution, and as many anywhere in the box.
@@ -97,6 +97,8 @@ class RunEquation:
         self.nonlocal_, self._traced = first.nonlocal_, first.traced
         self._tree, self._recorded_in = first.tree, state.steps
         self._split: tuple[Node, Form] | None = None
+        self._transport: tuple[Form, Transport] | None = None
+        self._made_in = state.steps
         self._fits = Fits(state.field.grid, settings.tol)
         self._sample: tuple[tuple[int, Grid, Frame], Sample] | None = None
         #: The fits that hold on that sample, and the terms that were last made of any.
@@ -135,16 +137,30 @@ class RunEquation:
             self._tree, self._recorded_in = self._recorded(time), self.state.steps
         return ex.at_time(self._tree, time)
 
+    def timed_tree(self) -> Node | None:
+        """The right-hand side with its ``t``, unless the user's code does more with the time."""
+        return None if self.settings.code and self.schedule.signals else self._tree
+
     def given(self, time: float) -> Form:
         """The terms with the user's functions as they are."""
         tree = self.tree(time)
         if self._split is None or self._split[0] != tree:
-            state = self.state
-            waves = np.abs(state.frame.inverse.gamma).T @ [
-                a.bandwidth for a in state.field.grid.axes
-            ]
-            self._split = tree, split(tree, _DIFFERENCE / waves.max(), state.field.grid.walls)
+            self._split = tree, split(tree, self.difference(), self.state.field.grid.walls)
         return self._split[1]
+
+    def transport(self, time: float) -> Transport:
+        """The drift, the diffusion and the rate of a homogeneous equation of second order."""
+        if self._transport is None or self.schedule.signals or self._made_in != self.state.steps:
+            form, self._made_in = self.given(time), self.state.steps
+            if self._transport is None or self._transport[0] is not form:
+                self._transport = form, Transport(form, self.difference())
+        return self._transport[1]
+
+    def difference(self) -> float:
+        """The distance over which a black box is differentiated."""
+        state = self.state
+        bands = [axis.bandwidth for axis in state.field.grid.axes]
+        return float(_DIFFERENCE / (np.abs(state.frame.inverse.gamma).T @ bands).max())
 
     def _fitted(self, given: Form) -> dict[Call, list[Node]]:
         """The fits to the functions in these terms, checked where the solution is now."""
@@ -252,7 +268,7 @@ class RunEquation:
         trees: set[Node] = set()
 
         def run(code: RightHandSide, time: Any) -> None:
-            trees.add(self._recording(time, partial(with_names, code, self.settings.names)).tree)
+            trees.add(self._recording(time, self.settings.as_run(code)).tree)
 
         assert self.settings.code is not None
         used = tracing.times_used(self.settings.code, run)

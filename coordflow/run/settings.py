@@ -3,9 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
+from coordflow.equations.pullback import in_coordinates
 from coordflow.fields import FTTField
+from coordflow.fields.coordinates import Coordinates
+from coordflow.fields.maps import Map
 from coordflow.integrate.schemes import AdamsBashforth, RungeKutta, Stepper
 from coordflow.kernels.linalg import Array
 from coordflow.ridge.frame import Frame
@@ -15,7 +19,7 @@ from coordflow.ridge.tensor import RidgeTensor, RightHandSide
 FINEST = 1e-12
 
 
-def with_names(rhs: RightHandSide, names: Sequence[str] | None, u: RidgeTensor, t: float) -> Any:
+def _with_names(rhs: RightHandSide, names: Sequence[str] | None, u: RidgeTensor, t: float) -> Any:
     """The right-hand side, for a tensor that gets these names for its axes."""
     if names:
         u.name_axes(names)
@@ -40,6 +44,23 @@ class Settings(NamedTuple):
     stepper: Stepper | None = None
     #: Whether a tracker has to see the run at every time to save.
     watched: bool = False
+    #: The named coordinates in which `rhs` is written, if any.
+    coordinates: Coordinates | None = None
+
+    def as_run(self, rhs: RightHandSide) -> RightHandSide:
+        """A user's right-hand side as the run calls it."""
+        if self.coordinates is not None:
+            return partial(in_coordinates, rhs, self.coordinates)
+        return partial(_with_names, rhs, self.names)
+
+
+class Passed(NamedTuple):
+    """The state at a time inside a step."""
+
+    field: FTTField
+    frame: Frame
+    #: If it differs from that of the step's end.
+    chart: Map | None = None
 
 
 class Taken(NamedTuple):
@@ -59,4 +80,4 @@ class Taken(NamedTuple):
     #: ``(d, 2)``: the mass that has left through each face, if there is an absorbing wall.
     absorbed: Array | None = None
     #: The states at the times to save that lay inside the step.
-    passed: Sequence[tuple[FTTField, Frame]] = ()
+    passed: Sequence[Passed] = ()

@@ -79,7 +79,7 @@ class Solution(Displayed):
         """``(times, d, 2)``: the mass that has left by each saved time, through each axis's lower
         and upper face. It is zero but at absorbing walls.
         """
-        if not any(ABSORBING in pair for pair in self.final.grid.walls):
+        if not any(ABSORBING in pair for pair in self.final.unbent.grid.walls):
             return np.zeros((len(self.times), self.final.ndim, 2))
         return self.history.absorbed[np.searchsorted(self.history.time, self.times)]
 

@@ -8,7 +8,7 @@ from __future__ import annotations
 import copy
 import math
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from dataclasses import field as attribute
 from typing import Self
 
@@ -17,8 +17,10 @@ import numpy as np
 from coordflow.fields import FTTField
 from coordflow.fields.checks import frozen
 from coordflow.fields.grid import Grid
+from coordflow.fields.maps import Map
 from coordflow.kernels.cores import scaled_by_power, with_exponent
 from coordflow.kernels.linalg import Array
+from coordflow.ridge.curved.spine import Spine
 from coordflow.ridge.frame import Frame
 
 
@@ -116,6 +118,8 @@ class LongState(Part):
     ceiling: float | None = None
     #: The first step in which the frame may move again, after that made the steps shorter.
     resting: int = 0
+    #: When a curved frame is to be straightened, if before the end.
+    bent_until: float | None = None
 
 
 @dataclass
@@ -225,6 +229,9 @@ class RunState:
     past: list[tuple[float, FTTField]] = attribute(default_factory=list)
     #: Rows of two times and a physical point, at which rare mass will be between those times.
     strays: Array | None = None
+    #: The map from the frame's coordinates to physical ones, if there is a further one. The field
+    #: is then the solution times that map's determinant.
+    chart: Map | None = None
     control: ControlState = attribute(default_factory=ControlState)
     steering: SteeringState = attribute(default_factory=SteeringState)
     box: BoxState = attribute(default_factory=BoxState)
@@ -257,6 +264,12 @@ class RunState:
             self.guards.cut += math.hypot(*(p.loss(axis) for p, axis in pairs if axis != p.axis))
             self.field = self.field.resampled(grid)
             self.past = [(time, slope.resampled(grid)) for time, slope in self.past]
+
+    def linearised(self) -> RunState:
+        """The state itself, or for a spine a stand-in that lies in about the same place."""
+        if not isinstance(self.chart, Spine):
+            return self
+        return replace(self, frame=self.chart.tangent, chart=None)
 
     def parts(self) -> dict[str, Part]:
         """The owners' parts, by their names here."""

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from functools import partial
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -14,19 +13,27 @@ from coordflow.discretize import layout
 from coordflow.equations import PDE, Advection, AllenCahn, Equation, FokkerPlanck
 from coordflow.fields import FTTField, checks
 from coordflow.fields.checks import DEFAULT_TOL
+from coordflow.fields.coordinates import Coordinates
 from coordflow.fields.grid import Grid, given_names, polynomial_axes
+from coordflow.fields.maps import Map
 from coordflow.fields.walls import NEUMANN
 from coordflow.integrate.schemes import Scheme, Stepper, as_scheme, wants_long
 from coordflow.kernels.threads import single_thread
 from coordflow.reduction import RankReducer
 from coordflow.ridge import scaling
+from coordflow.ridge.curved import CurvedTensor
+from coordflow.ridge.curved.flow import Flow
+from coordflow.ridge.curved.spine import Spine
 from coordflow.ridge.frame import FEW_AXES
 from coordflow.ridge.tensor import RidgeTensor, as_ridge
 from coordflow.run import walls
-from coordflow.run.settings import FINEST, Settings, with_names
+from coordflow.run.equation import RunEquation
+from coordflow.run.settings import FINEST, Settings
 from coordflow.run.solution import Solution
 from coordflow.run.state import RunState
-from coordflow.solvers import choice, jumps
+from coordflow.solvers import charts, choice, jumps
+from coordflow.solvers.characteristics import FlowEngine
+from coordflow.solvers.curved import CurvedEngine
 from coordflow.solvers.engine import Engine
 from coordflow.solvers.explicit.engine import ExplicitEngine
 from coordflow.solvers.explicit.stepping import Plan
@@ -84,6 +91,7 @@ class CoordinateAdaptiveSolver:
 
     #: Set this in a subclass whose `rhs` conserves the integral of u.
     conserves_mass = False
+    _frame = charts.LINEAR
 
     def __init__(
         self,
@@ -149,10 +157,17 @@ class CoordinateAdaptiveSolver:
         u = as_ridge(u0, "u0")
         start, end = checks.real_number(t_start, "t_start"), checks.real_number(t_end, "t_end")
         times = _save_times(save_at, start, end, _regular_times(save_every, start, end))
-        state = RunState(start, u.field, u.frame, start, end, times)
+        own, chart = u.unbent, u.chart if isinstance(u, CurvedTensor) else None
+        state = RunState(start, own.field, own.frame, start, end, times, chart=chart)
         watchers, raises = as_trackers(trackers, progress), _raises(on_interrupt)
         with single_thread:
-            run = Run(self._settings(u.grid, watchers), state, self._engine, self._adapt)
+            run = Run(
+                self._settings(own.grid, chart, watchers),
+                state,
+                self._engine,
+                self._adapt,
+                self._rescue,
+            )
             self._begin(run, u)
             return run.complete(watchers, raises)
 
@@ -185,17 +200,58 @@ class CoordinateAdaptiveSolver:
         times = _save_times(wanted, min(state.t_start, state.time), end, regular)
         watchers, raises = as_trackers(trackers, progress), _raises(on_interrupt)
         _save_times(None, state.time, end)
-        state.long.next_plan *= end == state.t_end
+        extended = end != state.t_end
+        state.long.next_plan *= not extended
         state.t_end, state.pending = end, [t for t in times if t > state.time]
         with single_thread:
-            settings = self._settings(solution.final.grid, watchers)
-            run = Run(settings, state, self._engine, self._adapt, solution)
+            settings = self._settings(solution.final.unbent.grid, state.chart, watchers)
+            run = Run(settings, state, self._engine, self._adapt, self._rescue, solution)
             if unprepared:
-                self._begin(run, run.u)
+                self._begin(run, run.now if state.chart else run.u)
+            elif (
+                state.pending
+                and isinstance(state.chart, Flow | Spine)
+                and (extended or not self._bends() or isinstance(state.chart, Flow))
+            ):
+                self._begin(run, run.now)
             return run.complete(watchers, raises)
 
     @np.errstate(all="ignore")
     def _begin(self, run: Run, u: RidgeTensor) -> None:
+        """Prepare the state, which is u, for its first step."""
+        if run.state.t_end == run.state.time and isinstance(u, CurvedTensor):
+            return
+        frame = self._frame if self._bends() and run.state.t_end > run.state.time else charts.LINEAR
+        if run.settings.coordinates is not None:
+            self._require_long(run)
+        elif charts.leaves_linear(run, u, frame):
+            return
+        elif isinstance(u, CurvedTensor):
+            u = charts.straighten(
+                run, u, "the start is in a curved frame, which this run cannot keep"
+            )
+        self._begin_linear(run, u.unbent)
+
+    def _require_long(self, run: Run) -> None:
+        if not self._chooses_steps() or self._frame == charts.CURVED:
+            raise ValueError(
+                "a grid with coordinates takes long steps in linear frames: leave out dt, scheme, "
+                "reducer and frame"
+            )
+        # What is wrong with the equation shows here, where the run would only note that it is so.
+        if not choice.is_recordable(equation := RunEquation(run.settings, run.state)):
+            raise choice.not_long(run.settings, run.state, equation)
+
+    @np.errstate(all="ignore")
+    def _rescue(self, run: Run, cause: str) -> None:
+        u = run.now
+        assert isinstance(u, CurvedTensor)
+        self._begin_linear(run, charts.straighten(run, u, cause))
+
+    def _bends(self) -> bool:
+        return self._frame != charts.LINEAR and self._chooses_steps() and self._fits_box()
+
+    def _begin_linear(self, run: Run, u: RidgeTensor) -> None:
         if u.field.broken:
             jumps.prepare(run, self._fits_box() and self.dt is None and u.frame.is_identity)
             u = run.u
@@ -248,7 +304,7 @@ class CoordinateAdaptiveSolver:
             walls.require_even(equation.fullest, state.field, run.guard.names)
         return u if state.field is u.field else run.u
 
-    def _settings(self, grid: Grid, trackers: Sequence[Tracker]) -> Settings:
+    def _settings(self, grid: Grid, chart: Map | None, trackers: Sequence[Tracker]) -> Settings:
         names = given_names(grid)
 
         inherited = type(self).rhs is CoordinateAdaptiveSolver.rhs
@@ -259,15 +315,21 @@ class CoordinateAdaptiveSolver:
         watch = self._watches_rhs()
         code = self.pde.rhs if inherited and self.pde is not None else self.rhs
         own = None if getattr(code, "__func__", None) in _BUILT_IN else code
-        rhs = partial(with_names, self.rhs, names)
         stepper = self._long if isinstance(self._long, Stepper) else None
-        given = rhs, self.scheme, self.tol, self.dt, self.max_rank
+        given = self.rhs, self.scheme, self.tol, self.dt, self.max_rank
         watched = any(tracker.sees_saves for tracker in trackers)
-        return Settings(*given, conserving, watch, own, names, stepper, watched)
+        coordinates = chart if isinstance(chart, Coordinates) else None
+        settings = Settings(*given, conserving, watch, own, names, stepper, watched, coordinates)
+        return settings._replace(rhs=settings.as_run(self.rhs))
 
     def _engine(self, run: Run) -> Engine:
         """The engine with which a prepared run starts or resumes."""
         state, walled = run.state, bool(polynomial_axes(run.state.field.grid))
+        if run.flow is not None:
+            return FlowEngine(run.settings, state, run.guard, run.flow)
+        if isinstance(state.chart, Spine):
+            assert run.equation is not None
+            return CurvedEngine(run.equation, state, run.guard)
         equation = run.equation if self.dt is None or walled else None
         explicit = ExplicitEngine(run.settings, state, run.guard, self._steer)
         if equation is not None:
@@ -278,12 +340,11 @@ class CoordinateAdaptiveSolver:
                 raise choice.not_long(run.settings, state, equation)
             state.long.active = False
             return explicit
-        if self._long or not state.steps:
-            steered = self._fits_box()
-            state.long.active = bool(self._long) or choice.starts_long(explicit, equation, steered)
+        if (forced := bool(self._long or state.chart)) or not state.steps:
+            state.long.active = forced or choice.starts_long(explicit, equation, self._fits_box())
         if not state.long.active:
             return explicit
-        return LongEngine(equation, run.guard, self._fits_box())
+        return LongEngine(equation, state, run.guard, self._fits_box())
 
     def _chooses_steps(self) -> bool:
         """Whether the user has left the kind of step open."""

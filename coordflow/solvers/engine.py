@@ -9,6 +9,10 @@ from coordflow.run.settings import Settings, Taken
 from coordflow.run.state import RunState
 
 
+class Lost(Exception):
+    """The frame holds the solution no longer. The message says why. It never reaches a user."""
+
+
 class Engine(ABC):
     """Takes the steps of one run, by changing `state` in place.
 

@@ -36,7 +36,8 @@ from coordflow.run import walls
 from coordflow.run.equation import RunEquation
 from coordflow.run.guards import Guard
 from coordflow.run.schedule import Span
-from coordflow.run.settings import FINEST, Taken
+from coordflow.run.settings import FINEST, Passed, Taken
+from coordflow.run.state import RunState
 from coordflow.solvers.engine import Engine
 from coordflow.solvers.explicit.engine import ExplicitEngine
 from coordflow.solvers.forecast import RankForecast
@@ -49,11 +50,13 @@ _CAPPED = 3
 _EXTINCT = 1e-140
 # Numbers that depend on the solution are updated at most so often in one step.
 _UPDATES = 6
+# Soon is this share of the way to the next stop.
+_SOON = 0.25
 # The box grows up to so many times in a step, while this share of tol of a variance is at a face.
 _WIDENINGS, _AT_FACE = 3, 0.5
 
 
-class _Solved(NamedTuple):
+class Solved(NamedTuple):
     """A step that is accurate and fits its grid."""
 
     task: Task
@@ -72,8 +75,10 @@ class _Solved(NamedTuple):
 class LongEngine(Engine):
     """Long steps over the recorded right-hand side. The frame moves only if it `may_move`."""
 
-    def __init__(self, equation: RunEquation, guard: Guard, may_move: bool) -> None:
-        settings, state = equation.settings, equation.state
+    def __init__(
+        self, equation: RunEquation, state: RunState, guard: Guard, may_move: bool
+    ) -> None:
+        settings = equation.settings
         super().__init__(settings, state, guard)
         self.equation = equation
         self.steps = StepPolicy(state, settings.tol, settings.watched)
@@ -81,7 +86,7 @@ class LongEngine(Engine):
         self.frames = FramePolicy(state, settings.tol, may_move)
         self.kinds = Kinds(state, settings.tol, guard.pulse)
         self.forecast = RankForecast(state, guard)
-        self._last: _Solved | None = None
+        self._last: Solved | None = None
         self._widened = 0
 
     def amplification(self) -> float:
@@ -132,6 +137,7 @@ class LongEngine(Engine):
         """Choose a step and a grid with no last step to go by."""
         state, accuracy = self.state, self.steps.accuracy(0.0, rates)
         if walled := polynomial_axes(state.field.grid):
+            rates = self._soon(rates)
             rate = layers.pace(state.field, rates.speed, rates.diffusion)
         else:
             task = self._task([Stage(form, state.frame)], state.t_end - state.time, accuracy)
@@ -141,6 +147,15 @@ class LongEngine(Engine):
         self.state.regrid(self.grids.first(form, accuracy.levels, dear))
         if walled:
             self.state.regrid(layers.begin(state, rates, accuracy))
+
+    def _soon(self, rates: Rates) -> Rates:
+        """The rates, with a diffusion that is about to rise as it soon will be: layers follow that."""
+        state, schedule = self.state, self.equation.schedule
+        if not schedule.signals:
+            return rates
+        left = min(state.pending[0], schedule.next_jump(state.time)) - state.time
+        later = rates_of(self.equation.form(state.time + _SOON * left), state)
+        return rates._replace(diffusion=np.maximum(rates.diffusion, _SOON * later.diffusion))
 
     def _surroundings(self, task: Task, accuracy: Accuracy, rates: Rates) -> Surroundings:
         def holds(spreads: list[Array]) -> bool:
@@ -162,7 +177,7 @@ class LongEngine(Engine):
         conditions = bool(state.guards.mass), settings.max_rank, state.steps, settings.stepper
         return Task(*given, None if exact else method, rough, *conditions)
 
-    def _attempt(self, span: Span, rates: Rates) -> _Solved | None:
+    def _attempt(self, span: Span, rates: Rates) -> Solved | None:
         """One try at the step. If it fails, the step is shorter or the grid larger for the next."""
         state, forms = self.state, self.equation.over(span)
         self.state.regrid(self.grids.before(forms, checked=True))
@@ -175,7 +190,7 @@ class LongEngine(Engine):
         solved = self._solve(forms, span, rates)
         return self._updated(solved, span, rates) if self.equation.nonlocal_ else solved
 
-    def _updated(self, solved: _Solved | None, span: Span, rates: Rates) -> _Solved | None:
+    def _updated(self, solved: Solved | None, span: Span, rates: Rates) -> Solved | None:
         """Solve again with the nonlocal numbers of the last path, until that changes no more."""
         before = 0.0
         for _ in range(_UPDATES):
@@ -194,7 +209,7 @@ class LongEngine(Engine):
         self.steps.fail(span.length, exact=False)
         return None
 
-    def _solve(self, forms: list[Form], span: Span, rates: Rates) -> _Solved | None:
+    def _solve(self, forms: list[Form], span: Span, rates: Rates) -> Solved | None:
         accuracy = self.steps.accuracy(span.length, rates)
         with suppress(NotFiniteError):
             if stages := self.frames.stages(
@@ -209,13 +224,13 @@ class LongEngine(Engine):
 
     def _refine(
         self, step: Step, task: Task, form: Form, accuracy: Accuracy, rates: Rates
-    ) -> _Solved | None:
+    ) -> Solved | None:
         """Iterate until the bases hold the step, or until it is clear that it must change."""
         state, grid, exact = self.state, task.grid, task.method is None
         for count, found in enumerate(step.iterates(), 1):
             span, allowed = found.share * task.span, max(task.allowed, _CAPPED * found.capped)
             self.guard.pulse(max(train.ranks(found.cores)))
-            errors = Estimate.of(found, grid, self.frames.error, bool(self._passed(span)))
+            errors = Estimate.of(found, grid, self._frame_error(), bool(self._passed(span)))
             if self.steps.shortens(span, found, errors, allowed, exact):
                 return None
             if polynomial_axes(grid):
@@ -231,25 +246,28 @@ class LongEngine(Engine):
                 return None
             if errors.rank <= allowed:
                 self.kinds.require_resolved(step, found, errors, seen)
-                return _Solved(task, step, found, errors, accuracy._replace(allowed=allowed), count)
+                return Solved(task, step, found, errors, accuracy._replace(allowed=allowed), count)
             if count == MOST_ITERATES:
                 break
         self.steps.fail(task.span, exact)
         return None
+
+    def _frame_error(self) -> float:
+        return self.frames.error
 
     def _passed(self, span: float) -> list[float]:
         """The times to save that lie inside a step."""
         state = self.state
         return state.pending[: np.searchsorted(state.pending, state.time + span * (1 - 1e-6))]
 
-    def _field(self, solved: _Solved, cores: Cores, frame: Frame) -> FTTField:
+    def _field(self, solved: Solved, cores: Cores, frame: Frame) -> FTTField:
         """The field on the state's grid for cores of the step, which carry the frame's volume."""
         grid, own = solved.task.grid, self.state.field.grid
         cores = train.scale(cores, 2 ** (solved.task.stages[0].frame.log_volume - frame.log_volume))
         field = FTTField.of(weigh(cores, grid, -0.5), grid)
         return field if grid == own else field.resampled(own)
 
-    def _inside(self, solved: _Solved, share: float) -> tuple[FTTField, Frame]:
+    def _inside(self, solved: Solved, share: float) -> tuple[FTTField, Frame]:
         """The state at this share of a step."""
         task, found, frame = solved.task, solved.found, solved.task.stages[0].frame
         if task.moving and task.method:
@@ -260,11 +278,11 @@ class LongEngine(Engine):
         rounded = round_cores(cores, _ROUNDING * task.allowed, task.max_rank).cores
         return self._field(solved, rounded, frame), frame
 
-    def _saved(self, solved: _Solved) -> Iterator[tuple[FTTField, Frame]]:
+    def _saved(self, solved: Solved) -> Iterator[Passed]:
         for time in self._passed(solved.span):
-            yield self._inside(solved, (time - self.state.time) / solved.span)
+            yield Passed(*self._inside(solved, (time - self.state.time) / solved.span))
 
-    def _absorbed(self, solved: _Solved) -> Array | None:
+    def _absorbed(self, solved: Solved) -> Array | None:
         """What leaves through each face, with what the start had on the walls."""
         if solved.found.absorbed is None:
             return None
@@ -284,7 +302,7 @@ class LongEngine(Engine):
             self._widened += 1
         return state.field.grid != grid
 
-    def _take(self, solved: _Solved, rates: Rates) -> Taken | None:
+    def _take(self, solved: Solved, rates: Rates) -> Taken | None:
         """Round the step's end and make it the state, unless that would harm its moments."""
         state, tol, span = self.state, self.settings.tol, solved.span
         task, _, found, errors, accuracy, iterates = solved

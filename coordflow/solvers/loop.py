@@ -18,6 +18,8 @@ from coordflow.fields.grid import named
 from coordflow.history import History, StopReason
 from coordflow.kernels.linalg import length
 from coordflow.ridge import scaling
+from coordflow.ridge.curved import CurvedTensor, in_chart
+from coordflow.ridge.curved.flow import Flow
 from coordflow.ridge.tensor import RidgeTensor
 from coordflow.run import walls
 from coordflow.run.equation import RunEquation
@@ -26,7 +28,7 @@ from coordflow.run.settings import FINEST, Settings, Taken
 from coordflow.run.solution import Solution, SolverStep
 from coordflow.run.state import RunState
 from coordflow.solvers.choice import recorded
-from coordflow.solvers.engine import Engine
+from coordflow.solvers.engine import Engine, Lost
 from coordflow.solvers.trackers import Progress, Tracker
 
 logger = logging.getLogger("coordflow")
@@ -43,7 +45,8 @@ class Run:
     """A solver's progress. A solution is made from a copy of `state` after the last whole step.
 
     `adapt` is called before each step, and returns whether a reducer ran. It may change the frame
-    through `engine`, or change the state's kind of step and call `renew_engine`.
+    through `engine`, or change the state's kind of step and call `renew`. `rescue` is called with
+    the cause if the engine's frame is lost, and puts the state into another.
     """
 
     def __init__(
@@ -52,6 +55,7 @@ class Run:
         state: RunState,
         engine: Callable[[Run], Engine],
         adapt: Callable[[Run], bool],
+        rescue: Callable[[Run, str], None],
         earlier: Solution | None = None,
     ) -> None:
         self.settings, self.state, self._adapt = settings, state, adapt
@@ -67,7 +71,9 @@ class Run:
             state.output.provisional = False
         #: The wall time of the last step.
         self.seconds = 0.0
-        self._engine = engine
+        self._engine, self._rescue = engine, rescue
+        #: The flow to the run's end, if the run follows its characteristics.
+        self.flow: Flow | None = None
         self._mark_sound()
 
     @cached_property
@@ -78,10 +84,12 @@ class Run:
     @cached_property
     def equation(self) -> RunEquation | None:
         """The right-hand side as a formula, if it can be recorded."""
-        return recorded(self.settings, self.state)
+        return recorded(self.settings, self.state.linearised())
 
-    def renew_engine(self) -> None:
-        del self.engine
+    def renew(self) -> None:
+        """Drop the engine and the equation, after a change to the state that they cannot follow."""
+        for name in ("engine", "equation"):
+            vars(self).pop(name, None)
 
     @property
     def u(self) -> RidgeTensor:
@@ -95,7 +103,15 @@ class Run:
         """The solution that a field of this state stands for."""
         field, frame = scaling.times_power(field, state.output.exponent), state.frame
         field, frame = scaling.in_unit_volume(field, frame) if state.box.follows else (field, frame)
-        return RidgeTensor.of(self._named(field), frame)
+        field = (
+            self._named(field).note_solved(self.settings.tol) if state.chart else self._named(field)
+        )
+        return in_chart(RidgeTensor.of(field, frame), state.chart)
+
+    @property
+    def now(self) -> RidgeTensor:
+        """The solution at the state's time."""
+        return self._physical(self.state.field, self.state)
 
     def rescale(self) -> None:
         """Keep the field's size moderate, if the equation is the same for every multiple."""
@@ -142,12 +158,16 @@ class Run:
         state = self.state
         reduced = self._adapt(self)
         began = clock.perf_counter()
-        taken = self.engine.advance()
+        try:
+            taken = self.engine.advance()
+        except Lost as lost:
+            self._rescue(self, str(lost))
+            taken = self.engine.advance()
         self.seconds = clock.perf_counter() - began
         self.guard.pulse(max(state.field.ranks))
-        for field, frame in taken.passed:
+        for field, frame, chart in taken.passed:
             inside = state.copy()
-            inside.field, inside.frame = field, frame
+            inside.field, inside.frame, inside.chart = field, frame, chart or state.chart
             self.guard.restore_mass(inside, math.inf)
             self.saved.append((state.pending.pop(0), self._output(inside)))
         arrived = state.time + taken.step * (1 + _ARRIVAL) >= state.pending[0]
@@ -165,15 +185,22 @@ class Run:
             self.rescale()
         self.engine.settle()
 
+    def _measured(self, record: SolverStep) -> SolverStep:
+        """The record in physical coordinates."""
+        u = self.state.chart and self.now
+        return record._replace(**u.measures()) if isinstance(u, CurvedTensor) else record
+
     def _record_start(self) -> None:
-        self.records.append(self.guard.record(self.state, _NO_STEP, None, False, True))
+        self.records.append(
+            self._measured(self.guard.record(self.state, _NO_STEP, None, False, True))
+        )
         self.guard.note_mass(self.state, self.records[0])
         self._save()
 
     def _record(self, taken: Taken, reduced: bool, thorough: bool) -> None:
         """Add the step to the history, unless the guards find that the run has failed."""
         state, last = self.state, self.records[-1]
-        record = self.guard.record(state, taken, last, reduced, thorough)
+        record = self._measured(self.guard.record(state, taken, last, reduced, thorough))
         self.guard.check(state, record, last, taken.change, thorough)
         if self.guard.surges(state, record, last) and self.engine.runs_away():
             raise CoordflowError(
@@ -189,7 +216,7 @@ class Run:
         state = self.state
         progress = Progress(
             self.records[-1],
-            self._physical(state.field, state),
+            self.now,
             state.t_end,
             lambda: self.solution(StopReason.RUNNING),
         )
@@ -206,7 +233,7 @@ class Run:
                 tracker.update(progress)
 
     def _output(self, state: RunState) -> RidgeTensor:
-        field = state.field if self.settings.dt else compact(state, self.settings.tol)
+        field = state.field if self.settings.dt or self.flow else compact(state, self.settings.tol)
         form = state.field.schmidt
         cut = [length(values[rank:]) for values, rank in zip(form.values, field.ranks[1:])]
         state.output.rounded = math.hypot(*cut) / (form.norm or 1.0)

@@ -7,12 +7,13 @@ from typing import Any
 from numpy.typing import ArrayLike
 
 from coordflow.equations import Equation
-from coordflow.fields import FTTField
+from coordflow.fields import FTTField, checks
 from coordflow.fields.checks import DEFAULT_TOL
-from coordflow.integrate.schemes import RungeKutta
+from coordflow.integrate.schemes import RungeKutta, Scheme, Stepper
+from coordflow.reduction import RankReducer
 from coordflow.ridge.tensor import RidgeTensor
 from coordflow.run.solution import Solution
-from coordflow.solvers import choice
+from coordflow.solvers import charts, choice
 from coordflow.solvers.base import CoordinateAdaptiveSolver
 from coordflow.solvers.explicit.engine import ExplicitEngine
 from coordflow.solvers.explicit.steering import steer
@@ -35,7 +36,26 @@ class PerStepSolver(CoordinateAdaptiveSolver):
 
     With a `reducer`, it is Algorithm 4: the reducer runs before every explicit step, so give it few
     iterations.
+
+    `frame` is ``"auto"``, which bends the frame or follows characteristics where that pays, or
+    ``"linear"`` or ``"curved"``.
     """
+
+    def __init__(
+        self,
+        pde: Equation | None = None,
+        reducer: RankReducer | None = None,
+        dt: float | None = None,
+        tol: float = DEFAULT_TOL,
+        scheme: str | Scheme | Stepper | None = None,
+        *,
+        max_rank: int | None = None,
+        frame: str = charts.AUTO,
+    ) -> None:
+        super().__init__(pde, reducer, dt, tol, scheme, max_rank=max_rank)
+        self._frame = checks.one_of(frame, charts.FRAMES, "frame")
+        if frame == charts.CURVED and not self._bends():
+            raise ValueError("a curved frame takes long steps: leave out dt, scheme and reducer")
 
     def _fits_box(self) -> bool:
         return self.reducer is None
@@ -50,13 +70,13 @@ class PerStepSolver(CoordinateAdaptiveSolver):
             return True
         engine, multistep = run.engine, not isinstance(self.scheme, RungeKutta)
         if not isinstance(engine, ExplicitEngine):
-            if choice.too_thin(run.state) and self._long is None:
+            if self._long is None and run.state.chart is None and choice.too_thin(run.state):
                 run.state.long.active = False
-                run.renew_engine()
+                run.renew()
             return False
         if self._chooses_steps() and choice.turns_long(run.equation, run.state):
             run.state.long.active = True
-            run.renew_engine()
+            run.renew()
             return False
         if multistep and run.state.step:
             # A multistep history needs a smooth generator, so here the frame moves between steps.

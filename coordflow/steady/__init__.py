@@ -1,6 +1,6 @@
 """Direct solves of a linear equation that stands still: where it settles, and how fast."""
 
-from coordflow.steady.density import SteadyState, stationary
+from coordflow.steady.density import SteadyState, stationary, steady_state
 from coordflow.steady.exits import mean_exit_time
 from coordflow.steady.spectrum import DecayModes, decay_modes, decay_rates
 
@@ -11,4 +11,5 @@ __all__ = [
     "decay_rates",
     "mean_exit_time",
     "stationary",
+    "steady_state",
 ]

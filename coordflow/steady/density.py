@@ -12,10 +12,12 @@ from coordflow.errors import CoordflowError
 from coordflow.fields import FTTField
 from coordflow.fields.checks import DEFAULT_TOL
 from coordflow.fields.grid import named, weigh
+from coordflow.fields.maps import Map
 from coordflow.kernels import cores as train
 from coordflow.kernels.rounding import round_cores
 from coordflow.kernels.threads import single_thread
 from coordflow.ridge import scaling
+from coordflow.ridge.curved.named import NamedTensor
 from coordflow.ridge.statistics import require_mass
 from coordflow.ridge.tensor import RidgeTensor
 from coordflow.steady import boltzmann, framing, scouting, spectrum, verdicts
@@ -41,11 +43,28 @@ class SteadyState(RidgeTensor):
         return RidgeTensor.__new__(RidgeTensor).like(form)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return _restored, (self.field, self.gamma, self.shift, self.residual)
+        return steady_state, (self.field, self.gamma, self.shift, self.residual)
 
 
-def _restored(field: FTTField, gamma: Any, shift: Any, residual: float) -> SteadyState:
-    result = SteadyState(field, gamma, shift)
+class _NamedState(NamedTensor):
+    """The same on a grid with coordinates."""
+
+    residual: float
+
+    def with_unbent(self, unbent: RidgeTensor) -> Any:
+        return NamedTensor(self.unbent, self.chart).with_unbent(unbent)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return steady_state, (self.unbent.field, self.gamma, self.shift, self.residual, self.chart)
+
+
+def steady_state(
+    field: FTTField, gamma: Any, shift: Any, residual: float, chart: Map | None = None
+) -> Any:
+    """A result of `stationary`, from its parts."""
+    result: Any = SteadyState(field, gamma, shift)
+    if chart is not None:
+        result = _NamedState(RidgeTensor.of(field, result.frame), chart)
     result.residual = residual
     return result
 
@@ -159,5 +178,5 @@ def stationary(
         field = scaling.times_power(field, -frame.log_volume)
     field, frame = scaling.in_unit_volume(field, frame)
     field = FTTField.of(field.own_cores, named(field.grid, problem.names)).note_solved(problem.tol)
-    result = _restored(field, frame.gamma, frame.shift, residual)
+    result = steady_state(field, frame.gamma, frame.shift, residual, problem.chart)
     return verdicts.delivered(problem, result, "the stationary solution", doubt)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,7 @@ from coordflow.discretize.discretizer import Discretizer, quadrature_points
 from coordflow.discretize.weak import Discretised
 from coordflow.equations.coefficients import Coefficients
 from coordflow.equations.form import Form, Stage, split
+from coordflow.equations.pullback import in_coordinates
 from coordflow.equations.recording import NeedsValues, record
 from coordflow.errors import CoordflowError
 from coordflow.fields import FTTField, breaks, checks
@@ -21,6 +23,7 @@ from coordflow.fields.walls import ABSORBING
 from coordflow.integrate.schemes import as_scheme
 from coordflow.kernels.linalg import Array
 from coordflow.ridge import scaling
+from coordflow.ridge.curved.named import NamedTensor
 from coordflow.ridge.frame import Frame
 from coordflow.ridge.tensor import RidgeTensor, as_ridge
 from coordflow.run.equation import RunEquation, points_under, points_within, stretch_of
@@ -41,7 +44,11 @@ class Problem:
     def __init__(self, pde: Any, u0: Any, tol: float, max_rank: int | None, what: str) -> None:
         if not callable(getattr(pde, "rhs", None)) or isinstance(pde, type):
             raise TypeError(f"pde must be an equation such as cf.PDE('laplace(u)'), got {pde!r}")
-        self.given, self.what = as_ridge(u0, "u0"), what
+        self.given, self.what, self._rhs = as_ridge(u0, "u0"), what, pde.rhs
+        #: The named coordinates of the start, if any. All else is then written in those.
+        self.chart = self.given.chart if isinstance(self.given, NamedTensor) else None
+        if self.chart is not None:
+            self.given, self._rhs = self.given.unbent, partial(in_coordinates, pde.rhs, self.chart)
         #: A multiple of the start that is within the range of float64.
         field, frame = scaling.on_unit_axes(self.given.field, self.given.frame)
         field = field.piecewise if frame.is_identity else field
@@ -49,7 +56,7 @@ class Problem:
         self.tol, self.max_rank = checks.tolerance(tol, zero=False), checks.rank_cap(max_rank)
         if self.tol < FINEST:
             raise ValueError(f"tol = {tol:g} is beyond float64; the least is {FINEST:g}")
-        self.grid, self.frame, self._rhs = self.start.grid, self.start.frame, pde.rhs
+        self.grid, self.frame = self.start.grid, self.start.frame
         self.ndim, self.names = self.grid.ndim, given_names(self.grid)
         field = self.start.field
         #: Physical points under the start, or anywhere in its box if it is zero.

@@ -17,6 +17,7 @@ from coordflow.kernels import cores as train
 from coordflow.kernels.linalg import Array
 from coordflow.kernels.radau import Complex
 from coordflow.kernels.threads import single_thread
+from coordflow.ridge.curved import in_chart
 from coordflow.ridge.frame import Frame
 from coordflow.ridge.statistics import extremes
 from coordflow.ridge.tensor import RidgeTensor
@@ -148,9 +149,11 @@ def _finished(problem: Problem, parts: list[FTTField], frame: Frame) -> list[Rid
     size = np.hypot.reduce([part.norm() for part in parts]) * frame.volume**0.5
     grid, factor = named(parts[0].grid, problem.names), (1 if high >= -low else -1) / size
     rounded = (part.round(problem.tol, problem.max_rank).own_cores for part in parts)
-    return [
-        RidgeTensor.of(FTTField.of(train.scale(cores, factor), grid), frame) for cores in rounded
-    ]
+    modes = [RidgeTensor.of(FTTField.of(train.scale(c, factor), grid), frame) for c in rounded]
+    if problem.chart is None:
+        return modes
+    modes = [in_chart(mode, problem.chart) for mode in modes]
+    return [mode / np.hypot.reduce([each.norm() for each in modes]) for mode in modes]
 
 
 @single_thread

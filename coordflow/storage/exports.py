@@ -5,7 +5,7 @@ from __future__ import annotations
 import csv
 import math
 import zipfile
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from functools import reduce
 from typing import Any
 
@@ -43,10 +43,12 @@ def _history(obj: Saveable) -> Table:
     return {name: obj.history[name] for name in obj.history.columns}
 
 
-def _on_circles(states: Sequence[RidgeTensor], statistic: Callable[..., float]) -> NDArray[Any]:
+def _on_circles(states: Sequence[RidgeTensor], statistic: str) -> NDArray[Any]:
     """The statistic of each state along each periodic axis, and NaN along the others."""
-    wraps = list(enumerate(states[0].grid.periodic))
-    return np.array([[statistic(u, k) if wrap else np.nan for k, wrap in wraps] for u in states])
+    wraps = list(enumerate(states[0].physical_grid.periodic))
+    return np.array(
+        [[getattr(u, statistic)(k) if wrap else np.nan for k, wrap in wraps] for u in states]
+    )
 
 
 def _moments(obj: Saveable, time: float | None) -> Table:
@@ -59,10 +61,10 @@ def _moments(obj: Saveable, time: float | None) -> Table:
     table["mass"] = np.array([u.mass() for u in states])
     table["mean"] = np.array([u.mean() for u in states])
     table["covariance"] = np.array([u.covariance() for u in states])
-    if any(states[0].grid.periodic):
-        table["circular_mean"] = _on_circles(states, RidgeTensor.circular_mean)
-        table["circular_std"] = _on_circles(states, RidgeTensor.circular_std)
-    if isinstance(obj, Solution) and absorbing_faces(obj.final.grid):
+    if any(states[0].physical_grid.periodic):
+        table["circular_mean"] = _on_circles(states, "circular_mean")
+        table["circular_std"] = _on_circles(states, "circular_std")
+    if isinstance(obj, Solution) and absorbing_faces(obj.final.unbent.grid):
         table["absorbed"] = _absorbed(obj, time)["absorbed"]
     return table
 
@@ -76,12 +78,12 @@ def _absorbed(obj: Saveable, time: float | None) -> Table:
 
 
 def _marginal(u: RidgeTensor, axes: Axes, flat: bool) -> Table:
-    kept = axis_numbers(u.grid, axes)
+    kept = axis_numbers(u.physical_grid, axes)
     marginal = u.marginal(kept)
     values, nodes = marginal.to_dense(), [axis.nodes for axis in marginal.grid.axes]
     if flat:
         values, nodes = values.ravel(), [x.ravel() for x in np.meshgrid(*nodes, indexing="ij")]
-    table = {**{u.grid.names[k]: x for k, x in zip(kept, nodes, strict=True)}, "u": values}
+    table = {**{u.physical_grid.names[k]: x for k, x in zip(kept, nodes, strict=True)}, "u": values}
     if polynomial_axes(marginal.grid):
         # The nodes are uneven, so a sum of the values alone is no integral.
         weights = reduce(np.multiply.outer, [axis.weights for axis in marginal.grid.axes])
@@ -99,14 +101,14 @@ def _unused(name: str, table: Table) -> str:
 def _evolution(obj: Saveable, axes: Axes, flat: bool) -> Table:
     if not isinstance(obj, Solution):
         raise ValueError(f"a {kind_of(obj)} has no times; export its marginal")
-    kept = axis_numbers(obj.final.grid, axes)
+    kept = axis_numbers(obj.final.physical_grid, axes)
     grid, values = common_marginals(obj.states, kept)
     times, *nodes = obj.times, *(axis.nodes for axis in grid.axes)
     weights = reduce(np.multiply.outer, [axis.weights for axis in grid.axes])
     if flat:
         times, *nodes = (x.ravel() for x in np.meshgrid(times, *nodes, indexing="ij"))
         values, weights = values.ravel(), np.broadcast_to(weights, values.shape).ravel()
-    table = {obj.final.grid.names[k]: x for k, x in zip(kept, nodes, strict=True)}
+    table = {obj.final.physical_grid.names[k]: x for k, x in zip(kept, nodes, strict=True)}
     return {_unused("time", table): times, **table, "u": values, _unused("weight", table): weights}
 
 
@@ -125,11 +127,14 @@ def _write_npz(path: PathLike, table: Table) -> None:
                 np.save(member, values, allow_pickle=False)
 
 
-def _write_csv(path: PathLike, table: Table, axes: Sequence[str]) -> None:
-    """One column a number."""
+def _write_csv(path: PathLike, table: Table, axes: Sequence[str], own: Sequence[str]) -> None:
+    """One column a number. Walls go by the grid's `own` names."""
     header, blocks = [], []
     for name, values in table.items():
-        header += [_column(name, index, axes) for index in np.ndindex(values.shape[1:])]
+        header += [
+            _column(name, index, own if name == "absorbed" else axes)
+            for index in np.ndindex(values.shape[1:])
+        ]
         block = values.reshape(len(values), math.prod(values.shape[1:]))
         blocks.append(block.astype(int) if block.dtype.kind == "b" else block)
     with open(path, "w", newline="", encoding="utf-8") as file:
@@ -173,10 +178,10 @@ def export(
         table = _history(obj)
     else:
         table = (_moments if what == "moments" else _absorbed)(obj, time)
-    grid = state_of(obj).grid
+    grid, own = state_of(obj).physical_grid, state_of(obj).unbent.grid
     with replacing(path) as temporary:
         if suffix == ".csv":
-            _write_csv(temporary, table, grid.names)
+            _write_csv(temporary, table, grid.names, own.names)
         elif given_names(grid) and axes is None:
             _write_npz(temporary, table | {"names": np.array(grid.names)})
         else:

@@ -12,6 +12,8 @@ def _text(node: Node) -> str:
         return f"({args[0]!r})" if repr(args[0]).startswith("-") else repr(args[0])
     if op == "x":
         return f"x{args[0] + 1}"
+    if op == "t":
+        return "t"
     if op == "linear":
         return "(" + " + ".join(f"{a!r}*x{k}" for k, a in enumerate(args, 1) if a) + ")"
     if op == "call":

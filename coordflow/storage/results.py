@@ -13,7 +13,7 @@ from coordflow.history import History, StopReason
 from coordflow.reduction import Reduction, ReductionStep
 from coordflow.run.solution import Solution, SolverStep
 from coordflow.run.state import RunState
-from coordflow.storage import hdf5, run_state, tensors
+from coordflow.storage import charts, hdf5, run_state, tensors
 from coordflow.storage.hdf5 import Entry
 
 
@@ -93,6 +93,8 @@ def _write_state(group: Entry, state: RunState) -> None:
     hdf5.put_array(group, "pending", np.array(state.pending, dtype=float))
     hdf5.put_array(group, "pinned", np.array(state.pinned, dtype=np.int64))
     hdf5.put_list(group, "past", state.past, _write_past)
+    if state.chart is not None:
+        charts.write_chart(group, state.chart)
     if state.strays is not None:
         hdf5.put_array(group, "strays", state.strays)
     memory = run_state.flattened(state)
@@ -113,6 +115,7 @@ def _read_state(group: Entry, time: float, ndim: int) -> RunState:
         steps=hdf5.attribute(group, "steps", int),
         pinned=hdf5.array(group, "pinned", (None,), "iu").tolist(),
         past=hdf5.get_list(group, "past", _read_past),
+        chart=charts.read_chart(group, field.ndim),
     )
     if "strays" in group:
         state.strays = hdf5.array(group, "strays", (None, 2 + field.ndim))

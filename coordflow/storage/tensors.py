@@ -4,74 +4,19 @@ from __future__ import annotations
 
 import numpy as np
 
-from coordflow.fields import Axis, FourierAxis, FTTField, Grid, HermiteAxis
+from coordflow.fields import FTTField, Grid
 from coordflow.fields import expressions as ex
 from coordflow.fields.grid import given_names, polynomial_axes
 from coordflow.fields.parser import parse, require_axes
-from coordflow.fields.polynomial import PolynomialAxis
-from coordflow.fields.walls import SIDES, checked_pair
+from coordflow.ridge.curved import CurvedTensor, in_chart
 from coordflow.ridge.frame import Frame
 from coordflow.ridge.tensor import RidgeTensor, Source
-from coordflow.steady import SteadyState
+from coordflow.steady import steady_state
 from coordflow.storage import hdf5
+from coordflow.storage.axes import read_axis, write_axis
+from coordflow.storage.charts import read_chart, write_chart
 from coordflow.storage.formulas import formula
 from coordflow.storage.hdf5 import Entry
-
-_ELEMENTS = "edges", "counts", "powers", "lumped"
-
-
-def _write_axis(core: Entry, axis: Axis) -> None:
-    if type(axis) is FourierAxis:
-        hdf5.put_attributes(
-            core,
-            axis="fourier",
-            size=axis.size,
-            lower=axis.lower,
-            upper=axis.upper,
-            periodic=int(axis.periodic),
-        )
-    elif type(axis) is HermiteAxis:
-        hdf5.put_attributes(
-            core, axis="hermite", size=axis.size, center=axis.center, scale=axis.scale
-        )
-    elif type(axis) is PolynomialAxis:
-        walls = {f"{side}_wall": word or "open" for side, word in zip(SIDES, axis.walls)}
-        hdf5.put_attributes(
-            core,
-            axis="legendre" if axis.plain else "elements",
-            size=axis.size,
-            lower=axis.lower,
-            upper=axis.upper,
-            **walls,
-        )
-        if not axis.plain:
-            hdf5.put_attributes(core, periodic=int(axis.periodic))
-            core.attrs.update({name: np.array(getattr(axis, name)) for name in _ELEMENTS})
-    else:
-        raise TypeError(
-            f"a file holds Fourier, Hermite and walled axes, not a {type(axis).__name__}: "
-            "resample first"
-        )
-
-
-def _read_axis(core: Entry) -> Axis:
-    kind, size = hdf5.attribute(core, "axis", str), hdf5.attribute(core, "size", int)
-    if kind == "hermite":
-        return HermiteAxis(size, *(hdf5.attribute(core, n, float) for n in ("center", "scale")))
-    hdf5.require(
-        kind in ("fourier", "legendre", "elements"), core, f"has the unknown axis {kind!r}"
-    )
-    lower, upper = (hdf5.attribute(core, name, float) for name in ("lower", "upper"))
-    if kind == "fourier":
-        return FourierAxis(lower, upper, size, bool(hdf5.attribute(core, "periodic", int)))
-    words = [hdf5.attribute(core, f"{side}_wall", str) for side in SIDES]
-    walls = checked_pair([None if word == "open" else word for word in words])
-    if kind == "legendre":
-        return PolynomialAxis((lower, upper), (size,), walls)
-    hdf5.require(all(name in core.attrs for name in _ELEMENTS), core, "lacks its elements")
-    edges, counts, (a, b), (c, d) = (tuple(np.ravel(core.attrs[n]).tolist()) for n in _ELEMENTS)
-    periodic = bool(hdf5.attribute(core, "periodic", int))
-    return PolynomialAxis(edges, counts, walls, periodic, (a, b), (c, d))
 
 
 def _read_formula(entry: Entry, name: str, ndim: int) -> ex.Node:
@@ -88,7 +33,7 @@ def write_field(group: Entry, field: FTTField) -> None:
     for k, (core, axis) in enumerate(zip(field.cores, field.grid.axes, strict=True)):
         if not np.isfinite(core).all():
             raise ValueError(f"core {k} holds NaN or inf, so the field cannot be saved")
-        _write_axis(hdf5.put_array(cores, str(k), core), axis)
+        write_axis(hdf5.put_array(cores, str(k), core), axis)
     if names := given_names(field.grid):
         hdf5.put_texts(group, "names", names)
     if field.solved_to:
@@ -102,7 +47,7 @@ def read_field(group: Entry) -> FTTField:
     holder = hdf5.member(group, "cores")
     keys = [str(k) for k in range(hdf5.count(holder))]
     names = hdf5.texts(group, "names") if "names" in group else None
-    grid = Grid([_read_axis(hdf5.member(holder, key)) for key in keys], names=names)
+    grid = Grid([read_axis(hdf5.member(holder, key)) for key in keys], names=names)
     field = FTTField([hdf5.array(holder, key, (None,) * 3) for key in keys], grid)
     if "solved_to" in group.attrs:
         field.solved_to = hdf5.attribute(group, "solved_to", float)
@@ -131,6 +76,11 @@ def read_frame(group: Entry, grid: Grid) -> Frame:
 
 
 def write_ridge(group: Entry, ridge: RidgeTensor) -> None:
+    if (residual := getattr(ridge, "residual", None)) is not None:
+        hdf5.put_attributes(group, residual=float(residual))
+    if isinstance(ridge, CurvedTensor):
+        write_chart(group, ridge.chart)
+        ridge = ridge.unbent
     if (coefficient := ridge.lazy.coefficient) != ex.ZERO:
         if (text := formula(coefficient)) is None:
             raise ValueError(
@@ -138,8 +88,6 @@ def write_ridge(group: Entry, ridge: RidgeTensor) -> None:
                 "which a file cannot hold: save to_field(grid) instead"
             )
         hdf5.put_attributes(group, summand=text)
-    if isinstance(ridge, SteadyState):
-        hdf5.put_attributes(group, residual=float(ridge.residual))
     write_field(group, ridge.decaying().field)
     write_frame(group, ridge.frame)
     if ridge.source is not None and (text := formula(ridge.source.node)):
@@ -158,10 +106,12 @@ def read_ridge(group: Entry) -> RidgeTensor:
             hdf5.attribute(origin, "formula_tol", float),
         )
     ridge = RidgeTensor.of(field, read_frame(group, field.grid), source)
+    chart = read_chart(group, field.ndim)
     if "residual" in group.attrs:
-        steady = SteadyState(field, ridge.gamma, ridge.shift)
-        steady.residual = hdf5.attribute(group, "residual", float, finite=False)
-        return steady
+        residual = hdf5.attribute(group, "residual", float, finite=False)
+        return steady_state(field, ridge.gamma, ridge.shift, residual, chart)
+    if chart is not None:
+        return in_chart(ridge, chart)
     if "summand" not in group.attrs:
         return ridge
     return ridge.like(ridge.lazy._replace(coefficient=_read_formula(group, "summand", field.ndim)))

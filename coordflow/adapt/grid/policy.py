@@ -56,6 +56,8 @@ class GridPolicy:
         self._demands: dict[tuple[Node, bytes], Demand] = {}
         #: Whether the box has met a place where the equation is not defined.
         self.limited = False
+        #: Whether to look for such places. Fitted coefficients say nothing of them.
+        self.confined = True
         self._limits: tuple[Form, bool] | None = None
         self.periods = Periods()
 
@@ -81,7 +83,7 @@ class GridPolicy:
         state, grid = self.state, self.state.field.grid
         axis, extent = grid.axes[k], extent.on(grid.axes[k])
         if self._limits is None or self._limits[0] is not form:
-            self._limits = form, may_have_limits(form)
+            self._limits = form, self.confined and may_have_limits(form)
         if axis.closed or not self._limits[1] or not state.field.schmidt.norm:
             return extent
         inside = state.frame.inverse(points_under(state.field, state.frame, _LINES))

@@ -1,5 +1,5 @@
 """The probability of a region, with an estimate of its error."""
 
-from coordflow.ridge.probability.estimate import Probability, probability
+from coordflow.ridge.probability.estimate import Probability, of_region, probability
 
-__all__ = ["Probability", "probability"]
+__all__ = ["Probability", "of_region", "probability"]

@@ -93,10 +93,14 @@ def probability(
     frame: Frame | None = None,
 ) -> Probability:
     """The share of a density's mass in a physical region, with a warning if it is in doubt."""
-    frame, told = frame or Frame.identity(field.ndim), tol is not None
-    accuracy = field.accuracy
+    frame, own = frame or Frame.identity(field.ndim), regions.read(region, field.grid, parameters)
+    return of_region(field, own.seen(frame.gamma, frame.shift, field.grid), tol)
+
+
+def of_region(field: FTTField, own: Region, tol: float | None) -> Probability:
+    """The same for a region in the field's own coordinates."""
+    told, accuracy = tol is not None, field.accuracy
     aim = DEFAULT_TOL if tol is None else checks.tolerance(tol, zero=False)
-    own = regions.read(region, field.grid, parameters).seen(frame.gamma, frame.shift, field.grid)
     if (plain := Grid.of([integrable(axis) for axis in field.grid.axes])) != field.grid:
         field = field.resampled(plain)
     dip = require_density(field)

@@ -95,6 +95,12 @@ class Region(NamedTuple):
         """Rows whose products with a point decide whether it lies in the region."""
         return np.vstack([ex.arguments(c.node, self.ndim) for c in self.conditions])
 
+    def through(self, change: Callable[[Node], Node]) -> Region:
+        """The region with each of its trees changed."""
+        return self._replace(
+            conditions=tuple(c._replace(node=change(c.node)) for c in self.conditions)
+        )
+
     def seen(self, matrix: Array, shift: Array | None = None, grid: Grid | None = None) -> Region:
         """The points s for which ``matrix @ s + shift`` is inside, wrapped as on `grid`."""
         wraps = {k: axis for k, axis in enumerate(grid.axes if grid else ()) if axis.periodic}
@@ -109,7 +115,7 @@ class _Checked(NamedTuple):
     function: Callable[[Array], Array]
     timed: bool = False
 
-    def __call__(self, points: Array, time: float | None = None) -> Array:
+    def __call__(self, points: Array, time: float | None = None, finite: bool = True) -> Array:
         return self.function(points)
 
 

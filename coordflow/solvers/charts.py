@@ -1,0 +1,180 @@
+"""Whether a run leaves linear frames, for a spine or for its flow, and how it comes back."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+
+from coordflow.adapt.frame import forecast
+from coordflow.adapt.frame.forecast import Plan, Start
+from coordflow.adapt.moments import Summary
+from coordflow.discretize.quadratic import is_affine
+from coordflow.equations.pullback import is_second_order
+from coordflow.errors import CoordflowError
+from coordflow.fields import FTTField
+from coordflow.fields import expressions as ex
+from coordflow.ridge import box
+from coordflow.ridge.curved import CurvedTensor, remap
+from coordflow.ridge.curved.flow import Flow
+from coordflow.ridge.curved.spine import Spine
+from coordflow.ridge.curved.tensor import points_of
+from coordflow.ridge.curved.transported import TransportedTensor
+from coordflow.ridge.frame import FEW_AXES, Frame
+from coordflow.ridge.tensor import RidgeTensor
+from coordflow.run.equation import RunEquation
+from coordflow.run.state import BoxState
+from coordflow.solvers import characteristics, choice
+from coordflow.solvers.loop import Run
+
+FRAMES = AUTO, LINEAR, CURVED = "auto", "linear", "curved"
+
+# A spine pays once a linear frame would see the density's tails so many widths off its axes: on two
+# axes, where a full array is cheap, and on more. Below the third figure it is as good as straight.
+_ON_TWO, _ON_MORE, _STRAIGHT = 10.0, 3.0, 0.3
+# The gains from which characteristics pay, on two axes, on three and on more.
+_FLOW = 2.0, 1.0, 0.5
+# Moving a spine takes a rule that is exact to degree 5, whose size grows as the fourth power of
+# this.
+_MOST_AXES = 12
+# A physical variance is a higher moment of the spine's coordinate, so steps are so much stricter.
+_STRICTER = 3.0
+# Changing frames takes this share of tol.
+_REMAPPING = 0.03
+
+
+def _obstacle(run: Run, u: RidgeTensor) -> str | None:
+    """Why neither kind of chart can serve, if so."""
+    equation, own = run.equation, u.unbent.field
+    if not choice.is_recordable(equation) or equation.nonlocal_:
+        return "rhs uses the values of u, or cannot be recorded"
+    if not all(form.homogeneous and is_second_order(form) for form in equation.samples()):
+        return "the equation has a source, a nonlinear term or a derivative beyond the second"
+    if any(map(any, own.grid.walls)):
+        return "the grid has walls. Name coordinates that follow them"
+    if u.ndim == 1 or not own.schmidt.norm:
+        return "there is nothing to bend"
+    return "the start does not vanish at the faces" if box.cut_axes(own, run.settings.tol) else None
+
+
+def _gain(widths: float, tol: float) -> float:
+    """That of a parabola which is so many widths off its axis where the density falls to `tol`."""
+    return math.log1p((widths / math.log(tol)) ** 2 / 2) / 2
+
+
+def _follow(run: Run, equation: RunEquation, u: RidgeTensor, asked: bool) -> bool:
+    """Let the run follow its characteristics, if it can and that pays or was `asked` for."""
+    state, signed = run.state, Summary.of(u.unbent.field.piecewise) is None
+    if not asked and (run.settings.max_rank or (signed and u.ndim > FEW_AXES)):
+        return False
+    start = (
+        u.unbent if not isinstance(u, CurvedTensor) or _same_flow(equation, u) else u.straightened()
+    )
+    if (flow := characteristics.flow_of(equation, start)) is None:
+        return False
+    if isinstance(u, TransportedTensor) and start is u.unbent:
+        earlier = (time - u.chart.times[-1] + state.time for time in u.chart.times[:-1])
+        flow = replace(flow, times=(*earlier, *flow.times))
+    elif not (asked or characteristics.gain(flow, start) > _FLOW[min(u.ndim, 4) - 2]):
+        return False
+    flow = characteristics.calibrated(flow, start, run.settings.tol)
+    state.field, state.frame, state.chart = (
+        start.field.piecewise,
+        start.frame,
+        flow.until(state.time),
+    )
+    run.flow, state.long.active, state.output.exponent = flow, False, 0
+    return True
+
+
+def _same_flow(equation: RunEquation, u: CurvedTensor) -> bool:
+    """Whether the run goes on with the flow that has carried its start."""
+    before, now = u.chart, characteristics.flow_of(equation, u.unbent)
+    if not isinstance(before, Flow) or now is None:
+        return False
+    timed = any(ex.uses(node, "t") for node in (*now.velocity, now.growth))
+    same = (before.velocity, before.growth) == (now.velocity, now.growth)
+    return same and (not timed or before.times[-1] == now.times[0])
+
+
+def _plan(equation: RunEquation, u: RidgeTensor, asked: bool) -> Plan | None:
+    state, tol = equation.state, equation.settings.tol
+    pays, straight = _gain(_ON_MORE if u.ndim > 2 else _ON_TWO, tol), _gain(_STRAIGHT, tol)
+    times = state.time + equation.schedule.slack, state.t_end - equation.schedule.slack
+    if isinstance(u, CurvedTensor) and isinstance(u.chart, Spine):
+        found = forecast.plan(equation.transport, u.chart, times, straight)
+        return found if asked or found.gain > straight else None
+    gaussian = forecast.stretched(equation.transport, u.mean(), u.covariance(), times)
+    if not (asked or forecast.glance(equation.transport, gaussian, times, pays / 2)):
+        return None
+    found = forecast.best_plan(equation.transport, Start.of(u), gaussian.axes, times, straight)
+    return found if asked or (found.holds and found.gain > pays) else None
+
+
+def _bend(run: Run, equation: RunEquation, u: RidgeTensor, asked: bool) -> str | None:
+    """Let the run go on along a spine, or say why not."""
+    state, own, tol = run.state, u.unbent.field, run.settings.tol
+    if any(own.grid.periodic) or u.ndim > _MOST_AXES:
+        return f"a spine serves up to {_MOST_AXES} axes, of which none is periodic"
+    if own.broken or Summary.of(own) is None:
+        return "the start is no smooth density"
+    if (plan := _plan(equation, u, asked)) is None:
+        return "it does not pay"
+    if not (isinstance(u, CurvedTensor) and u.chart == plan.start):
+        try:
+            own = remap.remapped(u, points_of(u), plan.start, _REMAPPING * tol / _STRICTER)
+        except CoordflowError as error:
+            return f"the start has to go into that frame, but {error}"
+        state.output.exponent = 0
+    _restart(run, FTTField.of(own.own_cores, own.grid), Frame.identity(u.ndim), plan.start)
+    state.box.level, state.long.active, state.long.foreseen = _REMAPPING * tol, True, _STRICTER
+    state.long.bent_until = plan.until if plan.until < state.t_end else None
+    state.box.note_given(own.grid, state.frame)
+    return None
+
+
+def _restart(run: Run, field: FTTField, frame: Frame, chart: Spine | None) -> None:
+    state = run.state
+    state.field, state.frame, state.chart, state.pinned = field, frame, chart, []
+    state.box, state.step, state.strays, state.past = BoxState(noise=state.box.noise), 0.0, None, []
+    state.long.next_plan, state.long.foreseen, state.long.bent_until = 0, 1.0, None
+
+
+def leaves_linear(run: Run, u: RidgeTensor, frame: str) -> bool:
+    """Put the run's state into a spine or a flow, if `frame` asks for that or allows it."""
+    equation, asked = run.equation, frame == CURVED
+    if frame == LINEAR:
+        return False
+    terms = (term for form in equation.samples() for term in form.linear) if equation else ()
+    if not (asked or isinstance(u, CurvedTensor)) and all(
+        is_affine(term, u.ndim) for term in terms
+    ):
+        return False
+    if (cause := _obstacle(run, u)) is None:
+        assert equation is not None
+        transport = all(form.is_transport for form in equation.samples())
+        if transport and _follow(run, equation, u, asked):
+            return True
+        cause = (
+            _bend(run, equation, u.straightened() if isinstance(u, TransportedTensor) else u, asked)
+            if asked or not transport
+            else "it does not pay"
+        )
+    if asked and cause:
+        raise CoordflowError(f"a curved frame cannot serve this run: {cause}. Leave frame out.")
+    return cause is None
+
+
+def straighten(run: Run, u: CurvedTensor, cause: str) -> RidgeTensor:
+    """Put the run's state, which is u, into a linear frame. The `cause` is why it has to."""
+    state, tol = run.state, run.settings.tol
+    try:
+        straight = remap.straightened(u, points_of(u), u.physical_grid, tol / 10)
+    except CoordflowError as error:
+        raise CoordflowError(
+            f"at t = {state.time:.6g} {cause}. A linear frame cannot take over, since {error}. "
+            "Stop earlier, or loosen tol."
+        ) from None
+    _restart(run, straight.field.note_solved(tol), straight.frame, None)
+    state.guards.cut, state.output.exponent, run.flow = state.guards.cut + tol / 10, 0, None
+    run.renew()
+    return straight
