@@ -172,6 +172,14 @@ class StepPolicy:
         )
         return True
 
+    def shortens_for(self, span: float, error: float, allowed: float) -> bool:
+        """Shorten the step if an error in time that is known before any solve is too large."""
+        if error <= _EXCESS * allowed:
+            return False
+        factor = _SAFETY * (allowed / error) ** (1 / (len(self.method.nodes) + 1))
+        self.state.step = span * min(max(factor, _LEAST_FACTOR), _SAFETY / _STRETCH)
+        return True
+
     def repeat(self, span: float, iterates: int) -> None:
         """A sound step is taken again more strictly, so after many iterates it is shorter."""
         if iterates > _USUAL_ITERATES:

@@ -17,24 +17,21 @@ import numpy as np
 from coordflow.discretize.basis import Basis
 from coordflow.discretize.operator import Letters
 from coordflow.equations.form import Form, Term
-from coordflow.errors import CoordflowError, NotFiniteError
+from coordflow.errors import NotFiniteError
 from coordflow.fields import expressions as ex
 from coordflow.fields.expressions import Node
-from coordflow.fields.grid import Grid
 from coordflow.kernels import hermite
 from coordflow.kernels.linalg import Array, Indices, chop, leading, length
 
-# A box reaches about so many deviations of its solution.
-_DEVIATIONS = 5.0
-# A fit may have this degree, and take values at so many points.
-_MOST_DEGREE, _MOST_POINTS = 48, 400_000
+# A box reaches about so many deviations of its solution's square, which is the weight of an error.
+_DEVIATIONS = 7.0
+# A fit may have this degree, so many polynomials in each group of axes, and so many points.
+_MOST_DEGREE, _MOST_POLYNOMIALS, _MOST_POINTS = 48, 500, 400_000
+# It is given up if so many higher degrees have not halved its error.
+_PATIENCE = 3
 # Values are this many times less exact than the largest.
 _ROUNDOFF = 1e-9
 _ORDERS = (0, 0), (1, 0), (0, 1), (1, 1)
-
-
-class TooRough(CoordflowError):
-    """No series within the limits fits the coefficients."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,10 +52,14 @@ class Series:
 
     def __call__(self, points: Array, time: float | None = None, finite: bool = True) -> Array:
         basis, units = (
-            hermite.products((points - self.middle) / self.unit, self.powers),
+            hermite.products(self._places(points), self.powers, cut=_DEVIATIONS),
             self._units,
         )
         return basis @ (self.table * np.outer(units, units)).reshape(len(self.table), -1)
+
+    def _places(self, points: Array) -> Array:
+        """Beyond its bounds a series would run away, so there it stays as it is."""
+        return np.clip((points - self.middle) / self.unit, -_DEVIATIONS, _DEVIATIONS)
 
     @property
     def _units(self) -> Array:
@@ -99,7 +100,7 @@ class Series:
     def _letters(self, k: int, basis: Basis, core: Array) -> Letters:
         """Only the functions that each pair of orders uses."""
         values = hermite.values(
-            (basis.fine.nodes - self.middle[k]) / self.unit[k], core.shape[2] - 1
+            self._places(basis.fine.nodes[:, None])[:, k], core.shape[2] - 1, _DEVIATIONS
         )
         functions, parts = {}, []
         for orders, part in zip(_ORDERS, core.swapaxes(0, 1), strict=True):
@@ -117,7 +118,7 @@ def of_form(form: Form) -> Series | None:
 
 @cache
 def _least_squares(ndim: int, degree: int) -> Array:
-    return np.asarray(np.linalg.pinv(hermite.projection(ndim, degree)[2]), float)
+    return np.asarray(np.linalg.pinv(hermite.projection(ndim, degree, _DEVIATIONS)[2]), float)
 
 
 class Fitter:
@@ -128,10 +129,12 @@ class Fitter:
     def __init__(self, ndim: int, bent: int) -> None:
         self._counts, self._degrees = (bent, ndim - bent), [4, 2]
 
-    def _fit(self, values: Callable[[Array], Array]) -> tuple[Array, list[float]]:
+    def _fit(
+        self, values: Callable[[Array], Array], degrees: list[int]
+    ) -> tuple[Array, list[float]]:
         """The coefficients, and what each degree leaves."""
-        rules = list(zip(self._counts, self._degrees, strict=True))
-        (first, a, _), (second, b, _) = (hermite.projection(*rule) for rule in rules)
+        rules = list(zip(self._counts, degrees, strict=True))
+        (first, a, _), (second, b, _) = (hermite.projection(*rule, _DEVIATIONS) for rule in rules)
         points = hermite.pairs(first, second)
         found, errors = values(points).reshape(len(a), len(b), -1) * np.outer(a, b)[..., None], []
         if not np.isfinite(found).all():
@@ -139,24 +142,35 @@ class Fitter:
         for rule in rules:
             flat = found.reshape(len(found), -1)
             fitted = _least_squares(*rule) @ flat
-            errors.append(length(flat - hermite.projection(*rule)[2] @ fitted))
+            errors.append(length(flat - hermite.projection(*rule, _DEVIATIONS)[2] @ fitted))
             found = fitted.reshape(-1, *found.shape[1:]).swapaxes(0, 1)
         return found, errors
 
-    def __call__(self, matrices: Callable[[Array], Array], grid: Grid, tol: float) -> Series:
-        """The series of `matrices` of ``(m, d)`` points, to an error of `tol` in its rates."""
-        middle, unit = np.array([(a.middle, a.length / 2 / _DEVIATIONS) for a in grid.axes]).T
+    def __call__(self, matrices: Callable[[Array], Array], bounds: Array, tol: float) -> Series:
+        """The series of `matrices` of ``(m, d)`` points within `bounds`, to an error of `tol` in
+        its rates. Raises NotFiniteError if there is none within the limits.
+        """
+        middle, unit = bounds.mean(axis=1), np.ptp(bounds, axis=1) / 2 / _DEVIATIONS
         units = np.outer(np.append(unit, 1.0), np.append(unit, 1.0))
+        degrees, seen = list(self._degrees), []
         while True:
-            table, errors = self._fit(lambda places: matrices(middle + unit * places) / units)
+            table, errors = self._fit(
+                lambda places: matrices(middle + unit * places) / units, degrees
+            )
             if max(errors) <= max(tol, _ROUNDOFF * length(table)):
                 break
             worse = int(np.argmax(errors))
-            self._degrees[worse] += 1 + self._degrees[worse] // 4
-            sizes = (math.comb(n + p, p) for n, p in zip(self._counts, self._degrees, strict=True))
-            if max(self._degrees) > _MOST_DEGREE or 8 * math.prod(sizes) > _MOST_POINTS:
-                raise TooRough("the equation's coefficients are too rough along the frame")
-        powers = hermite.pairs(*map(hermite.exponents, self._counts, self._degrees))
+            degrees[worse] += 1 + degrees[worse] // 4
+            counts = [math.comb(n + p, p) for n, p in zip(self._counts, degrees, strict=True)]
+            large = max(counts) > _MOST_POLYNOMIALS or 8 * math.prod(counts) > _MOST_POINTS
+            seen.append(max(errors))
+            stalled = len(seen) > _PATIENCE and seen[-1] > seen[-1 - _PATIENCE] / 2
+            if max(degrees) > _MOST_DEGREE or large or stalled:
+                raise NotFiniteError("the equation's coefficients are too rough along the frame")
+        self._degrees, powers = (
+            degrees,
+            hermite.pairs(*map(hermite.exponents, self._counts, degrees)),
+        )
         table = table.reshape(len(powers), *units.shape)
         sizes = np.linalg.norm(table, axis=(1, 2))
         order = np.argsort(-sizes)

@@ -166,5 +166,8 @@ class Transport:
         result = np.zeros((len(points), d + 1, d + 1))
         result[:, :d, :d] = inverse @ diffusion @ inverse.transpose(0, 2, 1)
         result[:, :d, d] = np.einsum("mad,md->ma", inverse, spine.velocity(rates, points) - drift)
+        result[:, :d, d] -= np.einsum(
+            "mab,mb->ma", result[:, :d, :d], spine.swelling(points, inverse)
+        )
         result[:, d, d] = rate
         return result

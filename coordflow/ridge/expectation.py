@@ -231,7 +231,7 @@ def expect_smooth(node: Node, field: FTTField, tol: float) -> float:
     mass = statistics.require_mass(field)
     return _judged(
         part.value / mass,
-        [abs(part.share * part.size / mass)] * (part.share > 100 * tol),
+        [abs(part.share * part.size / mass)] * bool(part.share > 100 * tol),
         abs(part.size / mass),
         tol,
     )

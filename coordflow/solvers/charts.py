@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from dataclasses import replace
 
 from coordflow.adapt.frame import forecast
@@ -29,8 +28,8 @@ from coordflow.solvers.loop import Run
 FRAMES = AUTO, LINEAR, CURVED = "auto", "linear", "curved"
 
 # A spine pays once a linear frame would see the density's tails so many widths off its axes: on two
-# axes, where a full array is cheap, and on more. Below the third figure it is as good as straight.
-_ON_TWO, _ON_MORE, _STRAIGHT = 10.0, 3.0, 0.3
+# axes, where a full array is cheap, and on more.
+_ON_TWO, _ON_MORE = 10.0, 3.0
 # The gains from which characteristics pay, on two axes, on three and on more.
 _FLOW = 2.0, 1.0, 0.5
 # Moving a spine takes a rule that is exact to degree 5, whose size grows as the fourth power of
@@ -54,11 +53,6 @@ def _obstacle(run: Run, u: RidgeTensor) -> str | None:
     if u.ndim == 1 or not own.schmidt.norm:
         return "there is nothing to bend"
     return "the start does not vanish at the faces" if box.cut_axes(own, run.settings.tol) else None
-
-
-def _gain(widths: float, tol: float) -> float:
-    """That of a parabola which is so many widths off its axis where the density falls to `tol`."""
-    return math.log1p((widths / math.log(tol)) ** 2 / 2) / 2
 
 
 def _follow(run: Run, equation: RunEquation, u: RidgeTensor, asked: bool) -> bool:
@@ -98,16 +92,16 @@ def _same_flow(equation: RunEquation, u: CurvedTensor) -> bool:
 
 def _plan(equation: RunEquation, u: RidgeTensor, asked: bool) -> Plan | None:
     state, tol = equation.state, equation.settings.tol
-    pays, straight = _gain(_ON_MORE if u.ndim > 2 else _ON_TWO, tol), _gain(_STRAIGHT, tol)
+    pays = forecast.gain_of(_ON_MORE if u.ndim > 2 else _ON_TWO, tol)
     times = state.time + equation.schedule.slack, state.t_end - equation.schedule.slack
     if isinstance(u, CurvedTensor) and isinstance(u.chart, Spine):
-        found = forecast.plan(equation.transport, u.chart, times, straight)
-        return found if asked or found.gain > straight else None
+        found = forecast.plan(equation.transport, u.chart, times, tol)
+        return found if asked or found.benefit > forecast.gain_of(forecast.STRAIGHT, tol) else None
     gaussian = forecast.stretched(equation.transport, u.mean(), u.covariance(), times)
     if not (asked or forecast.glance(equation.transport, gaussian, times, pays / 2)):
         return None
-    found = forecast.best_plan(equation.transport, Start.of(u), gaussian.axes, times, straight)
-    return found if asked or (found.holds and found.gain > pays) else None
+    found = forecast.best_plan(equation.transport, Start.of(u), gaussian.axes, times, tol)
+    return found if asked or found.benefit > pays else None
 
 
 def _bend(run: Run, equation: RunEquation, u: RidgeTensor, asked: bool) -> str | None:

@@ -8,12 +8,12 @@ from functools import partial
 import numpy as np
 
 from coordflow.adapt.frame import bending
-from coordflow.adapt.rates import rates_of
+from coordflow.adapt.rates import Rates, rates_of
 from coordflow.discretize.discretizer import COEFFICIENTS
-from coordflow.discretize.series import Fitter, TooRough
+from coordflow.discretize.series import Fitter
 from coordflow.equations.coefficients import Coefficients
 from coordflow.equations.form import Form
-from coordflow.errors import NotFiniteError
+from coordflow.errors import CoordflowError, NotFiniteError
 from coordflow.integrate.path import cardinal, interpolation
 from coordflow.kernels.linalg import Array, length
 from coordflow.ridge.curved.spine import Spine
@@ -32,8 +32,12 @@ _KNOTS = (1 - np.cos(np.linspace(0, np.pi, 9))) / 2
 _SMOOTH, _WORK = 1e-3, 500
 # The stages are compared at so many points.
 _POINTS = 32
+# The first step is at most this share of the run.
+_FIRST = 0.125
 # A frame has lost its density once steps are this share of recent ones, or of the run at first.
-_STUCK, _STUCK_AT_FIRST = 0.02, 1e-9
+_STUCK, _STUCK_AT_FIRST = 0.04, 1e-9
+# A step counts as recent by this factor less after each further one.
+_FADING = 0.9
 
 
 def _slopes(shares: Array) -> Array:
@@ -67,14 +71,17 @@ class CurvedEngine(LongEngine):
         assert isinstance(state.chart, Spine)
         if self._path_for != (state.time, span.length):
             times = np.interp(_KNOTS, [0, 1], [span.nodes[0], span.nodes[-1]])
-            self._knots = self._motion.path(bending.with_room(state.chart), times, _WORK)
+            self._knots = self._motion.path(
+                bending.with_room(state.chart, self.settings.tol), times, _WORK
+            )
             self._path_for = state.time, span.length
-        tol = COEFFICIENTS * self.settings.tol / 10 / state.long.foreseen / span.length
-        forms = []
+        tol = COEFFICIENTS * self.settings.tol / 3 / state.long.foreseen / span.length
+        forms, bounds = [], np.array(state.field.grid.bounds)
+        bounds[0] = bounds[0].clip(-self._knots[0].reach, self._knots[0].reach)
         for time, place, slope in zip(span.nodes, interpolation(_KNOTS, shares), _slopes(shares)):
             spine, rates = (Spine.mixed(self._knots, w) for w in (place, slope / span.length))
             matrices = partial(self.equation.transport(time).pulled_back, spine, rates)
-            forms.append(self._fitter(matrices, state.field.grid, tol).form())
+            forms.append(self._fitter(matrices, bounds, tol).form())
         return forms
 
     def _unresolved(self, forms: list[Form], span: float) -> float:
@@ -82,12 +89,22 @@ class CurvedEngine(LongEngine):
         changes in a good frame, so its own path says nothing of that.
         """
         field, shares = self.state.field, np.append(0.0, self.steps.method.nodes)
-        points, widths = points_under(field, self.state.frame, _POINTS), [p.moments()[1] for p in field.profiles]
+        points, widths = (
+            points_under(field, self.state.frame, _POINTS),
+            [p.moments()[1] for p in field.profiles],
+        )
         speeds = np.array([Coefficients(form, points).velocity().ravel() for form in forms])
         series = (cardinal(shares) @ speeds).reshape(len(shares), _POINTS, -1) / widths
         before, last = (length(series[i : i + 2 or None]) / _POINTS**0.5 for i in (-4, -2))
         # The method is exact to twice the degree, to which the series goes on falling.
         return span * last * min(last / (before or 1.0), 1.0) ** (len(shares) / 2 - 1)
+
+    def _rates(self, form: Form) -> Rates:
+        try:
+            return rates_of(form, self.state)
+        except CoordflowError:
+            # If the equation itself is to blame, a linear frame says so.
+            raise Lost("the diffusion is negative in the curved frame") from None
 
     def _frame_error(self) -> float:
         return self._error
@@ -99,33 +116,41 @@ class CurvedEngine(LongEngine):
         until = np.inf if state.long.bent_until is None else state.long.bent_until
         if state.time >= until:
             raise Lost("the density has relaxed, or is about to fold or to cross a barrier")
-        if bending.is_lost(state.chart):
-            raise Lost("the density has folded, or curled up further than a spine can follow")
+        if cause := bending.why_lost(state.chart):
+            raise Lost(cause)
+        if max(np.abs(state.field.profiles[0].support(self.settings.tol / 10))) > state.chart.reach:
+            raise Lost("the density's tails reach beyond the ends of its frame")
         fresh = not state.step or schedule.jumps_at(state.time)
         self._longest = 0.0 if fresh else self._longest
         least = _STUCK * self._longest or _STUCK_AT_FIRST * (state.t_end - state.t_start)
-        state.step = state.step or state.t_end - state.time
+        state.step = state.step or _FIRST * (state.t_end - state.time)
         while state.step > least:
             state.step = min(state.step, max(until - state.time, 2 * least))
             span = self.steps.span(schedule, moving=False)
             try:
                 forms = self._forms(span, 1 if fresh else None)
-            except NotFiniteError:
+            except NotFiniteError as error:
+                cause = str(error)
                 self.steps.fail(span.length, exact=False)
                 continue
-            except TooRough as error:
-                raise Lost(str(error)) from None
-            rates = rates_of(forms[0], state)
+            rates = self._rates(forms[0])
             self._error = 0.0 if fresh else self._unresolved(forms, span.length)
             if fresh:
                 self._start(forms[0], rates)
                 state.step, fresh = min(state.step, span.length), False
+            elif self.steps.shortens_for(
+                span.length, self._error, self.steps.accuracy(span.length, rates).allowed
+            ):
+                continue
             elif (solved := self._solve(forms, span, rates)) and (
                 taken := self._take(solved, rates)
             ):
-                state.chart, self._longest = self._knots[-1], max(taken.step, self._longest / 2)
+                state.chart, self._longest = (
+                    self._knots[-1],
+                    max(taken.step, _FADING * self._longest),
+                )
                 return taken
-        raise Lost("the density's tails fold over, or reach where the equation is not defined")
+        raise Lost(cause or "the steps have become too short")
 
     def _saved(self, solved: Solved) -> Iterator[Passed]:
         for time, passed in zip(self._passed(solved.span), super()._saved(solved), strict=True):

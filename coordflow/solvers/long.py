@@ -149,7 +149,7 @@ class LongEngine(Engine):
             self.state.regrid(layers.begin(state, rates, accuracy))
 
     def _soon(self, rates: Rates) -> Rates:
-        """The rates, with a diffusion that is about to rise as it soon will be: layers follow that."""
+        """The rates, with a rising diffusion as it soon will be: layers follow that."""
         state, schedule = self.state, self.equation.schedule
         if not schedule.signals:
             return rates

@@ -12,6 +12,7 @@ from coordflow.fields.maps import Map
 from coordflow.fields.parser import parse, require_axes
 from coordflow.ridge.curved.flow import Flow
 from coordflow.ridge.curved.spine import Shape, Spine
+from coordflow.ridge.curved.tube import Tube
 from coordflow.storage import axes, hdf5
 from coordflow.storage.formulas import formula
 from coordflow.storage.hdf5 import Entry
@@ -27,7 +28,13 @@ def write_chart(group: Entry, chart: Map) -> None:
     group = group.create_group("chart")
     hdf5.put_texts(group, "formulas", [text for node in _trees(chart) if (text := formula(node))])
     if isinstance(chart, Spine):
-        hdf5.put_attributes(group, kind="spine", bent=chart.shape.bent, degree=chart.shape.degree)
+        hdf5.put_attributes(
+            group,
+            kind="tube" if isinstance(chart, Tube) else "spine",
+            bent=chart.shape.bent,
+            degree=chart.shape.degree,
+        )
+        hdf5.put_attributes(group, reach=chart.reach)
         for name in ("centre", "axes", "table"):
             hdf5.put_array(group, name, getattr(chart, name))
     elif isinstance(chart, Coordinates):
@@ -50,14 +57,16 @@ def is_storable(chart: Map) -> bool:
     return all(map(formula, _trees(chart)))
 
 
-def _read_spine(group: Entry, d: int) -> Spine:
+def _read_spine(group: Entry, d: int, kind: type[Spine]) -> Spine:
     shape = Shape(*(hdf5.attribute(group, name, int) for name in ("bent", "degree")))
     hdf5.require(
         0 < shape.bent < min(d, 4) and 1 < shape.degree < 64, group, "has an impossible shape"
     )
     table = hdf5.array(group, "table", (len(shape.powers), d, 1 + d - shape.bent))
-    spine = Spine(
-        shape, hdf5.array(group, "centre", (d,)), hdf5.array(group, "axes", (d, d)), table
+    reach = hdf5.attribute(group, "reach", float, finite=kind is Tube)
+    hdf5.require(reach > 1, group, "has an impossible reach")
+    spine = kind(
+        shape, hdf5.array(group, "centre", (d,)), hdf5.array(group, "axes", (d, d)), table, reach
     )
     hdf5.require((spine.scales > 0).all() and np.linalg.det(spine.axes), group, "is singular")
     return spine
@@ -68,8 +77,8 @@ def read_chart(group: Entry, d: int) -> Map | None:
     if "chart" not in group:
         return None
     group = hdf5.member(group, "chart")
-    if (kind := hdf5.attribute(group, "kind", str)) == "spine":
-        return _read_spine(group, d)
+    if (kind := hdf5.attribute(group, "kind", str)) in ("spine", "tube"):
+        return _read_spine(group, d, Tube if kind == "tube" else Spine)
     hdf5.require(kind in ("coordinates", "flow"), group, f"has the unknown kind {kind!r}")
     trees = tuple(require_axes(parse(text), d) for text in hdf5.texts(group, "formulas"))
     hdf5.require(len(trees) == d + (kind == "flow"), group, "has too few or too many formulas")

@@ -46,7 +46,10 @@ def test_statistics_state_their_error(solution):
     mean, wave = u.mean(), u.expect("cos(3*x1)")
     assert np.allclose(mean, expected(lambda x: x, 8), atol=2e-6) and mean.error.max() < 1e-6
     assert abs(wave - expected(lambda x: np.cos(3 * x[:, 0]), 8)) < max(3 * wave.error, 1e-6) < 1e-5
-    share, inside = u.probability("x1**2 + x2**2 < 0.5"), (carried(U0.sample(400_000), 8) ** 2).sum(1) < 0.5
+    share, inside = (
+        u.probability("x1**2 + x2**2 < 0.5"),
+        (carried(U0.sample(400_000), 8) ** 2).sum(1) < 0.5,
+    )
     assert abs(share - inside.mean()) < share.error + 3e-3 < 1e-2
     assert np.allclose(u.sample(50, seed=3), carried(U0.sample(50, seed=3), 8), atol=1e-5)
     assert u.mass() == pytest.approx(1) and u.norm() == pytest.approx(U0.norm() * np.exp(0.4), 1e-5)
@@ -111,7 +114,7 @@ def test_a_periodic_axis_wraps():
     u0 = cf.FTTField.from_expression("exp(2*cos(x1) - 2*x2**2)", grid, 1e-10)
     u = cf.solve(cf.Advection(["x2**3 + 1", "0"]), u0, 30.0, frame="curved").final
     x = u.sample(50)
-    assert ((0 <= x[:, 0]) & (x[:, 0] < 2 * np.pi)).all()
+    assert ((x[:, 0] >= 0) & (x[:, 0] < 2 * np.pi)).all()
     assert np.allclose(u(x), u0(x - 30 * (x[:, 1:] ** 3 + 1) * [1, 0]), 0, 1e-5)
 
 

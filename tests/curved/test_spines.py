@@ -59,7 +59,7 @@ def start():
 
 @pytest.fixture(scope="module")
 def solution(start):
-    return cf.solve(PDE, start, END, TOL, save_every=END / 30)
+    return cf.solve(PDE, start, END, TOL, save_every=END / 120)
 
 
 def test_a_spine_is_inverted_and_differentiated_exactly():
@@ -172,7 +172,10 @@ def test_a_run_resumes_from_a_file_and_a_result_starts_another(start, tmp_path):
 def test_the_frame_straightens_once_the_density_relaxes():
     bend, rise = "0.5*t**2*exp(-t)", "0.5*(2*t - t**2)*exp(-t)"
     drift = ["0", f"-(x2 - {bend}*x1**2) + {rise}*x1**2", "-x3"]
-    pde, u0 = cf.FokkerPlanck(drift, [0, 0.02, 0.1]), cf.RidgeTensor.gaussian([0, 0, 0], [1, 0.02, 0.1])
+    pde, u0 = (
+        cf.FokkerPlanck(drift, [0, 0.02, 0.1]),
+        cf.RidgeTensor.gaussian([0, 0, 0], [1, 0.02, 0.1]),
+    )
     middle, last = cf.solve(pde, u0, 20, 1e-3, save_at=[2]).states
     assert isinstance(middle, cf.CurvedTensor) and not isinstance(last, cf.CurvedTensor)
     x = u0.sample(500)
@@ -187,7 +190,9 @@ def test_a_thin_density_agrees_with_its_characteristics():
     pde = cf.FokkerPlanck(["10*(x2 - x1)", "x1*(28 - x3) - x2", "x1*x2 - 8*x3/3"], 1e-9)
     u0 = cf.RidgeTensor.gaussian([1, 1, 20], 0.09)
     u, x = cf.solve(pde, u0, 0.3, 1e-3).final, u0.sample(500)
-    ends = solve_ivp(lorenz, (0, 0.3), x.T.ravel(), rtol=1e-10, atol=1e-12).y[:, -1].reshape(3, -1).T
+    ends = (
+        solve_ivp(lorenz, (0, 0.3), x.T.ravel(), rtol=1e-10, atol=1e-12).y[:, -1].reshape(3, -1).T
+    )
     truth = u0(x) * np.exp(0.3 * 41 / 3)
     assert isinstance(u, cf.CurvedTensor)
     assert np.linalg.norm(u(ends) - truth) < 1e-3 * np.linalg.norm(truth)
@@ -200,7 +205,9 @@ def test_a_frame_that_folds_gives_way_to_a_linear_one():
     assert isinstance(curved.states[0], cf.CurvedTensor)
     assert not isinstance(curved.final, cf.CurvedTensor)
     x = linear.final.sample(500)
-    assert np.linalg.norm(curved.final(x) - linear.final(x)) < 3e-3 * np.linalg.norm(linear.final(x))
+    assert np.linalg.norm(curved.final(x) - linear.final(x)) < 3e-3 * np.linalg.norm(
+        linear.final(x)
+    )
 
 
 @pytest.mark.parametrize(

@@ -8,6 +8,7 @@ one coordinate after the other. Its axes follow the directions that the flow str
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Iterator
 from functools import cache
 from typing import Any
@@ -19,16 +20,24 @@ from coordflow.errors import NotFiniteError
 from coordflow.kernels import hermite
 from coordflow.kernels.linalg import Array
 from coordflow.ridge.curved.spine import Shape, Spine
+from coordflow.ridge.curved.tube import MARGIN, Tube
 
 #: The equation at a time.
 Equation = Callable[[float], Transport]
 
-#: The most that the degree of a spine rises to.
-MOST_DEGREE = 7
-# It rises once the highest terms are this share of a width.
-_VISIBLE = 0.03
+# The most that the degree of a spine rises to, and that of a tube.
+_MOST_DEGREE, _MOST_IN_TUBE = 6, 19
+# A tube begins with this degree, so that its beads reach to the ends of its box.
+_FIRST_IN_TUBE = 9
+# A spine becomes a tube if it is this share as wide as it is long.
+_THIN = 0.15
+# It rises once the highest terms are this share of a width. In a tube they must stay small out to
+# the ends of its box, where they could fold it.
+_VISIBLE, _VISIBLE_IN_TUBE = 0.05, 1e-3
 # A spine has lost its density once those terms are so many widths.
-_LOST = 0.5
+_LOST = 1.0
+# The first axis tilts against bends from this share of the spine's length on.
+_TILTING = 0.005
 # The flow's slope is read over this share of the largest width.
 _NUDGE = 1e-3
 
@@ -68,6 +77,12 @@ def rates(spine: Spine, transport: Transport) -> Spine:
     flux = drift + (diffusion @ (score @ inverse)[..., None])[..., 0]
     slope = drift_slope(transport, spine.centre, spine.axes * scales.max())[1] / scales.max()
     spin, mean = np.tril(inverse @ slope, -1), rule.weights @ flux
+    # The first axis also tilts to keep y_1 linear in the material, which delays a fold.
+    bends, skew = spine.table[m + 1 :, 1:, 0], (flux @ inverse[0] + z @ spin[:, 0]) * rule.weights
+    damping = (_TILTING * scales[0]) ** 2 * np.eye(d - 1)
+    spin[1:, 0] -= np.linalg.solve(
+        bends.T @ bends + damping, bends.T @ (skew @ rule.basis)[m + 1 :]
+    )
     spin -= spin.T
     moving = (flux - mean) @ inverse.T - z @ spin.T
     table, inside = np.zeros(spine.table.shape), np.zeros(y.shape)
@@ -94,15 +109,56 @@ def rates(spine: Spine, transport: Transport) -> Spine:
     return Spine(spine.shape, mean, spine.axes @ spin, table)
 
 
-def with_room(spine: Spine) -> Spine:
-    """The same map, of a higher degree if its highest terms have come to matter."""
-    degree = spine.shape.degree
-    return spine.raised(degree + 2) if degree < MOST_DEGREE and spine.misfit() > _VISIBLE else spine
+def tube_rates(tube: Tube, transport: Transport) -> Spine:
+    """The same for a tube. Each of its beads moves with the flux, and so does its section, but for
+    a tilt that keeps it normal to the spine. That tilt leaves the Gaussian as it is.
+    """
+    (beads, weights), d = tube.beads, len(tube.centre)
+    rest, shares = hermite.cubature(d - 1, 3)
+    y, inverse = hermite.pairs(beads[:, :1], rest), np.linalg.inv(tube.axes)
+    (diffusion, drift, _), across = transport(tube(y)), tube.inverse_jacobian(y)
+    score = np.einsum("ma,mad->md", y + tube.swelling(y, across), across)
+    flux = drift + (diffusion @ score[..., None])[..., 0]
+    fit, slopes = tube.fit, tube.slopes
+
+    moving = (flux @ inverse.T).reshape(len(beads), len(rest), d).swapaxes(1, 2) * shares
+    mean, changes, frames = moving.sum(axis=2), moving @ rest, tube.lower(beads)
+    tangents, sections, turning = frames[:, :, 0], frames[:, :, 1:], slopes @ fit @ mean
+    squares = (tangents**2).sum(axis=1)
+    # A section that is askew comes upright at the rate at which the spine changes.
+    upright = turning + tangents * np.sqrt(weights @ ((turning**2).sum(axis=1) / squares))
+    tilt = np.einsum("md,mdr->mr", tangents, changes) + np.einsum("md,mdr->mr", upright, sections)
+    tilt /= squares[:, None]
+    # Where the sections tilt by a·r along the spine, they have to shift by a' - s a across it.
+    mean -= np.einsum("mdr,mr->md", sections, slopes @ fit @ tilt - beads[:, :1] * tilt)
+    mean -= np.einsum("mdr,mr->md", np.tensordot(slopes @ fit, sections, 1), tilt)
+    table = np.tensordot(fit, np.dstack([mean, changes - tangents[:, :, None] * tilt[:, None]]), 1)
+    centre, table[0, :, 0] = tube.axes @ table[0, :, 0], 0.0
+    return tube.with_numbers(centre, 0 * tube.axes, table)
 
 
-def is_lost(spine: Spine) -> bool:
-    """Whether the density has folded, or curled up further than a spine can follow."""
-    return spine.shape.degree >= MOST_DEGREE and not spine.misfit() < _LOST
+def _most_degree(spine: Spine) -> int:
+    return _MOST_IN_TUBE if isinstance(spine, Tube) else _MOST_DEGREE
+
+
+def with_room(spine: Spine, tol: float) -> Spine:
+    """The same map, of a richer kind if its highest terms have come to matter."""
+    visible = _VISIBLE_IN_TUBE if isinstance(spine, Tube) else _VISIBLE
+    if spine.misfit() <= visible or spine.shape.degree >= _most_degree(spine):
+        return spine
+    thin = np.linalg.norm(spine.table[0, :, 1:], 2) < _THIN * spine.scales[0]
+    if spine.shape.bent == 1 and thin and not isinstance(spine, Tube):
+        return Tube.of(spine, _FIRST_IN_TUBE, math.sqrt(2 * math.log(1 / tol)) + MARGIN)
+    return spine.raised(spine.shape.degree + 2)
+
+
+def why_lost(spine: Spine) -> str | None:
+    """Why the frame cannot hold its density any longer, if so."""
+    if spine.shape.degree >= _most_degree(spine) and not spine.misfit() < _LOST:
+        return "the density has folded, or curled up further than a spine can follow"
+    if isinstance(spine, Tube) and spine.overlaps():
+        return "the density folds, or closes into a ring"
+    return None
 
 
 class _Numbers:
@@ -119,11 +175,14 @@ class _Numbers:
         start, d = self._start, len(self._inverse)
         centre, axes, table = np.split(numbers, [d, d + d * d])
         placed = start.centre + start.axes @ centre, start.axes @ axes.reshape(d, d)
-        return Spine(start.shape, *placed, table.reshape(start.table.shape))
+        return start.with_numbers(*placed, table.reshape(start.table.shape))
 
     def __call__(self, time: float, numbers: Array) -> Array:
         try:
-            found = rates(self.spine(numbers), self._equation(time))
+            spine, transport = self.spine(numbers), self._equation(time)
+            found = (
+                tube_rates(spine, transport) if isinstance(spine, Tube) else rates(spine, transport)
+            )
         except np.linalg.LinAlgError:
             # A trial step has gone too far, and is rejected for this.
             return np.full(len(numbers), np.nan)
@@ -151,7 +210,9 @@ class Motion:
         solver.step()
         spine = numbers.spine(solver.y)
         if solver.status == "failed" or solver.nfev > most or not (spine.scales > 0).all():
-            raise NotFiniteError("the frame runs away")
+            raise NotFiniteError(
+                "the density's tails fold over, or reach where the equation is not defined"
+            )
         return spine
 
     def path(self, start: Spine, times: Array, most: float) -> list[Spine]:
@@ -164,12 +225,12 @@ class Motion:
         return path
 
     def steps(
-        self, spine: Spine, time: float, end: float, longest: float, most: float, rises: bool
+        self, spine: Spine, time: float, end: float, longest: float, most: float, tol: float | None
     ) -> Iterator[tuple[float, Spine]]:
-        """Each step's time and spine, whose degree `rises` if it may."""
+        """Each step's time and spine, whose degree rises if a `tol` is given."""
         step = longest
         while time < end:
-            numbers, solver = self._solver(with_room(spine) if rises else spine, time, end, step)
+            numbers, solver = self._solver(with_room(spine, tol) if tol else spine, time, end, step)
             spine = self._step(numbers, solver, most)
             time, step, most = solver.t, min(solver.h_abs, longest), most - solver.nfev
             yield time, spine

@@ -27,24 +27,29 @@ _LOOKS, _ROUGHLY = 8, 0.03
 _GLANCE, _WORK = 400, 3000
 # A density has forgotten its start once diffusion has crossed it so many times.
 _MIXED = 10.0
+#: A frame is as good as straight if its density's tails are so many widths off a linear one's axes.
+STRAIGHT = 0.3
 # A density is unlike a Gaussian if a Hermite moment of degree 3 or 4 is above this.
 _UNLIKE = 0.25
 # A second bent coordinate has to raise the gain by this factor.
 _SECOND = 1.1
 # So many noisy paths check a plan. Their noise is stronger by this factor, so that they show
 # chances down to about 1e-7, and they are lost once they are so many deviations from the frame.
-_PATHS, _HEAT, _ASTRAY = 256, 3.0, 2.0
+_PATHS, _HEAT, _ASTRAY = 256, 3.0, 5.0
+
+
+def gain_of(widths: float, tol: float) -> float:
+    """The gain of a parabola that is so many widths off its axis where its density falls to tol."""
+    return math.log1p((widths / math.log(tol)) ** 2 / 2) / 2
 
 
 class Plan(NamedTuple):
-    """A curved frame from the `start` on."""
+    """A curved frame from the `start` on, `until` it is to be straightened."""
 
     start: Spine
-    #: The largest gain over a linear frame.
-    gain: float
-    #: When the frame is to be straightened, and whether it holds the density until then.
     until: float
-    holds: bool
+    #: By how much its largest gain exceeds that which a linear frame has to take over.
+    benefit: float
 
 
 class Start(NamedTuple):
@@ -95,22 +100,22 @@ def stretched(
 
 
 def _looks(
-    equation: Equation, spine: Spine, times: tuple[float, float], work: float, rises: bool
+    equation: Equation, spine: Spine, times: tuple[float, float], work: float, tol: float | None
 ) -> Iterator[tuple[float, Spine]]:
-    """The frame at some times, until it runs away. Its degree may rise."""
+    """The frame at some times, until it runs away. With a `tol`, its degree may rise."""
     motion, (time, end), step = (
         Motion(equation, _ROUGHLY),
         times,
-        (times[1] - times[0]) / (_LOOKS if rises else 2),
+        (times[1] - times[0]) / (_LOOKS if tol else 2),
     )
     with suppress(NotFiniteError):
-        yield from motion.steps(spine, time, end, step, work, rises)
+        yield from motion.steps(spine, time, end, step, work, tol)
 
 
 def glance(equation: Equation, start: Spine, times: tuple[float, float], enough: float) -> bool:
     """Whether the gain reaches `enough` before the density has mixed."""
     last, crossings = times[0], 0.0
-    for time, spine in _looks(equation, start, times, _GLANCE, rises=False):
+    for time, spine in _looks(equation, start, times, _GLANCE, tol=None):
         inverse, diffusion = spine.tangent.inverse.gamma, equation(time)(spine.centre[None])[0][0]
         crossings += (time - last) * np.trace(inverse @ diffusion @ inverse.T) / len(inverse)
         if spine.gain > enough or crossings > _MIXED:
@@ -145,24 +150,31 @@ def _astray(
     return math.inf
 
 
-def plan(equation: Equation, spine: Spine, times: tuple[float, float], straight: float) -> Plan:
-    """What becomes of this frame. It ends once its gain stays below that of a `straight` one."""
-    every = _looks(equation, spine, times, _WORK, rises=True)
-    looks = list(takewhile(lambda look: not bending.is_lost(look[1]), every))
-    gains = [spine.gain, *(each.gain for _, each in looks)]
-    bent = max(np.flatnonzero(np.array(gains) > straight), default=0)
-    until = looks[bent][0] if bent < len(looks) else math.inf
-    reached = min(
-        looks[-1][0] if looks else times[0], _astray(equation, spine, looks[: bent + 1], times[0])
-    )
-    holds = reached >= min(until, times[1])
-    return Plan(spine, max(gains), until if holds else reached, holds)
+def plan(equation: Equation, spine: Spine, times: tuple[float, float], tol: float) -> Plan:
+    """What becomes of this frame. It ends once it stays as good as straight, or where a linear
+    frame takes over most easily before it would fold or lose rare mass.
+    """
+    every = _looks(equation, spine, times, _WORK, tol=tol)
+    looks = list(takewhile(lambda look: not bending.why_lost(look[1]), every))
+    moments = np.array([times[0], *(time for time, _ in looks)])
+    gains = np.array([spine.gain, *(each.gain for _, each in looks)])
+    bent = int(max(np.flatnonzero(gains > gain_of(STRAIGHT, tol)), default=0)) + 1
+    held = moments[: bent + 1] <= _astray(equation, spine, looks[:bent], times[0])
+    moments, gains = moments[: held.sum()], gains[: held.sum()]
+    if moments[-1] >= times[1] and bent >= len(moments):
+        return Plan(spine, math.inf, gains.max())
+    benefits = np.maximum.accumulate(gains) - gains
+    last = len(gains) - 1 - int(benefits[::-1].argmax())
+    return Plan(spine, float(moments[last]), benefits[last])
 
 
-def best_plan(equation: Equation, start: Start, axes: Array, times: tuple[float, float], straight: float) -> Plan:
+def best_plan(
+    equation: Equation, start: Start, axes: Array, times: tuple[float, float], tol: float
+) -> Plan:
     """With one bent coordinate, or with two if that gains more."""
     plans = (
-        plan(equation, fit(*start, axes, Shape(m, 3))[0], times, straight) for m in (1, 2)[: len(axes) - 1]
+        plan(equation, fit(*start, axes, Shape(m, 2))[0].raised(4), times, tol)
+        for m in (1, 2)[: len(axes) - 1]
     )
-    best = max(plans, key=lambda p: (p.holds, p.gain / _SECOND**p.start.shape.bent))
-    return best._replace(holds=best.holds and start.is_gaussian(best.start))
+    best = max(plans, key=lambda p: (p.benefit / _SECOND**p.start.shape.bent, p.until))
+    return best if start.is_gaussian(best.start) else best._replace(benefit=0.0)

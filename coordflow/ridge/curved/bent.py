@@ -95,4 +95,7 @@ class BentTensor(CurvedTensor):
     def measures(self) -> dict[str, Any]:
         frame = self.chart.tangent
         own = {"gamma": frame.gamma, "shift": frame.shift, "condition": condition(frame.gamma)}
-        return own | {"norm": self.unbent.norm() * math.exp(-self.chart.log_volume / 2)}
+        # The determinant hardly varies across a spine.
+        along = self.unbent.field.profiles[0]
+        sizes = self.chart.log_determinant(np.outer(along.axis.nodes, np.eye(self.ndim)[0]))
+        return own | {"norm": self.unbent.norm() * float(along.nodes @ np.exp(-sizes)) ** 0.5}

@@ -62,8 +62,12 @@ def remapped(
     )
     # A Gaussian's band reaches so many times as far as the root mean square of its wavenumbers.
     slopes = [length(density(seen + nudge) - truth) for nudge in np.diag(_NUDGE * half)]
-    bands = 2 * math.log(1 / tol) ** 0.5 * np.array(slopes) / (_NUDGE * half * (length(truth) or 1.0))
-    sizes = 2 * np.ceil(np.maximum(bands * np.ptp(bounds, axis=1) / math.pi, _FIRST_POINTS) / 2).astype(int)
+    bands = (
+        2 * math.log(1 / tol) ** 0.5 * np.array(slopes) / (_NUDGE * half * (length(truth) or 1.0))
+    )
+    sizes = 2 * np.ceil(
+        np.maximum(bands * np.ptp(bounds, axis=1) / math.pi, _FIRST_POINTS) / 2
+    ).astype(int)
     while sizes.max() <= limits.axis_points:
         grid = Grid(bounds.tolist(), sizes.tolist(), like.periodic, names=like.labels)
         field = _sampled(density, grid, seen, tol)

@@ -29,6 +29,8 @@ _SETS, _DEVIATIONS = 8, 3.0
 _FEWEST, _MOST, _MOST_IN_LATTICE = 2**8, 2**14, 2**16
 # A sampled marginal has at most so many points an axis, in one, two and three dimensions.
 _MOST_MODES = (129, 65, 25)
+# Its box is wider than its points by this share on each side.
+_SPARE = 0.1
 
 
 class Estimate(float):
@@ -146,7 +148,7 @@ def marginal(every: Iterator[Rule], like: Grid, tol: float) -> FTTField:
     for rule in every:
         points = np.vstack([own.points for own in rule])
         lower, upper, most = points.min(axis=0), points.max(axis=0), _MOST_MODES[like.ndim - 1]
-        ends = np.column_stack([lower, upper]) + np.outer(upper - lower, [-0.05, 0.05])
+        ends = np.column_stack([lower, upper]) + np.outer(upper - lower, [-_SPARE, _SPARE])
         bounds = np.where(np.array(like.periodic)[:, None], like.bounds, ends)
         grid = Grid(bounds.tolist(), most, like.periodic, names=like.labels)
         spectra = np.array([_spectrum(own, grid) for own in rule])
@@ -162,6 +164,10 @@ def marginal(every: Iterator[Rule], like: Grid, tol: float) -> FTTField:
         if (error := math.sqrt((scatter[: best + 1].sum() + missing) / power.sum())) < tol:
             break
     values = np.fft.ifftn(mean * (shells <= best)).real / math.prod(a.weights[0] for a in grid.axes)
+    for k in (k for k, axis in enumerate(grid.axes) if not axis.periodic):
+        # Beyond the points there is only ringing.
+        inside = np.minimum(np.arange(most), most - np.arange(most)) / most * (1 + 2 * _SPARE) / _SPARE
+        values = np.moveaxis(np.moveaxis(values, k, -1) * np.sin(inside.clip(0, 1) * math.pi / 2) ** 2, -1, k)
     field = FTTField.of(decompose(grid, values, error / 10).cores, grid).note_solved(error)
     if error > 10 * tol:
         warn_accuracy(

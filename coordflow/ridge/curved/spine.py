@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -52,6 +53,8 @@ class Spine(Map):
     centre: Array
     axes: Array
     table: Array
+    #: Where the density that defines the polynomials is cut off.
+    reach: float = math.inf
 
     #: Whether the determinant is the same everywhere.
     is_even = True
@@ -60,7 +63,7 @@ class Spine(Map):
         return f"curved, of degree {self.shape.degree} in {self.shape.bent} of the axes"
 
     def __eq__(self, other: object) -> bool:
-        parts = ("centre", "axes", "table")
+        parts = ("centre", "axes", "table", "reach")
         return type(other) is type(self) and all(
             np.array_equal(*(getattr(s, p) for s in (self, other))) for p in parts
         )
@@ -68,11 +71,15 @@ class Spine(Map):
     def __hash__(self) -> int:
         return hash(self.table.tobytes())
 
-    @classmethod
-    def mixed(cls, spines: Sequence[Spine], weights: Array) -> Spine:
+    def with_numbers(self, centre: Array, axes: Array, table: Array) -> Self:
+        """Another of the same kind and shape."""
+        return replace(self, centre=centre, axes=axes, table=table)
+
+    @staticmethod
+    def mixed(spines: Sequence[Spine], weights: Array) -> Spine:
         """The spine whose numbers are this combination of theirs."""
         parts = zip(*((each.centre, each.axes, each.table) for each in spines), strict=True)
-        return cls(spines[0].shape, *(np.tensordot(weights, part, 1) for part in parts))
+        return spines[0].with_numbers(*(np.tensordot(weights, part, 1) for part in parts))
 
     @cached_property
     def scales(self) -> Array:
@@ -90,23 +97,23 @@ class Spine(Map):
         """The logarithm of the factor by which its Gaussian fills less room than one with the same
         covariance in a linear frame.
         """
-        rows = self.table.swapaxes(0, 1).reshape(len(self.scales), -1) / self.scales[:, None]
-        return float(np.log(np.abs(r_factor(rows.T).diagonal())).sum())
+        return float(np.linalg.slogdet(self.tangent.gamma)[1]) - self.log_volume
 
     @property
     def tangent(self) -> Frame:
         """The linear frame with its Gaussian's mean and covariance."""
-        rows = self.table.swapaxes(0, 1).reshape(len(self.scales), -1)
+        rows = self.table.swapaxes(0, 1).reshape(len(self.scales), -1).copy()
+        rows[:, 0] = 0.0
         lower = r_factor(rows.T).T
         mean = self.centre + self.axes @ self.table[0, :, 0]
         return Frame.of(self.axes @ lower * np.sign(lower.diagonal()), mean)
 
     def misfit(self) -> float:
-        """The size of its terms of the highest degree, in the widths of their coordinates."""
-        highest = self.table[self.shape.turning :, :, 0]
-        turning = self.table[
-            len(hermite.exponents(self.shape.bent, self.shape.degree - 2)) :, :, 1:
-        ]
+        """The size of its terms of the two highest degrees, in the widths of their coordinates.
+        One degree alone may vanish by symmetry.
+        """
+        lower, lowest = (self.shape._replace(degree=self.shape.degree - n).turning for n in (1, 2))
+        highest, turning = self.table[lower:, :, 0], self.table[lowest:, :, 1:]
         squares = (highest**2).sum(axis=0) + (turning**2).sum(axis=(0, 2))
         return float((np.sqrt(squares) / self.scales).max())
 
@@ -115,11 +122,11 @@ class Spine(Map):
         shape = self.shape._replace(degree=degree)
         table = np.zeros((len(shape.powers), *self.table.shape[1:]))
         table[: len(self.table)] = self.table
-        return Spine(shape, self.centre, self.axes, table)
+        return replace(self, shape=shape, table=table)
 
     def _sections(self, points: Array, along: int | None = None) -> Array:
         """``(m, d, 1 + rest)``: z as an affine function of the rest, or its derivative."""
-        basis = hermite.products(points[:, : self.shape.bent], self.shape.powers, along)
+        basis = hermite.products(points[:, : self.shape.bent], self.shape.powers, along, self.reach)
         flat = basis @ self.table.reshape(len(self.table), -1)
         return flat.reshape(len(points), *self.table.shape[1:])
 
@@ -160,6 +167,10 @@ class Spine(Map):
 
     def log_determinant(self, points: Array) -> Array:
         return np.full(len(points), self.log_volume)
+
+    def swelling(self, points: Array, inverse: Array) -> Array:
+        """The gradient of the `log_determinant`, where the Jacobian has this `inverse`."""
+        return np.zeros(points.shape)
 
     def velocity(self, rates: Spine, points: Array) -> Array:
         """How fast the x of these y move, if the spine's numbers change at those `rates`."""
