@@ -62,8 +62,6 @@ CALLS: dict[str, Callable[..., Any]] = {
 }  # fmt: skip
 #: The functions that are constant between their jumps.
 STEPS = ("sign", "heaviside", "floor")
-#: Those that have a jump or a kink.
-ROUGH = (*STEPS, "abs", "min", "max", "where")
 
 
 def const(value: float) -> Node:
@@ -165,6 +163,12 @@ def _symbols(node: Node) -> frozenset[Any]:
 def uses(node: Node, op: str) -> bool:
     """Whether the tree has a node of this kind. A function of time counts as using ``"t"``."""
     return op in _symbols(node)
+
+
+def is_rough(node: Node) -> bool:
+    """Whether the tree calls a function that has a jump or a kink."""
+    rough = (*STEPS, "abs", "min", "max", "where")
+    return any(part.op == "call" and part.args[0] in rough for part in walk(node))
 
 
 def variables(node: Node, ndim: int) -> list[int]:

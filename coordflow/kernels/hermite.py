@@ -109,6 +109,8 @@ def projection(ndim: int, degree: int, cut: float) -> tuple[Array, Array, Array]
 @cache
 def cubature(ndim: int, degree: int) -> tuple[Array, Array]:
     """Nodes and weights that are exact up to this degree. On many axes a few are negative."""
+    if degree == 3:
+        return ndim**0.5 * np.vstack([np.eye(ndim), -np.eye(ndim)]), np.full(2 * ndim, 0.5 / ndim)
     even = (powers := exponents(ndim, degree))[powers.sum(axis=1) % 2 == 0]
     if (degree // 2 + 1) ** ndim <= _OVERSAMPLED * len(even):
         return gauss(ndim, degree // 2 + 1)

@@ -94,11 +94,8 @@ class Picture:
         self.section = section_of(saved[-1], self.kind, axes, at or {})
         self.walls = [wall for wall in walls(saved[-1]) if wall.axis in self.section.axes]
         picks = np.linspace(0, len(saved) - 1, min(len(saved), _MOST_BOXES)).round().astype(int)
-        self.boxes = [saved[i] for i in picks] if box else []
-        if any(u.unbent is not u for u in self.boxes):
-            raise ValueError(
-                "box draws linear frames, and this one is curved: use coordinates='frame'"
-            )
+        # The box of a curved frame is no polygon, so that of a linear one stands in.
+        self.boxes = [saved[i].decaying() for i in picks] if box else []
         self.first_time = obj.times[0] if isinstance(obj, Solution) else None
         #: On a logarithmic scale, the size below which values are left out.
         self.floor = self._noise(obj, saved[-1]) if log else 0.0

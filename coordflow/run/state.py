@@ -265,6 +265,13 @@ class RunState:
             self.field = self.field.resampled(grid)
             self.past = [(time, slope.resampled(grid)) for time, slope in self.past]
 
+    def restart(self, field: FTTField, frame: Frame, chart: Map | None = None) -> None:
+        """Hold the solution in another kind of frame, and forget what was learnt in the last."""
+        self.field, self.frame, self.chart, self.output.exponent = field, frame, chart, 0
+        self.box, self.step, self.strays = BoxState(noise=self.box.noise), 0.0, None
+        self.long.next_plan, self.long.foreseen, self.long.bent_until = 0, 1.0, None
+        self.pinned, self.past = [], []
+
     def linearised(self) -> RunState:
         """The state itself, or for a spine a stand-in that lies in about the same place."""
         if not isinstance(self.chart, Spine):

@@ -208,11 +208,7 @@ class CoordinateAdaptiveSolver:
             run = Run(settings, state, self._engine, self._adapt, self._rescue, solution)
             if unprepared:
                 self._begin(run, run.now if state.chart else run.u)
-            elif (
-                state.pending
-                and isinstance(state.chart, Flow | Spine)
-                and (extended or not self._bends() or isinstance(state.chart, Flow))
-            ):
+            elif state.pending and self._plans_anew(state, extended):
                 self._begin(run, run.now)
             return run.complete(watchers, raises)
 
@@ -231,6 +227,14 @@ class CoordinateAdaptiveSolver:
                 run, u, "the start is in a curved frame, which this run cannot keep"
             )
         self._begin_linear(run, u.unbent)
+
+    def _plans_anew(self, state: RunState, extended: bool) -> bool:
+        """Whether a run that resumes has to be prepared again."""
+        if isinstance(state.chart, Spine):
+            return extended or not self._bends()
+        # A flow that no file could hold has left a state without a box.
+        boxless = self._bends() and state.chart is None and not state.box.follows
+        return isinstance(state.chart, Flow) or boxless
 
     def _require_long(self, run: Run) -> None:
         if not self._chooses_steps() or self._frame == charts.CURVED:

@@ -21,7 +21,6 @@ from coordflow.ridge.curved.transported import TransportedTensor
 from coordflow.ridge.frame import FEW_AXES, Frame
 from coordflow.ridge.tensor import RidgeTensor
 from coordflow.run.equation import RunEquation
-from coordflow.run.state import BoxState
 from coordflow.solvers import characteristics, choice
 from coordflow.solvers.loop import Run
 
@@ -30,10 +29,10 @@ FRAMES = AUTO, LINEAR, CURVED = "auto", "linear", "curved"
 # A spine pays once a linear frame would see the density's tails so many widths off its axes: on two
 # axes, where a full array is cheap, and on more.
 _ON_TWO, _ON_MORE = 10.0, 3.0
-# The gains from which characteristics pay, on two axes, on three and on more.
-_FLOW = 2.0, 1.0, 0.5
-# Moving a spine takes a rule that is exact to degree 5, whose size grows as the fourth power of
-# this.
+# From this gain on, steps take many times as long as characteristics. Below it, a result in a
+# linear frame is cheap, and quicker to work with.
+_FLOW = 0.4
+# The series of a spine's coefficients grows as the cube of the number of axes.
 _MOST_AXES = 12
 # A physical variance is a higher moment of the spine's coordinate, so steps are so much stricter.
 _STRICTER = 3.0
@@ -68,15 +67,11 @@ def _follow(run: Run, equation: RunEquation, u: RidgeTensor, asked: bool) -> boo
     if isinstance(u, TransportedTensor) and start is u.unbent:
         earlier = (time - u.chart.times[-1] + state.time for time in u.chart.times[:-1])
         flow = replace(flow, times=(*earlier, *flow.times))
-    elif not (asked or characteristics.gain(flow, start) > _FLOW[min(u.ndim, 4) - 2]):
+    elif not (asked or characteristics.gain(flow, start) > _FLOW):
         return False
     flow = characteristics.calibrated(flow, start, run.settings.tol)
-    state.field, state.frame, state.chart = (
-        start.field.piecewise,
-        start.frame,
-        flow.until(state.time),
-    )
-    run.flow, state.long.active, state.output.exponent = flow, False, 0
+    state.restart(start.field.piecewise, start.frame, flow.until(state.time))
+    run.flow, state.long.active = flow, False
     return True
 
 
@@ -97,10 +92,13 @@ def _plan(equation: RunEquation, u: RidgeTensor, asked: bool) -> Plan | None:
     if isinstance(u, CurvedTensor) and isinstance(u.chart, Spine):
         found = forecast.plan(equation.transport, u.chart, times, tol)
         return found if asked or found.benefit > forecast.gain_of(forecast.STRAIGHT, tol) else None
-    gaussian = forecast.stretched(equation.transport, u.mean(), u.covariance(), times)
-    if not (asked or forecast.glance(equation.transport, gaussian, times, pays / 2)):
+    moments = u.mean(), u.covariance()
+    if not (asked or forecast.is_weak(equation.transport(times[0]), *moments, times[1] - times[0])):
         return None
-    found = forecast.best_plan(equation.transport, Start.of(u), gaussian.axes, times, tol)
+    glance = forecast.glance(equation.transport, *moments, times)
+    if not (asked or glance.gain > pays):
+        return None
+    found = forecast.best_plan(equation.transport, Start.of(u), glance.axes, times, tol)
     return found if asked or found.benefit > pays else None
 
 
@@ -111,26 +109,22 @@ def _bend(run: Run, equation: RunEquation, u: RidgeTensor, asked: bool) -> str |
         return f"a spine serves up to {_MOST_AXES} axes, of which none is periodic"
     if own.broken or Summary.of(own) is None:
         return "the start is no smooth density"
-    if (plan := _plan(equation, u, asked)) is None:
+    try:
+        plan = _plan(equation, u, asked)
+    except (ValueError, ArithmeticError) as error:
+        return f"its frame cannot be followed ({error})"
+    if plan is None:
         return "it does not pay"
     if not (isinstance(u, CurvedTensor) and u.chart == plan.start):
         try:
             own = remap.remapped(u, points_of(u), plan.start, _REMAPPING * tol / _STRICTER)
         except CoordflowError as error:
             return f"the start has to go into that frame, but {error}"
-        state.output.exponent = 0
-    _restart(run, FTTField.of(own.own_cores, own.grid), Frame.identity(u.ndim), plan.start)
+    state.restart(FTTField.of(own.own_cores, own.grid), Frame.identity(u.ndim), plan.start)
     state.box.level, state.long.active, state.long.foreseen = _REMAPPING * tol, True, _STRICTER
     state.long.bent_until = plan.until if plan.until < state.t_end else None
     state.box.note_given(own.grid, state.frame)
     return None
-
-
-def _restart(run: Run, field: FTTField, frame: Frame, chart: Spine | None) -> None:
-    state = run.state
-    state.field, state.frame, state.chart, state.pinned = field, frame, chart, []
-    state.box, state.step, state.strays, state.past = BoxState(noise=state.box.noise), 0.0, None, []
-    state.long.next_plan, state.long.foreseen, state.long.bent_until = 0, 1.0, None
 
 
 def leaves_linear(run: Run, u: RidgeTensor, frame: str) -> bool:
@@ -168,7 +162,7 @@ def straighten(run: Run, u: CurvedTensor, cause: str) -> RidgeTensor:
             f"at t = {state.time:.6g} {cause}. A linear frame cannot take over, since {error}. "
             "Stop earlier, or loosen tol."
         ) from None
-    _restart(run, straight.field.note_solved(tol), straight.frame, None)
-    state.guards.cut, state.output.exponent, run.flow = state.guards.cut + tol / 10, 0, None
+    state.restart(straight.field.note_solved(tol), straight.frame)
+    state.guards.cut, run.flow = state.guards.cut + tol / 10, None
     run.renew()
     return straight

@@ -41,19 +41,14 @@ def write_chart(group: Entry, chart: Map) -> None:
         hdf5.put_attributes(group, kind="coordinates")
         hdf5.put_texts(group, "names", [*chart.names, *chart.own])
         hdf5.put_list(group, "box", chart.axes, axes.write_axis)
-    elif isinstance(chart, Flow) and is_storable(chart):
+    elif isinstance(chart, Flow):
         hdf5.put_attributes(group, kind="flow", tol=chart.tol, error=chart.error)
         hdf5.put_array(group, "times", np.array(chart.times))
         hdf5.put_array(group, "widths", np.array(chart.widths))
-    else:
-        raise ValueError(
-            "the result follows the characteristics of a Python function, which a file cannot "
-            "hold: write the velocity as text, solve with frame='linear', or save straightened()"
-        )
 
 
 def is_storable(chart: Map) -> bool:
-    """Whether the chart has no Python code."""
+    """Whether the chart has no Python code. What lies in any other is saved in a linear frame."""
     return all(map(formula, _trees(chart)))
 
 

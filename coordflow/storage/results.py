@@ -140,8 +140,10 @@ def write_solution(group: Entry, solution: Solution) -> None:
     hdf5.put_list(group, "states", solution.states, tensors.write_ridge)
     hdf5.put_texts(group, "warnings", solution.warnings)
     _write_history(group, solution.history)
-    if solution.run_state is not None:
-        _write_state(group.create_group("run"), solution.run_state)
+    if (state := solution.run_state) is not None:
+        if state.chart is not None and not charts.is_storable(state.chart):
+            (state := state.copy()).restart(solution.final.field, solution.final.frame)
+        _write_state(group.create_group("run"), state)
 
 
 def read_solution(group: Entry) -> Solution:

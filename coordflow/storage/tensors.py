@@ -14,7 +14,7 @@ from coordflow.ridge.tensor import RidgeTensor, Source
 from coordflow.steady import steady_state
 from coordflow.storage import hdf5
 from coordflow.storage.axes import read_axis, write_axis
-from coordflow.storage.charts import read_chart, write_chart
+from coordflow.storage.charts import is_storable, read_chart, write_chart
 from coordflow.storage.formulas import formula
 from coordflow.storage.hdf5 import Entry
 
@@ -78,7 +78,9 @@ def read_frame(group: Entry, grid: Grid) -> Frame:
 def write_ridge(group: Entry, ridge: RidgeTensor) -> None:
     if (residual := getattr(ridge, "residual", None)) is not None:
         hdf5.put_attributes(group, residual=float(residual))
-    if isinstance(ridge, CurvedTensor):
+    if isinstance(ridge, CurvedTensor) and not is_storable(ridge.chart):
+        ridge = ridge.straightened()
+    elif isinstance(ridge, CurvedTensor):
         write_chart(group, ridge.chart)
         ridge = ridge.unbent
     if (coefficient := ridge.lazy.coefficient) != ex.ZERO:

@@ -38,6 +38,10 @@ _VISIBLE, _VISIBLE_IN_TUBE = 0.05, 1e-3
 _LOST = 1.0
 # The first axis tilts against bends from this share of the spine's length on.
 _TILTING = 0.005
+# Up to so many axes across the spine, their fourth moments are exact.
+_MOST_EXACT = 4
+# Steps shrink to this share of the recent ones only before a fold.
+_CRAWLING = 0.05
 # The flow's slope is read over this share of the largest width.
 _NUDGE = 1e-3
 
@@ -46,8 +50,7 @@ class _Rule:
     """Nodes y of the Gaussian, and the polynomials of a shape there."""
 
     def __init__(self, ndim: int, shape: Shape) -> None:
-        # A parabola serves only for a first look, for which fewer nodes will do.
-        exact = 5 if shape.degree > 2 else 3
+        exact = 5 if ndim - shape.bent <= _MOST_EXACT else 3
         m, powers = shape.bent, shape.powers
         self.nodes, self.weights = shape.rule(ndim, 2 * shape.degree + 1, exact)
         self.basis = hermite.products(self.nodes[:, :m], powers)
@@ -183,8 +186,8 @@ class _Numbers:
             found = (
                 tube_rates(spine, transport) if isinstance(spine, Tube) else rates(spine, transport)
             )
-        except np.linalg.LinAlgError:
-            # A trial step has gone too far, and is rejected for this.
+        except (ValueError, ArithmeticError):
+            # A trial has made the frame singular, or left a function's domain, and is rejected.
             return np.full(len(numbers), np.nan)
         parts = self._inverse @ found.centre, self._inverse @ found.axes, found.table
         return np.concatenate([part.ravel() for part in parts])
@@ -225,12 +228,14 @@ class Motion:
         return path
 
     def steps(
-        self, spine: Spine, time: float, end: float, longest: float, most: float, tol: float | None
+        self, spine: Spine, time: float, end: float, longest: float, most: float, tol: float
     ) -> Iterator[tuple[float, Spine]]:
-        """Each step's time and spine, whose degree rises if a `tol` is given."""
-        step = longest
+        """Each step's time and spine, which is given room for `tol`."""
+        step, usual = longest, 0.0
         while time < end:
-            numbers, solver = self._solver(with_room(spine, tol) if tol else spine, time, end, step)
+            numbers, solver = self._solver(with_room(spine, tol), time, end, step)
             spine = self._step(numbers, solver, most)
             time, step, most = solver.t, min(solver.h_abs, longest), most - solver.nfev
             yield time, spine
+            if step < _CRAWLING * (usual := max(step, 0.9 * usual)):
+                raise NotFiniteError("the frame is about to fold")

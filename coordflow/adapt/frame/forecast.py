@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator
 from contextlib import suppress
+from functools import cache
 from itertools import takewhile
 from typing import NamedTuple
 
@@ -13,22 +14,27 @@ from scipy.special import ndtr
 
 from coordflow.adapt.frame import bending
 from coordflow.adapt.frame.bending import Equation, Motion
+from coordflow.equations.pullback import Transport
 from coordflow.errors import NotFiniteError
 from coordflow.kernels import hermite
-from coordflow.kernels.linalg import Array, r_factor
+from coordflow.kernels.covariance import propagated
+from coordflow.kernels.linalg import Array, length
 from coordflow.ridge.curved.spine import Shape, Spine, fit
+from coordflow.ridge.curved.tube import Tube
 from coordflow.ridge.frame import FEW_AXES
 from coordflow.ridge.statistics import Conditionals
 from coordflow.ridge.tensor import RidgeTensor
 
 # The run is looked at so many times, to this share of the frame's widths.
 _LOOKS, _ROUGHLY = 8, 0.03
-# A first look, with a parabola for a spine, may take so many evaluations, and the second so many.
-_GLANCE, _WORK = 400, 3000
-# A density has forgotten its start once diffusion has crossed it so many times.
-_MIXED = 10.0
+# The linear theory may take so many evaluations, and the frame so many.
+_GLANCE, _WORK = 1000, 2000
+# A density has forgotten its start once that makes up this share of its width.
+_FORGOTTEN = 0.1
 #: A frame is as good as straight if its density's tails are so many widths off a linear one's axes.
 STRAIGHT = 0.3
+# Noise is weak if the drift's bending moves a density by less than this share of its width.
+_WEAK = 0.3
 # A density is unlike a Gaussian if a Hermite moment of degree 3 or 4 is above this.
 _UNLIKE = 0.25
 # A second bent coordinate has to raise the gain by this factor.
@@ -50,6 +56,8 @@ class Plan(NamedTuple):
     until: float
     #: By how much its largest gain exceeds that which a linear frame has to take over.
     benefit: float
+    #: Whether it becomes a tube.
+    thin: bool
 
 
 class Start(NamedTuple):
@@ -70,58 +78,106 @@ class Start(NamedTuple):
         return bool(np.abs(self.weights @ values).max() < _UNLIKE)
 
 
-def stretched(
-    equation: Equation, mean: Array, covariance: Array, times: tuple[float, float]
-) -> Spine:
-    """The spine of a Gaussian, with axes in the order in which the flow around its mean will have
-    stretched them. Each physical axis counts in the largest width that it reaches, so that units do
-    not matter.
+def _bending(
+    transport: Transport, mean: Array, edges: Array, longest: float
+) -> tuple[Array, float]:
+    """``(m, d)``: how far the drift's nonlinear part moves the points of a Gaussian, which has
+    these `edges`, in the flow's own time. Also that time, which is at most the `longest`.
     """
+    design = _design(len(mean))
+    drift = transport(mean + design[:, 1:] @ edges.T)[1]
+    fitted = np.linalg.lstsq(design, drift, rcond=None)[0]
+    rate = np.abs(np.linalg.eigvals(np.linalg.pinv(edges) @ fitted[1:].T)).max()
+    time = 1 / max(rate, 1 / longest)
+    return time * (drift - design @ fitted), time
+
+
+@cache
+def _design(ndim: int) -> Array:
+    half = np.random.default_rng(0).standard_normal((16 + 2 * ndim, ndim))
+    return np.column_stack([np.ones(2 * len(half)), np.vstack([half, -half])])
+
+
+def _root(covariance: Array) -> Array:
+    """A square root, which keeps the digits of axes in small units."""
+    units = np.sqrt(covariance.diagonal()).clip(1e-150)
+    values, vectors = np.linalg.eigh(covariance / np.outer(units, units))
+    return np.asarray(units[:, None] * vectors * values.clip(1e-14) ** 0.5)
+
+
+def is_weak(transport: Transport, mean: Array, covariance: Array, span: float) -> bool:
+    """Whether the drift is nearly linear over the distance that the noise covers in the flow's own
+    time. If not, noise blurs any bend, and no Gaussian describes the density.
+    """
+    widths = np.sqrt(covariance.diagonal())
+    slope = bending.drift_slope(transport, mean, np.diag(widths))[1] / widths
+    time = 1 / max(np.abs(np.linalg.eigvals(slope)).max(), 1 / span)
+    spread = propagated(_WEAK**4 * covariance, slope, transport(mean[None])[0][0], time)
+    moves = _bending(transport, mean, _root(spread), span)[0].std(axis=0)
+    return bool((moves <= _WEAK * np.sqrt(spread.diagonal())).all())
+
+
+class Glance(NamedTuple):
+    """What the flow around the mean does to a Gaussian."""
+
+    #: Axes for the start, in the order in which they will have been stretched. Each physical axis
+    #: counts in the largest width that it reaches, so that units do not matter.
+    axes: Array
+    #: About the largest gain of a curved frame.
+    gain: float
+
+
+def glance(
+    equation: Equation, mean: Array, covariance: Array, times: tuple[float, float]
+) -> Glance:
+    """Follow the linear theory, until the density has forgotten its start."""
     from scipy.integrate import RK45
 
-    d, edges = len(mean), np.asarray(np.linalg.cholesky(covariance), float)
+    (time, end), d, first = times, len(mean), _root(covariance)
 
     def slope(time: float, numbers: Array) -> Array:
-        drift, along = bending.drift_slope(equation(time), numbers[:d], edges)
-        return np.append(drift, along @ np.linalg.solve(edges, numbers[d:].reshape(d, d)))
+        drift, along = bending.drift_slope(equation(time), numbers[:d], np.diag(units))
+        return np.append(drift, along / units @ numbers[d:].reshape(d, d))
 
-    units = np.linalg.norm(edges, axis=1)
-    atol = _ROUGHLY * np.append(units, units.repeat(d))
-    solver = RK45(slope, times[0], np.append(mean, edges), times[1], atol=atol, rtol=1e-3)
-    while solver.status == "running" and solver.nfev < _GLANCE:
-        solver.step()
-        units = np.fmax(units, np.linalg.norm(solver.y[d:].reshape(d, d), axis=1))
-    order = np.linalg.svd(np.nan_to_num(solver.y[d:].reshape(d, d) / units[:, None]))[2].T
-    axes, upper = np.linalg.qr(edges @ order / units[:, None])
-    lower, shape = r_factor(upper.T).T, Shape(1, 2)
-    lower, table = lower * np.sign(lower.diagonal()), np.zeros((len(shape.powers), d, d))
-    table[1, :, 0], table[0, :, 1:] = lower[:, 0], lower[:, 1:]
-    return Spine(shape, mean, units[:, None] * axes, table)
+    units, stretched, own = np.linalg.norm(first, axis=1), first, end - time
+    step, work, across, along = own / _LOOKS, 0, [0.0], []
+    while time < end and work < _GLANCE:
+        atol = _ROUGHLY**2 * np.append(units, np.outer(units, 1 / units))
+        options = {"atol": atol, "rtol": 1e-6, "first_step": min(step, end - time)}
+        (solver := RK45(slope, time, np.append(mean, np.eye(d)), end, **options)).step()
+        mean, passage, transport = solver.y[:d], solver.y[d:].reshape(d, d), equation(solver.t)
+        noise = (solver.t - time) * transport(mean[None])[0][0]
+        covariance, stretched = (
+            passage @ (covariance + noise) @ passage.T + noise,
+            passage @ stretched,
+        )
+        time, step, work = (
+            solver.t,
+            min(solver.h_abs, (end - times[0]) / _LOOKS),
+            work + solver.nfev,
+        )
+        moves, own = _bending(transport, mean, edges := _root(covariance), own)
+        widths = np.linalg.norm(edges, axis=1)
+        across.append(np.linalg.solve(edges, moves.T).var(axis=1).sum())
+        along.append((moves.std(axis=0) / widths).max())
+        units = np.fmax(units, widths)
+        if length(np.linalg.solve(edges, stretched)) < _FORGOTTEN:
+            break
+    order = np.linalg.svd(stretched / units[:, None])[2].T
+    axes = units[:, None] * np.linalg.qr(first @ order / units[:, None])[0]
+    # A drift that mostly moves a density by more than its whole width leaves no spine to follow.
+    return Glance(axes, math.log1p(max(across)) / 2 * (np.median(along) < 1))
 
 
 def _looks(
-    equation: Equation, spine: Spine, times: tuple[float, float], work: float, tol: float | None
+    equation: Equation, spine: Spine, times: tuple[float, float], tol: float
 ) -> Iterator[tuple[float, Spine]]:
-    """The frame at some times, until it runs away. With a `tol`, its degree may rise."""
-    motion, (time, end), step = (
-        Motion(equation, _ROUGHLY),
-        times,
-        (times[1] - times[0]) / (_LOOKS if tol else 2),
+    """The frame at some times, for as long as it holds."""
+    steps = Motion(equation, _ROUGHLY).steps(
+        spine, *times, (times[1] - times[0]) / _LOOKS, _WORK, tol
     )
     with suppress(NotFiniteError):
-        yield from motion.steps(spine, time, end, step, work, tol)
-
-
-def glance(equation: Equation, start: Spine, times: tuple[float, float], enough: float) -> bool:
-    """Whether the gain reaches `enough` before the density has mixed."""
-    last, crossings = times[0], 0.0
-    for time, spine in _looks(equation, start, times, _GLANCE, tol=None):
-        inverse, diffusion = spine.tangent.inverse.gamma, equation(time)(spine.centre[None])[0][0]
-        crossings += (time - last) * np.trace(inverse @ diffusion @ inverse.T) / len(inverse)
-        if spine.gain > enough or crossings > _MIXED:
-            return spine.gain > enough
-        last = time
-    return False
+        yield from takewhile(lambda look: not bending.why_lost(look[1]), steps)
 
 
 def _astray(
@@ -154,27 +210,26 @@ def plan(equation: Equation, spine: Spine, times: tuple[float, float], tol: floa
     """What becomes of this frame. It ends once it stays as good as straight, or where a linear
     frame takes over most easily before it would fold or lose rare mass.
     """
-    every = _looks(equation, spine, times, _WORK, tol=tol)
-    looks = list(takewhile(lambda look: not bending.why_lost(look[1]), every))
+    looks = list(_looks(equation, spine, times, tol))
     moments = np.array([times[0], *(time for time, _ in looks)])
     gains = np.array([spine.gain, *(each.gain for _, each in looks)])
     bent = int(max(np.flatnonzero(gains > gain_of(STRAIGHT, tol)), default=0)) + 1
     held = moments[: bent + 1] <= _astray(equation, spine, looks[:bent], times[0])
     moments, gains = moments[: held.sum()], gains[: held.sum()]
+    thin = any(isinstance(each, Tube) for _, each in looks)
     if moments[-1] >= times[1] and bent >= len(moments):
-        return Plan(spine, math.inf, gains.max())
+        return Plan(spine, math.inf, gains.max(), thin)
     benefits = np.maximum.accumulate(gains) - gains
     last = len(gains) - 1 - int(benefits[::-1].argmax())
-    return Plan(spine, float(moments[last]), benefits[last])
+    return Plan(spine, float(moments[last]), benefits[last], thin)
 
 
 def best_plan(
     equation: Equation, start: Start, axes: Array, times: tuple[float, float], tol: float
 ) -> Plan:
     """With one bent coordinate, or with two if that gains more."""
-    plans = (
-        plan(equation, fit(*start, axes, Shape(m, 2))[0].raised(4), times, tol)
-        for m in (1, 2)[: len(axes) - 1]
-    )
+    plans = [plan(equation, fit(*start, axes, Shape(1, 2))[0].raised(4), times, tol)]
+    if len(axes) > 2 and not (plans[0].thin and plans[0].until == math.inf):
+        plans.append(plan(equation, fit(*start, axes, Shape(2, 2))[0].raised(4), times, tol))
     best = max(plans, key=lambda p: (p.benefit / _SECOND**p.start.shape.bent, p.until))
     return best if start.is_gaussian(best.start) else best._replace(benefit=0.0)

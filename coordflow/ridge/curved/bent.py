@@ -75,8 +75,7 @@ class BentTensor(CurvedTensor):
         tol = checks.tolerance(tol, zero=False)
         if (row := ex.affine(node, self.ndim)) is not None:
             return float(row[:-1] @ self.mean() + row[-1])
-        rough = any(p.op == "call" and p.args[0] in ex.ROUGH for p in ex.walk(node))
-        if rough and (seen := self._seen_by(ex.arguments(node, self.ndim))):
+        if ex.is_rough(node) and (seen := self._seen_by(ex.arguments(node, self.ndim))):
             lifted = ex.substituted(node, [*map(ex.linear, seen[1])], Frame.of(seen[1]).composed)
             return seen[0].expect(lifted, tol)
         field, tol = self.unbent.field, max(tol, self.accuracy / 100)

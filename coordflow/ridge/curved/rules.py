@@ -135,7 +135,7 @@ def _spectrum(own: Points, grid: Grid) -> Array:
     shares = ((own.points - np.array(grid.bounds)[:, 0]) / np.ptp(grid.bounds, axis=1)).T
     ratios, size = np.exp(-2j * math.pi * shares), grid.shape[0]
     *first, last = (geometric(ratio ** -(size // 2), ratio, size).T for ratio in ratios)
-    rows = own.weights[:, None]
+    rows = own.weights[:, None].astype(complex)
     for phases in first:
         rows = (rows[:, :, None] * phases[:, None]).reshape(len(rows), -1)
     return np.fft.ifftshift((rows.T @ last).reshape(grid.shape))
@@ -166,8 +166,12 @@ def marginal(every: Iterator[Rule], like: Grid, tol: float) -> FTTField:
     values = np.fft.ifftn(mean * (shells <= best)).real / math.prod(a.weights[0] for a in grid.axes)
     for k in (k for k, axis in enumerate(grid.axes) if not axis.periodic):
         # Beyond the points there is only ringing.
-        inside = np.minimum(np.arange(most), most - np.arange(most)) / most * (1 + 2 * _SPARE) / _SPARE
-        values = np.moveaxis(np.moveaxis(values, k, -1) * np.sin(inside.clip(0, 1) * math.pi / 2) ** 2, -1, k)
+        inside = (
+            np.minimum(np.arange(most), most - np.arange(most)) / most * (1 + 2 * _SPARE) / _SPARE
+        )
+        values = np.moveaxis(
+            np.moveaxis(values, k, -1) * np.sin(inside.clip(0, 1) * math.pi / 2) ** 2, -1, k
+        )
     field = FTTField.of(decompose(grid, values, error / 10).cores, grid).note_solved(error)
     if error > 10 * tol:
         warn_accuracy(

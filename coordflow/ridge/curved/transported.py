@@ -9,6 +9,7 @@ import math
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -95,6 +96,13 @@ class TransportedTensor(CurvedTensor):
                 self._known.append([Points(x, w * own * frame.volume) for (x, w), own in ends])
             yield self._known[count]
 
+    @cached_property
+    def _train(self) -> RidgeTensor | None:
+        """The function in a linear frame, if that is within reach. It serves jumps better."""
+        with suppress(CoordflowError):
+            return self.straightened() if self.ndim <= FEW_AXES else None
+        return None
+
     def _integral(self, f: Callable[[Array], Array], tol: float, normalised: bool) -> Estimate:
         def statistic(own: Points) -> tuple[float, float]:
             parts = f(own.points) * own.weights / (own.weights.sum() if normalised else 1.0)
@@ -122,12 +130,16 @@ class TransportedTensor(CurvedTensor):
             self.coefficient(f, parameters=parameters).lazy.coefficient,
             checks.tolerance(tol, False),
         )
+        if ex.is_rough(node) and self._train is not None:
+            return self._train.expect(node, tol)
         return self._integral(lambda points: values_of(node, points), tol, normalised=True)
 
     @single_thread
     def probability(
         self, region: Any, tol: float | None = None, *, parameters: Parameters = None
     ) -> Probability:
+        if self._train is not None:
+            return self._train.probability(region, tol, parameters=parameters)
         own = regions.read(region, self.physical_grid, parameters)
         aim = 1e-3 if tol is None else checks.tolerance(tol, zero=False)
         found = self._integral(
@@ -149,9 +161,8 @@ class TransportedTensor(CurvedTensor):
             raise ValueError(
                 f"a marginal along characteristics keeps at most 3 axes, not {len(kept)}"
             )
-        if self.ndim <= FEW_AXES:
-            with suppress(CoordflowError):
-                return self.straightened().marginal(kept)
+        if self._train is not None:
+            return self._train.marginal(kept)
         every = ([Points(x[:, kept], w) for x, w in rule] for rule in self._rules())
         return rules.marginal(every, resampling.part(self.physical_grid, kept), self.accuracy)
 
