@@ -81,8 +81,8 @@ def _summary(verdicts: dict[int, Verdict], series: str) -> str:
     if good := [verdict for verdict in verdicts.values() if verdict.outcome == Outcome.OK]:
         for field in (
             "error_over_tol",
-            *["absorbed_over_tol"] * (series != "open"),
-            *["moments_over_tol"] * (series == "awkward"),
+            *["absorbed_over_tol"] * (series in ("walls", "awkward")),
+            *["moments_over_tol"] * (series in ("awkward", "thin")),
             "seconds",
             "steps",
         ):

@@ -1,5 +1,6 @@
 """From a seed to a case."""
 
+from benchmarks.everyday import thin
 from benchmarks.everyday.awkward import families as awkward
 from benchmarks.everyday.awkward.answers import Answer
 from benchmarks.everyday.awkward.script import Script, answer
@@ -11,6 +12,7 @@ from benchmarks.everyday.walled.reference import WalledReference, walled_referen
 #: Each series of seeds, and the names of its families.
 SERIES = {name: tuple(families) for name, (families, *_) in PLAIN.items()}
 SERIES["awkward"] = tuple(awkward.FAMILIES)
+SERIES["thin"] = thin.FAMILIES
 _ATTEMPTS = 10
 
 
@@ -18,6 +20,8 @@ def candidate(seed: int, attempt: int = 0, series: str = "open") -> Case | Scrip
     """A case that may have no reference. Every attempt at a seed has its family and dimension."""
     if series == "awkward":
         return awkward.awkward_candidate(seed, attempt)
+    if series == "thin":
+        return thin.thin_candidate(seed)
     return plain_candidate(seed, attempt, series)
 
 

@@ -261,7 +261,9 @@ class RunState:
         """Move to another grid, and book what that cuts off."""
         if grid != self.field.grid:
             pairs = zip(self.field.profiles, grid.axes, strict=True)
-            self.guards.cut += math.hypot(*(p.loss(axis) for p, axis in pairs if axis != p.axis))
+            # Elements only grow finer or reach further, and share no modes to compare.
+            changed = ((p, new) for p, new in pairs if new != p.axis and not new.polynomial)
+            self.guards.cut += math.hypot(*(p.loss(new) for p, new in changed))
             self.field = self.field.resampled(grid)
             self.past = [(time, slope.resampled(grid)) for time, slope in self.past]
 

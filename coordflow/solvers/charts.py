@@ -7,7 +7,8 @@ from dataclasses import replace
 from coordflow.adapt.frame import forecast
 from coordflow.adapt.frame.forecast import Plan, Start
 from coordflow.adapt.moments import Summary
-from coordflow.discretize.quadratic import is_affine
+from coordflow.discretize.tables import affine_powers
+from coordflow.equations.form import Term
 from coordflow.equations.pullback import is_second_order
 from coordflow.errors import CoordflowError
 from coordflow.fields import FTTField
@@ -38,6 +39,12 @@ _MOST_AXES = 12
 _STRICTER = 3.0
 # Changing frames takes this share of tol.
 _REMAPPING = 0.03
+
+
+def _keeps_gaussians(term: Term, ndim: int) -> bool:
+    """Whether its order and its coefficient's degree add up to 2 at most. Then nothing bends."""
+    powers = [] if term.weight == ex.ONE else affine_powers(term.weight, ndim)
+    return powers is not None and sum(n for _, n in powers) + len(term.directions) <= 2
 
 
 def _obstacle(run: Run, u: RidgeTensor) -> str | None:
@@ -134,7 +141,7 @@ def leaves_linear(run: Run, u: RidgeTensor, frame: str) -> bool:
         return False
     terms = (term for form in equation.samples() for term in form.linear) if equation else ()
     if not (asked or isinstance(u, CurvedTensor)) and all(
-        is_affine(term, u.ndim) for term in terms
+        _keeps_gaussians(term, u.ndim) for term in terms
     ):
         return False
     if (cause := _obstacle(run, u)) is None:

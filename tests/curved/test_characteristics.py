@@ -4,6 +4,7 @@ import pickle
 
 import numpy as np
 import pytest
+from scipy.interpolate import CubicSpline
 from scipy.stats import multivariate_normal
 
 import coordflow as cf
@@ -110,10 +111,10 @@ def test_a_run_is_saved_resumed_and_continued(solution, tmp_path):
 
 def test_the_flow_of_a_black_box_is_saved_in_a_linear_frame(tmp_path):
     def velocity(x):
-        return np.column_stack([np.zeros(len(x)), np.polyval([1.0, 0, 0], x[:, 0].astype(float))])
+        return np.column_stack([np.zeros(len(x)), CubicSpline([0, 1, 2], [0, 1, 4])(x[:, 0])])
 
     pde, u0 = cf.Advection(velocity), cf.RidgeTensor.gaussian([0, 0], [1, 0.5])
-    solution = cf.solve(pde, u0, 0.6, 1e-3)
+    solution = cf.solve(pde, u0, 0.6, 1e-3, frame="curved")
     cf.save(tmp_path / "run.h5", solution)
     loaded, x = cf.load(tmp_path / "run.h5"), u0.sample(50)
     assert isinstance(solution.final, cf.CurvedTensor) and loaded.final.unbent is loaded.final

@@ -84,7 +84,7 @@ def test_the_memory_keeps_its_names_and_drops_unknown_ones(unfinished, tmp_path,
         0,
     )
     later |= dict.fromkeys(["walls_grace_from", "walls_grace", "walls_largest_norm"], 0)
-    later |= {"doubt": 0, "exponent": 0}
+    later |= {"cut": 0, "doubt": 0, "exponent": 0}
     strictness = dict.fromkeys(["stiff_strictness", "stiff_foreseen"], 1)
     np.testing.assert_equal(memory, MEMORY | later | strictness)
 

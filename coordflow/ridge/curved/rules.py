@@ -27,6 +27,8 @@ from coordflow.ridge.frame import FEW_AXES
 _SETS, _DEVIATIONS = 8, 3.0
 # A set has between so many Sobol points, or at most so many of a lattice.
 _FEWEST, _MOST, _MOST_IN_LATTICE = 2**8, 2**14, 2**16
+# A map bends an axis along which the function hardly varies, so a lattice has so many nodes there.
+_FEWEST_NODES = 24
 # A sampled marginal has at most so many points an axis, in one, two and three dimensions.
 _MOST_MODES = (129, 65, 25)
 # Its box is wider than its points by this share on each side.
@@ -72,7 +74,9 @@ Rule = list[Points]
 def _lattice(field: FTTField, factor: float, level: float, rng: np.random.Generator) -> Points:
     lines, cores = [], []
     for axis, core in zip(field.grid.axes, field.own_cores, strict=True):
-        nodes, weights = quadrature(axis, int(factor * axis.size) + int(rng.integers(4)))
+        nodes, weights = quadrature(
+            axis, int(factor * max(axis.size, _FEWEST_NODES) + rng.integers(4))
+        )
         if isinstance(axis, FourierAxis):
             nodes = nodes + weights * rng.uniform(-0.5, 0.5)
         lines.append(nodes)
@@ -172,10 +176,12 @@ def marginal(every: Iterator[Rule], like: Grid, tol: float) -> FTTField:
         values = np.moveaxis(
             np.moveaxis(values, k, -1) * np.sin(inside.clip(0, 1) * math.pi / 2) ** 2, -1, k
         )
-    field = FTTField.of(decompose(grid, values, error / 10).cores, grid).note_solved(error)
+    field = FTTField.of(decompose(grid, values, error / 10).cores, grid)
+    if abs((mass := mean.flat[0].real) - (found := field.integrate())) < error * abs(mass):
+        field = field * (mass / found)
     if error > 10 * tol:
         warn_accuracy(
             f"this marginal comes from weighted points, and is uncertain by {error:.0e} of its "
             "norm. Moments and probabilities are more exact."
         )
-    return field
+    return field.note_solved(error)

@@ -166,7 +166,8 @@ class CurvedTensor(RidgeTensor):
         resampling.require_same_names(self.physical_grid, other.physical_grid)
         if isinstance(other, CurvedTensor) and other.chart == self.chart:
             return other.unbent
-        tol = min(self.accuracy, other.unbent.field.solved_to or 1.0) / 10
+        # The other's own errors are too rough to follow.
+        tol = max(self.accuracy, other.unbent.field.solved_to or 0.0) / 3
         try:
             return RidgeTensor(remap.remapped(other, points_of(other), self.chart, tol))
         except CoordflowError as error:

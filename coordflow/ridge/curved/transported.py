@@ -35,7 +35,7 @@ from coordflow.ridge.tensor import RidgeTensor, as_ridge
 
 # Points that are drawn are picked from so many at a time, if their weights differ.
 _POOL = 4096
-# No finer rule is begun after so many evaluations of the velocity at a point.
+# No finer rule or grid is begun after so many evaluations of the velocity at a point.
 _MOST_WORK = 1e7
 
 
@@ -99,9 +99,21 @@ class TransportedTensor(CurvedTensor):
     @cached_property
     def _train(self) -> RidgeTensor | None:
         """The function in a linear frame, if that is within reach. It serves jumps better."""
+        if (tol := self.accuracy / 3) in self._straight or self.ndim > FEW_AXES:
+            return self._straight.get(tol)
+        points = points_of(self)
+        left = _MOST_WORK * len(points) / max(self.chart.carried(points, back=True)[2], 1)
+
+        def values(where: Array) -> Array:
+            nonlocal left
+            if (left := left - len(where)) < 0:
+                raise CoordflowError("too many characteristics")
+            return self(where)
+
         with suppress(CoordflowError):
-            return self.straightened() if self.ndim <= FEW_AXES else None
-        return None
+            self._straight[tol] = remap.straightened(values, points, self.physical_grid, tol)
+            self._straight[tol].field.note_solved(self.accuracy)
+        return self._straight.get(tol)
 
     def _integral(self, f: Callable[[Array], Array], tol: float, normalised: bool) -> Estimate:
         def statistic(own: Points) -> tuple[float, float]:
@@ -182,16 +194,16 @@ class TransportedTensor(CurvedTensor):
             points = np.vstack([points, drawn[rng.random(len(drawn)) * most < weights]])
         return points[:m]
 
-    def _brought(self, other: RidgeTensor) -> RidgeTensor:
+    def __add__(self, other: Any) -> Any:
+        """A function that this flow has not carried would be wound up on its way back."""
+        if not isinstance(other, RidgeTensor | FTTField):
+            return super().__add__(other)
         if isinstance(other, TransportedTensor) and other.chart == self.chart:
-            return other.unbent
+            return super().__add__(other)
+        other = other.straightened() if isinstance(other, CurvedTensor) else other
+        return self.straightened() + other
 
-        def back(places: Array) -> Array:
-            points, gains, _ = self.chart.carried(places, self._gain)
-            return other(np.nan_to_num(points)) * np.exp(-gains[:, 0])
-
-        places = self.chart.preimage(points_of(other))
-        return remap.straightened(back, places, self.physical_grid, self.accuracy / 10)
+    __radd__ = __add__
 
     def measures(self) -> dict[str, Any]:
         """The mass and the norm are exact at constant rates, and else from a few points."""

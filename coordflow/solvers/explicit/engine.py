@@ -214,7 +214,7 @@ class ExplicitEngine(Engine):
                 damped = following.damped_share(attempt.field, state.pinned)
                 attempt = attempt._replace(field=following.damp(attempt.field, state.pinned))
             if self._fits_grid(plan, attempt, step, retries):
-                state.guards.cut += damped
+                state.guards.cut = math.hypot(state.guards.cut, damped)
                 return attempt, step
 
     def _steered_plan(self) -> Plan:
