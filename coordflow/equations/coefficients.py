@@ -37,7 +37,7 @@ class Coefficients:
         places = np.column_stack([a.nodes[i] for a, i in zip(grid.axes, nodes.T, strict=True)])
         return cls(terms, wrap(frame(places), grid))
 
-    def fix_times(self, times: Array) -> None:
+    def fix_times(self, times: Array | float) -> None:
         """Let ``t`` in a formula have its own value at each point."""
         self._memo[Node("t")] = times
 

@@ -8,7 +8,9 @@ With K the inverse of the Jacobian J, and ``x'`` the velocity of the map's own p
 
 from __future__ import annotations
 
+import copy
 import itertools
+import math
 from collections import defaultdict
 from collections.abc import Iterator
 from functools import lru_cache
@@ -150,11 +152,16 @@ class Transport:
                 terms += [(Term(term.inner, term.weight), factor), (Term((), slope), -factor)]
             else:
                 terms.append((term, factor))
-        self.form = Form(gathered(terms), {}, ex.ZERO)
+        self.form, self._time = Form(gathered(terms), {}, ex.ZERO), math.nan
+
+    def at(self, time: float) -> Transport:
+        """The same, with this value for any ``t`` in its formulas."""
+        (other := copy.copy(self))._time = time
+        return other
 
     def __call__(self, points: Array) -> tuple[Array, Array, Array]:
         """At ``(m, d)`` points. A diffusion that is the same at all has 1 in place of m."""
-        at = Coefficients(self.form, points)
+        (at := Coefficients(self.form, points)).fix_times(np.float64(self._time))
         return at.diffusion(symmetric=False), at.velocity(), at.of_order(0)[0].sum(axis=1)
 
     def pulled_back(self, spine: Spine, rates: Spine, points: Array) -> Array:

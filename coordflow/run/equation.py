@@ -97,7 +97,7 @@ class RunEquation:
         self.nonlocal_, self._traced = first.nonlocal_, first.traced
         self._tree, self._recorded_in = first.tree, state.steps
         self._split: tuple[Node, Form] | None = None
-        self._transport: tuple[Form, Transport] | None = None
+        self._transport: Transport | None = None
         self._made_in = state.steps
         self._fits = Fits(state.field.grid, settings.tol)
         self._sample: tuple[tuple[int, Grid, Frame], Sample] | None = None
@@ -139,7 +139,9 @@ class RunEquation:
 
     def timed_tree(self) -> Node | None:
         """The right-hand side with its ``t``, unless the user's code does more with the time."""
-        return None if self.settings.code and self.schedule.signals else self._tree
+        users = (part for part in ex.walk(self._tree) if part.op == "user")
+        hidden = self.settings.code and self.schedule.signals
+        return None if hidden or any(ex.uses(part, "t") for part in users) else self._tree
 
     def given(self, time: float) -> Form:
         """The terms with the user's functions as they are."""
@@ -150,11 +152,11 @@ class RunEquation:
 
     def transport(self, time: float) -> Transport:
         """The drift, the diffusion and the rate of a homogeneous equation of second order."""
-        if self._transport is None or self.schedule.signals or self._made_in != self.state.steps:
-            form, self._made_in = self.given(time), self.state.steps
-            if self._transport is None or self._transport[0] is not form:
-                self._transport = form, Transport(form, self.difference())
-        return self._transport[1]
+        if self._transport is None or self._made_in != self.state.steps:
+            tree, step, self._made_in = self.tree(time), self.difference(), self.state.steps
+            timed = self.timed_tree() if self.schedule.signals else tree
+            self._transport = timed and Transport(split(timed, step), step)
+        return (self._transport or Transport(self.given(time), self.difference())).at(time)
 
     def difference(self) -> float:
         """The distance over which a black box is differentiated."""

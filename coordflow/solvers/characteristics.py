@@ -33,7 +33,7 @@ _SHARES = np.linspace(0, 1, 6)
 def flow_of(equation: RunEquation, start: RidgeTensor) -> Flow | None:
     """The flow from the run's time to its end, if the equation is a formula in the time."""
     state, schedule, tree = equation.state, equation.schedule, equation.timed_tree()
-    if tree is None or any(part.op == "user" and ex.uses(part, "t") for part in ex.walk(tree)):
+    if tree is None:
         return None
     terms = Transport(split(tree, equation.difference()), equation.difference()).form.linear
     scaled = [(term.outer, ex.mul(ex.const(factor), term.weight)) for term, factor in terms.items()]

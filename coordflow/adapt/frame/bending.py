@@ -18,7 +18,7 @@ import numpy as np
 from coordflow.equations.pullback import Transport
 from coordflow.errors import NotFiniteError
 from coordflow.kernels import hermite
-from coordflow.kernels.linalg import Array
+from coordflow.kernels.linalg import Array, length
 from coordflow.ridge.curved.spine import Shape, Spine
 from coordflow.ridge.curved.tube import MARGIN, Tube
 
@@ -29,7 +29,7 @@ Equation = Callable[[float], Transport]
 _MOST_DEGREE, _MOST_IN_TUBE = 6, 19
 # A tube begins with this degree, so that its beads reach to the ends of its box.
 _FIRST_IN_TUBE = 9
-# A spine becomes a tube if it is this share as wide as it is long.
+# A spine becomes a tube if it is this share as wide, in the direction of its bends, as it is long.
 _THIN = 0.15
 # It rises once the highest terms are this share of a width. In a tube they must stay small out to
 # the ends of its box, where they could fold it.
@@ -149,7 +149,8 @@ def with_room(spine: Spine, tol: float) -> Spine:
     visible = _VISIBLE_IN_TUBE if isinstance(spine, Tube) else _VISIBLE
     if spine.misfit() <= visible or spine.shape.degree >= _most_degree(spine):
         return spine
-    thin = np.linalg.norm(spine.table[0, :, 1:], 2) < _THIN * spine.scales[0]
+    bends = spine.table[2:, :, 0]
+    thin = length(bends @ spine.table[0, :, 1:]) < _THIN * spine.scales[0] * length(bends)
     if spine.shape.bent == 1 and thin and not isinstance(spine, Tube):
         return Tube.of(spine, _FIRST_IN_TUBE, math.sqrt(2 * math.log(1 / tol)) + MARGIN)
     return spine.raised(spine.shape.degree + 2)

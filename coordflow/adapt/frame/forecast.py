@@ -159,13 +159,13 @@ def glance(
         moves, own = _bending(transport, mean, edges := _root(covariance), own)
         widths = np.linalg.norm(edges, axis=1)
         across.append(np.linalg.solve(edges, moves.T).var(axis=1).sum())
-        along.append((moves.std(axis=0) / widths).max())
+        along.append((moves.std(axis=0) / widths).min())
         units = np.fmax(units, widths)
         if length(np.linalg.solve(edges, stretched)) < _FORGOTTEN:
             break
     order = np.linalg.svd(stretched / units[:, None])[2].T
     axes = units[:, None] * np.linalg.qr(first @ order / units[:, None])[0]
-    # A drift that mostly moves a density by more than its whole width leaves no spine to follow.
+    # A drift that moves each axis by more than its whole width leaves no spine to follow.
     return Glance(axes, math.log1p(max(across)) / 2 * (np.median(along) < 1))
 
 
@@ -181,9 +181,9 @@ def _looks(
 
 
 def _astray(
-    equation: Equation, start: Spine, looks: list[tuple[float, Spine]], time: float
+    equation: Equation, start: Spine, looks: list[tuple[float, Spine]], time: float, tol: float
 ) -> float:
-    """When the first rare path leaves the frame's neighbourhood, as over a barrier."""
+    """When rare paths that weigh on a variance leave the frame, as over a barrier."""
     rng, d = np.random.default_rng(0), len(start.centre)
     points = start(_HEAT**0.5 * rng.standard_normal((_PATHS, d)).clip(-3, 3))
     for end, spine in looks:
@@ -197,10 +197,12 @@ def _astray(
             kicks = np.sqrt(2 * _HEAT * step * values.clip(0)) * rng.standard_normal(points.shape)
             points = points + step / 6 * (a + 2 * b + 2 * c + last(points + step * c)[1])
             points += (vectors @ kicks[..., None])[..., 0]
-        nearest = spine(spine.preimage(points).clip(-3.5 * _HEAT**0.5, 3.5 * _HEAT**0.5))
-        if not (
-            np.abs(points - nearest) < _ASTRAY * np.linalg.norm(spine.tangent.gamma, axis=1)
-        ).all():
+        places = np.nan_to_num(spine.preimage(points)).clip(-3.5 * _HEAT**0.5, 3.5 * _HEAT**0.5)
+        gaps = np.abs(points - spine(places)) / np.linalg.norm(spine.tangent.gamma, axis=1)
+        gaps = np.sort(gaps.max(axis=1))[::-1]
+        # What a share of these paths does, the true ones do with about this chance.
+        chances = (np.arange(1, _PATHS + 1) / _PATHS) ** _HEAT
+        if not ((gaps < _ASTRAY) | (chances * gaps**2 < tol)).all():
             return time
         time = end
     return math.inf
@@ -214,7 +216,7 @@ def plan(equation: Equation, spine: Spine, times: tuple[float, float], tol: floa
     moments = np.array([times[0], *(time for time, _ in looks)])
     gains = np.array([spine.gain, *(each.gain for _, each in looks)])
     bent = int(max(np.flatnonzero(gains > gain_of(STRAIGHT, tol)), default=0)) + 1
-    held = moments[: bent + 1] <= _astray(equation, spine, looks[:bent], times[0])
+    held = moments[: bent + 1] <= _astray(equation, spine, looks[:bent], times[0], tol)
     moments, gains = moments[: held.sum()], gains[: held.sum()]
     thin = any(isinstance(each, Tube) for _, each in looks)
     if moments[-1] >= times[1] and bent >= len(moments):
