@@ -6,6 +6,7 @@ from dataclasses import replace
 
 from coordflow.adapt.frame import forecast
 from coordflow.adapt.frame.forecast import Plan, Start
+from coordflow.adapt.frame.motion import FAR
 from coordflow.adapt.moments import Summary
 from coordflow.discretize.tables import affine_powers
 from coordflow.equations.form import Term
@@ -28,7 +29,7 @@ from coordflow.solvers.loop import Run
 FRAMES = AUTO, LINEAR, CURVED = "auto", "linear", "curved"
 
 # A spine pays once a linear frame would see the density's tails so many widths off its axes: on two
-# axes, where a full array is cheap, and on more.
+# axes, where a full array is cheap while the frame rests, and otherwise.
 _ON_TWO, _ON_MORE = 10.0, 3.0
 # From this gain on, steps take many times as long as characteristics. Below it, a result in a
 # linear frame is cheap, and quicker to work with.
@@ -94,7 +95,6 @@ def _same_flow(equation: RunEquation, u: CurvedTensor) -> bool:
 
 def _plan(equation: RunEquation, u: RidgeTensor, asked: bool) -> Plan | None:
     state, tol = equation.state, equation.settings.tol
-    pays = forecast.gain_of(_ON_MORE if u.ndim > 2 else _ON_TWO, tol)
     times = state.time + equation.schedule.slack, state.t_end - equation.schedule.slack
     if isinstance(u, CurvedTensor) and isinstance(u.chart, Spine):
         found = forecast.plan(equation.transport, u.chart, times, tol)
@@ -103,6 +103,7 @@ def _plan(equation: RunEquation, u: RidgeTensor, asked: bool) -> Plan | None:
     if not (asked or forecast.is_weak(equation.transport(times[0]), *moments, times[1] - times[0])):
         return None
     glance = forecast.glance(equation.transport, *moments, times)
+    pays = forecast.gain_of(_ON_TWO if u.ndim == 2 and glance.journey < FAR else _ON_MORE, tol)
     if not (asked or glance.gain > pays):
         return None
     found = forecast.best_plan(equation.transport, Start.of(u), glance.axes, times, tol)

@@ -107,7 +107,10 @@ class LongEngine(Engine):
         elements.cut(state, [] if state.steps else equation.samples(), self.settings.tol)
         pilot.plan(equation)
         self._widened = 0
-        self.frames.begin(form, held=self.grids.limited or equation.nonlocal_)
+        if self.grids.limited:
+            self.frames.pause()
+        self.grids.limited = False
+        self.frames.begin(form, held=equation.nonlocal_)
         if not state.step:
             allowed = self.steps.accuracy(0.0, rates_of(form, state)).allowed
             self.frames.simplify(form, _ROUNDING * allowed)

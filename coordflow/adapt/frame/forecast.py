@@ -33,7 +33,7 @@ _GLANCE, _WORK = 1000, 2000
 _FORGOTTEN = 0.1
 #: A frame is as good as straight if its density's tails are so many widths off a linear one's axes.
 STRAIGHT = 0.3
-# Noise is weak if the drift's bending moves a density by less than this share of its width.
+# Noise is weak if the drift's bending feeds back on itself by less than this.
 _WEAK = 0.3
 # A density is unlike a Gaussian if a Hermite moment of degree 3 or 4 is above this.
 _UNLIKE = 0.25
@@ -78,18 +78,28 @@ class Start(NamedTuple):
         return bool(np.abs(self.weights @ values).max() < _UNLIKE)
 
 
-def _bending(
-    transport: Transport, mean: Array, edges: Array, longest: float
-) -> tuple[Array, float]:
-    """``(m, d)``: how far the drift's nonlinear part moves the points of a Gaussian, which has
-    these `edges`, in the flow's own time. Also that time, which is at most the `longest`.
-    """
+class _Bending(NamedTuple):
+    """What the drift's nonlinear part does to a Gaussian in the flow's own `time`."""
+
+    #: ``(m, d)``: how far it moves some points.
+    moves: Array
+    #: About the share of its width by which the density moves along the axes that cause the bend.
+    feedback: float
+    time: float
+
+
+def _bending(transport: Transport, mean: Array, edges: Array, longest: float) -> _Bending:
+    """For the Gaussian with these `edges`, in at most the `longest` time."""
     design = _design(len(mean))
-    drift = transport(mean + design[:, 1:] @ edges.T)[1]
+    drift = transport(points := mean + design[:, 1:] @ edges.T)[1]
     fitted = np.linalg.lstsq(design, drift, rcond=None)[0]
-    rate = np.abs(np.linalg.eigvals(np.linalg.pinv(edges) @ fitted[1:].T)).max()
-    time = 1 / max(rate, 1 / longest)
-    return time * (drift - design @ fitted), time
+    slope = fitted[1:].T @ np.linalg.pinv(edges)
+    time = 1 / max(np.abs(np.linalg.eigvals(slope)).max(), 1 / longest)
+    moves = time * (drift - design @ fitted)
+    carried = moves + time / 2 * moves @ slope.T
+    changes = time * (transport(points + carried)[1] - drift - carried @ slope.T)
+    sizes = moves.std(axis=0) + _ROUGHLY * np.linalg.norm(edges, axis=1)
+    return _Bending(moves, float((changes.std(axis=0) / sizes).max() / 2), time)
 
 
 @cache
@@ -113,8 +123,7 @@ def is_weak(transport: Transport, mean: Array, covariance: Array, span: float) -
     slope = bending.drift_slope(transport, mean, np.diag(widths))[1] / widths
     time = 1 / max(np.abs(np.linalg.eigvals(slope)).max(), 1 / span)
     spread = propagated(_WEAK**4 * covariance, slope, transport(mean[None])[0][0], time)
-    moves = _bending(transport, mean, _root(spread), span)[0].std(axis=0)
-    return bool((moves <= _WEAK * np.sqrt(spread.diagonal())).all())
+    return _bending(transport, mean, _root(spread), span).feedback <= _WEAK
 
 
 class Glance(NamedTuple):
@@ -125,6 +134,8 @@ class Glance(NamedTuple):
     axes: Array
     #: About the largest gain of a curved frame.
     gain: float
+    #: How many of its own widths the density travels.
+    journey: float
 
 
 def glance(
@@ -140,11 +151,12 @@ def glance(
         return np.append(drift, along / units @ numbers[d:].reshape(d, d))
 
     units, stretched, own = np.linalg.norm(first, axis=1), first, end - time
-    step, work, across, along = own / _LOOKS, 0, [0.0], []
+    step, work, journey, across, along = own / _LOOKS, 0, 0.0, [0.0], []
     while time < end and work < _GLANCE:
         atol = _ROUGHLY**2 * np.append(units, np.outer(units, 1 / units))
         options = {"atol": atol, "rtol": 1e-6, "first_step": min(step, end - time)}
         (solver := RK45(slope, time, np.append(mean, np.eye(d)), end, **options)).step()
+        journey += length(np.linalg.solve(_root(covariance), solver.y[:d] - mean))
         mean, passage, transport = solver.y[:d], solver.y[d:].reshape(d, d), equation(solver.t)
         noise = (solver.t - time) * transport(mean[None])[0][0]
         covariance, stretched = (
@@ -156,17 +168,17 @@ def glance(
             min(solver.h_abs, (end - times[0]) / _LOOKS),
             work + solver.nfev,
         )
-        moves, own = _bending(transport, mean, edges := _root(covariance), own)
+        moves, feedback, own = _bending(transport, mean, edges := _root(covariance), own)
         widths = np.linalg.norm(edges, axis=1)
         across.append(np.linalg.solve(edges, moves.T).var(axis=1).sum())
-        along.append((moves.std(axis=0) / widths).min())
+        along.append(feedback)
         units = np.fmax(units, widths)
         if length(np.linalg.solve(edges, stretched)) < _FORGOTTEN:
             break
     order = np.linalg.svd(stretched / units[:, None])[2].T
     axes = units[:, None] * np.linalg.qr(first @ order / units[:, None])[0]
-    # A drift that moves each axis by more than its whole width leaves no spine to follow.
-    return Glance(axes, math.log1p(max(across)) / 2 * (np.median(along) < 1))
+    # A drift that mostly moves a density by more than its whole width leaves no spine to follow.
+    return Glance(axes, math.log1p(max(across)) / 2 * (np.median(along) < 1), journey)
 
 
 def _looks(

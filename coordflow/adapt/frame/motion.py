@@ -29,7 +29,7 @@ from coordflow.ridge.frame import Frame
 _GAIN, _NEEDED_GAIN = 10, 1
 # In few dimensions a step in a fixed frame is cheap, so the frame moves only to keep a Gaussian at
 # rank 1, or to spare the box a journey of this many widths.
-_FAR, _FEW = 30, 3
+FAR, _FEW = 30, 3
 # A Gaussian that has less than this many times tol still to change has come to rest.
 _WORTH = 10
 # The equation is fitted along the frame's path at most this often, and no more once the fit changes
@@ -212,4 +212,4 @@ def pays(pace: Pace, ndim: int, span: float, tol: float, needed: bool = False) -
         return False
     if ndim > _FEW or (ndim > 1 and pace.bending * horizon < tol):
         return pace.change * horizon > _WORTH * tol
-    return min(pace.change, pace.travel) * horizon > _FAR
+    return min(pace.change, pace.travel) * horizon > FAR

@@ -13,7 +13,8 @@ from coordflow.kernels.radau import Tableau
 from coordflow.ridge.frame import FEW_AXES
 from coordflow.run.state import RunState
 
-# A frame that has made the steps shorter stands still for so many steps.
+# A frame that has made the steps shorter, or met the edge of the equation's domain, stands still
+# for so many steps.
 _REST = 4
 
 
@@ -64,10 +65,14 @@ class FramePolicy:
     def rest(self) -> None:
         self._closure = None
 
+    def pause(self) -> None:
+        """Rest for a few steps."""
+        self._closure, self._state.long.resting = None, self._state.steps + _REST
+
     def review(self) -> None:
         """Come to rest if moving has made the step too short."""
         if self.moving and self._state.step < self._shortest:
-            self._closure, self._state.long.resting = None, self._state.steps + _REST
+            self.pause()
 
     def stages(
         self, forms: list[Form], method: Tableau, span: float, allowed: float

@@ -54,7 +54,7 @@ class GridPolicy:
     def __init__(self, state: RunState, guard: Guard) -> None:
         self.state, self.guard = state, guard
         self._demands: dict[tuple[Node, bytes], Demand] = {}
-        #: Whether the box has met a place where the equation is not defined.
+        #: Whether the box has met a place where the equation is not defined, since this was reset.
         self.limited = False
         #: Whether to look for such places. Fitted coefficients say nothing of them.
         self.confined = True
