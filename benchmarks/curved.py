@@ -15,8 +15,8 @@ from coordflow.problems import get
 from coordflow.problems.arrays import Array
 
 SPEED, NOISE, WIDTH = 1.5**0.5, 1e-7, 0.002
-#: A debris cloud on the orbit, 2.5 deviations ahead of the mean after one period, and its radius.
-TARGET, RADIUS = np.array([0.7683, 0.2295]), 1.4e-4
+#: An object on the track, 2.5 deviations ahead of the mean after one period, and its radius.
+TARGET, RADIUS = np.array([0.7689, 0.2237]), 1e-4
 
 
 class Thin(NamedTuple):

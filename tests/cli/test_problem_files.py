@@ -257,3 +257,22 @@ def test_the_fisher_example_against_a_dense_solve(cli):
     for _ in range(400):
         u = u + 0.005 * rhs(u + 0.0025 * rhs(u))
     np.testing.assert_allclose(solved(cli, "fisher")(np.stack([x1, x2], axis=-1)), u, atol=5e-4)
+
+
+def test_the_disc_example(cli):
+    """Against paths, with the Brownian bridge's chance of having touched the rim within a step."""
+    u, rng, step = solved(cli, "disc"), np.random.default_rng(0), 0.005
+    x = rng.uniform(-1, 1, (200_000, 2))
+    weights = (1 - (x**2).sum(axis=1)).clip(0) * np.exp(-6 * ((x - [-0.2, 0]) ** 2).sum(axis=1))
+    x, weights = x[weights > 0], 4 * weights[weights > 0] / len(x)
+    for _ in range(100):
+        before = (1 - np.hypot(*x.T)).clip(0)
+        x = (
+            x * [1, np.exp(-step)]
+            + np.array([step, 0])
+            + rng.normal(0, (0.6 * step) ** 0.5, x.shape)
+        )
+        weights *= -np.expm1(-before * (1 - np.hypot(*x.T)).clip(0) / (0.3 * step))
+    assert u.integrate() == pytest.approx(weights.sum(), 0.02)
+    np.testing.assert_allclose(u.mean(), weights @ x / weights.sum(), atol=0.01)
+    assert cli("plot disc.h5").status == cli("info disc.h5").status == 0

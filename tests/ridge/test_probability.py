@@ -281,3 +281,12 @@ def test_other_bad_input():
         decision().probability("a > 0", 0.0)
     with pytest.raises(cf.CoordflowError, match="not a density"):
         (uniform(2) * -1).probability("x1 > 0")
+
+
+def test_mass_beyond_the_box_does_not_swamp_a_small_region_inside_it():
+    grid = cf.Grid([(-4.2, 4.2), (-7, 7)], (96, 64))
+    u = cf.FTTField.from_expression("exp(-x1**2/2 - x2**2/2)", grid)
+    found = u.probability("(x1 - 1)**2 + x2**2 < 0.01**2")
+    assert abs(found - 0.5e-4 * np.exp(-0.5)) < found.error + 1e-9 < found / 10
+    with pytest.warns(cf.AccuracyWarning, match="beyond the box"):
+        u.probability("x1 > 4")

@@ -14,7 +14,7 @@ from coordflow.fields.checks import DEFAULT_TOL
 from coordflow.fields.cumulative import integrable
 from coordflow.fields.grid import Grid
 from coordflow.kernels.threads import single_thread
-from coordflow.ridge.frame import Frame
+from coordflow.ridge.frame import FEW_AXES, Frame
 from coordflow.ridge.probability import noise, regions
 from coordflow.ridge.probability.boxes import in_boxes
 from coordflow.ridge.probability.noise import Doubt
@@ -33,8 +33,8 @@ _SWAMPED = 0.25
 _SAFETY = 4.0
 # Unless asked, a bound for that change is not measured more closely below this share of the value.
 _FINE_ENOUGH = 1e-4
-# How many of its lengths beyond an open face a region is looked for.
-_FAR = 100.0
+# How many of its lengths beyond an open face a region is looked for, and at how many points.
+_FAR, _PROBES = 100.0, 4096
 
 
 class Probability(float):
@@ -61,6 +61,20 @@ def _is_walled_off(grid: Grid, region: Region) -> bool:
     everywhere = FTTField.of([np.full((1, 2, 1), 1 / axis.length) for axis in axes], Grid.of(axes))
     result = in_boxes(*on_own_axes(everywhere, region))
     return result == (0.0, 0.0)
+
+
+def _reaches_out(grid: Grid, region: Region) -> bool:
+    """Whether some of the region lies at a face of the box, or beyond."""
+    rng, bounds = np.random.default_rng(0), np.array(grid.bounds)
+    shares = rng.uniform(-1, 1, (_PROBES, grid.ndim))
+    shares[np.arange(_PROBES), rng.integers(grid.ndim, size=_PROBES)] = rng.choice([-1, 1], _PROBES)
+    shares *= _FAR ** (rng.random((_PROBES, 1)) ** 4)
+    with np.errstate(all="ignore"):
+        points = bounds.mean(axis=1) + shares * np.ptp(bounds, axis=1) / 2
+        try:
+            return not (region.logic.margin(region.margins(points)) < 0).all()
+        except ValueError:
+            return True
 
 
 def _of_truncation(
@@ -123,10 +137,11 @@ def of_region(field: FTTField, own: Region, tol: float | None) -> Probability:
     value = min(max(result.value, 0.0), 1.0)
     ranks = noise.Truncation(density, dip, accuracy)
     cut = _of_truncation(ranks, own, result.value, ignored, aim / 2)
+    enclosed = value > 0 and field.ndim <= FEW_AXES and not _reaches_out(field.grid, own)
     doubts = [
         Doubt(result.error, cure),
         Doubt(cut, "it depends on the density's last ranks. Compute that with a tighter tol"),
-        *noise.of_grid(density, own.axes()),
+        *noise.of_grid(density, own.axes(), value if enclosed else 1.0),
     ]
     error = min(sum(doubt.size for doubt in doubts), 1.0)
     if error > (min(aim, _SWAMPED) if told else _SWAMPED) * value:

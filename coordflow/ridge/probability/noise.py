@@ -31,8 +31,11 @@ class Doubt(NamedTuple):
     cure: str
 
 
-def of_grid(density: FTTField, axes: Collection[int]) -> list[Doubt]:
-    """The mass that the boxes cut off, that `axes` do not resolve, and that is negative."""
+def of_grid(density: FTTField, axes: Collection[int], share: float = 1.0) -> list[Doubt]:
+    """The mass that the boxes cut off, that `axes` do not resolve, and that is negative.
+
+    Of the first, only this `share` can matter.
+    """
     grid, beyond, ringing, negative = density.grid, [], [], []
     for k, (p, values) in enumerate(zip(density.profiles, marginal_values(density))):
         masses = values * p.axis.weights
@@ -45,7 +48,7 @@ def of_grid(density: FTTField, axes: Collection[int]) -> list[Doubt]:
     widest, coarsest = (axis_label(grid, int(np.argmax(sizes))) for sizes in (beyond, ringing))
     # Noise shows at the faces of every axis, and counts only once.
     noise = max(negative)
-    outside = sum(max(mass - noise, 0.0) for mass in beyond)
+    outside = share * sum(max(mass - noise, 0.0) for mass in beyond)
     return [
         Doubt(outside, f"mass lies beyond the box of {widest}. Widen it, or give it walls"),
         Doubt(sum(ringing), f"{coarsest} barely resolves the density. Use more points"),
