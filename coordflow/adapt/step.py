@@ -115,6 +115,15 @@ class StepPolicy:
         levels = min(edge / _AT_FACE / factor, _MOST_FACE), edge / factor**2
         return Accuracy(allowed, Levels(*(max(each, noise, _SMALLEST * 10) for each in levels)))
 
+    def leaked(self, span: float, errors: Estimate, rates: Rates) -> float:
+        """About what the top modes let through a barrier in a step, which no later state shows.
+        Beyond the step's share of tol they hold noise, which does not add up.
+        """
+        state, top = self.state, max(crowding.top for crowding in errors.crowdings)
+        lasting = np.clip(rates.memory - (state.time - state.t_start), 0, span)
+        share = span / (state.t_end - state.t_start)
+        return float(min(top * rates.leaking * lasting / _MIXING_TIMES, self.tol * share))
+
     def start(self, rate: float) -> None:
         """Choose a step with no last one to go by, for a solution that changes at this rate."""
         state, self._last = self.state, 0.0

@@ -327,6 +327,7 @@ class LongEngine(Engine):
         ):
             self.kinds.inversion.failed_at = 0.0
         passed, error = [*self._saved(solved)], errors.error
+        state.guards.cut += self.steps.leaked(span, errors, rates)
         if not state.steps or self.equation.schedule.jumps_at(state.time):
             error = math.hypot(error, layers.error(state.field, accuracy))
         cores = train.scale(cores, float(norm > _EXTINCT * state.field.schmidt.norm))
