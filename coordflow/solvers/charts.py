@@ -28,9 +28,12 @@ from coordflow.solvers.loop import Run
 
 FRAMES = AUTO, LINEAR, CURVED = "auto", "linear", "curved"
 
-# A spine pays once a linear frame would see the density's tails so many widths off its axes: on two
-# axes, where a full array is cheap while the frame rests, and otherwise.
-_ON_TWO, _ON_MORE = 10.0, 3.0
+# A spine pays once a linear frame would see the density's tails so many widths off its axes. It
+# takes the second many beyond so many axes, where a spine is dear, and on two where the frame could
+# rest, since a full array is cheap there.
+_PAYS, _PAYS_RARELY, _CHEAP_AXES = 3.0, 10.0, 6
+# On a long journey bends add up, which a glance misses. So it need only promise this share.
+_ON_JOURNEY = 0.03
 # From this gain on, steps take many times as long as characteristics. Below it, a result in a
 # linear frame is cheap, and quicker to work with.
 _FLOW = 0.4
@@ -103,8 +106,9 @@ def _plan(equation: RunEquation, u: RidgeTensor, asked: bool) -> Plan | None:
     if not (asked or forecast.is_weak(equation.transport(times[0]), *moments, times[1] - times[0])):
         return None
     glance = forecast.glance(equation.transport, *moments, times)
-    pays = forecast.gain_of(_ON_TWO if u.ndim == 2 and glance.journey < FAR else _ON_MORE, tol)
-    if not (asked or glance.gain > pays):
+    travels = glance.journey > FAR and u.ndim <= _CHEAP_AXES
+    pays = forecast.gain_of(_PAYS if travels or 2 < u.ndim <= _CHEAP_AXES else _PAYS_RARELY, tol)
+    if not (asked or glance.gain > pays * (_ON_JOURNEY if travels else 1.0)):
         return None
     found = forecast.best_plan(equation.transport, Start.of(u), glance.axes, times, tol)
     return found if asked or found.benefit > pays else None

@@ -33,10 +33,14 @@ _GLANCE, _WORK = 1000, 2000
 _FORGOTTEN = 0.1
 #: A frame is as good as straight if its density's tails are so many widths off a linear one's axes.
 STRAIGHT = 0.3
-# Noise is weak if the drift's bending feeds back on itself by less than this.
-_WEAK = 0.3
+# Noise is weak if the drift's bending feeds back on itself by less than the first of these. From
+# the second on, the linear theory says nothing more.
+_WEAK, _BLURRING = 0.05, 0.3
 # A density is unlike a Gaussian if a Hermite moment of degree 3 or 4 is above this.
 _UNLIKE = 0.25
+# An axis that causes no bend counts as this many times thinner, so that no spine runs along it.
+# Slopes that differ by the second share are the same.
+_PASSIVE, _ROUNDOFF = 30.0, 1e-6
 # A second bent coordinate has to raise the gain by this factor.
 _SECOND = 1.1
 # So many noisy paths check a plan. Their noise is stronger by this factor, so that they show
@@ -122,8 +126,19 @@ def is_weak(transport: Transport, mean: Array, covariance: Array, span: float) -
     widths = np.sqrt(covariance.diagonal())
     slope = bending.drift_slope(transport, mean, np.diag(widths))[1] / widths
     time = 1 / max(np.abs(np.linalg.eigvals(slope)).max(), 1 / span)
-    spread = propagated(_WEAK**4 * covariance, slope, transport(mean[None])[0][0], time)
+    spread = propagated(_FORGOTTEN**2 * covariance, slope, transport(mean[None])[0][0], time)
     return _bending(transport, mean, _root(spread), span).feedback <= _WEAK
+
+
+def _passive(transport: Transport, mean: Array, units: Array) -> Array:
+    """Which axes neither enter the drift's nonlinear part, nor drive any that do."""
+    points = mean + units * _design(len(mean))[:2, 1:]
+    first, second = (bending.drift_slope(transport, x, np.diag(units))[1] for x in points)
+    least = _ROUNDOFF * np.abs(first).max(axis=1, keepdims=True)
+    active = (np.abs(first - second) > least).any(axis=0)
+    for _ in units:
+        active |= (np.abs(first) > least)[active].any(axis=0)
+    return np.asarray(~active)
 
 
 class Glance(NamedTuple):
@@ -141,7 +156,7 @@ class Glance(NamedTuple):
 def glance(
     equation: Equation, mean: Array, covariance: Array, times: tuple[float, float]
 ) -> Glance:
-    """Follow the linear theory, until the density has forgotten its start."""
+    """Follow the linear theory, for as long as it holds and the density recalls its start."""
     from scipy.integrate import RK45
 
     (time, end), d, first = times, len(mean), _root(covariance)
@@ -151,7 +166,7 @@ def glance(
         return np.append(drift, along / units @ numbers[d:].reshape(d, d))
 
     units, stretched, own = np.linalg.norm(first, axis=1), first, end - time
-    step, work, journey, across, along = own / _LOOKS, 0, 0.0, [0.0], []
+    step, work, journey, across = own / _LOOKS, 0, 0.0, 0.0
     while time < end and work < _GLANCE:
         atol = _ROUGHLY**2 * np.append(units, np.outer(units, 1 / units))
         options = {"atol": atol, "rtol": 1e-6, "first_step": min(step, end - time)}
@@ -170,15 +185,16 @@ def glance(
         )
         moves, feedback, own = _bending(transport, mean, edges := _root(covariance), own)
         widths = np.linalg.norm(edges, axis=1)
-        across.append(np.linalg.solve(edges, moves.T).var(axis=1).sum())
-        along.append(feedback)
+        if feedback > _BLURRING:
+            break
+        across = max(across, np.linalg.solve(edges, moves.T).var(axis=1).sum())
         units = np.fmax(units, widths)
         if length(np.linalg.solve(edges, stretched)) < _FORGOTTEN:
             break
+    units = units * np.where(_passive(equation(time), mean, units), _PASSIVE, 1.0)
     order = np.linalg.svd(stretched / units[:, None])[2].T
     axes = units[:, None] * np.linalg.qr(first @ order / units[:, None])[0]
-    # A drift that mostly moves a density by more than its whole width leaves no spine to follow.
-    return Glance(axes, math.log1p(max(across)) / 2 * (np.median(along) < 1), journey)
+    return Glance(axes, math.log1p(across) / 2, journey)
 
 
 def _looks(
