@@ -211,3 +211,10 @@ def test_an_awkward_sample_is_solved_with_the_default_settings(seed):
     case = draw(seed, "awkward")
     verdict = judge(case)
     assert verdict.outcome == Outcome.OK, f"{verdict}\n{case.describe()}"
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("seed", "series"), [(649, "walls"), (12036, "open")])
+def test_the_estimate_sees_a_start_with_poor_bases_and_a_leak_over_a_barrier(seed, series):
+    verdict = judge(draw(seed, series))
+    assert verdict.error_over_tol < min(3 * verdict.estimate_over_tol, 2)

@@ -82,7 +82,7 @@ class Enriching(Opening):
     def __init__(self, equation: Discretised, task: Task, scale: float, meter: Meter) -> None:
         super().__init__(equation, task, scale, meter)
         self.bond_tol, self.max_rank = _BOND * self.unit, task.max_rank and _PATH * task.max_rank
-        self.rng = np.random.default_rng(task.seed)
+        self.rng = np.random.default_rng(task.number)
         #: What has been passed over as slight or has been dropped, since this was last cleared.
         self.errors: list[float] = []
         #: How many functions the site at hand had before it gained its newest.

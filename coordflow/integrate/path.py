@@ -39,7 +39,8 @@ class Task(NamedTuple):
     #: Whether the run restores the solution's mass, so that only the shape has to converge.
     rescaled: bool = False
     max_rank: int | None = None
-    seed: int = 0
+    #: How many steps came before it.
+    number: int = 0
     stepper: Stepper | None = None
 
     @property

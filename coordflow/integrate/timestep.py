@@ -157,6 +157,8 @@ class SweepStep:
             if before is None:
                 newest = (min(each.newest, solver.unit) for each in solver.visits.values())
                 gap, doubt = found.stride, math.hypot(*newest, sweep.leaning(sweep.block[-1]))
+                # A start's bases may lack a whole direction, on which nothing can then lean.
+                doubt = doubt if self.task.number or len(sweep.sites) < 3 else max(doubt, gap)
             else:
                 gap = self._gap(found.cores, before.cores)
                 doubt = gap * (max(gap / last, _LEAST_RATIO) if gap < last else 1.0)
