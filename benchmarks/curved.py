@@ -35,9 +35,9 @@ class Thin(NamedTuple):
         pde = cf.FokkerPlanck(self.drift, self.diffusion)
         return cf.solve(pde, start, self.t_end, self.tol, **options)
 
-    def paths(self, count: int = 2**19) -> tuple[Array, Array]:
+    def paths(self, count: int = 2**19, pace: int = 40) -> tuple[Array, Array]:
         """Starts and ends of paths from Sobol points, by Runge-Kutta steps between kicks."""
-        d, rng, steps = len(self.mean), np.random.default_rng(0), 40 * math.ceil(self.t_end + 1)
+        d, rng, steps = len(self.mean), np.random.default_rng(0), pace * math.ceil(self.t_end + 1)
         first = self.mean + self.variance**0.5 * norm.ppf(qmc.Sobol(d, seed=0).random(count))
         code = compile(f"[{', '.join(self.drift)}]", "drift", "eval")
         x, h, kicks = first.T, self.t_end / steps, np.sqrt(self.diffusion)[:, None]
@@ -91,9 +91,9 @@ def with_moments(problem: Thin) -> tuple[cf.RidgeTensor, Array, Array]:
     return u, u.mean(), np.sqrt(u.covariance().diagonal())
 
 
-def moment_error(problem: Thin, mean: Array, deviations: Array, count: int = 2**19) -> float:
+def moment_error(problem: Thin, mean: Array, deviations: Array) -> float:
     """The largest error of a mean or a standard deviation, over the standard deviation."""
-    ends = problem.paths(count)[1]
+    ends = problem.paths()[1]
     gaps = np.abs([mean - ends.mean(axis=0), deviations - ends.std(axis=0)])
     return float((gaps / ends.std(axis=0)).max())
 
@@ -103,7 +103,7 @@ def solves() -> Iterator[str]:
         (u, *moments), seconds = timed(lambda problem=problem: with_moments(problem))
         error = f"{moment_error(problem, *moments):.0e}"
         if not any(problem.diffusion):
-            first, ends = problem.paths(2**10)
+            first, ends = problem.paths(2**10, 2000)
             truth = multivariate_normal(problem.mean, problem.variance).pdf(first) * math.exp(
                 6 * problem.t_end
             )
