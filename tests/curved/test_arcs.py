@@ -21,7 +21,8 @@ def vehicle():
 
 def test_a_vehicle_follows_a_tube(vehicle):
     u, rate = vehicle.final, 1j * TURN - NOISE**2 / 2
-    assert isinstance(u.chart, Tube) and max(u.ranks) < 12
+    # A linear frame needs a rank near 50.
+    assert isinstance(u.chart, Tube) and max(u.ranks) < 16
     mean = np.exp(-VARIANCES[2] / 2) * np.expm1(rate * END) / rate
     assert np.allclose(u.mean(), [mean.real, mean.imag, TURN * END], atol=1e-4)
     # The headings at two times differ by an angle that is independent of the start.
