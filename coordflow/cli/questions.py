@@ -14,6 +14,7 @@ from coordflow.fields import FTTField, Grid
 from coordflow.fields.grid import axis_number, both_grids
 from coordflow.fields.names import numbered
 from coordflow.ridge import RidgeTensor
+from coordflow.ridge.curved.named import NamedTensor
 from coordflow.ridge.probability.regions import read as read_region
 
 #: The keys of ``[compute]`` that need an equation, and those that need a density.
@@ -46,6 +47,7 @@ def _probability(u: RidgeTensor, region: str, parameters: Mapping[str, float]) -
 
 
 def _quantiles(u: RidgeTensor, axis: str, levels: Sequence[float]) -> list[Report]:
+    named_axis(both_grids(u.chart) if isinstance(u, NamedTensor) else u.physical_grid, axis)
     marginal = u.marginal(axis)
     return [{"axis": axis, "level": q, "value": float(marginal.quantile(q))} for q in levels]
 

@@ -139,6 +139,13 @@ class SweepStep:
             rise=task.rescaled * (math.log(size) - fall),
         )
 
+    def _is_untried(self) -> bool:
+        """Whether an axis without walls has only the start's functions to begin with. Inner bonds
+        may then lack a whole direction, which one sweep cannot see.
+        """
+        axes = self.task.grid.axes
+        return not self.task.number and len(axes) > 2 and not all(a.polynomial for a in axes)
+
     def _gap(self, now: Cores, before: Cores) -> float:
         size, other = (train.norm(cores) or 1.0 for cores in (now, before))
         ratio = 1.0 if self.task.rescaled else other / size
@@ -157,8 +164,7 @@ class SweepStep:
             if before is None:
                 newest = (min(each.newest, solver.unit) for each in solver.visits.values())
                 gap, doubt = found.stride, math.hypot(*newest, sweep.leaning(sweep.block[-1]))
-                # A start's bases may lack a whole direction, on which nothing can then lean.
-                doubt = doubt if self.task.number or len(sweep.sites) < 3 else max(doubt, gap)
+                doubt = max(doubt, gap) if self._is_untried() else doubt
             else:
                 gap = self._gap(found.cores, before.cores)
                 doubt = gap * (max(gap / last, _LEAST_RATIO) if gap < last else 1.0)

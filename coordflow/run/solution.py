@@ -97,7 +97,9 @@ class Solution(Displayed):
                 # What a grid misses of a start's layers dies out within their grace.
                 grown = min(state.walls.grace_from + state.walls.grace, self.times[-1])
                 history = history[int(np.searchsorted(history.time, grown)) :]
-        return error + float(history.tail.max() + history.face.max() / _AT_FACE)
+        # Detail beyond tol that has faded again would have been a doubt, had it done harm.
+        passed = min(history.tail.max(), self.final.unbent.field.solved_to or math.inf)
+        return error + float(max(passed, history.tail[-1]) + history.face.max() / _AT_FACE)
 
     def at(self, time: float) -> RidgeTensor:
         """The state saved at `time`."""

@@ -276,3 +276,6 @@ def test_the_disc_example(cli):
     assert u.integrate() == pytest.approx(weights.sum(), 0.02)
     np.testing.assert_allclose(u.mean(), weights @ x / weights.sum(), atol=0.01)
     assert cli("plot disc.h5").status == cli("info disc.h5").status == 0
+    radii = np.hypot(*x.T)
+    median = cli("quantile disc.h5 r 0.5 --json").json["quantiles"][0]["value"]
+    assert weights[radii < median].sum() / weights.sum() == pytest.approx(0.5, abs=0.02)
