@@ -140,11 +140,11 @@ class SweepStep:
         )
 
     def _is_untried(self) -> bool:
-        """Whether an axis without walls has only the start's functions to begin with. Inner bonds
-        may then lack a whole direction, which one sweep cannot see.
+        """Whether this first step joins axes with walls to others, which have only the start's
+        functions. Inner bonds may then lack a whole direction, which one sweep cannot see.
         """
-        axes = self.task.grid.axes
-        return not self.task.number and len(axes) > 2 and not all(a.polynomial for a in axes)
+        kinds = {axis.polynomial for axis in self.task.grid.axes}
+        return not self.task.number and self.task.grid.ndim > 2 and len(kinds) > 1
 
     def _gap(self, now: Cores, before: Cores) -> float:
         size, other = (train.norm(cores) or 1.0 for cores in (now, before))
