@@ -3,6 +3,7 @@
 from coordflow.equations import PDE, Advection, AllenCahn, Equation, FokkerPlanck
 from coordflow.errors import AccuracyWarning, CoordflowError, limits
 from coordflow.fields import FourierAxis, FTTField, Grid, HermiteAxis, TTOperator
+from coordflow.fields.walls import Wall
 from coordflow.history import History, StopReason
 from coordflow.kernels.backends import backend
 from coordflow.reduction import (
@@ -17,6 +18,7 @@ from coordflow.reduction import (
 )
 from coordflow.ridge import RidgeTensor
 from coordflow.ridge.curved import CurvedTensor
+from coordflow.ridge.points import point
 from coordflow.solvers import (
     SCHEMES,
     AdamsBashforth,
@@ -74,6 +76,7 @@ __all__ = [
     "TTOperator",
     "ThresholdSolver",
     "Tracker",
+    "Wall",
     "backend",
     "decay_modes",
     "decay_rates",
@@ -81,6 +84,7 @@ __all__ = [
     "limits",
     "load",
     "mean_exit_time",
+    "point",
     "rank_cost",
     "rank_gradient",
     "read_metadata",

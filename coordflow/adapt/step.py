@@ -12,7 +12,6 @@ from coordflow.adapt.estimate import Estimate
 from coordflow.adapt.grid.extents import Levels
 from coordflow.adapt.rates import Rates
 from coordflow.errors import CoordflowError
-from coordflow.fields.walls import ABSORBING
 from coordflow.integrate.path import Iterate
 from coordflow.kernels.radau import Tableau, tableau
 from coordflow.run.schedule import Schedule, Span
@@ -89,9 +88,7 @@ class StepPolicy:
     """The choices of one run. If that is `watched`, steps end on every time to save."""
 
     def __init__(self, state: RunState, tol: float, watched: bool) -> None:
-        self.state, self.tol = state, tol
-        # The books of absorbing walls, like trackers, know only of the steps' ends.
-        self._passes = not (watched or any(ABSORBING in pair for pair in state.field.grid.walls))
+        self.state, self.tol, self._passes = state, tol, not watched
         self._axes_factor = min(state.field.ndim**0.5, _MOST_AXES_FACTOR)
         self._heavy, self._outgrown_in = False, -1
         #: The length of the last step.

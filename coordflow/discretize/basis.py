@@ -14,6 +14,7 @@ from functools import cached_property, lru_cache
 
 import numpy as np
 
+from coordflow.equations.form import Trace
 from coordflow.fields.axes import Axis, FourierAxis, HermiteAxis
 from coordflow.fields.elements import PLAIN, Powers
 from coordflow.fields.polynomial import BOTH, NEITHER, PolynomialAxis, Sides
@@ -24,6 +25,11 @@ from coordflow.kernels.linalg import Array
 SPREAD = -1
 #: In place of the outer order 0, for a loss at a face, which is no potential.
 AT_FACE = -2
+
+# Below this, in place of an order, stand the traces of the two faces.
+_TRACES = -6
+# A reset lies where two elements meet, and is read in both, at this share of the axis from there.
+_ASIDE = 1e-13
 
 _HERMITE_POINTS = 600
 # The mean field of one axis may overstate how fast a residual dies out. Between walls the highest
@@ -46,6 +52,11 @@ def stopping(sides: Sides) -> int:
 
 
 _STOPPED = {stopping(sides): sides for sides in (NEITHER, (True, False), (False, True), BOTH)}
+
+
+def tracing(side: int, trace: Trace) -> int:
+    """In place of an order: the constant function that has the value of a trace at this face."""
+    return _TRACES - 1 - side - 2 * trace
 
 
 def derivatives(order: int) -> int:
@@ -75,14 +86,20 @@ def trial_axis(axis: Axis) -> Axis:
 class Basis:
     """The basis of a `trial_axis`, with a quadrature of at least `points` nodes.
 
-    Its functions vanish at the faces that are `held`. For `orders`, see `_quadrature`.
+    Its functions vanish at the faces that are `held`, whose walls may have places of `resets`. For
+    `orders`, see `_quadrature`.
     """
 
     def __init__(
-        self, axis: Axis, points: int = 0, held: Sides = NEITHER, orders: Powers = PLAIN
+        self,
+        axis: Axis,
+        points: int = 0,
+        held: Sides = NEITHER,
+        orders: Powers = PLAIN,
+        resets: tuple[float, float] = (0.0, 0.0),
     ) -> None:
         self.axis, self.size, self.held = axis, axis.size, held
-        self.orders = orders
+        self.orders, self.resets = orders, resets
         self.roots = np.sqrt(axis.metric)
         #: Its product with a function is the integral.
         self.mass = axis.weights / self.roots
@@ -198,12 +215,31 @@ class Basis:
     def _laplacian(self) -> Array:
         return -self._slopes[1].T @ self._slopes[0]
 
+    def traces(self, order: int) -> tuple[Array, Array]:
+        """What a face's `tracing` reads of the trial functions, and of the tests."""
+        axis, (trace, side) = self.axis, divmod(_TRACES - 1 - order, 2)
+        assert isinstance(axis, PolynomialAxis)
+        trial = test = axis.at_faces()[side]
+        if trace == Trace.SLOPE:
+            test = axis.slopes_at(side)
+            trial = test + trial * axis.powers[1 - side] / axis.length
+        elif trace == Trace.RESET:
+            places = self.resets[side] + _ASIDE * axis.length * np.array([-1, 1])
+            test = axis.cardinal(places).mean(axis=0)
+            trial = test * axis.powers_at(places).mean()
+        return trial / (axis.shape * self.roots), test / self.mass
+
+    def _level(self, row: Array) -> Array:
+        return np.outer(np.sqrt(self.fine.weights / self.axis.length), row)
+
     def _between_walls(self, order: int) -> Array:
         """An inner derivative. Every second one drops the flux at the faces, so each Laplacian in a
         higher order meets the walls' condition. The last is taken at the quadrature's nodes, where
         it meets a coefficient's own value at the wall.
         """
         trial, slope = self._sampled[0], self._slopes[0]
+        if order < _TRACES:
+            return self._level(self.traces(order)[0])
         if order in _STOPPED:
             return slope + self._stopping(_STOPPED[order]) @ trial
         if order > 2:
@@ -212,6 +248,8 @@ class Basis:
 
     def _testing(self, order: int) -> Array:
         test, slope = self._sampled[1], self._slopes[1]
+        if order < _TRACES:
+            return self._level(self.traces(order)[1])
         if order in _STOPPED:
             lower, upper = _STOPPED[order]
             return -slope - self._stopping((not lower, not upper)).T @ test

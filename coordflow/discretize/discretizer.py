@@ -8,6 +8,7 @@ import numpy as np
 
 from coordflow.discretize import faces
 from coordflow.discretize.basis import Basis
+from coordflow.discretize.face_terms import resets
 from coordflow.discretize.nodal.equation import NodalEquation
 from coordflow.discretize.tables import Tables, affine_powers
 from coordflow.discretize.weak import Discretised
@@ -48,16 +49,17 @@ class Discretizer:
 
     def _use_bases(self, stages: Sequence[Stage], grid: Grid, points: Sequence[int]) -> None:
         weights = {weight for stage in stages for weight in stage.form.weights}
+        weights |= {term.weight for stage in stages for term in stage.form.faces}
         polynomial = all(affine_powers(weight, grid.ndim) for weight in weights)
         held = faces.held_at_zero([stage.form for stage in stages], grid, stages[0].frame)
         orders = faces.fractional_orders(stages[-1].form, grid, stages[0].frame)
-        wanted = list(zip(grid.axes, held, orders, strict=True))
-        known = [(basis.axis, basis.held, basis.orders) for basis in self._bases]
+        wanted = list(zip(grid.axes, held, orders, resets(stages[0].form, grid.ndim), strict=True))
+        known = [(basis.axis, basis.held, basis.orders, basis.resets) for basis in self._bases]
         if known != wanted or self._polynomial > polynomial:
             self._polynomial, self._tables, self._weak, self._nodal = polynomial, {}, None, None
             self._bases = [
-                Basis(axis, 0 if polynomial else count, ends, powers)
-                for (axis, ends, powers), count in zip(wanted, points, strict=True)
+                Basis(axis, 0 if polynomial else count, ends, powers, places)
+                for (axis, ends, powers, places), count in zip(wanted, points, strict=True)
             ]
 
     def nodal(self, stages: Sequence[Stage], grid: Grid, points: Sequence[int]) -> NodalEquation:

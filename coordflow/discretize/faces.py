@@ -19,7 +19,7 @@ import numpy as np
 from coordflow.discretize import indicial
 from coordflow.discretize.indicial import Exponents, Kind
 from coordflow.equations.coefficients import Coefficients
-from coordflow.equations.form import Form
+from coordflow.equations.form import Form, Trace
 from coordflow.errors import AmbiguousWall
 from coordflow.fields import expressions as ex
 from coordflow.fields.elements import Powers
@@ -173,13 +173,22 @@ class Face(NamedTuple):
         return np.maximum(np.nan_to_num(total, posinf=0.0), 0.0)
 
     def inflow(self, form: Form, points: Array) -> Array:
-        """How fast the terms whose flux the face keeps carry the solution in, or 0."""
+        """How fast the terms whose flux the face keeps carry the solution in, or 0.
+
+        The slope of a diffusion that stands between its derivatives works against them.
+        """
         kept = [
             c
             for kind, c in self._across(form, points, [0.0]).items()
             if kind.outer + kind.inner == 1 and not kind.stopped
         ]
         speed = -sum(kept, np.zeros((1, len(points))))[0]
+        if (
+            kept
+            and (near := self._across(form, points, self._distances).get(Kind(1, 1, True)))
+            is not None
+        ):
+            speed -= self._over_power(near / self._distances[:, None])
         return np.maximum(np.nan_to_num(speed, posinf=0.0), 0.0)
 
     def greatest(self, speed: OnFace, form: Form, points: Array) -> float:
@@ -207,6 +216,30 @@ class Face(NamedTuple):
         found = self.exponents(form, points) if self.axis.lumped[self.side] and under_both else None
         order = 0.0 if found is None else round(float(np.nanmax(np.append(found.order, 0))), 6)
         return order * (abs(order - round(order)) > ROUGHLY)
+
+    def value(self, form: Form, points: Array) -> Array | None:
+        """What the wall makes u at these points of the face, if it gives a value."""
+        if not form.fixes(self.k, self.side):
+            return np.zeros(len(points)) if self.holds(form, points) else None
+        at, own = (
+            Coefficients(form, points),
+            (t for t in form.faces if t[:3] == (*self[:2], Trace.VALUE)),
+        )
+        parts = {term.trial: at.values(term.weight) for term in own if term.penalty}
+        return -parts.get(None, 0.0) / parts[Trace.VALUE]
+
+    def obstacle(self, form: Form, points: Array) -> str | None:
+        """Why terms on this face cannot impose its `Wall`, if so."""
+        wall = self.axis.conditions[self.side]
+        if self.high_order(form):
+            return "the equation has a nonlinear diffusion or more than two derivatives across it"
+        if self.is_regular(form, points):
+            return None
+        if self.exponents(form, points) is not None:
+            return "the diffusion vanishes there, or a coefficient has a pole"
+        if wall and (wall.slope or (wall.value is not None and _depth(form.nonlinear, self.k))):
+            return "nothing diffuses across it"
+        return None
 
     def is_ambiguous(self, form: Form, points: Array) -> bool:
         """Whether "reflecting" could mean no flux here as well as a zero slope."""
@@ -265,7 +298,7 @@ def is_settled(face: Face, held: bool, stages: Sequence[Form], points: Array) ->
     """Whether a wall needs no terms of its own."""
     if face.wall == ABSORBING or not face.wall:
         return held
-    return any(face.diffuses(form, points) for form in stages)
+    return any(form.fixes(face.k, face.side) or face.diffuses(form, points) for form in stages)
 
 
 def unsuited(
@@ -288,7 +321,7 @@ def unsuited(
                 "of u "
                 "is zero."
             )
-        if not face.diffuses(form, points) and face.piles(form, points):
+        if not is_settled(face, False, [form], points) and face.piles(form, points):
             yield (
                 size,
                 (

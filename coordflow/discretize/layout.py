@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
@@ -11,7 +12,7 @@ import numpy as np
 from coordflow.discretize import faces
 from coordflow.discretize.faces import ROUGHLY, Face
 from coordflow.discretize.indicial import SAME
-from coordflow.equations.form import Form
+from coordflow.equations.form import Form, Trace
 from coordflow.fields import breaks
 from coordflow.fields.grid import Grid
 from coordflow.fields.polynomial import FEWEST, PolynomialAxis
@@ -31,6 +32,11 @@ _LUMPED = 6
 # Tables hold a coefficient to this share of its largest value, and the diffusion at the last
 # element must be good to tol. That element is also no shorter than the second share of the axis.
 _TABLES, _SHORTEST = 1e-14, 1e-7
+# A jump in a corner leaves an error of the last element's width over the square of its nodes.
+_AT_CORNER = _LUMPED**2
+# The bases of a sweep mix that element's rates with all others, so a shorter one costs their
+# digits.
+_IN_SWEEPS = 2e-3
 
 
 def _singularity(
@@ -67,6 +73,30 @@ def _singularity(
     return power, max(by_time, by_mass, _SHORTEST, (_TABLES / tol) ** (1 / max(order, 1)))
 
 
+def _corner(face: Face, grid: Grid, stages: Sequence[Form], points: Array, tol: float) -> float:
+    """The share of the axis that the element at a face may have, if that face meets another at
+    which the solution has another value.
+    """
+    jump, size = 0.0, 0.0
+    for other, form in itertools.product(faces.faces(grid), stages):
+        if other.k != face.k and (form.fixes(*face[:2]) or form.fixes(*other[:2])):
+            edge = points.copy()
+            edge[:, [face.k, other.k]] = (
+                grid.bounds[face.k][face.side],
+                grid.bounds[other.k][other.side],
+            )
+            with np.errstate(all="ignore"):
+                one, two, usual = (
+                    face.value(form, edge),
+                    other.value(form, edge),
+                    face.value(form, points),
+                )
+                if one is not None and two is not None:
+                    jump = max(jump, np.nan_to_num(np.abs(one - two)).max())
+                    size = max(size, np.nan_to_num(np.abs([one, two, usual])).max())
+    return _AT_CORNER * tol * size / jump if jump else 1.0
+
+
 def _graded(axis: PolynomialAxis, side: int, share: float, tol: float) -> PolynomialAxis:
     """The axis with ever shorter elements towards a face, down to this share of its length."""
     end, lumped = (axis.lower, axis.upper)[side], list(axis.lumped)
@@ -88,12 +118,16 @@ def at_walls(
     grid: Grid, frame: Frame, stages: Sequence[Form], tol: float, steady: bool = False
 ) -> Grid:
     """The grid with the powers with which the solution begins at its walls. Where more than a
-    power series follows, or the power varies, the elements shrink towards the wall.
+    power series follows, where the power varies, and where values clash in a corner, the elements
+    shrink towards the wall.
     """
     axes, points = list(grid.axes), faces.within(grid, frame)
     for face in faces.faces(grid):
         (power, share), axis = _singularity(face, stages, points, tol, steady), axes[face.k]
         assert isinstance(axis, PolynomialAxis)
+        whole = steady and grid.ndim == 2
+        corner = max(_corner(face, grid, stages, points, tol), _SHORTEST if whole else _IN_SWEEPS)
+        share = min(share, corner)
         powers = list(axis.powers)
         powers[face.side] = (
             float(power) if abs(power - powers[face.side]) > SAME else powers[face.side]
@@ -112,7 +146,9 @@ def physical_box(grid: Grid, frame: Frame) -> list[tuple[float, float]]:
 
 def _edges(form: Form, grid: Grid, box: breaks.Box, tol: float) -> dict[int, set[float]]:
     found = breaks.around_features({term.weight for term in form.linear}, box)
-    nodes = set(form.coefficients)
+    nodes = {*form.coefficients, *(term.weight for term in form.faces)}
+    for term in (term for term in form.faces if Trace.RESET in (term.test, term.trial)):
+        found[term.k].add(term.place)
     switching = {k for node in nodes for k in breaks.switches(node, grid.ndim)}
     for k, axis in enumerate(grid.axes):
         if k in switching or axis.periodic:
@@ -128,7 +164,7 @@ def edges(
     """
     corners = np.array([physical_box(grid, frame) for frame in frames])
     box = np.column_stack([corners[..., 0].min(axis=0), corners[..., 1].max(axis=0)]).tolist()
-    distinct = {frozenset(form.coefficients): form for form in stages}.values()
+    distinct = {frozenset([*form.coefficients, *form.faces]): form for form in stages}.values()
     first, *others = (_edges(form, grid, box, tol) for form in distinct)
     common = {k: places.intersection(*(each[k] for each in others)) for k, places in first.items()}
     return {k: places for k, places in common.items() if places}

@@ -63,12 +63,12 @@ def face_words(
             if face.wall != ABSORBING:
                 piling = max(piling, face.piles(form, points))
             elif face.greatest(face.outflow, form, points):
-                yield face, Word(-unit, none, 0, table(face.outflow), (face.k, AT_FACE))
+                yield face, Word(-unit, none, 0, table(face.outflow), (face.k, (AT_FACE, 0)))
             if face.greatest(face.inflow, form, points):
                 yield None, Word(unit * face.width, inward, 0, table(face.inflow), None, Flux.NONE)
         if piling:
             table_ = _at_face({}, basis, face)
-            yield None, Word(np.full(len(stages), -piling), none, 0, table_, (face.k, SPREAD))
+            yield None, Word(np.full(len(stages), -piling), none, 0, table_, (face.k, (SPREAD, 0)))
 
 
 def tested(matrices: Sequence[Array]) -> Array:
@@ -88,6 +88,11 @@ def tested(matrices: Sequence[Array]) -> Array:
 def integral(matrices: Sequence[Array]) -> float:
     """The train's product with the first probe of every axis."""
     return reduce(np.matmul, [matrix[0] for matrix in matrices]).item()
+
+
+def total(matrices: Sequence[Array]) -> float:
+    """Its product with the constant."""
+    return integral([matrix[:1] + matrix[1:].sum(axis=0) / 2 for matrix in matrices])
 
 
 def on_walls(cores: Sequence[Array], bases: Sequence[Basis]) -> Array:

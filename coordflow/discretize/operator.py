@@ -39,8 +39,8 @@ class Word(NamedTuple):
     directions: Array
     outer: int
     table: Table
-    #: For a loss at the faces of an axis: that axis, and what stands in for its outer order.
-    loss: tuple[int, int] | None = None
+    #: For a term at the faces of an axis: that axis, and what stands in for its orders.
+    loss: tuple[int, Orders] | None = None
     #: As in `Term`.
     flux: Flux = Flux.DIVERGENCE
 
@@ -148,7 +148,7 @@ def _rows(
             before, after = before[:1], after[:1]
         if factor and (k < bounds[1] or after[-1] == len(carry) - 1):
             if word.loss is not None and word.loss[0] == k:
-                orders = word.loss[1], 0
+                orders = word.loss[1]
             elif axis.polynomial:
                 orders = _at_wall(orders, axis, word.flux if 0 in members else Flux.NONE)
             if orders not in result:

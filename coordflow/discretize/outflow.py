@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from coordflow.discretize.basis import Basis
-from coordflow.discretize.leaks import integral, tested
+from coordflow.discretize.leaks import integral, tested, total
 from coordflow.discretize.operator import Letters
 from coordflow.discretize.weak import Discretised
 from coordflow.fields.grid import weigh
@@ -54,4 +54,6 @@ def rates(equation: Discretised, stage: int, cores: Cores) -> Array:
             result[k, side] += part
     for face, letters in equation.outflows:
         result[face.k, face.side] -= integral(_applied(letters, stage, cores, bases))
-    return result
+    for place, letters in equation.faces.counted:
+        result[place] -= total(_applied(letters, stage, cores, bases))
+    return result + equation.faces.given[stage]

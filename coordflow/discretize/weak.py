@@ -12,6 +12,7 @@ import numpy as np
 
 from coordflow.discretize import leaks, quadratic, series, waves
 from coordflow.discretize.basis import SPREAD, Basis
+from coordflow.discretize.face_terms import FaceTerms
 from coordflow.discretize.faces import Face
 from coordflow.discretize.nonlinear import Pointwise
 from coordflow.discretize.operator import Letters, Word, assemble, joined
@@ -104,7 +105,7 @@ def _seam_words(gains: Array, bases: Sequence[Basis]) -> list[Word]:
             spike = np.zeros((basis.fine.size, 1))
             spike[[0, -1]] = 0.5 / basis.fine.weights[0]
             table = {k: Piece(np.ones((1, 1, 1)), spike)}
-            words.append(Word(-gains[:, k], np.zeros((0, len(bases))), 0, table, (k, SPREAD)))
+            words.append(Word(-gains[:, k], np.zeros((0, len(bases))), 0, table, (k, (SPREAD, 0))))
     return words
 
 
@@ -154,8 +155,10 @@ class Discretised:
         self.stages, self.bases, self.tol, self.stretch = stages, bases, tol, stretch
         self._tables = [tables[stage.frame] for stage in stages]
         self._losses = list(leaks.face_words(stages, self._tables, bases))
-        #: Whether mass leaves through a wall, and whether the mass is constant.
+        self.faces = FaceTerms([stage.form for stage in stages], bases, self._tables[0])
+        #: Whether mass crosses a wall, and whether the mass is constant.
         self.absorbing = any(any(b.held) for b in bases) or any(face for face, _ in self._losses)
+        self.absorbing |= any(stage.form.faces for stage in stages)
         self.conserving = all(stage.form.conserving for stage in stages) and not self.absorbing
         self.walled = any(basis.axis.polynomial for basis in bases)
         #: Whether the operator was rounded for the solution's sake.
@@ -230,7 +233,7 @@ class Discretised:
                 Word(row, directions, len(term.outer), tables(term.weight), None, term.flux)
             )
         words += _seam_words(self._gains, self.bases)
-        words += [word for _, word in self._losses]
+        words += [*(word for _, word in self._losses), *self.faces.words]
         return words or [Word(np.zeros(count), np.zeros((0, d)), 0, {})]
 
     @cached_property
@@ -253,11 +256,15 @@ class Discretised:
     @cached_property
     def source(self) -> Cores | None:
         """The source as a right-orthonormal train whose first bond counts the stages."""
-        if self.fine_source is None:
+        trains = self.faces.sources
+        if self.fine_source is not None:
+            head, *fine = self.fine_source
+            tested = map(train.times_mode, (basis.tests(0).T for basis in self.bases), fine)
+            trains = [round_cores([head, *tested], self.tol / 2).cores, *trains]
+        if not trains:
             return None
-        head, *fine = self.fine_source
-        tested = map(train.times_mode, (basis.tests(0).T for basis in self.bases), fine)
-        head, first, *rest = round_cores([head, *tested], self.tol / 2).cores
+        # A penalty makes a face's source far larger than its effect, so the sum is kept whole.
+        head, first, *rest = schmidt(train.add(trains)).right
         return [train.times_left(head[0], first), *rest]
 
     def source_beyond(self, k: int, norm: float) -> Array:

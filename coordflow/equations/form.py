@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from enum import IntEnum
 from typing import NamedTuple
 
 import numpy as np
@@ -32,6 +33,32 @@ class Term(NamedTuple):
         return self.outer + self.inner
 
 
+class Trace(IntEnum):
+    """What a face reads of a function. The slope is the outward one."""
+
+    VALUE = 0
+    SLOPE = 1
+    #: The value at the place to which the face's wall resets.
+    RESET = 2
+
+
+class FaceTerm(NamedTuple):
+    """The integral over a face of `weight` times a trace of the test function and one of u.
+
+    With no `trial` it is a source. With no `test` it only counts towards the flux.
+    """
+
+    k: int
+    side: int
+    test: Trace | None
+    weight: Node
+    trial: Trace | None
+    #: Whether it is multiplied by Nitsche's penalty, which depends on the grid.
+    penalty: bool = False
+    #: The place of a `Trace.RESET`.
+    place: float = 0.0
+
+
 class Form(NamedTuple):
     """A right-hand side at one time. Terms and sources come with their numerical factors."""
 
@@ -40,6 +67,8 @@ class Form(NamedTuple):
     nonlinear: Node
     #: Whether a wall lets the flux of a divergence through.
     leaky: bool = False
+    #: What walls add in weak form.
+    faces: tuple[FaceTerm, ...] = ()
 
     @property
     def is_linear(self) -> bool:
@@ -48,7 +77,19 @@ class Form(NamedTuple):
     @property
     def homogeneous(self) -> bool:
         """Whether it is linear and has no source."""
-        return self.is_linear and not self.sources
+        return self.is_linear and not self.forcing
+
+    @property
+    def forcing(self) -> list[Node]:
+        """The sources, with those on the faces."""
+        return [*self.sources, *(term.weight for term in self.faces if term.trial is None)]
+
+    def unforced(self) -> Form:
+        return self._replace(sources={}, faces=tuple(t for t in self.faces if t.trial is not None))
+
+    def fixes(self, k: int, side: int) -> bool:
+        """Whether terms on this face give u its value there."""
+        return any(term.penalty and term[:2] == (k, side) for term in self.faces)
 
     @property
     def is_transport(self) -> bool:
@@ -63,9 +104,9 @@ class Form(NamedTuple):
 
     @property
     def conserving(self) -> bool:
-        """Whether it is a divergence, and so keeps the integral of u."""
+        """Whether it is a divergence, so that only walls change the integral of u."""
         divergences = all(part.op == "along" for _, part in summands(self.nonlinear))
-        closed = not (self.sources or self.leaky)
+        closed = not (self.forcing or self.leaky)
         return divergences and closed and all(term.outer for term in self.linear)
 
     def adjoint(self) -> Form:
@@ -77,7 +118,9 @@ class Form(NamedTuple):
             stops = Flux.ADVECTIVE if flux == Flux.DIVERGENCE else Flux.DIVERGENCE
             term = Term(inner[::-1], weight, outer[::-1], stops if first_order else flux)
             linear[term] = factor * (-1) ** len(outer + inner)
-        return Form(linear, {}, ex.ZERO)
+        acting = (term for term in self.faces if None not in (term.test, term.trial))
+        faces = tuple(term._replace(test=term.trial, trial=term.test) for term in acting)
+        return Form(linear, {}, ex.ZERO, faces=faces)
 
     @property
     def evenly_diffusing(self) -> bool:

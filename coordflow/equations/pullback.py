@@ -29,6 +29,7 @@ from coordflow.fields.expressions import Node
 from coordflow.fields.grid import physical_grid
 from coordflow.fields.walls import Flux
 from coordflow.kernels.linalg import Array
+from coordflow.kernels.sparsity import cleaned_product
 from coordflow.ridge.curved.spine import Spine
 from coordflow.ridge.frame import Frame
 from coordflow.ridge.lazy import Lazy
@@ -62,6 +63,38 @@ def in_flux_form(form: Form, step: float) -> Form:
         for part in (_around(term, step) if len(term.directions) == 2 else [term])
     )
     return form._replace(linear=gathered(parts))
+
+
+def _in_frame(node: Node, frame: Frame) -> Node:
+    """A tree in u as one in the density and the frame's coordinates."""
+    if not ex.uses(node, "u"):
+        return frame.composed(node)
+    if node.op == "u":
+        return ex.mul(ex.const(1 / frame.volume), U)
+    args: list[Any] = [_in_frame(arg, frame) if isinstance(arg, Node) else arg for arg in node.args]
+    if node.op == "along":
+        args[1] = tuple((frame.inverse.gamma @ args[1]).tolist())
+    return ex.rebuilt(node.op, args)
+
+
+def in_frame(form: Form, frame: Frame) -> Form:
+    """The form in a linear frame's coordinates. It must keep the axes of any face terms."""
+    terms = []
+    for term, factor in form.linear.items():
+        rows = cleaned_product(
+            np.reshape(term.directions, (-1, len(frame.shift))), frame.inverse.gamma.T
+        )
+        # With a largest entry of 1, a direction along an axis is the same term in any such frame.
+        sizes = rows[np.arange(len(rows)), np.abs(rows).argmax(axis=1)]
+        directions, cut = tuple(map(tuple, (rows / sizes[:, None]).tolist())), len(term.outer)
+        own = Term(directions[:cut], frame.composed(term.weight), directions[cut:], term.flux)
+        terms.append((own, factor * float(sizes.prod())))
+    sources: dict[Node, float] = defaultdict(float)
+    for node, factor in form.sources.items():
+        sources[frame.composed(node)] += factor * frame.volume
+    rest = ex.mul(ex.const(frame.volume), _in_frame(form.nonlinear, frame))
+    faces = tuple(term._replace(weight=frame.composed(term.weight)) for term in form.faces)
+    return Form(gathered(terms), dict(sources), rest, form.leaky, faces)
 
 
 def _in_coordinates(form: Form, chart: Coordinates) -> Iterator[Node]:

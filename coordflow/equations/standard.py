@@ -24,6 +24,8 @@ class Equation(ABC):
 
     #: Whether the integral of u is constant. Solvers then keep it so, and report the drift.
     conserves_mass = False
+    #: The values of the names that its expressions use, and those of its walls.
+    parameters: Parameters = None
 
     @abstractmethod
     def rhs(self, u: RidgeTensor, t: float) -> RidgeTensor:
@@ -39,6 +41,7 @@ class Advection(Equation):
 
     def __init__(self, velocity: Any, *, parameters: Parameters = None) -> None:
         self._velocity = VectorField(velocity, "velocity", parameters)
+        self.parameters = dict(parameters or {})
 
     def rhs(self, u: RidgeTensor, t: float) -> RidgeTensor:
         return -u.advection(self._velocity, t)
@@ -57,6 +60,7 @@ class FokkerPlanck(Equation):
     def __init__(self, drift: Any, diffusion: Any, *, parameters: Parameters = None) -> None:
         self._drift = VectorField(drift, "drift", parameters)
         self._diffusion = DiffusionField(diffusion, parameters)
+        self.parameters = dict(parameters or {})
 
     @classmethod
     def from_sde(
@@ -84,6 +88,7 @@ class AllenCahn(Equation):
 
     def __init__(self, alpha: Any, *, parameters: Parameters = None) -> None:
         self._alpha = scalar_node(alpha, parameters)
+        self.parameters = dict(parameters or {})
         if self._alpha.op == "const":
             checks.positive(self._alpha.args[0], "alpha", zero=True)
 

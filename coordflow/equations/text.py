@@ -25,7 +25,7 @@ class PDE(Equation):
 
     def __init__(self, text: str, *, parameters: Parameters = None) -> None:
         self._node = parse(text, parameters, equation=True)
-        self.text = text
+        self.text, self.parameters = text, dict(parameters or {})
 
     def rhs(self, u: RidgeTensor, t: float) -> RidgeTensor:
         return _value(bind(self._node, u.grid), u, t)

@@ -33,6 +33,8 @@ class Axis(ABC):
     upper: float
     periodic: bool
     walls: Walls = OPEN
+    #: The `Wall` at each face that has more than a word.
+    conditions: tuple[Any, Any] = (None, None)
     #: Whether it is a `PolynomialAxis`. No frame turns such an axis.
     polynomial = False
 

@@ -158,7 +158,8 @@ def common(first: Axis, second: Axis) -> PolynomialAxis:
         counts = np.maximum(counts, np.take(axis.counts, owners) * stretch)
     (a, b), (c, d) = one.powers, two.powers
     whole = tuple(np.ceil(counts - 1e-6).astype(int).tolist())
-    return PolynomialAxis((lower, *edges[1:]), whole, one.walls, one.periodic, (a or c, b or d))
+    layout = (lower, *edges[1:]), whole, one.walls, one.periodic, (a or c, b or d)
+    return PolynomialAxis(*layout, conditions=one.conditions)
 
 
 @overload

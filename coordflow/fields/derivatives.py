@@ -19,6 +19,7 @@ from coordflow.fields.expressions import (
     minus,
     mul,
     power,
+    uses,
     walk,
 )
 from coordflow.kernels.linalg import Array
@@ -97,6 +98,13 @@ def derivative(node: Node, direction: Array, step: float) -> Node:
         return Node("slope", (part, tuple(direction.tolist()), step))
 
     return _derivative(node, of_leaf)
+
+
+def by_time(node: Node) -> Node:
+    """The derivative of a formula by t."""
+    return _derivative(
+        node, lambda part: ONE if part.op == "t" else None if uses(part, "t") else ZERO
+    )
 
 
 def by_parameter(node: Node, name: str) -> Node:

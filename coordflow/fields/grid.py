@@ -12,7 +12,15 @@ from coordflow.fields.axes import OPEN, Axis, FourierAxis, Walls
 from coordflow.fields.coordinates import Coordinates
 from coordflow.fields.names import NUMBERED, checked_names, numbered
 from coordflow.fields.polynomial import PolynomialAxis
-from coordflow.fields.walls import ABSORBING, SIDES, checked_walls
+from coordflow.fields.walls import (
+    ABSORBING,
+    SIDES,
+    Pair,
+    Wall,
+    checked_walls,
+    conditions_of,
+    words_of,
+)
 from coordflow.kernels import backends
 from coordflow.kernels import cores as train
 from coordflow.kernels.cores import Cores
@@ -39,16 +47,20 @@ def _index(axis: Any, ndim: int, names: Sequence[str] | None) -> int:
     raise ValueError(f"no axis is named {axis!r}: the axes are {', '.join(names or plain)}")
 
 
+def _pair(axis: Axis) -> Pair:
+    return axis.conditions[0] or axis.walls[0], axis.conditions[1] or axis.walls[1]
+
+
 class Grid:
     """One axis a dimension.
 
     Each entry of `bounds` is ``(lower, upper)`` for a Fourier axis, or a ready axis object.
     `shape` and `periodic` are one value, or one an axis, and describe the Fourier axes.
 
-    `walls` is ``"reflecting"``, ``"absorbing"``, ``"no-flux"`` or ``"neumann"`` for every face, or
-    maps an axis to one of those or to a pair for its lower and upper face, in which None leaves a
-    side open. `names` name the axes, beside ``x1 ... xd``. Grids that differ only in their names
-    are equal.
+    `walls` is ``"reflecting"``, ``"absorbing"``, ``"no-flux"``, ``"neumann"`` or a `Wall` for
+    every face, or maps an axis to one of those or to a pair for its lower and upper face, in which
+    None leaves a side open. `names` name the axes, beside ``x1 ... xd``. Grids that differ only in
+    their names are equal.
 
     `coordinates` gives each physical axis as a formula in the named ones, as in
     ``{"x": "r*cos(a)", "y": "r*sin(a)"}``. A field that is made on such a grid is a `CurvedTensor`.
@@ -65,7 +77,7 @@ class Grid:
         periodic: bool | Sequence[bool] = False,
         *,
         names: Sequence[str] | None = None,
-        walls: str | Mapping[Any, Any] | None = None,
+        walls: str | Wall | Mapping[Any, Any] | None = None,
         coordinates: Mapping[str, str] | None = None,
     ) -> None:
         if isinstance(bounds, str) or not hasattr(bounds, "__len__") or not len(bounds):
@@ -78,7 +90,7 @@ class Grid:
         axes: list[Axis] = []
         for k, (entry, size, wrap, pair) in enumerate(zip(bounds, sizes, wraps, pairs)):
             given = isinstance(entry, Axis)
-            if pair != OPEN and (entry.walls != pair if isinstance(entry, Axis) else wrap):
+            if pair != OPEN and (_pair(entry) != pair if isinstance(entry, Axis) else wrap):
                 kind = "given as an object" if given else "periodic"
                 raise ValueError(
                     f"axis {k} is {kind}, so it cannot take walls: list only the other axes, "
@@ -97,7 +109,9 @@ class Grid:
             axes.append(
                 FourierAxis(entry[0], entry[1], size, wrap)
                 if pair == OPEN
-                else PolynomialAxis((entry[0], entry[1]), (size,), pair)
+                else PolynomialAxis(
+                    (entry[0], entry[1]), (size,), words_of(pair), conditions=conditions_of(pair)
+                )
             )
         self._axes = tuple(axes)
         if coordinates is not None:
@@ -137,7 +151,7 @@ class Grid:
 
     @property
     def walls(self) -> tuple[Walls, ...]:
-        """What stands at each axis's lower and upper face: a kind of wall, or None."""
+        """The kind of wall at each axis's lower and upper face, or None."""
         return tuple(axis.walls for axis in self._axes)
 
     @property
@@ -169,7 +183,7 @@ class Grid:
         if not all(usual):
             return f"Grid({list(self._axes)}{names})"
         labels = self._names or range(self.ndim)
-        pairs = {label: pair for label, pair in zip(labels, self.walls) if pair != OPEN}
+        pairs = {label: _pair(a) for label, a in zip(labels, self._axes) if a.walls != OPEN}
         walls = f", walls={pairs}" if pairs else ""
         bounds = ", ".join(f"({lower:.12g}, {upper:.12g})" for lower, upper in self.bounds)
         periodic = f", periodic={self.periodic}" if any(self.periodic) else ""
@@ -245,13 +259,20 @@ def polynomial_axes(grid: Grid) -> list[int]:
     return [k for k, axis in enumerate(grid.axes) if axis.polynomial]
 
 
+def has_conditions(grid: Grid) -> bool:
+    """Whether any face has a `Wall` that is more than a word."""
+    return any(any(axis.conditions) for axis in grid.axes)
+
+
 def absorbing_faces(grid: Grid) -> dict[tuple[int, int], tuple[str, str]]:
-    """For each absorbing face, its place in ``absorbed``, and the names of its axis and side."""
+    """For each face that counts what crosses it, its place in ``absorbed``, and the names of its
+    axis and side.
+    """
     return {
         (k, side): (grid.names[k], SIDES[side])
-        for k, pair in enumerate(grid.walls)
-        for side, word in enumerate(pair)
-        if word == ABSORBING
+        for k, axis in enumerate(grid.axes)
+        for side in (0, 1)
+        if axis.walls[side] == ABSORBING or axis.conditions[side]
     }
 
 

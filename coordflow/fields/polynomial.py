@@ -5,7 +5,7 @@ from __future__ import annotations
 import itertools
 import math
 from collections.abc import Sequence
-from dataclasses import astuple, dataclass, replace
+from dataclasses import dataclass, fields, replace
 from functools import cached_property, lru_cache
 from typing import Any
 
@@ -16,6 +16,7 @@ from numpy.typing import NDArray
 from coordflow.fields import checks
 from coordflow.fields.axes import OPEN, Axis, Walls
 from coordflow.fields.elements import PLAIN, Element, Powers, element, weight
+from coordflow.fields.walls import Conditions
 from coordflow.kernels.linalg import Array
 
 #: A truth value for the lower and for the upper face.
@@ -47,6 +48,7 @@ class PolynomialAxis(Axis):
     periodic: bool = False
     powers: Powers = PLAIN
     lumped: tuple[float, float] = (0.0, 0.0)
+    conditions: Conditions = (None, None)
 
     polynomial = True
 
@@ -62,7 +64,7 @@ class PolynomialAxis(Axis):
         )
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return PolynomialAxis, astuple(self)
+        return PolynomialAxis, tuple(getattr(self, each.name) for each in fields(self))
 
     @property
     def plain(self) -> bool:
@@ -217,6 +219,12 @@ class PolynomialAxis(Axis):
             self.elements[-1].traces[1],
         )
         return rows
+
+    def slopes_at(self, side: int) -> Array:
+        """``(n,)``: takes a polynomial's values at the nodes to its outward slope at a face."""
+        row, end = np.zeros(self.size), self.elements[-side]
+        row[self.parts[-side]] = end.traces[side] @ end.derivative
+        return row * (2 * side - 1) / self.length
 
     def weak_derivative(self, flux: bool = True) -> Array:
         """The derivative of a function that is taken to be zero at both faces.

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
 from enum import IntEnum
 from typing import Any
 
@@ -15,6 +16,71 @@ from coordflow.kernels.linalg import Array
 WALLS = REFLECTING, ABSORBING, NO_FLUX, NEUMANN = "reflecting", "absorbing", "no-flux", "neumann"
 #: The faces of an axis, in the order of every pair.
 SIDES = ("lower", "upper")
+
+
+@dataclass(frozen=True, kw_only=True, repr=False)
+class Wall:
+    """A condition at one face: its `value`, its outward `slope`, or an outward flux of
+    ``flux + rate * u``. Each is a number, or an expression in the axes, ``t`` and the equation's
+    parameters.
+
+    The face moves if it is `at` an expression in ``t``. What leaves through it comes back in at the
+    place `reset` of the same axis, if that is given.
+    """
+
+    value: float | str | None = None
+    slope: float | str | None = None
+    flux: float | str | None = None
+    rate: float | str | None = None
+    at: float | str | None = None
+    reset: float | str | None = None
+
+    def __post_init__(self) -> None:
+        for name, entry in self.given.items():
+            if not (isinstance(entry, str) or checks.is_scalar(entry)):
+                raise TypeError(f"a wall's {name} is a number or an expression, got {entry!r}")
+            if not isinstance(entry, str):
+                vars(self)[name] = checks.real_number(entry, f"a wall's {name}")
+        kinds = {"flux" if name == "rate" else name for name in self.given} - {"at", "reset"}
+        if len(kinds) != 1:
+            raise ValueError(
+                f"a wall takes a value, or a slope, or a flux and a rate, but got {self!r}. "
+                "Wall(value=0) absorbs, and Wall(flux=0) reflects."
+            )
+        if self.reset is not None and (self.value != 0 and self.given.keys() - {"reset", "rate"}):
+            raise ValueError(f"a reset goes with value=0 or with a rate, but got {self!r}")
+
+    @property
+    def given(self) -> dict[str, float | str]:
+        return {name: entry for name, entry in vars(self).items() if entry is not None}
+
+    @property
+    def word(self) -> str:
+        """The kind of wall to which its terms are added."""
+        if self.value == 0:
+            return ABSORBING if self.reset is None else NO_FLUX
+        return NO_FLUX if self.value is None and self.slope is None else NEUMANN
+
+    def __repr__(self) -> str:
+        return f"Wall({', '.join(f'{name}={entry!r}' for name, entry in self.given.items())})"
+
+
+#: What an axis's lower and upper face have beyond their words.
+Conditions = tuple[Wall | None, Wall | None]
+#: What a user puts at those faces.
+Pair = tuple[Wall | str | None, Wall | str | None]
+
+
+def words_of(pair: Pair) -> Walls:
+    lower, upper = (each.word if isinstance(each, Wall) else each for each in pair)
+    return lower, upper
+
+
+def conditions_of(pair: Pair) -> Conditions:
+    """A wall that only absorbs or reflects is no more than its word."""
+    plain = Wall(value=0), Wall(flux=0)
+    lower, upper = (w if isinstance(w, Wall) and w not in plain else None for w in pair)
+    return lower, upper
 
 
 class Flux(IntEnum):
@@ -42,26 +108,26 @@ def stopped(walls: Walls, flux: Flux) -> tuple[bool, bool]:
     return walls[0] not in passing, walls[1] not in passing
 
 
-def checked_pair(value: Any) -> Walls:
-    """What stands at the two faces of an axis, from one word or from two."""
-    words = (value, value) if value is None or isinstance(value, str) else value
-    if not isinstance(words, list | tuple) or len(words) != 2:
+def checked_pair(value: Any) -> Pair:
+    """What stands at the two faces of an axis, from one wall or from two."""
+    pair = (value, value) if value is None or isinstance(value, str | Wall) else value
+    if not isinstance(pair, list | tuple) or len(pair) != 2:
         raise ValueError(
             f"an axis takes one kind of wall, or a pair for its lower and upper face, got {value!r}"
         )
-    for word in words:
-        if word is not None:
-            checks.one_of(word, WALLS, "wall")
-    return words[0], words[1]
+    for wall in pair:
+        if not (wall is None or isinstance(wall, Wall)):
+            checks.one_of(wall, WALLS, "wall")
+    return pair[0], pair[1]
 
 
-def checked_walls(walls: Any, ndim: int, index: Callable[[Any], int]) -> list[Walls]:
-    """Each axis's pair, from one word or from a mapping whose keys `index` reads."""
-    if walls is None or isinstance(walls, str):
+def checked_walls(walls: Any, ndim: int, index: Callable[[Any], int]) -> list[Pair]:
+    """Each axis's pair, from one wall or from a mapping whose keys `index` reads."""
+    if walls is None or isinstance(walls, str | Wall):
         return [checked_pair(walls)] * ndim
     if not isinstance(walls, Mapping):
         raise TypeError(
-            "walls must be one word for every face, or a mapping from an axis to a word or a pair, "
+            "walls must be one wall for every face, or a mapping from an axis to a wall or a pair, "
             f"such as {{0: ('reflecting', 'absorbing')}}, got {walls!r}"
         )
     pairs = {index(key): checked_pair(value) for key, value in walls.items()}

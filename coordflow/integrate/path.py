@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
@@ -101,6 +102,32 @@ def stride_of(shapes: Array) -> float:
     return float(np.linalg.norm(np.diff(rows[not rows[0].any() :], axis=0), axis=1).max(initial=0))
 
 
+class Outflow(NamedTuple):
+    """Computes what crosses each face, ``(d, 2)``."""
+
+    #: The mass in all of the step, and its rate at one of the path's states.
+    mass: Callable[[], Array]
+    flux: Callable[[int], Array]
+    #: The logarithm of the factor by which the path has been made to grow.
+    fall: float
+
+    def within(self, path: Path, first: Array, span: float, shares: Array) -> tuple[Array, Array]:
+        """The masses up to these shares of the step, and the fluxes there.
+
+        The flux at the start is taken as the `first`, since rounding has left noise in that state.
+        """
+        fluxes = np.array([first, *map(self.flux, range(1, len(path.shares)))])
+        level = fluxes * np.exp(self.fall * np.array(path.shares))[:, None, None]
+
+        def at(places: Array) -> Array:
+            weights = interpolation(path.shares, places) * np.exp(-self.fall * places)[:, None]
+            return np.tensordot(weights, level, 1)
+
+        nodes, weights = legendre.leggauss(len(fluxes) + math.ceil(abs(self.fall)))
+        values = at(np.outer(shares, nodes + 1).ravel() / 2).reshape(-1, len(nodes), *first.shape)
+        return np.tensordot(span * weights / 2, values, (0, 1)) * shares[:, None, None], at(shares)
+
+
 class Iterate(NamedTuple):
     """One solution of a task. Errors are relative to its end."""
 
@@ -120,8 +147,7 @@ class Iterate(NamedTuple):
     ends: list[Array]
     #: For an axis, the wavenumbers above its band and the squared relative slope in each.
     created: Callable[[int], tuple[Array, Array]]
-    #: Computes the mass that leaves through each face during the step, ``(d, 2)``.
-    absorbed: Callable[[], Array] | None = None
+    outflow: Outflow | None = None
     #: The share of the norm below which the spreads are in doubt.
     noise: float = 0.0
     #: The part of the error that a cap on the rank forces.

@@ -19,7 +19,7 @@ from coordflow.integrate.balance import imbalance
 from coordflow.integrate.environment import Environment, Site, Source, sources_of, stacked
 from coordflow.integrate.evolution import Evolving, Opening, Sloping
 from coordflow.integrate.operators import Meter
-from coordflow.integrate.path import STOPS, Iterate, Path, Task, shapes_of
+from coordflow.integrate.path import STOPS, Iterate, Outflow, Path, Task, shapes_of
 from coordflow.integrate.sweep import Sweep
 from coordflow.kernels import cores as train
 from coordflow.kernels.cores import Cores
@@ -86,7 +86,7 @@ class SweepStep:
         waves, squares = axis.basis.beyond(axis.fluxes(solver.visits[k].operands))
         if equation.nonlinear is not None and len(waves) and (size := norm(end)):
             squares += equation.nonlinear.beyond(end, k, len(waves), size)
-        if equation.source is not None and len(waves):
+        if equation.fine_source is not None and len(waves):
             squares += equation.source_beyond(k, norm(end) or self._scale)
         return waves, squares
 
@@ -111,6 +111,10 @@ class SweepStep:
                 [w * outflow.rates(equation, s, c) for s, w, c in passed(falling)], axis=0
             )
 
+        def flux(i: int) -> Array:
+            cores = cores_of(path.states[i], path.shares[i])
+            return outflow.rates(equation, i % len(path.shares), cores)
+
         def balance(brief: float) -> float:
             # The slope in the layers of a rough start is large, and says nothing of the end.
             if equation.nonlinear is not None or (task.rough and equation.walled):
@@ -132,7 +136,7 @@ class SweepStep:
             [each.middle for each in visits],
             [each.end for each in visits],
             partial(self._created, solver, end),
-            absorbed if equation.absorbing else None,
+            Outflow(absorbed, flux, fall) if equation.absorbing else None,
             _NOISE * max(unit, *capped, *lacking, *(each.change for each in visits)),
             math.hypot(*capped),
             imbalance=balance,

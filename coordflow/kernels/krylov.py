@@ -266,7 +266,7 @@ def preconditioned_flow(
     shift, roughly = _SHIFT * span, resolvent(_SHIFT * span)
     # The solves carry only the change, which is far smaller than a settled state.
     slope = product(start) + source
-    change = min(span * length(roughly(slope)), length(start))
+    change = min(span * length(roughly(slope)), length(start) or math.inf)
     accuracy = np.clip(_SHIFT * atol / (change or 1.0), *_SOLVED)
 
     def solve(vector: Array) -> Array:

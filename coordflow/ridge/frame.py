@@ -61,6 +61,13 @@ def checked_map(matrix: Any, grid: Grid, name: str) -> Array:
     return array
 
 
+def _line(row: Array) -> Node:
+    used = np.flatnonzero(row).tolist()
+    return (
+        ex.mul(ex.const(row[used[0]]), Node("x", (used[0],))) if len(used) == 1 else ex.linear(row)
+    )
+
+
 class Frame(Map):
     """An affine map, held as the ``(d, d + 1)`` matrix ``[gamma, shift]``.
 
@@ -99,7 +106,7 @@ class Frame(Map):
         """``abs(det gamma)``."""
         return with_exponent(1.0, self.log_volume)
 
-    @property
+    @cached_property
     def is_identity(self) -> bool:
         return np.array_equal(self.matrix, np.eye(*self.matrix.shape))
 
@@ -113,9 +120,14 @@ class Frame(Map):
         return np.broadcast_to(self.gamma, (len(points), *self.gamma.shape))
 
     def composed(self, node: Node) -> Node:
+        if node.op == "const" or self.is_identity:
+            return node
+        return ex.substituted(node, self._trees, super().composed)
+
+    @cached_property
+    def _trees(self) -> list[Node]:
         rows = zip(self.gamma, self.shift.tolist(), strict=True)
-        trees = [ex.add(ex.linear(row), ex.const(shift)) for row, shift in rows]
-        return node if self.is_identity else ex.substituted(node, trees, super().composed)
+        return [ex.add(_line(row), ex.const(shift)) for row, shift in rows]
 
     def __matmul__(self, inner: Frame) -> Frame:
         matrix = np.column_stack([self.gamma @ inner.gamma, self(inner.shift)])

@@ -11,6 +11,7 @@ import numpy as np
 
 from coordflow.discretize import quadratic
 from coordflow.discretize.waves import DEVIATIONS
+from coordflow.equations.conditions import Boundary
 from coordflow.equations.form import Form, Stage, reweighted, split
 from coordflow.equations.pullback import Transport
 from coordflow.equations.recording import Recording, recording
@@ -21,7 +22,7 @@ from coordflow.errors import NotFiniteError
 from coordflow.fields import FTTField, tracing
 from coordflow.fields import expressions as ex
 from coordflow.fields.expressions import Node
-from coordflow.fields.grid import Grid, polynomial_axes
+from coordflow.fields.grid import Grid, named, polynomial_axes
 from coordflow.fields.tabulate import wrap
 from coordflow.kernels.linalg import Array
 from coordflow.ridge.frame import FEW_AXES, Frame
@@ -81,7 +82,12 @@ def stretch_of(field: FTTField) -> float:
 
 
 def _kinds(form: Form) -> tuple[bool, bool, int]:
-    return form.nonlinear != ex.ZERO, bool(form.sources), len(form.linear)
+    return form.nonlinear != ex.ZERO, bool(form.forcing), len(form.linear)
+
+
+def boundary_of(settings: Settings, state: RunState) -> Boundary:
+    grid = named(state.field.grid, settings.names)
+    return Boundary(grid, state.frame, settings.parameters, settings.coordinates)
 
 
 class RunEquation:
@@ -89,6 +95,7 @@ class RunEquation:
 
     def __init__(self, settings: Settings, state: RunState) -> None:
         self.settings, self.state = settings, state
+        self.boundary = boundary_of(settings, state)
         #: The field that nonlocal numbers are taken from, if not the state's.
         self._values: FTTField | None = None
         first = self._recording(state.time)
@@ -122,7 +129,9 @@ class RunEquation:
 
     def _recording(self, time: Any, rhs: RightHandSide | None = None) -> Recording:
         field = self._values or self.state.field
-        return recording(rhs or self.settings.rhs, field.grid, self.state.frame, time, field)
+        now = time if isinstance(time, float) else self.state.time
+        field, frame = self.boundary.placed(field, self.state.frame, now)
+        return recording(rhs or self.settings.rhs, field.grid, frame, time, field)
 
     def _recorded(self, time: float) -> Node:
         found = self._recording(time)
@@ -148,7 +157,7 @@ class RunEquation:
         tree = self.tree(time)
         if self._split is None or self._split[0] != tree:
             self._split = tree, split(tree, self.difference(), self.state.field.grid.walls)
-        return self._split[1]
+        return self.boundary.applied(self._split[1], time)
 
     def transport(self, time: float) -> Transport:
         """The drift, the diffusion and the rate of a homogeneous equation of second order."""
@@ -252,7 +261,8 @@ class RunEquation:
         varies = len(trees) > 1
         if self.settings.code is not None and not self.nonlocal_:
             varies = len({self._tree, *map(self._recorded, even.tolist())}) > 1 or varies
-        if not (varies or ex.uses(self._tree, "t")):
+        trees.update(self.boundary.signals)
+        if not (varies or any(ex.uses(tree, "t") for tree in trees)):
             return Schedule([], slack)
         points = np.vstack(
             [

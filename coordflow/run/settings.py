@@ -12,6 +12,7 @@ from coordflow.fields.coordinates import Coordinates
 from coordflow.fields.maps import Map
 from coordflow.integrate.schemes import AdamsBashforth, RungeKutta, Stepper
 from coordflow.kernels.linalg import Array
+from coordflow.ridge.calculus import Parameters
 from coordflow.ridge.frame import Frame
 from coordflow.ridge.tensor import RidgeTensor, RightHandSide
 
@@ -46,6 +47,8 @@ class Settings(NamedTuple):
     watched: bool = False
     #: The named coordinates in which `rhs` is written, if any.
     coordinates: Coordinates | None = None
+    #: The equation's parameters, which walls may use.
+    parameters: Parameters = None
 
     def as_run(self, rhs: RightHandSide) -> RightHandSide:
         """A user's right-hand side as the run calls it."""
@@ -61,6 +64,9 @@ class Passed(NamedTuple):
     frame: Frame
     #: If it differs from that of the step's end.
     chart: Map | None = None
+    #: As in `Taken`, from the step's start to this time.
+    absorbed: Array | None = None
+    flux: Array | None = None
 
 
 class Taken(NamedTuple):
@@ -81,3 +87,5 @@ class Taken(NamedTuple):
     absorbed: Array | None = None
     #: The states at the times to save that lay inside the step.
     passed: Sequence[Passed] = ()
+    #: The rate of `absorbed` at the step's end, if the step shows that.
+    flux: Array | None = None

@@ -10,7 +10,6 @@ import numpy as np
 
 from coordflow.fields.checks import frozen
 from coordflow.fields.display import Displayed, brief
-from coordflow.fields.walls import ABSORBING
 from coordflow.history import History, StopReason
 from coordflow.kernels.linalg import Array
 from coordflow.ridge.tensor import RidgeTensor
@@ -68,20 +67,30 @@ class Solution(Displayed):
     #: The accuracy warnings that the run gave.
     warnings: tuple[str, ...] = ()
     run_state: RunState | None = None
+    #: ``(times, 2, d, 2)``: `absorbed` and `flux`, if any face counts those.
+    crossings: Array | None = None
 
     @property
     def final(self) -> RidgeTensor:
         """The last state."""
         return self.states[-1]
 
+    def _crossed(self, row: int) -> Array:
+        if self.crossings is None:
+            return np.zeros((len(self.times), self.final.ndim, 2))
+        return self.crossings[:, row]
+
     @property
     def absorbed(self) -> Array:
         """``(times, d, 2)``: the mass that has left by each saved time, through each axis's lower
-        and upper face. It is zero but at absorbing walls.
+        and upper face. It is zero but at absorbing walls and at a `Wall`.
         """
-        if not any(ABSORBING in pair for pair in self.final.unbent.grid.walls):
-            return np.zeros((len(self.times), self.final.ndim, 2))
-        return self.history.absorbed[np.searchsorted(self.history.time, self.times)]
+        return self._crossed(0)
+
+    @property
+    def flux(self) -> Array:
+        """``(times, d, 2)``: the rate of `absorbed`, which is the density of the exit times."""
+        return self._crossed(1)
 
     @property
     def error_estimate(self) -> float:

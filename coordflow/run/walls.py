@@ -7,20 +7,24 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from coordflow.discretize import faces, leaks
-from coordflow.discretize.basis import Basis
+from coordflow.discretize import faces, leaks, outflow
+from coordflow.discretize.basis import Basis, trial_axis
+from coordflow.discretize.discretizer import Discretizer, quadrature_points
 from coordflow.discretize.faces import Held
-from coordflow.equations.form import Form
+from coordflow.discretize.nonlinear import MOST_AXES
+from coordflow.equations.form import Form, Stage
 from coordflow.errors import CoordflowError
 from coordflow.fields import FTTField
-from coordflow.fields.grid import polynomial_axes, weigh
+from coordflow.fields.grid import Grid, absorbing_faces, named, polynomial_axes, weigh
 from coordflow.fields.resolution import Profile
+from coordflow.fields.walls import ABSORBING, SIDES
 from coordflow.kernels import cores as train
 from coordflow.kernels.cores import Cores
 from coordflow.kernels.linalg import Array
 from coordflow.ridge.frame import Frame, condition
 from coordflow.ridge.mapping import apply_map
 from coordflow.ridge.statistics import extremes
+from coordflow.run.equation import RunEquation
 from coordflow.run.guards import Guard
 from coordflow.run.state import RunState
 
@@ -28,6 +32,8 @@ from coordflow.run.state import RunState
 _PLAIN = 1e-2
 # With this share in its highest modes, what is left of a solution is noise.
 _ROUGH = 1e-3
+# Walls that close in have absorbed all once less than this share of tol is left.
+_LAST = 1e-3
 
 
 def upright(field: FTTField, frame: Frame, axes: list[int], tol: float) -> tuple[FTTField, Frame]:
@@ -63,6 +69,59 @@ def require_even(form: Form, field: FTTField, names: Sequence[str]) -> None:
             )
 
 
+def require_met(form: Form, grid: Grid, frame: Frame) -> None:
+    """Refuse an equation for which a `Wall` has no meaning."""
+    for face in faces.faces(grid):
+        wall = face.axis.conditions[face.side]
+        if (
+            wall
+            and wall.word != ABSORBING
+            and (cause := face.obstacle(form, faces.within(grid, frame)))
+        ):
+            place = f"the {SIDES[face.side]} face of {grid.names[face.k]}"
+            raise ValueError(f"{wall!r} cannot be met at {place}: {cause}")
+
+
+def require_suited(equation: RunEquation) -> None:
+    """As `require_met`, and refuse faces that cannot move as their walls say."""
+    state, boundary, form = equation.state, equation.boundary, equation.fullest
+    boundary.require_continuous(state.t_start, state.t_end)
+    if boundary.closes(state.time, state.t_end) and not form.homogeneous:
+        raise ValueError(
+            "walls that meet need a linear equation with no source. Stop before they do."
+        )
+    require_met(form, named(state.field.grid, equation.settings.names), state.frame)
+
+
+def losing(grid: Grid) -> Array:
+    """``(d, 2)``: 1 at each face, but 0 where what leaves comes back."""
+    return np.array(
+        [[w is None or w.reset is None for w in a.conditions] for a in grid.axes], float
+    )
+
+
+def _gone(state: RunState) -> float:
+    return float((state.walls.absorbed(state.field.ndim) * losing(state.field.grid)).sum())
+
+
+def flux_of(equation: RunEquation | None, state: RunState, tol: float) -> Array:
+    """``(d, 2)``: the flux through each face, for a state that no long step has led to. It is NaN
+    if the equation has no weak form.
+    """
+    field, flux = state.field, np.zeros((state.field.ndim, 2))
+    counted = tuple(zip(*absorbing_faces(field.grid), strict=True))
+    if not counted:
+        return flux
+    form = equation.form(state.time + equation.schedule.slack) if equation else None
+    if form is None or not (form.is_linear or field.ndim <= MOST_AXES):
+        flux[counted] = math.nan
+        return flux
+    grid = Grid.of([*map(trial_axis, field.grid.axes)])
+    points, cores = quadrature_points(grid, {}), weigh(field.resampled(grid).own_cores, grid)
+    weak = Discretizer(tol).weak([Stage(form, state.frame)], grid, points, tol / 10, 1.0)
+    return outflow.rates(weak, 0, leaks.inside(cores, weak.bases)) * state.volume
+
+
 def held(field: FTTField, at: Held) -> tuple[FTTField, Array]:
     """The nearest field that vanishes at these faces, and the mass that it lacks at each."""
     grid = field.grid
@@ -95,15 +154,19 @@ def faded(state: RunState, cores: Cores) -> float:
 
 def _dip(state: RunState) -> float:
     """How far below zero a density that drains through a wall lies, over its largest size."""
-    if not (state.guards.mass and state.walls.absorbed(state.field.ndim).any()):
+    if not (state.guards.mass and _gone(state)):
         return 0.0
     low, high = extremes(state.field)
     return max(-low, 0.0) / (max(-low, high) or 1.0)
 
 
-def clear_if_gone(state: RunState, guard: Guard) -> None:
-    """Once a flow has carried the solution out, drop the errors that it has left behind."""
-    field, gone = state.field, state.walls.absorbed(state.field.ndim).sum()
+def clear_if_gone(state: RunState, guard: Guard, closing: bool = False) -> None:
+    """Once a flow has carried the solution out, drop the errors that it has left behind. Between
+    walls that are `closing`, the last of it would take ever shorter steps.
+    """
+    field, gone = state.field, _gone(state)
+    if closing and abs(state.integral(field.integrate())) < _LAST * guard.tol * abs(gone):
+        state.field, state.guards.mass = field * 0.0, 0.0
     rough = guard.faded(state) * guard.tol > 1 and max(p.tail for p in field.profiles) > _ROUGH
     # Diffusion keeps such errors smooth, but they show as negative values.
     if rough or (abs(state.guards.mass) < guard.tol * gone and _dip(state) > _ROUGH):
@@ -112,7 +175,7 @@ def clear_if_gone(state: RunState, guard: Guard) -> None:
 
 def check_remainder(state: RunState, guard: Guard) -> None:
     """Warn if errors that lay upstream have come to outweigh a density that a drift carries out."""
-    gone = state.walls.absorbed(state.field.ndim).sum()
+    gone = _gone(state)
     if (
         guard.faded(state) == 1
         and abs(state.guards.mass) < gone
@@ -132,7 +195,7 @@ def book(state: RunState, absorbed: Array) -> None:
     """
     if before := state.guards.mass:
         left = state.integral(state.field.integrate())
-        factor = before / (left + absorbed.sum() or before)
+        factor = before / (left + (absorbed * losing(state.field.grid)).sum() or before)
         if 0 < factor < math.inf:
             absorbed, state.guards.mass = absorbed * factor, left * factor
     for k, side in np.argwhere(absorbed).tolist():

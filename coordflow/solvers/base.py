@@ -14,14 +14,15 @@ from coordflow.equations import PDE, Advection, AllenCahn, Equation, FokkerPlanc
 from coordflow.fields import FTTField, checks
 from coordflow.fields.checks import DEFAULT_TOL
 from coordflow.fields.coordinates import Coordinates
-from coordflow.fields.grid import Grid, given_names, polynomial_axes
+from coordflow.fields.grid import Grid, given_names, has_conditions, polynomial_axes
 from coordflow.fields.maps import Map
 from coordflow.fields.walls import NEUMANN
 from coordflow.integrate.schemes import Scheme, Stepper, as_scheme, wants_long
+from coordflow.kernels.linalg import Array
 from coordflow.kernels.threads import single_thread
 from coordflow.reduction import RankReducer
-from coordflow.ridge import scaling
-from coordflow.ridge.curved import CurvedTensor
+from coordflow.ridge import points, scaling
+from coordflow.ridge.curved import CurvedTensor, in_chart
 from coordflow.ridge.curved.flow import Flow
 from coordflow.ridge.curved.spine import Spine
 from coordflow.ridge.frame import FEW_AXES
@@ -31,7 +32,7 @@ from coordflow.run.equation import RunEquation
 from coordflow.run.settings import FINEST, Settings
 from coordflow.run.solution import Solution
 from coordflow.run.state import RunState
-from coordflow.solvers import charts, choice, jumps
+from coordflow.solvers import charts, choice, jumps, release
 from coordflow.solvers.characteristics import FlowEngine
 from coordflow.solvers.curved import CurvedEngine
 from coordflow.solvers.engine import Engine
@@ -217,8 +218,12 @@ class CoordinateAdaptiveSolver:
         """Prepare the state, which is u, for its first step."""
         if run.state.t_end == run.state.time and isinstance(u, CurvedTensor):
             return
+        if (place := points.place_of(u)) is not None:
+            if run.state.t_end == run.state.time:
+                return
+            u = self._released(run, u, place)
         frame = self._frame if self._bends() and run.state.t_end > run.state.time else charts.LINEAR
-        if run.settings.coordinates is not None:
+        if run.settings.coordinates is not None or has_conditions(u.unbent.grid):
             self._require_long(run)
         elif charts.leaves_linear(run, u, frame):
             return
@@ -227,6 +232,19 @@ class CoordinateAdaptiveSolver:
                 run, u, "the start is in a curved frame, which this run cannot keep"
             )
         self._begin_linear(run, u.unbent)
+
+    def _released(self, run: Run, u: RidgeTensor, place: Array) -> RidgeTensor:
+        """Move a run that starts from a point on to where it has a density, and return that."""
+        if not self._fits_box() or self.dt is not None:
+            raise ValueError(
+                "a point needs a grid that follows the solution: use cf.solve or PerStepSolver, "
+                "without dt and reducer"
+            )
+        state, equation = run.state, RunEquation(run.settings, run.state)
+        equation.boundary.require_continuous(state.time, state.t_end)
+        time, density = release.released(equation, place)
+        run.skip_to(time, density * u.unbent.integrate())
+        return in_chart(run.u, state.chart)
 
     def _plans_anew(self, state: RunState, extended: bool) -> bool:
         """Whether a run that resumes has to be prepared again."""
@@ -239,8 +257,8 @@ class CoordinateAdaptiveSolver:
     def _require_long(self, run: Run) -> None:
         if not self._chooses_steps() or self._frame == charts.CURVED:
             raise ValueError(
-                "a grid with coordinates takes long steps in linear frames: leave out dt, scheme, "
-                "reducer and frame"
+                "a grid with coordinates or a cf.Wall takes long steps in linear frames: leave out "
+                "dt, scheme, reducer and frame"
             )
         # What is wrong with the equation shows here, where the run would only note that it is so.
         if not choice.is_recordable(equation := RunEquation(run.settings, run.state)):
@@ -306,6 +324,7 @@ class CoordinateAdaptiveSolver:
         walls.require_decay(state.field, run.guard.names)
         if (equation := run.equation) is not None:
             walls.require_even(equation.fullest, state.field, run.guard.names)
+            walls.require_suited(equation)
         return u if state.field is u.field else run.u
 
     def _settings(self, grid: Grid, chart: Map | None, trackers: Sequence[Tracker]) -> Settings:
@@ -315,7 +334,8 @@ class CoordinateAdaptiveSolver:
         conserving = self.conserves_mass or (
             inherited and getattr(self.pde, "conserves_mass", False)
         )
-        conserving = conserving and not any(NEUMANN in walls for walls in grid.walls)
+        given_flux = any(wall and wall.flux for axis in grid.axes for wall in axis.conditions)
+        conserving = conserving and not (given_flux or any(NEUMANN in w for w in grid.walls))
         watch = self._watches_rhs()
         code = self.pde.rhs if inherited and self.pde is not None else self.rhs
         own = None if getattr(code, "__func__", None) in _BUILT_IN else code
@@ -324,7 +344,8 @@ class CoordinateAdaptiveSolver:
         watched = any(tracker.sees_saves for tracker in trackers)
         coordinates = chart if isinstance(chart, Coordinates) else None
         settings = Settings(*given, conserving, watch, own, names, stepper, watched, coordinates)
-        return settings._replace(rhs=settings.as_run(self.rhs))
+        parameters = getattr(self.pde, "parameters", None)
+        return settings._replace(rhs=settings.as_run(self.rhs), parameters=parameters)
 
     def _engine(self, run: Run) -> Engine:
         """The engine with which a prepared run starts or resumes."""
@@ -340,11 +361,14 @@ class CoordinateAdaptiveSolver:
             explicit.schedule = equation.schedule if self.dt is None else None
             explicit.stepper.system.recorded = equation.form if walled else None
         if not (self._chooses_steps() and choice.is_recordable(equation)):
+            if has_conditions(state.field.grid):
+                self._require_long(run)
             if self._long:
                 raise choice.not_long(run.settings, state, equation)
             state.long.active = False
             return explicit
-        if (forced := bool(self._long or state.chart)) or not state.steps:
+        forced = bool(self._long or state.chart) or has_conditions(state.field.grid)
+        if forced or not state.steps:
             state.long.active = forced or choice.starts_long(explicit, equation, self._fits_box())
         if not state.long.active:
             return explicit

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator
 from contextlib import suppress
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -88,6 +88,9 @@ class LongEngine(Engine):
         self.forecast = RankForecast(state, guard)
         self._last: Solved | None = None
         self._widened = 0
+        self._closing = equation.boundary.closes(state.t_start, state.t_end)
+        #: Through each face, at the end of the last step.
+        self._flux = np.zeros((state.field.ndim, 2))
 
     def amplification(self) -> float:
         state = self.state
@@ -282,15 +285,21 @@ class LongEngine(Engine):
         return self._field(solved, rounded, frame), frame
 
     def _saved(self, solved: Solved) -> Iterator[Passed]:
-        for time in self._passed(solved.span):
-            yield Passed(*self._inside(solved, (time - self.state.time) / solved.span))
+        shares = (np.array(self._passed(solved.span)) - self.state.time) / solved.span
+        books: Any = [[None] * len(shares)] * 2
+        if (outflow := solved.found.outflow) is not None and len(shares):
+            volume = self.state.volume
+            found = outflow.within(solved.found.path, self._flux / volume, solved.span, shares)
+            books = (each * volume for each in found)
+        for share, absorbed, flux in zip(shares.tolist(), *books, strict=True):
+            yield Passed(*self._inside(solved, share), None, absorbed, flux)
 
     def _absorbed(self, solved: Solved) -> Array | None:
         """What leaves through each face, with what the start had on the walls."""
-        if solved.found.absorbed is None:
+        if solved.found.outflow is None:
             return None
         at_once = leaks.on_walls(solved.task.start, solved.step.equation.bases)
-        return (at_once + solved.found.absorbed()) * self.state.volume
+        return (at_once + solved.found.outflow.mass()) * self.state.volume
 
     def _widens(self, task: Task, summary: moments.Summary | None) -> bool:
         """Whether a density has so much of a variance at a face that the box has now grown."""
@@ -316,7 +325,8 @@ class LongEngine(Engine):
             self._absorbed(solved),
             self.kinds.meter.work,
         )
-        harm, summary = moments.of_step(state, task, found, cores, absorbed, rates.leaking * span)
+        gone = None if absorbed is None else absorbed * walls.losing(task.grid)
+        harm, summary = moments.of_step(state, task, found, cores, gone, rates.leaking * span)
         if free and (moments.tightens(state, harm, tol) or self._widens(task, summary)):
             self.steps.repeat(span, iterates)
             return None
@@ -327,12 +337,15 @@ class LongEngine(Engine):
         ):
             self.kinds.inversion.failed_at = 0.0
         passed, error = [*self._saved(solved)], errors.error
+        flux = self._flux = (
+            found.outflow.flux(-1) * state.volume if found.outflow else 0 * self._flux
+        )
         state.guards.cut += self.steps.leaked(span, errors, rates)
         if not state.steps or self.equation.schedule.jumps_at(state.time):
             error = math.hypot(error, layers.error(state.field, accuracy))
         cores = train.scale(cores, float(norm > _EXTINCT * state.field.schmidt.norm))
         self._last, state.field, state.frame = solved, self._field(solved, cores, frame), frame
-        walls.clear_if_gone(state, self.guard)
+        walls.clear_if_gone(state, self.guard, self._closing)
         lost, fading = lost / (norm or 1.0), grown((rates.growth - rates.mixing) * span)
         state.box.noise = math.hypot(state.box.noise * fading, errors.rank, lost)
         state.long.grown += rates.growth * span
@@ -342,4 +355,4 @@ class LongEngine(Engine):
         self.guard.check_statistics(state, capped=not free)
         if task.max_rank is None:
             self.forecast.follow(span, work, rounding)
-        return Taken(span, float(error), lost, 0.0, absorbed=absorbed, passed=passed)
+        return Taken(span, float(error), lost, 0.0, absorbed=absorbed, passed=passed, flux=flux)

@@ -8,21 +8,23 @@ import time as clock
 import traceback
 from collections.abc import Callable, Sequence
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
 from coordflow.adapt.moments import compact
 from coordflow.errors import AccuracyWarning, CoordflowError, warn_accuracy
 from coordflow.fields import FTTField
-from coordflow.fields.grid import named
+from coordflow.fields.checks import frozen
+from coordflow.fields.grid import absorbing_faces, named
 from coordflow.history import History, StopReason
-from coordflow.kernels.linalg import length
+from coordflow.kernels.linalg import Array, length
 from coordflow.ridge import scaling
 from coordflow.ridge.curved import CurvedTensor, in_chart
 from coordflow.ridge.curved.flow import Flow
 from coordflow.ridge.tensor import RidgeTensor
 from coordflow.run import walls
-from coordflow.run.equation import RunEquation
+from coordflow.run.equation import RunEquation, boundary_of
 from coordflow.run.guards import Guard
 from coordflow.run.settings import FINEST, Settings, Taken
 from coordflow.run.solution import Solution, SolverStep
@@ -39,6 +41,14 @@ _ARRIVAL = 1e-6
 _MEASURE_EVERY = 8
 # The first record follows no step.
 _NO_STEP = Taken(0.0, math.nan, 0.0, 0.0)
+
+
+class Saved(NamedTuple):
+    """What a run keeps of one time. `crossings` are a row of those of its solution."""
+
+    time: float
+    state: RidgeTensor
+    crossings: Array
 
 
 class Run:
@@ -63,9 +73,13 @@ class Run:
         self.guard = Guard(settings, state, warnings)
         self.guard.names = named(state.field.grid, settings.names).names
         self.records: list[SolverStep] = list(earlier.history if earlier else ())
-        self.saved = (
-            list(zip(earlier.times.tolist(), earlier.states, strict=True)) if earlier else []
-        )
+        self.saved: list[Saved] = []
+        if earlier:
+            crossings = np.stack([earlier.absorbed, earlier.flux], axis=1)
+            self.saved += map(Saved, earlier.times.tolist(), earlier.states, crossings)
+        self._boundary = boundary_of(settings, state)
+        #: The flux that the last step has shown at its end.
+        self._flux: Array | None = self.saved[-1].crossings[1] if self.saved else None
         if self.saved and state.output.provisional:
             self.saved.pop()
             state.output.provisional = False
@@ -91,6 +105,15 @@ class Run:
         for name in ("engine", "equation"):
             vars(self).pop(name, None)
 
+    def skip_to(self, time: float, u: RidgeTensor) -> None:
+        """Take u for the solution at a later time, before which nothing has crossed a wall."""
+        state, self._flux = self.state, np.zeros((u.ndim, 2))
+        if state.pending[0] == state.time:
+            crossings = np.zeros((2, u.ndim, 2))
+            self.saved.append(Saved(state.pending.pop(0), self.now, crossings))
+        state.time, state.field, state.frame = time, u.field, u.frame
+        self.renew()
+
     @property
     def u(self) -> RidgeTensor:
         """The state's field in its frame."""
@@ -101,7 +124,8 @@ class Run:
 
     def _physical(self, field: FTTField, state: RunState) -> RidgeTensor:
         """The solution that a field of this state stands for."""
-        field, frame = scaling.times_power(field, state.output.exponent), state.frame
+        field = scaling.times_power(field, state.output.exponent)
+        field, frame = self._boundary.placed(field, state.frame, state.time)
         field, frame = scaling.in_unit_volume(field, frame) if state.box.follows else (field, frame)
         field = (
             self._named(field).note_solved(self.settings.tol) if state.chart else self._named(field)
@@ -165,11 +189,15 @@ class Run:
             taken = self.engine.advance()
         self.seconds = clock.perf_counter() - began
         self.guard.pulse(max(state.field.ranks))
-        for field, frame, chart in taken.passed:
+        for field, frame, chart, absorbed, flux in taken.passed:
             inside = state.copy()
             inside.field, inside.frame, inside.chart = field, frame, chart or state.chart
+            inside.time = state.pending.pop(0)
+            if absorbed is not None and state.field.schmidt.norm:
+                walls.book(inside, absorbed)
             self.guard.restore_mass(inside, math.inf)
-            self.saved.append((state.pending.pop(0), self._output(inside)))
+            self.saved.append(self._kept(inside, flux))
+        self._flux = taken.flux
         arrived = state.time + taken.step * (1 + _ARRIVAL) >= state.pending[0]
         state.time = state.pending[0] if arrived else state.time + taken.step
         state.steps += 1
@@ -187,6 +215,11 @@ class Run:
 
     def _measured(self, record: SolverStep) -> SolverStep:
         """The record in physical coordinates."""
+        if self._boundary.moves:
+            volume = self._boundary.frame(record.time).volume
+            record = record._replace(
+                norm=record.norm / volume**0.5, minimum=record.minimum / volume
+            )
         u = self.state.chart and self.now
         return record._replace(**u.measures()) if isinstance(u, CurvedTensor) else record
 
@@ -239,12 +272,22 @@ class Run:
         state.output.rounded = math.hypot(*cut) / (form.norm or 1.0)
         return self._physical(field, state)
 
+    @np.errstate(all="ignore")
+    def _kept(self, state: RunState, flux: Array | None) -> Saved:
+        if flux is None:
+            counts = absorbing_faces(state.field.grid)
+            flux = walls.flux_of(self.equation if counts else None, state, self.settings.tol)
+        crossings = np.array([state.walls.absorbed(state.field.ndim), flux])
+        return Saved(state.time, self._output(state), crossings)
+
     def _save(self) -> None:
         if self.state.pending and self.state.time >= self.state.pending[0]:
-            self.saved.append((self.state.pending.pop(0), self._output(self.state)))
+            self.saved.append(
+                self._kept(self.state, self._flux)._replace(time=self.state.pending.pop(0))
+            )
 
     def _mark_sound(self) -> None:
-        self._sound = self.state.copy(), len(self.records), len(self.saved)
+        self._sound = self.state.copy(), len(self.records), len(self.saved), self._flux
 
     def solution(self, reason: StopReason) -> Solution:
         """The run up to its last whole step."""
@@ -254,12 +297,12 @@ class Run:
             self.saved[: self._sound[2]],
         )
         if not saved or saved[-1][0] < state.time:
-            saved.append((state.time, self._output(state)))
+            saved.append(self._kept(state, self._sound[3]))
             state.output.provisional = True
-        times, states = zip(*saved, strict=True)
-        return Solution(
-            np.array(times), states, reason, History(records), tuple(self.guard.warnings), state
-        )
+        times, states, crossings = zip(*saved, strict=True)
+        counted = frozen(np.array(crossings)) if absorbing_faces(state.field.grid) else None
+        warnings = tuple(self.guard.warnings)
+        return Solution(np.array(times), states, reason, History(records), warnings, state, counted)
 
     def _conclude(self, solution: Solution) -> None:
         self.guard.conclude()

@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 from coordflow.equations import Equation
 from coordflow.fields import FTTField, checks
 from coordflow.fields.checks import DEFAULT_TOL
+from coordflow.fields.grid import has_conditions
 from coordflow.integrate.schemes import RungeKutta, Scheme, Stepper
 from coordflow.reduction import RankReducer
 from coordflow.ridge.tensor import RidgeTensor
@@ -70,7 +71,10 @@ class PerStepSolver(CoordinateAdaptiveSolver):
             return True
         engine, multistep = run.engine, not isinstance(self.scheme, RungeKutta)
         if not isinstance(engine, ExplicitEngine):
-            if self._long is None and run.state.chart is None and choice.too_thin(run.state):
+            free = self._long is None and not (
+                run.state.chart or has_conditions(run.state.field.grid)
+            )
+            if free and choice.too_thin(run.state):
                 run.state.long.active = False
                 run.renew()
             return False

@@ -121,7 +121,12 @@ def _density(problem: Problem) -> tuple[State, float]:
     found = scouting.survey(problem)
     if problem.conserving:
         verdicts.require_confined(problem, found, _NONE)
-        if found.sticky and found.balanced and boltzmann.applies(problem, found.diffusion):
+        if (
+            found.sticky
+            and found.balanced
+            and not problem.terms.faces
+            and boltzmann.applies(problem, found.diffusion)
+        ):
             outset = framing.cartesian(problem, found)
             if (field := boltzmann.density(problem, found.diffusion, outset.grid)) is not None:
                 return _given(problem, field, outset), 0.0
@@ -144,7 +149,7 @@ def _density(problem: Problem) -> tuple[State, float]:
 
 
 def _steady_state(problem: Problem) -> tuple[State, float]:
-    if problem.terms._replace(sources={}).conserving and not problem.absorbing:
+    if problem.terms.unforced().conserving and not problem.absorbing:
         raise CoordflowError(
             "there is no steady state, or no unique one: the equation has a source, but nothing "
             "takes mass away. Add an absorbing wall or a term of decay, or use cf.solve."
@@ -166,7 +171,7 @@ def stationary(
     """
     problem = Problem(pde, u0, tol, max_rank, "cf.stationary")
     with np.errstate(all="ignore"):
-        forced = bool(problem.terms.sources)
+        forced = bool(problem.terms.forcing)
         state, error = _steady_state(problem) if forced else _density(problem)
         verdicts.require_held(problem, state, _NONE)
         field = _rounded(state, problem)

@@ -50,7 +50,7 @@ def mean_exit_time(
             "cf.mean_exit_time needs an absorbing wall, and the grid of u0 has none. Give it one, "
             "as in cf.Grid(bounds, shape, walls={0: ('reflecting', 'absorbing')})."
         )
-    if problem.terms.sources:
+    if problem.terms.forcing:
         raise CoordflowError("the equation has a source, so its mass never leaves. Remove that.")
     field = problem.start.field
     start = train.scale(weigh(field.own_cores, field.grid), 1 / require_mass(field))

@@ -12,11 +12,11 @@ from coordflow.adapt.grid.extents import Extent
 from coordflow.discretize import quadratic, waves
 from coordflow.equations.form import Form
 from coordflow.equations.structure.axes import Footprint, own_axes
-from coordflow.fields.axes import Axis, FourierAxis
+from coordflow.fields.axes import Axis
 from coordflow.fields.grid import Grid
-from coordflow.fields.polynomial import PolynomialAxis
 from coordflow.kernels.cores import Cores
 from coordflow.kernels.linalg import Array, length, lyapunov
+from coordflow.ridge import points
 from coordflow.ridge.frame import FEW_AXES, Frame
 from coordflow.steady import sizing
 from coordflow.steady.problem import Problem
@@ -113,13 +113,6 @@ def _physical(axis: Axis, frame: Frame, k: int) -> Axis:
     return axis.mapped(frame.gamma[k, k], frame.shift[k]) if axis.polynomial else axis
 
 
-def _plain(axis: Axis) -> Axis:
-    """The axis with nothing but its period or its walls."""
-    if any(axis.walls):
-        return PolynomialAxis((axis.lower, axis.upper), (axis.size,), axis.walls)
-    return FourierAxis(axis.lower, axis.upper, axis.size, axis.periodic)
-
-
 def _bumps(axis: Axis, places: Array, width: float) -> Array:
     gaps = axis.nodes[:, None] - places
     if axis.periodic:
@@ -164,7 +157,7 @@ def _laid_out(
     wells, unit = _widths(found, inverse, spreads), np.eye(problem.ndim, problem.ndim + 1)
     cuts = {k: at for k, at in _narrow_wells(found).items() if (frame.matrix[k] == unit[k]).all()}
     for k, like in enumerate(problem.grid.axes):
-        like = _plain(like if frame == problem.frame else _physical(like, problem.frame, k))
+        like = points.plain(like if frame == problem.frame else _physical(like, problem.frame, k))
         spare, narrowest = _MARGIN * wells[:, k].max(), wells[:, k].min() or like.length / like.size
         narrowest = max(narrowest, _NARROWEST * np.ptp(places[:, k]) * (k in cuts))
         extent = Extent(places[:, k].min() - spare, places[:, k].max() + spare, _BAND / narrowest)
@@ -206,7 +199,7 @@ def forced(problem: Problem, found: Survey, by_start: bool) -> Outset:
     least = [Extent(axis.lower, axis.upper, 0.0) for axis in grid.axes]
     if by_start and field.schmidt.norm:
         least = [Extent(*profile.support(_START_LEVEL), 0.0) for profile in field.profiles]
-    for source in () if by_start else problem.terms.sources:
+    for source in () if by_start else problem.terms.forcing:
         demand = sources.locate(source, grid, frame, problem.tol / 100)
         least = [one.covering(Extent(*two)) for one, *two in zip(least, *demand, strict=True)]
     if found.loose or found.collapsed:

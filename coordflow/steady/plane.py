@@ -40,14 +40,18 @@ _FACTORISATIONS = 4
 _MOST_FACTORS = 11
 
 
-def _jumps(axis: Axis, velocity: Array, diffusion: Array) -> tuple[Array, Array, Array]:
-    """The rates of jumps up, down and out through a wall, from each node of the first index."""
+def _jumps(
+    axis: Axis, velocity: Array, diffusion: Array, fixed: list[bool]
+) -> tuple[Array, Array, Array]:
+    """The rates of jumps up, down and out through a wall, from each node of the first index.
+    A face whose value is `fixed` absorbs too.
+    """
     gaps = np.diff(axis.nodes, append=axis.nodes[0] + axis.length)[:, None]
     cells, lost = axis.weights[:, None], np.zeros_like(velocity)
     up = (velocity.clip(0) + diffusion / gaps) / cells
     down = ((-velocity).clip(0) + diffusion / np.roll(gaps, 1, axis=0)) / cells
-    for end, face, wall, rates in zip((0, -1), (axis.lower, axis.upper), axis.walls, (down, up)):
-        if wall == ABSORBING:
+    for end, face, rates in zip((0, -1), (axis.lower, axis.upper), (down, up)):
+        if axis.walls[end] == ABSORBING or fixed[end]:
             lost[end] = rates[end] + diffusion[end] / abs(face - axis.nodes[end]) / cells[end]
         if axis.polynomial and not axis.periodic:
             rates[end] = 0.0
@@ -65,7 +69,7 @@ def _upwind_inverse(form: Form, grid: Grid, frame: Frame, shift: float | Array) 
     entries = [(shift - np.nan_to_num(at.rate()).clip(max=0), own, own)]
     for k, axis in enumerate(grid.axes):
         here, *parts = (a.swapaxes(0, k) for a in (own, velocity[..., k], spreading[..., k]))
-        up, down, lost = _jumps(axis, *parts)
+        up, down, lost = _jumps(axis, parts[0], parts[1], [form.fixes(k, side) for side in (0, 1)])
         entries.append((up + down + lost, here, here))
         entries += [(-up, np.roll(here, -1, axis=0), here), (-down, np.roll(here, 1, axis=0), here)]
     values, rows, columns = (np.concatenate([p.ravel() for p in part]) for part in zip(*entries))

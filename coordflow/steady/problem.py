@@ -12,6 +12,7 @@ from coordflow.discretize import layout
 from coordflow.discretize.discretizer import Discretizer, quadrature_points
 from coordflow.discretize.weak import Discretised
 from coordflow.equations.coefficients import Coefficients
+from coordflow.equations.conditions import Boundary
 from coordflow.equations.form import Form, Stage, split
 from coordflow.equations.pullback import in_coordinates
 from coordflow.equations.recording import NeedsValues, record
@@ -22,10 +23,11 @@ from coordflow.fields.grid import Grid, given_names, named
 from coordflow.fields.walls import ABSORBING
 from coordflow.integrate.schemes import as_scheme
 from coordflow.kernels.linalg import Array
-from coordflow.ridge import scaling
+from coordflow.ridge import points, scaling
 from coordflow.ridge.curved.named import NamedTensor
 from coordflow.ridge.frame import Frame
 from coordflow.ridge.tensor import RidgeTensor, as_ridge
+from coordflow.run import walls
 from coordflow.run.equation import RunEquation, points_under, points_within, stretch_of
 from coordflow.run.settings import FINEST, Settings
 from coordflow.run.state import RunState
@@ -36,6 +38,8 @@ _TIMES = np.geomspace(1e-3 * np.e, 1e6 * np.pi, 24).tolist()
 _COMPARED = 16
 # A black box is differentiated over this share of the start's finest cell.
 _DIFFERENCE = 0.01
+# The share of its box that a bump is wide.
+_BUMP = 1 / 32
 
 
 class Problem:
@@ -49,6 +53,10 @@ class Problem:
         self.chart = self.given.chart if isinstance(self.given, NamedTensor) else None
         if self.chart is not None:
             self.given, self._rhs = self.given.unbent, partial(in_coordinates, pde.rhs, self.chart)
+        #: Where the start is, if that is a point. A bump then stands in for it.
+        self.point = points.place_of(self.given)
+        if self.point is not None:
+            self.given = points.blurred(self.given, self.point, _BUMP)
         #: A multiple of the start that is within the range of float64.
         field, frame = scaling.on_unit_axes(self.given.field, self.given.frame)
         field = field.piecewise if frame.is_identity else field
@@ -66,12 +74,16 @@ class Problem:
             self.under = points_under(field, self.frame, 4 * _COMPARED)
         self._probes = np.vstack([self._probes, self.under[:_COMPARED]])
         #: The terms as the user gave them, which hold everywhere.
+        self._parameters = getattr(pde, "parameters", None)
         self.terms = self._checked_terms()
         self._state = RunState(0.0, field, self.frame, 0.0, 1.0, [1.0])
         self._state.box.note_given(self.grid, self.frame)
         self._equation: RunEquation | None = None
         self._discretizer = Discretizer(self.tol)
-        self.absorbing = [k for k, a in enumerate(self.grid.axes) if ABSORBING in a.walls]
+        #: The axes with a wall that takes mass for good, in proportion to the solution.
+        losing, words = walls.losing(self.grid), self.grid.walls
+        taking = {t.k for t in self.terms.faces if None not in (t.test, t.trial) and losing[t[:2]]}
+        self.absorbing = [k for k in range(self.ndim) if k in taking or ABSORBING in words[k]]
         #: Whether the mass is kept by the equation's very form.
         self.conserving = self.terms.conserving and not self.absorbing
 
@@ -89,13 +101,16 @@ class Problem:
                 self._seen(split(ex.at_time(n, t), step, self.grid.walls)) for t, n in trees.items()
             )
             timed = not all(np.allclose(first, each, 1e-13, 0, equal_nan=True) for each in later)
-        if timed:
+        boundary = Boundary(self.grid, self.frame, self._parameters, self.chart)
+        if timed or boundary.signals:
             raise CoordflowError(
-                f"the equation depends on time, and {self.what} needs one that does not. Put a "
-                "number in place of t, or follow it with cf.solve."
+                f"{'the equation' if timed else 'a wall'} depends on time, and {self.what} needs "
+                "one that does not. Put a number in place of t, or follow it with cf.solve."
             )
         if terms.nonlinear != ex.ZERO:
             raise CoordflowError(self._nonlinear("is nonlinear in u"))
+        boundary.require_continuous(0.0, 1.0)
+        walls.require_met(terms := boundary.applied(terms, 0.0), self.grid, self.frame)
         return terms
 
     def _seen(self, terms: Form) -> Any:
@@ -143,6 +158,9 @@ class Problem:
             grid, scheme = named(field.grid, self.names), as_scheme(None, False, True)
             # The equation is known to stand still, so one recording serves.
             settings = Settings(self._rhs, scheme, self.tol, None, None, False, False)
+            settings = settings._replace(
+                names=self.names, coordinates=self.chart, parameters=self._parameters
+            )
             state.field = FTTField(field.cores, grid)
             self._equation = RunEquation(settings, state)
         return self._equation.form(0.0)
@@ -150,8 +168,8 @@ class Problem:
     def operator(self, field: FTTField, frame: Frame, tol: float, sources: bool) -> Discretised:
         """The equation on the field's grid, with coefficients to `tol`."""
         terms = self.fitted(field, frame)
-        stage = Stage(terms if sources else terms._replace(sources={}), frame)
-        points = quadrature_points(field.grid, self._state.box.given_band)
+        stage = Stage(terms if sources else terms.unforced(), frame)
+        counts = quadrature_points(field.grid, self._state.box.given_band)
         return self._discretizer.weak(
-            [stage], Grid.of(field.grid.axes), points, tol, stretch_of(field)
+            [stage], Grid.of(field.grid.axes), counts, tol, stretch_of(field)
         )

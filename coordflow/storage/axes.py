@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+from dataclasses import fields
+
 import numpy as np
 
 from coordflow.fields import Axis, FourierAxis, HermiteAxis
 from coordflow.fields.polynomial import PolynomialAxis
-from coordflow.fields.walls import SIDES, checked_pair
+from coordflow.fields.walls import SIDES, Wall, checked_pair, words_of
 from coordflow.storage import hdf5
 from coordflow.storage.hdf5 import Entry
 
@@ -37,6 +39,9 @@ def write_axis(core: Entry, axis: Axis) -> None:
             upper=axis.upper,
             **walls,
         )
+        for side, wall in zip(SIDES, axis.conditions, strict=True):
+            given = wall.given.items() if wall else ()
+            hdf5.put_attributes(core, **{f"{side}_wall_{name}": entry for name, entry in given})
         if not axis.plain:
             hdf5.put_attributes(core, periodic=int(axis.periodic))
             core.attrs.update({name: np.array(getattr(axis, name)) for name in _ELEMENTS})
@@ -45,6 +50,12 @@ def write_axis(core: Entry, axis: Axis) -> None:
             f"a file holds Fourier, Hermite and walled axes, not a {type(axis).__name__}: "
             "resample first"
         )
+
+
+def _read_wall(core: Entry, side: str) -> Wall | None:
+    keys = {each.name: f"{side}_wall_{each.name}" for each in fields(Wall)}
+    given = {name: core.attrs[key] for name, key in keys.items() if key in core.attrs}
+    return Wall(**given) if given else None
 
 
 def read_axis(core: Entry) -> Axis:
@@ -58,10 +69,13 @@ def read_axis(core: Entry) -> Axis:
     if kind == "fourier":
         return FourierAxis(lower, upper, size, bool(hdf5.attribute(core, "periodic", int)))
     words = [hdf5.attribute(core, f"{side}_wall", str) for side in SIDES]
-    walls = checked_pair([None if word == "open" else word for word in words])
+    walls = words_of(checked_pair([None if word == "open" else word for word in words]))
+    conditions = _read_wall(core, SIDES[0]), _read_wall(core, SIDES[1])
+    matching = all(wall is None or wall.word == word for wall, word in zip(conditions, walls))
+    hdf5.require(matching, core, "has a condition that does not suit its wall")
     if kind == "legendre":
-        return PolynomialAxis((lower, upper), (size,), walls)
+        return PolynomialAxis((lower, upper), (size,), walls, conditions=conditions)
     hdf5.require(all(name in core.attrs for name in _ELEMENTS), core, "lacks its elements")
     edges, counts, (a, b), (c, d) = (tuple(np.ravel(core.attrs[n]).tolist()) for n in _ELEMENTS)
     periodic = bool(hdf5.attribute(core, "periodic", int))
-    return PolynomialAxis(edges, counts, walls, periodic, (a, b), (c, d))
+    return PolynomialAxis(edges, counts, walls, periodic, (a, b), (c, d), conditions)

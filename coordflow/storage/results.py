@@ -9,7 +9,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from coordflow.fields import FTTField
+from coordflow.fields.grid import Grid, absorbing_faces
 from coordflow.history import History, StopReason
+from coordflow.kernels.linalg import Array
 from coordflow.reduction import Reduction, ReductionStep
 from coordflow.run.solution import Solution, SolverStep
 from coordflow.run.state import RunState
@@ -140,10 +142,29 @@ def write_solution(group: Entry, solution: Solution) -> None:
     hdf5.put_list(group, "states", solution.states, tensors.write_ridge)
     hdf5.put_texts(group, "warnings", solution.warnings)
     _write_history(group, solution.history)
+    if solution.crossings is not None:
+        hdf5.put_array(group, "crossings", solution.crossings)
     if (state := solution.run_state) is not None:
         if state.chart is not None and not charts.is_storable(state.chart):
             (state := state.copy()).restart(solution.final.field, solution.final.frame)
         _write_state(group.create_group("run"), state)
+
+
+def _read_crossings(
+    group: Entry, times: Array, history: History[SolverStep], grid: Grid
+) -> Array | None:
+    if "crossings" in group:
+        return hdf5.array(group, "crossings", (len(times), 2, grid.ndim, 2), finite=False)
+    if not (counted := absorbing_faces(grid)):
+        return None
+    # In version 2, steps end on all saved times, and the flux is not known.
+    crossings = np.zeros((len(times), 2, grid.ndim, 2))
+    crossings[:, 0] = history.absorbed[
+        np.searchsorted(history.time, times).clip(max=len(history) - 1)
+    ]
+    for k, side in counted:
+        crossings[:, 1, k, side] = math.nan
+    return crossings
 
 
 def read_solution(group: Entry) -> Solution:
@@ -151,11 +172,13 @@ def read_solution(group: Entry) -> Solution:
     hdf5.require(len({u.ndim for u in states}) == 1, group, "has no states, or unlike ones")
     times, ndim = hdf5.array(group, "times", (len(states),)), states[0].ndim
     hdf5.require((np.diff(times) > 0).all(), group, "has times that do not rise")
+    history = _read_history(group, SolverStep, ndim)
     return Solution(
         times=times,
         states=states,
         stop_reason=StopReason(hdf5.attribute(group, "stop_reason", str)),
-        history=_read_history(group, SolverStep, ndim),
+        history=history,
+        crossings=_read_crossings(group, times, history, states[-1].unbent.grid),
         warnings=tuple(hdf5.texts(group, "warnings")),
         run_state=_read_state(hdf5.member(group, "run"), times[-1], ndim)
         if "run" in group

@@ -15,7 +15,6 @@ from coordflow.adapt.rates import Rates
 from coordflow.equations.coefficients import may_have_limits
 from coordflow.equations.form import Form
 from coordflow.errors import CoordflowError, limits
-from coordflow.fields import expressions as ex
 from coordflow.fields.axes import Axis
 from coordflow.fields.expressions import Node
 from coordflow.fields.grid import Grid
@@ -64,9 +63,9 @@ class GridPolicy:
     def _demand(self, stages: Sequence[Form]) -> Demand:
         state, known, self._demands = self.state, self._demands, {}
         demand = Demand.nothing(state.field.ndim)
-        for source in dict.fromkeys(node for form in stages for node in form.sources):
+        for source in dict.fromkeys(node for form in stages for node in form.forcing):
             key, grid = (source, state.frame.matrix.tobytes()), state.field.grid
-            if source != ex.ONE:
+            if source.op != "const":
                 found = known.get(key) or survey.locate(
                     source, grid, state.frame, self.guard.tol / 100
                 )
