@@ -1,5 +1,13 @@
 """High-dimensional PDEs in tensor-train format, in coordinates that keep the rank low."""
 
+from coordflow.backward import (
+    Committor,
+    StartFunction,
+    committor,
+    exit_time,
+    expected,
+    mean_exit_time,
+)
 from coordflow.equations import PDE, Advection, AllenCahn, Equation, FokkerPlanck
 from coordflow.errors import AccuracyWarning, CoordflowError, limits
 from coordflow.fields import FourierAxis, FTTField, Grid, HermiteAxis, TTOperator
@@ -34,7 +42,7 @@ from coordflow.solvers import (
     Tracker,
     solve,
 )
-from coordflow.steady import decay_modes, decay_rates, mean_exit_time, stationary
+from coordflow.steady import decay_modes, decay_rates, stationary
 from coordflow.storage import Checkpoint, export, load, read_metadata, save
 from coordflow.sweeps import Case, sweep
 
@@ -50,6 +58,7 @@ __all__ = [
     "CallbackTracker",
     "Case",
     "Checkpoint",
+    "Committor",
     "CoordflowError",
     "CoordinateAdaptiveSolver",
     "CurvedReducer",
@@ -71,6 +80,7 @@ __all__ = [
     "RidgeTensor",
     "RungeKutta",
     "Solution",
+    "StartFunction",
     "Stepper",
     "StopReason",
     "TTOperator",
@@ -78,8 +88,11 @@ __all__ = [
     "Tracker",
     "Wall",
     "backend",
+    "committor",
     "decay_modes",
     "decay_rates",
+    "exit_time",
+    "expected",
     "export",
     "limits",
     "load",

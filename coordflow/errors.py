@@ -32,6 +32,10 @@ class Unsuited(Exception):
     """One way to solve a step does not serve it, or another costs less. It never reaches a user."""
 
 
+class OutOfReach(CoordflowError, ValueError):
+    """A function of the start was asked for its value where that is not known."""
+
+
 class AmbiguousWall(CoordflowError, ValueError):
     """A wall's word is bad input, but that shows only once the solution reaches it."""
 

@@ -25,7 +25,7 @@ from coordflow.integrate.operators import Meter
 from coordflow.integrate.path import Iterate, Task
 from coordflow.integrate.timestep import SweepStep
 from coordflow.kernels.linalg import leading, unfolded
-from coordflow.run.equation import stretch_of
+from coordflow.run.forms import stretch_of
 from coordflow.run.state import RunState
 
 Step = SweepStep | ArrayStep

@@ -25,11 +25,11 @@ from coordflow.fields.grid import Grid
 from coordflow.fields.tabulate import wrap
 from coordflow.fields.walls import ABSORBING, folded
 from coordflow.kernels.linalg import Array, Mask
-from coordflow.run.equation import RunEquation
+from coordflow.run.forms import RunForms
 from coordflow.run.state import RunState
 
 # The numbers of paths, and of hot ones that may lie beyond what counts as their extent.
-_COLD, _HOT, _SPARE = 128, 384, 2
+COLD, HOT, _SPARE = 128, 384, 2
 # Paths look for chances down to this share of tol, and out to the root of as many deviations.
 _RAREST = 1e-4
 # Paths stray if they get this many times as far as those of a Gaussian. Less may be chance.
@@ -46,7 +46,7 @@ _EARLIER = 3
 # A tail that the paths have missed gets a face that is so many times as far from the mean.
 _FURTHER = 1.4
 # The extent of a Gaussian's paths, in its deviations.
-_USUAL = -float(ndtri((_SPARE + 1) / _HOT))
+_USUAL = -float(ndtri((_SPARE + 1) / HOT))
 
 
 class Cloud(NamedTuple):
@@ -59,12 +59,14 @@ class Cloud(NamedTuple):
 
     #: Whether the equation's clock has run ahead of the paths' own.
     hurried: bool = False
+    #: Where paths have been absorbed in the last step.
+    absorbed: Array = np.zeros(0)
 
     def marks(self, periodic: Sequence[bool]) -> tuple[Array, Array]:
         """``(2, d, d)``: the hot paths that mark the lower and the upper extent on each axis. Also
         ``(2, d)``: their distances over that from which they would be strays.
         """
-        cold, hot, ranks = self.points[:_COLD], self.points[_COLD:], [_SPARE, _HOT - 1 - _SPARE]
+        cold, hot, ranks = self.points[:COLD], self.points[COLD:], [_SPARE, HOT - 1 - _SPARE]
         centre, ways = cold.mean(axis=0), np.outer([-1, 1], np.logical_not(periodic))
         gaps = hot[np.argpartition(hot, ranks, axis=0)[ranks]] - centre
         deviations = ways * gaps.diagonal(axis1=1, axis2=2) / (cold.std(axis=0) + 1e-300)
@@ -74,10 +76,10 @@ class Cloud(NamedTuple):
 
 
 def _heat(level: float) -> float:
-    return max(math.log(level) / math.log((_SPARE + 1) / _HOT), 1.0)
+    return max(math.log(level) / math.log((_SPARE + 1) / HOT), 1.0)
 
 
-def _start(summary: Summary, level: float) -> Array:
+def drawn(summary: Summary, level: float) -> Array:
     """Points with the density's correlations and its marginals, or for the hot ones their roots."""
     widths = np.sqrt(summary.covariance.diagonal())
     shares = ndtr(_normal(summary.covariance / np.outer(widths, widths), np.random.default_rng(0)))
@@ -86,7 +88,7 @@ def _start(summary: Summary, level: float) -> Array:
         clear = marginal * (marginal > max(level * marginal.max(), -2 * marginal.min()))
         edges = np.append(axis.lower, axis.lower + np.cumsum(axis.weights))
         edges += 0.0 if axis.polynomial else axis.nodes[0] - edges[:2].mean()
-        for part, power in ((column[:_COLD], 1.0), (column[_COLD:], 1 / _heat(level))):
+        for part, power in ((column[:COLD], 1.0), (column[COLD:], 1 / _heat(level))):
             masses = np.append(0.0, np.cumsum(clear**power * axis.weights))
             part[:] = np.interp(part * masses[-1], masses, edges)
     return np.asarray(shares)
@@ -94,7 +96,7 @@ def _start(summary: Summary, level: float) -> Array:
 
 def _normal(correlation: Array, rng: np.random.Generator) -> Array:
     values, vectors = np.linalg.eigh(correlation)
-    return rng.standard_normal((_COLD + _HOT, len(values))) @ (vectors * values.clip(0) ** 0.5).T
+    return rng.standard_normal((COLD + HOT, len(values))) @ (vectors * values.clip(0) ** 0.5).T
 
 
 def _kicks(at: Coefficients, rng: np.random.Generator) -> Array:
@@ -104,25 +106,37 @@ def _kicks(at: Coefficients, rng: np.random.Generator) -> Array:
     return np.sqrt(2 * diagonals.clip(0)) * _normal(mean / np.outer(sizes, sizes), rng)
 
 
-def _within_walls(points: Array, grid: Grid, rng: np.random.Generator) -> Array:
-    """A path that is absorbed gives way to a copy of another, and all other walls reflect."""
+def _within_walls(
+    points: Array, grid: Grid, rng: np.random.Generator, absorbs: Callable[[Array], Mask] | None
+) -> tuple[Array, Array]:
+    """A path that is absorbed gives way to a copy of another, and all other walls reflect. Also
+    where paths were absorbed.
+    """
     absorbing = np.array([[wall == ABSORBING for wall in axis.walls] for axis in grid.axes])
     lower, upper = np.where(absorbing, grid.bounds, [-np.inf, np.inf]).T
-    for part in (points[:_COLD], points[_COLD:]):
-        if 0 < (gone := ((part < lower) | (part > upper)).any(axis=1)).sum() < len(part):
+    lost = ((points < lower) | (points > upper)).any(axis=1)
+    lost |= absorbs(wrap(folded(points.copy(), grid.axes), grid)) if absorbs else False
+    ends = points[lost]
+    for part, gone in zip(np.split(points, [COLD]), np.split(lost, [COLD]), strict=True):
+        if 0 < gone.sum() < len(part):
             part[gone] = rng.choice(part[~gone], gone.sum())
-    return folded(points, grid.axes)
+    return folded(points, grid.axes), ends
 
 
-def _paths(
-    form: Callable[[float], Form], grid: Grid, start: Cloud, end: float, level: float
+def paths(
+    form: Callable[[float], Form],
+    grid: Grid,
+    start: Cloud,
+    end: float,
+    level: float,
+    absorbs: Callable[[Array], Mask] | None = None,
 ) -> Iterator[Cloud]:
     """Follow the paths by the trapezoidal rule, which is implicit in the drift's affine part.
 
     Where the run is too long for their steps, the equation's clock runs ahead of their own, and
-    they are hotter for the chances that they miss.
+    they are hotter for the chances that they miss. Beside the walls, `absorbs` may end them.
     """
-    (time, points, hottest, _), rng, unit = start, np.random.default_rng(1), np.eye(grid.ndim)
+    (time, points, hottest, *_), rng, unit = start, np.random.default_rng(1), np.eye(grid.ndim)
     step = longest = (end - time) / _FEWEST_STEPS
     for left in range(_MOST_STEPS, 0, -1):
         now = form(time)
@@ -135,23 +149,31 @@ def _paths(
         for _ in range(_MOST_STEPS):
             lapse = max(step, (end - time) / left)
             heat = _heat(level * step / lapse)
-            noise = np.sqrt(step * np.repeat([[1.0], [heat]], [_COLD, _HOT], axis=0)) * kicks
+            noise = np.sqrt(step * np.repeat([[1.0], [heat]], [COLD, HOT], axis=0)) * kicks
             implicit = np.linalg.inv(unit - _IMPLICIT * step * slope)
             move = (step * drift + noise) / widths @ implicit
             trial = points + move * widths
             ahead = Coefficients(now, wrap(folded(trial, grid.axes), grid)).velocity()
             bend = step / 2 * np.nan_to_num((ahead - drift) / widths - move @ slope) @ implicit
-            bent = np.abs(bend * widths / (trial[:_COLD].std(axis=0) * heat**0.5 + 1e-300))
-            if (excess := np.sort(bent.max(axis=1))[-_HOT // 50] / _BENT) < 1:
+            bent = np.abs(bend * widths / (trial[:COLD].std(axis=0) * heat**0.5 + 1e-300))
+            if (excess := np.sort(bent.max(axis=1))[-HOT // 50] / _BENT) < 1:
                 break
             step /= min(2 * excess**0.5, 10.0)
         # A bend against the move is taken implicitly, so that no path overshoots.
         slowed = move / (1 + np.abs(bend / (np.abs(move) + 1e-300)))
         moved = np.where(bend * move < 0, slowed, move + bend.clip(-1, 1)) * widths
+        if not now.evenly_diffusing:
+            # Hot noise in Itô's sense would pull paths to where it is weak, far more than true
+            # noise.
+            sizes = (
+                each.spreading()[0].clip(0) for each in (Coefficients(now, wrap(trial, grid)), at)
+            )
+            gain = np.nan_to_num(np.sqrt(np.divide(*sizes)), nan=1.0).clip(max=2.0) - 1
+            moved[COLD:] += (1 - 1 / heat) / 2 * (gain * noise)[COLD:]
         # A path stays where it is rather than go where the equation is not defined.
         points = points + np.where(np.isfinite(ahead + moved).all(axis=1)[:, None], moved, 0.0)
-        time, points = time + lapse, _within_walls(points, grid, rng)
-        yield Cloud(time, points, hottest := max(hottest, heat), lapse > step)
+        time, (points, ends) = time + lapse, _within_walls(points, grid, rng, absorbs)
+        yield Cloud(time, points, hottest := max(hottest, heat), lapse > step, ends)
         if not end - time > 1e-9 * longest:
             return
         step *= min(0.8 / (excess**0.5 + 1e-9), 2.0)
@@ -162,7 +184,7 @@ def _note(state: RunState, spans: Array, points: Array) -> None:
     state.strays = np.vstack([*known, np.hstack([spans, points])])
 
 
-def plan(equation: RunEquation) -> None:
+def plan(equation: RunForms) -> None:
     """Send out paths if that is due, and note in the state what they have found.
 
     Paths that had to hurry may have fallen behind the density, so they set out again once the run
@@ -175,14 +197,14 @@ def plan(equation: RunEquation) -> None:
     summary = Summary.of(state.field) if equation.fullest.diffuses else None
     if summary is None or all(grid.periodic):
         return
-    start = Cloud(state.time, state.frame(_start(summary, level)), _heat(level))
+    start = Cloud(state.time, state.frame(drawn(summary, level)), _heat(level))
     terms = (term for form in equation.samples() for term in form.linear)
     if start.marks(grid.periodic)[1].max() < 1 and all(
         is_affine(term, grid.ndim) for term in terms
     ):
         # An affine flow keeps the tails as they are.
         return
-    clouds = _paths(lambda time: equation.given(time + slack), grid, start, state.t_end, level)
+    clouds = paths(lambda time: equation.given(time + slack), grid, start, state.t_end, level)
     seen = [(cloud.time, cloud.hurried, *cloud.marks(grid.periodic)) for cloud in clouds]
     times, hurried, points, ratios = map(np.array, zip(*seen, strict=True))
     if hurried.any():

@@ -19,7 +19,7 @@ from coordflow.kernels.cores import entries
 from coordflow.kernels.linalg import Array
 from coordflow.ridge.frame import Frame
 from coordflow.ridge.statistics import likely_nodes
-from coordflow.run.equation import points_under
+from coordflow.run.forms import points_under
 from coordflow.run.state import RunState
 
 # Values below this share of the peak are the tails.

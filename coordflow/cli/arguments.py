@@ -14,7 +14,7 @@ from coordflow.storage.exports import TABLES
 
 _PICTURES = (
     "overview", "marginal", "slice", "evolution", "means",
-    "singular-values", "ranks", "cost", "accuracy", "absorbed",
+    "singular-values", "ranks", "cost", "accuracy", "absorbed", "flux", "current",
 )  # fmt: skip
 
 
@@ -119,6 +119,7 @@ def _add_questions(commands: dict[str, _Parser]) -> None:
     quantile.add_argument("axis", help="the name of an axis")
     quantile.add_argument("levels", nargs="+", type=level, metavar="LEVEL", help="between 0 and 1")
     _add_time(probability)
+    commands["value"].add_argument("points", nargs="+", metavar="POINT", help="as in 0.5,-1")
     _add_time(quantile)
 
 
@@ -140,14 +141,15 @@ def _parsers() -> tuple[_Parser, dict[str, _Parser]]:
             "info": "describe a result",
             "probability": "give the probability of regions under a result",
             "quantile": "give quantiles of one axis under a result",
+            "value": "give a payoff's expectation, an exit time or a committor at points",
             "plot": "draw a result",
-            "export": "write a history, moments, marginals or absorbed mass as CSV or NumPy",
+            "export": "write a history, moments, marginals, absorbed mass or flux as CSV or NumPy",
         }.items()
     }
     for name in ("run", "stationary", "decay-rates", "exit-time"):
         _add_problem(commands[name])
     _add_run(commands["run"])
-    for name in ("info", "probability", "quantile", "plot", "export"):
+    for name in ("info", "probability", "quantile", "value", "plot", "export"):
         commands[name].add_argument("file", help="a file from `coordflow run` or cf.save")
     _add_questions(commands)
     plot, export = commands["plot"], commands["export"]
@@ -180,6 +182,8 @@ def parse_arguments(words: Sequence[str]) -> argparse.Namespace:
             if owners := [name for name, other in commands.items() if flag in other.flags]:
                 raise ValueError(f"{flag} goes after one of these commands: {', '.join(owners)}")
             raise ValueError(unknown("option", flag, parser.flags))
+    # A point that begins with a minus would pass for an option, but for a blank before it.
+    words = [f" {word}" if re.match(r"-[\d.].*,", word) else word for word in words]
     arguments = top.parse_args(words or ["--help"])
     if arguments.command is None:
         top.error("a command is missing")

@@ -9,8 +9,11 @@ from pathlib import Path
 from typing import Any
 
 from coordflow import problems
+from coordflow.backward import StartFunction
+from coordflow.cli.backward import values_at
 from coordflow.cli.questions import named_axis, of_density
 from coordflow.cli.reports import Report, describe
+from coordflow.cli.values import located, number
 from coordflow.solvers import Solution
 from coordflow.storage import export, load, read_metadata
 from coordflow.storage.atomic import holds_data, require_writable
@@ -72,6 +75,19 @@ def quantile(arguments: Namespace) -> Report:
     return _ask(arguments, {"quantiles": {arguments.axis: arguments.levels}})
 
 
+def value(arguments: Namespace) -> Report:
+    """A function of the start at points."""
+    function = load(arguments.file)
+    if not isinstance(function, StartFunction):
+        raise ValueError(
+            f"{arguments.file} holds no function of the start, as [expected], [exit_time] and "
+            "[committor] give"
+        )
+    with located("a point"):
+        rows = [[number(x, {}) for x in word.split(",")] for word in arguments.points]
+    return {"file": arguments.file} | values_at(function, rows)
+
+
 def output_for(arguments: Namespace, ending: str) -> Path:
     """Where to write: by default beside the input, with this `ending`."""
     source = Path(arguments.file).expanduser()
@@ -88,7 +104,8 @@ def output_for(arguments: Namespace, ending: str) -> Path:
 
 def view_of(arguments: Namespace, obj: Any) -> dict[str, Any]:
     """The options ``axes`` and ``time``, where given. Axes are named, so no origin is in doubt."""
-    grid, options = state_of(obj, arguments.time).physical_grid, {}
+    subject = obj if isinstance(obj, StartFunction) else state_of(obj, arguments.time)
+    grid, options = subject.physical_grid, {}
     if arguments.time is not None:
         options["time"] = arguments.time
     if arguments.axes:

@@ -22,6 +22,7 @@ _COMMANDS = {
     **dict.fromkeys(("run", "stationary", "decay-rates", "exit-time"), run),
     "probability": commands.probability,
     "quantile": commands.quantile,
+    "value": commands.value,
     "info": commands.info,
     "plot": pictures.plot,
     "export": commands.export_table,

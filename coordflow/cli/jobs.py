@@ -13,7 +13,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from coordflow import problems
-from coordflow.cli import questions, schema
+from coordflow.backward import StartFunction
+from coordflow.cli import backward, questions, schema
 from coordflow.cli.decoding import read_toml
 from coordflow.cli.values import located, number, vector_field
 from coordflow.equations import Equation
@@ -22,8 +23,10 @@ from coordflow.fields import FTTField, Grid, checks
 from coordflow.fields.checks import DEFAULT_TOL
 from coordflow.fields.grid import physical_grid
 from coordflow.fields.parser import bind, parse
+from coordflow.fields.walls import Wall
 from coordflow.ridge import RidgeTensor
 from coordflow.ridge.gaussians import checked_covariance
+from coordflow.ridge.points import point
 from coordflow.solvers import CoordinateAdaptiveSolver, PerStepSolver
 
 Sections = dict[str, dict[str, Any]]
@@ -43,6 +46,9 @@ class Job:
     wanted: Mapping[str, Any]
     pde: Equation | None = None
     solver: CoordinateAdaptiveSolver | None = None
+    #: For a backward question: what answers it from the start, and the points to report.
+    function: Callable[[FTTField | RidgeTensor], StartFunction] | None = None
+    points: Sequence[Any] = ()
     t_start: float = 0.0
     t_end: float = 0.0
     save_at: Sequence[float] | None = None
@@ -116,6 +122,12 @@ def _normal_density(centre: Any, covariance: Any) -> str:
     return f"exp({height!r}{''.join(f' - ({row})^2/2' for row in rows)})"
 
 
+def _walls(given: Any) -> Any:
+    if isinstance(given, list):
+        return [*map(_walls, given)]
+    return Wall(**given) if isinstance(given, dict) else given
+
+
 def _grid(sections: Sections) -> Grid:
     box = _require(sections, "box", "bounds", "shape")
     # Solvers hold about three square matrices of an axis's size. They would find out only after
@@ -127,14 +139,28 @@ def _grid(sections: Sections) -> Grid:
             f"fit the memory limit up to {most} points, and a few hundred are usually enough."
         )
     with located("[box]"):
-        return Grid(**box)
+        walls = box.get("walls")
+        walls = (
+            {axis: _walls(given) for axis, given in walls.items()}
+            if isinstance(walls, dict)
+            else walls
+        )
+        given: dict[str, Any] = box | {"walls": walls}
+        return Grid(**given)
 
 
 def _initial(sections: Sections, tol: float) -> tuple[Callable[[], FTTField | RidgeTensor], Grid]:
     """The maker of the initial condition, which may be slow, and its grid."""
     initial, parameters = _require(sections, "initial"), sections["parameters"]
-    if not initial or ("expression" in initial and len(initial) > 1):
-        raise ValueError("[initial] needs either an expression, or a mean and a covariance")
+    if not initial or (initial.keys() & {"expression", "point"} and len(initial) > 1):
+        raise ValueError(
+            "[initial] needs either an expression, or a mean and a covariance, or a point"
+        )
+    if "point" in initial:
+        grid = _grid(sections)
+        with located("[initial] point"):
+            start = point(initial["point"], grid)
+        return lambda: start, grid
     if "expression" in initial:
         grid, text, place = _grid(sections), str(initial["expression"]), "[initial] expression"
     else:
@@ -227,11 +253,39 @@ def _times(sections: Sections) -> dict[str, Any]:
     return times
 
 
+def _backward(sections: Sections, name: str, grid: Grid, tol: float | None) -> dict[str, Any]:
+    """The parts of a job that has the section `name` in place of a run in time."""
+    keys, needed = backward.SECTIONS[name]
+    section, pde = _require(sections, name, *list(keys)[:needed]), _equation(sections, grid)
+    options: dict[str, Any] = {"max_rank": sections["solver"].get("max_rank")}
+    options |= {"tol": tol} if tol else {}
+    if idle := sorted(sections["solver"].keys() - {"type", "tol", "max_rank"}):
+        raise ValueError(f"[solver] {idle[0]} has no effect on [{name}]")
+    if name == "expected":
+        times = _times(sections)
+        if not section.keys() & {"payoff", "running"}:
+            raise ValueError("[expected] needs a payoff, or a running cost")
+        if times.keys() & {"save_at", "save_every"}:
+            raise ValueError("[expected] gives one function, at t_start: it saves no other times")
+        options |= times
+    elif "time" in sections:
+        raise ValueError(f"[{name}] takes the place of [time]: drop one of them")
+    with located(f"[{name}] at"):
+        # Like all questions, they are no part of the result's definition.
+        places = backward.points(section.pop("at"), grid.ndim) if "at" in section else []
+    return {
+        "pde": pde,
+        "function": partial(backward.solved, name, section, pde, **options),
+        "points": places,
+    }
+
+
 def _from_file(path: Path, request: Request) -> Job:
     tol, overrides, instead, flags = request
     data = read_toml(path)
     sections = schema.checked(data, overrides)
     options = sections["solver"]
+    asked = tol or options.get("tol")
     with located("[solver]"):
         tol = options["tol"] = checks.tolerance(tol or options.get("tol", DEFAULT_TOL), zero=False)
     initial, grid = _initial(sections, tol)
@@ -257,6 +311,14 @@ def _from_file(path: Path, request: Request) -> Job:
             return initial()
 
     job = partial(Job, name=path.stem, title=title, definition=sections, initial=start, tol=tol)
+    names = [name for name in backward.SECTIONS if name in sections]
+    if names and not instead:
+        if len(names) > 1 or wanted:
+            other = f"[{names[1]}]" if len(names) > 1 else "[compute]"
+            raise ValueError(
+                f"a file asks one question, so [{names[0]}] cannot stand beside {other}"
+            )
+        return job(wanted=wanted, **_backward(sections, names[0], grid, asked))
     direct = wanted.keys() & questions.OF_EQUATION
     plain = options == {"type": "per-step", "tol": tol}
     if plain and not (direct or {"equation", "time"} & sections.keys()):

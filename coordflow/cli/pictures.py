@@ -31,7 +31,7 @@ _TICKS = {"gif": 10, "apng": 1, "html": 1}
 _OF_VALUES = ("overview", "marginal", "slice", "evolution")
 # The kinds of picture that each option changes.
 _KINDS = {
-    "axes": (*_OF_VALUES, "means"),
+    "axes": (*_OF_VALUES, "means", "current"),
     "time": ("overview", "marginal", "slice", "singular-values"),
     "frame": _OF_VALUES,
     "log": _OF_VALUES,

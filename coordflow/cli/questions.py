@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from coordflow import steady
+from coordflow import backward, steady
 from coordflow.cli.reports import Report
 from coordflow.cli.suggestions import unknown
 from coordflow.cli.values import located
@@ -37,7 +37,7 @@ def of_equation(
     if count := wanted.get("decay_rates"):
         report["decay_rates"] = steady.decay_rates(pde, u0, count, **accuracy).tolist()
     if wanted.get("mean_exit_time"):
-        report["mean_exit_time"] = float(steady.mean_exit_time(pde, u0, **accuracy))
+        report["mean_exit_time"] = float(backward.mean_exit_time(pde, u0, **accuracy))
     return report
 
 

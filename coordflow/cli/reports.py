@@ -7,6 +7,7 @@ import math
 from collections.abc import Mapping
 from typing import Any
 
+from coordflow.backward import Committor, StartFunction
 from coordflow.fields.display import brief
 from coordflow.fields.grid import absorbing_faces, given_names
 from coordflow.reduction import Reduction
@@ -18,9 +19,20 @@ from coordflow.storage.files import Saveable, kind_of
 Report = dict[str, Any]
 
 
+def _of_function(function: StartFunction) -> Report:
+    report: Report = {"ranks": list(function.ranks), "shape": list(function.fine.field.shape)}
+    if names := given_names(function.physical_grid):
+        report["names"] = list(names)
+    if isinstance(function, Committor) and not isinstance(found := function.outcome(), str):
+        report["rate"] = float(found.rate)
+    return report | {"error_estimate": function.error_estimate, "tol": function.tol}
+
+
 def describe(obj: Saveable) -> Report:
     """What a result is, and the size of its function: for a solution, of the last state."""
     report: Report = {"kind": kind_of(obj)}
+    if isinstance(obj, StartFunction):
+        return report | _of_function(obj)
     if isinstance(obj, Solution | Reduction):
         report["stop_reason"] = str(obj.stop_reason)
         report["steps"] = max(len(obj.history) - 1, 0)
@@ -37,7 +49,10 @@ def describe(obj: Saveable) -> Report:
     if names := given_names(u.physical_grid):
         report["names"] = list(names)
     for k in (k for k, pair in enumerate(grid.walls) if any(pair)):
-        pair = [word or "open" for word in grid.walls[k]]
+        pair = [
+            str(wall or word or "open")
+            for wall, word in zip(grid.axes[k].conditions, grid.walls[k])
+        ]
         report.setdefault("walls", {})[grid.names[k]] = pair
     if isinstance(u, CurvedTensor):
         report["frame"] = str(u.chart)
@@ -71,6 +86,8 @@ def _lines(name: str, value: Any) -> list[tuple[str, str]]:
         return [("warning", message) for message in value]
     if name == "probabilities" and isinstance(value, list):
         return [(f"P({p['region']})", f"{p['value']:.7g} +- {p['error']:.1e}") for p in value]
+    if name == "values" and isinstance(value, list):
+        return [(f"value{brief(row['point'], '.6g')}", f"{row['value']:.7g}") for row in value]
     if name == "quantiles" and isinstance(value, list):
         return [(f"quantile({q['axis']}, {q['level']})", f"{q['value']:.7g}") for q in value]
     if isinstance(value, list):

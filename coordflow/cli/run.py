@@ -9,7 +9,7 @@ from argparse import Namespace
 from pathlib import Path
 from typing import Any
 
-from coordflow.cli import questions, resuming
+from coordflow.cli import backward, questions, resuming
 from coordflow.cli.interruption import Interruption
 from coordflow.cli.jobs import Job, Request, job_for
 from coordflow.cli.reports import Report, describe
@@ -102,7 +102,9 @@ def _carry_out(job: Job, arguments: Namespace) -> Report:
     metadata = {"problem": job.name, "title": job.title, "definition": json.dumps(job.definition)}
     metadata |= {"computed": json.dumps(answers)} if answers else {}
     if job.solver is None and result is None:
-        if job.pde is None:
+        if job.function is not None:
+            result = job.function(job.initial())
+        elif job.pde is None:
             result = QuasiNewtonReducer(job.tol).reduce(job.initial())
         else:
             result = stationary(job.pde, job.initial(), **_accuracy(job))
@@ -118,6 +120,8 @@ def _carry_out(job: Job, arguments: Namespace) -> Report:
             f"{failure}\n{kept}." if failure else f"interrupted. {kept}; go on with --resume."
         )
         return report
+    if job.function is not None:
+        return report | (backward.values_at(result, job.points) if job.points else {})
     if job.error is not None:
         report["reference_error"] = job.error(state_of(result))
     return report | questions.of_density(job.wanted, state_of(result), job.definition["parameters"])
@@ -135,7 +139,7 @@ def run(arguments: Namespace) -> Report:
     times = {key: value for key, value in flags.items() if value is not None}
     job = job_for(arguments.problem, Request(arguments.tol, dict(arguments.set), instead, times))
     began = time.perf_counter()
-    if job.pde is None or job.solver is not None or "stationary" in job.wanted:
+    if job.pde is None or job.solver is not None or job.function or "stationary" in job.wanted:
         report = _carry_out(job, arguments)
     elif getattr(arguments, "output", None):
         raise ValueError(
@@ -144,4 +148,10 @@ def run(arguments: Namespace) -> Report:
     else:
         report = _answers(job)
     seconds = round(time.perf_counter() - began, 3)
-    return {"problem": job.name, "title": job.title, **report, "tol": job.tol, "seconds": seconds}
+    return {
+        "problem": job.name,
+        "title": job.title,
+        **report,
+        "tol": report.get("tol", job.tol),
+        "seconds": seconds,
+    }

@@ -6,6 +6,7 @@ import re
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
+from coordflow.cli import backward
 from coordflow.cli import values as v
 from coordflow.cli.suggestions import unknown
 from coordflow.equations import PDE, Advection, AllenCahn, FokkerPlanck
@@ -79,6 +80,7 @@ _SECTIONS: dict[str, dict[str, v.Reader]] = {
     },
     "initial": {
         "expression": v.coefficient,
+        "point": v.each(v.number),
         "mean": v.each(v.number),
         "covariance": v.each(v.number, 2),
     },
@@ -95,6 +97,7 @@ _SECTIONS: dict[str, dict[str, v.Reader]] = {
         "probabilities": v.listed(v.text),
         "quantiles": v.by_axis(v.listed(v.level), "{x1 = [0.05, 0.95]}"),
     },
+    **{name: keys for name, (keys, _) in backward.SECTIONS.items()},
     **{
         name: {"type": v.choice(name, variants)}
         | {key: read for variant in variants.values() for key, read in variant.keys.items()}
@@ -105,7 +108,7 @@ _SECTIONS: dict[str, dict[str, v.Reader]] = {
 
 def _unknown_key(what: str, key: str, valid: list[str]) -> ValueError:
     for section, keys in _SECTIONS.items():
-        if key in keys and key != "type":
+        if key in keys and key not in ("type", "at", "target"):
             return ValueError(f"{key} belongs under [{section}]")
     if key == "title":
         return ValueError("title belongs at the top, before any section")

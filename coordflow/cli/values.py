@@ -5,13 +5,15 @@ from __future__ import annotations
 import unicodedata
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
+from dataclasses import fields
 from typing import Any
 
 from coordflow.cli.suggestions import unknown
 from coordflow.fields import checks
 from coordflow.fields.parser import parse, require_names
-from coordflow.fields.walls import WALLS
+from coordflow.fields.walls import WALLS, Wall
 
+WALL_KEYS = [each.name for each in fields(Wall)]
 Parameters = Mapping[str, float]
 Reader = Callable[[Any, Parameters], Any]
 
@@ -113,7 +115,12 @@ def by_axis(read: Reader, example: str) -> Reader:
     return table
 
 
-def _wall(value: Any, parameters: Parameters) -> str | None:
+def _wall(value: Any, parameters: Parameters) -> str | dict[str, float | str] | None:
+    if isinstance(value, dict):
+        if strangers := [key for key in value if key not in WALL_KEYS]:
+            raise ValueError(unknown("entry of a wall", strangers[0], WALL_KEYS))
+        entries = {key: coefficient(entry, parameters) for key, entry in value.items()}
+        return Wall(**entries).given
     if value is False or text(value, parameters).lower() == "none":
         return None
     word = choice("wall", (*WALLS, "open"))(value, parameters)
@@ -121,10 +128,23 @@ def _wall(value: Any, parameters: Parameters) -> str | None:
 
 
 def walls(value: Any, parameters: Parameters) -> Any:
-    """One word for every face, or by axis a word or a pair. TOML's None is ``"open"``."""
+    """One word for every face, or by axis a wall or a pair. A wall is a word or a table, and TOML's
+    None is ``"open"``.
+    """
     if isinstance(value, str) or value is False:
         return _wall(value, parameters)
-    return by_axis(each(_wall), '{x1 = ["reflecting", "absorbing"]}')(value, parameters)
+    if (
+        isinstance(value, dict)
+        and value
+        and all(
+            key in WALL_KEYS and isinstance(x, int | float) and x is not False
+            for key, x in value.items()
+        )
+    ):
+        raise ValueError(
+            f"a wall's table goes under its axis, as in {{x1 = {{{next(iter(value))} = 1}}}}"
+        )
+    return by_axis(each(_wall), '{x1 = ["reflecting", {value = 1}]}')(value, parameters)
 
 
 def each(read: Reader, depth: int = 1) -> Reader:

@@ -301,6 +301,16 @@ def is_settled(face: Face, held: bool, stages: Sequence[Form], points: Array) ->
     return any(form.fixes(face.k, face.side) or face.diffuses(form, points) for form in stages)
 
 
+def ambiguity(face: Face, names: Sequence[str]) -> AmbiguousWall:
+    name = names[face.k]
+    return AmbiguousWall(
+        f'"reflecting" is ambiguous at the {SIDES[face.side]} wall of {name}, which the solution '
+        f"reaches: a constant times diff(u, {name}) could carry a flux or not. Call the wall "
+        '"no-flux" if drift and diffusion cancel there, as for a density, or "neumann" if the '
+        "slope of u is zero."
+    )
+
+
 def unsuited(
     form: Form, profiles: Sequence[Profile], frame: Frame, names: Sequence[str], level: float
 ) -> Iterator[tuple[float, str]]:
@@ -313,14 +323,7 @@ def unsuited(
             continue
         points, place = within(grid, frame), f"the {SIDES[face.side]} wall of {names[face.k]}"
         if face.is_ambiguous(form, points):
-            raise AmbiguousWall(
-                f'"reflecting" is ambiguous at {place}, which the solution reaches: a constant '
-                f"times diff(u, {names[face.k]}) could carry a flux or not. Call the wall "
-                '"no-flux" if '
-                'drift and diffusion cancel there, as for a density, or "neumann" if the slope '
-                "of u "
-                "is zero."
-            )
+            raise ambiguity(face, names)
         if not is_settled(face, False, [form], points) and face.piles(form, points):
             yield (
                 size,

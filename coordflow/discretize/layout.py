@@ -91,7 +91,7 @@ def _corner(face: Face, grid: Grid, stages: Sequence[Form], points: Array, tol: 
                     other.value(form, edge),
                     face.value(form, points),
                 )
-                if one is not None and two is not None:
+                if not (one is None or two is None or usual is None):
                     jump = max(jump, np.nan_to_num(np.abs(one - two)).max())
                     size = max(size, np.nan_to_num(np.abs([one, two, usual])).max())
     return _AT_CORNER * tol * size / jump if jump else 1.0

@@ -36,6 +36,8 @@ _LEAST_GAP = 1e-9
 _SAME = 1e-9
 # The places of moving faces are looked at in this many equal parts of a run, and at any pulse.
 _PARTS = 1024
+# Nitsche's penalty has at least this to spare, in units of the diffusion over the axis's length.
+_LEAST_PENALTY = 100.0
 _NOWHERE = np.zeros((1, 0))
 
 
@@ -58,7 +60,19 @@ def across(form: Form, k: int, side: int, wall: str) -> tuple[Node, Node, Node]:
     return ex.add(*diffusion), ex.add(*passing), ex.add(*held)
 
 
-def fixing(k: int, side: int, diffusion: Node, inflow: Node, value: Node) -> list[FaceTerm]:
+def _positive_part(speed: Node, diffusion: Node, length: float) -> Node:
+    """With a diffusion, a parabola stands in for it. That has a low rank, and lies above it once
+    the penalty is added.
+    """
+    if diffusion == ex.ZERO:
+        return ex.call("max", speed, ex.ZERO)
+    square = ex.mul(
+        ex.const(length / _LEAST_PENALTY / 4), speed, speed, ex.power(diffusion, ex.MINUS_ONE)
+    )
+    return ex.add(ex.mul(ex.const(0.5), speed), square)
+
+
+def _fixing(k: int, side: int, diffusion: Node, inflow: Node, value: Node) -> list[FaceTerm]:
     """The terms that give u a value on a face whose wall has dropped the diffusion's flux."""
     term = partial(FaceTerm, k, side)
     gaps = (ex.ONE, Trace.VALUE), (_negative(value), None)
@@ -93,6 +107,7 @@ class _Face(NamedTuple):
     wall: Wall
     trees: dict[str, Node]
     place: float
+    length: float
     label: str
 
     def terms(self, form: Form, data: dict[str, Node]) -> Iterator[FaceTerm]:
@@ -103,8 +118,8 @@ class _Face(NamedTuple):
             # Upwind, a wall that passes the flux lacks the value's, and one that stops it that of
             # u.
             speed = _negative(passing) if self.wall.reset is None else ex.add(passing, held)
-            inflow = ex.call("max", speed, ex.ZERO)
-            yield from fixing(self.k, self.side, diffusion, inflow, data["value"])
+            inflow = _positive_part(speed, diffusion, self.length)
+            yield from _fixing(self.k, self.side, diffusion, inflow, data["value"])
             if self.wall.reset is None:
                 yield term(Trace.VALUE, _negative(held), Trace.VALUE)
         if "slope" in data:
@@ -114,6 +129,13 @@ class _Face(NamedTuple):
         if "rate" in data:
             yield term(Trace.VALUE, _negative(data["rate"]), Trace.VALUE)
         yield term(None, _negative(passing), Trace.VALUE)
+
+
+def giving(form: Form, k: int, side: int, value: Node, grid: Grid) -> list[FaceTerm]:
+    """The terms that give u a value at a face whose wall is "neumann"."""
+    face = _Face(k, side, Wall(value=1), {}, grid.bounds[k][side], grid.axes[k].length, "")
+    terms = (term for term in face.terms(form, {"value": value}) if term.test is not None)
+    return on_face(terms, face.place, grid.ndim)
 
 
 def _returning(terms: list[FaceTerm], place: float) -> list[FaceTerm]:
@@ -144,7 +166,11 @@ class Boundary:
                     trees = {
                         n: self._tree(x, grid, parameters, label) for n, x in wall.given.items()
                     }
-                    self._faces.append(_Face(k, side, wall, trees, self._ends[k, side], label))
+                    self._faces.append(
+                        _Face(
+                            k, side, wall, trees, self._ends[k, side], np.ptp(self._ends[k]), label
+                        )
+                    )
         self._moving = [face for face in self._faces if "at" in face.trees]
         self._speeds = [derivatives.by_time(self._place(face, "at")) for face in self._moving]
         self._resets = {
@@ -244,10 +270,13 @@ class Boundary:
                 f"{shut[0].label} meets the other, and neither absorbs. Stop before they meet."
             )
 
-    def closes(self, start: float, end: float) -> bool:
-        """Whether two walls meet between these times."""
+    def apart_until(self, start: float, end: float) -> float:
+        """The end, or a time shortly before two walls meet."""
+        if not self.moves:
+            return end
         times = np.linspace(start, end, _PARTS + 1)
-        return self.moves and bool((self._stretches(self._places(times)) <= _LEAST_GAP).any())
+        met = np.flatnonzero(self._stretches(self._places(times)).min(axis=1) <= _LEAST_GAP)
+        return float(times[max(met[0] - 1, 0)]) if len(met) else end
 
     def placed(self, field: FTTField, frame: Frame, time: float) -> tuple[FTTField, Frame]:
         """The function that a density on the grid stands for at this time."""

@@ -116,7 +116,14 @@ def _in_coordinates(form: Form, chart: Coordinates) -> Iterator[Node]:
             sums[Term(a, weight, b, own)].append(ex.mul(ex.const(factor), first, second))
     for (outer, weight, inner, flux), parts in sums.items():
         node = Node("along", (U, inner[0], flux)) if inner else U
-        if (node := ex.mul(chart.tidied(ex.add(*parts)), chart.composed(weight), node)) != ex.ZERO:
+        weight = chart.composed(weight)
+        factors = weight.args if weight.op == "mul" else [weight]
+        # The map may cancel a coefficient, as a logarithm does a noise in proportion to its axis.
+        opaque = [
+            f for f in factors if any(ex.uses(f, op) for op in ("t", "user")) or ex.is_rough(f)
+        ]
+        plain = ex.mul(chart.tidied(ex.add(*parts)), *(f for f in factors if f not in opaque))
+        if (node := ex.mul(chart.tidied(plain), *opaque, node)) != ex.ZERO:
             yield Node("along", (node, outer[0], flux)) if outer else node
 
 

@@ -20,7 +20,8 @@ def brief(values: Sequence[Any], spec: str = "") -> str:
 def grid_facts(grid: Grid) -> dict[str, str]:
     """The names and the walls of a grid, where it has any."""
     walls = [
-        f"{grid.names[k]}: {'/'.join(word or 'open' for word in grid.walls[k])}"
+        f"{grid.names[k]}: "
+        f"{'/'.join(str(w or x or 'open') for w, x in zip(grid.axes[k].conditions, pair))}"
         for k, pair in enumerate(grid.walls)
         if any(pair)
     ]

@@ -10,6 +10,7 @@ Diffusion for a short time then makes the result that of the sharp formula.
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 
@@ -63,7 +64,12 @@ def _step(g: Node, width: float, grid: Grid) -> Node:
     if not (slope := _slope(g, grid)):
         middle = np.mean(grid.bounds, axis=1)[None]
         return ex.const(float(ex.columns([g], middle, None)[0, 0] > 0))
-    z = ex.mul(ex.const(1 / (width * slope)), g)
+    return smooth_step(g, width * slope)
+
+
+def smooth_step(g: Node, width: float) -> Node:
+    """The step at g = 0, spread over this width of g."""
+    z = ex.mul(ex.const(1 / width), g)
     factors = {1: 57, 3: -16, 5: 1}
     odd = ex.add(*(ex.mul(ex.const(c), ex.power(z, ex.const(n))) for n, c in factors.items()))
     bell = ex.call("exp", ex.mul(ex.const(-0.5), z, z))
@@ -77,15 +83,15 @@ def _margin(part: Node) -> Node | None:
     return None if step is None or step.args[0] == "floor" else step.args[1]
 
 
-def _margins(node: Node) -> list[Node]:
+def margins(node: Node) -> list[Node]:
     """Each g of the formula that has no switch of its own."""
     found = dict.fromkeys(filter(None, map(_margin, bounds.curved_parts(node))))
-    return [g for g in found if not _margins(g)]
+    return [g for g in found if not margins(g)]
 
 
 def _branch(node: Node, g: Node, positive: bool) -> Node:
     """The formula on one side of g = 0, continued to the other."""
-    if g not in _margins(node):
+    if g not in margins(node):
         return node
     if _margin(node) != g:
         args = [_branch(arg, g, positive) if isinstance(arg, Node) else arg for arg in node.args]
@@ -96,16 +102,21 @@ def _branch(node: Node, g: Node, positive: bool) -> Node:
     return {"heaviside": ex.const(positive), "sign": sign, "abs": ex.mul(sign, g)}[name]
 
 
-def mollified(node: Node, width: float, grid: Grid) -> Node:
-    """The formula with its steps spread over this share of the box.
+def blended(node: Node, step: Callable[[Node], Node]) -> Node:
+    """The formula with the smooth `step` of each g by whose sign it switches.
 
     Its two branches are blended, and not the step itself, which a function may act on.
     """
-    if not (margins := _margins(node)):
+    if not (found := margins(node)):
         return node
     if node.op == "add" or (
-        node.op == "mul" and sum(len(_margins(arg)) for arg in node.args) == len(margins)
+        node.op == "mul" and sum(len(margins(arg)) for arg in node.args) == len(found)
     ):
-        return ex.rebuilt(node.op, [mollified(arg, width, grid) for arg in node.args])
-    above, below = (mollified(_branch(node, margins[0], s), width, grid) for s in (True, False))
-    return ex.add(below, ex.mul(_step(margins[0], width, grid), ex.minus(above, below)))
+        return ex.rebuilt(node.op, [blended(arg, step) for arg in node.args])
+    above, below = (blended(_branch(node, found[0], s), step) for s in (True, False))
+    return ex.add(below, ex.mul(step(found[0]), ex.minus(above, below)))
+
+
+def mollified(node: Node, width: float, grid: Grid) -> Node:
+    """The formula with its steps spread over this share of the box."""
+    return blended(node, lambda g: _step(g, width, grid))

@@ -140,6 +140,9 @@ class Enriching(Opening):
         if layers and axis.basis.axis.polynomial:
             shapes = kept(krylov.snapshots(field, site.profile(block[-1])))
             functions = enrichment.extended(functions, shapes, tol, n)[0]
+        if inside is not None:
+            # A slight direction has been scaled up, and with it its roundoff at the walls.
+            functions = enrichment.extended(functions[:, :m], inside @ functions[:, m:], 0.5, n)[0]
         unstable = axis.basis.axis.polynomial and _feigns_growth(field, functions)
         if unstable or functions.shape[1] >= min(_NEARLY_WHOLE * n, n - 2):
             return enrichment.embedded(site, block, None), error
@@ -265,6 +268,7 @@ class Evolving(Enriching):
             last,
             task.rescaled and equation.conserving,
             task.rough,
+            block[-1],
         )
         guess = block[1:].reshape(len(block) - 1, -1) if self.path.shares else None
         if task.method is None:

@@ -66,6 +66,8 @@ class LocalEquation(NamedTuple):
     #: As in `radau.System` and in `Task`.
     rescaled: bool
     rough: bool
+    #: A guess of the end. Mean fields are averaged over it if the start is zero.
+    end: Array
 
     @property
     def _single_serves(self) -> bool:
@@ -203,4 +205,5 @@ class LocalEquation(NamedTuple):
         return lambda vector: resolve(vector[None])[0].real
 
     def _separated(self, factors: Any) -> Callable[[Any], Any]:
-        return resolvents.inverses(self.operator.mean_field(self.start), factors, self.walled)
+        typical = self.start if self.start.any() else self.end
+        return resolvents.inverses(self.operator.mean_field(typical), factors, self.walled)

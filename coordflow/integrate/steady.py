@@ -171,6 +171,12 @@ class Sweeps(Improver, LocalSolver):
         functions, profile, n = site.functions, site.profile(block[0]), len(site.functions)
         field, rows = np.tensordot(place.mean_field(0), site.factors[0], 1), stirring.reshape(-1, n)
         growth = max(float(np.vdot(profile, field @ profile)), 0.0)
+        if self.forced:
+            # What only scales this axis is made up for by the source, and hinders no new function.
+            means = np.tensordot(stirring @ profile, profile, 2)
+            rows = (stirring - np.multiply.outer(means, np.eye(n))).reshape(-1, n)
+            inside = field if site.space is None else site.space.T @ field @ site.space
+            growth = growth or float(np.linalg.eigvals(inside).real.max())
         smooth = enrichment.smoother(
             ((rate + growth) * np.eye(n) - field + rows.T @ rows / rate) / rate
         )

@@ -15,7 +15,7 @@ from coordflow.fields.grid import absorbing_faces
 from coordflow.history import History
 from coordflow.kernels.linalg import Array
 from coordflow.plotting.scales import colour_bar
-from coordflow.plotting.subjects import Subject, states, target
+from coordflow.plotting.subjects import Subject, over_time, states, target
 from coordflow.reduction import Reduction
 from coordflow.solvers import Solution
 
@@ -143,25 +143,51 @@ def cost(obj: Subject, ax: Axes | None, label: str | None = None, **style: Any) 
     return ax
 
 
-def absorbed(obj: Subject, ax: Axes | None, label: str | None = None, **style: Any) -> Axes:
-    """The mass that has left through each absorbing face, at every step."""
-    history = _history(obj, "absorbed", Solution)
+def _by_face(
+    obj: Subject,
+    ax: Axes | None,
+    times: Array,
+    values: Array,
+    label: str | None,
+    style: dict[str, Any],
+) -> Axes:
+    """A curve for each face that counts what crosses it, of ``(times, d, 2)`` values."""
     faces = absorbing_faces(states(obj)[-1].unbent.grid)
     if not faces:
         raise ValueError("this solution has no absorbing wall, so no mass is absorbed")
-    masses = history.absorbed
-    curves = {", ".join(words): masses[:, k, side] for (k, side), words in faces.items()}
+    curves = {", ".join(words): values[:, k, side] for (k, side), words in faces.items()}
     if len(curves) > _NAMED_FACES:
-        curves = dict(sorted(curves.items(), key=lambda item: -item[1][-1])[:_NAMED_FACES])
-    # Long steps are few, and the line between two of them is no result.
-    ax, style = target(ax), {"marker": ".", **style}
-    for part, values in curves.items():
-        ax.plot(history.time, values, label=_named(label, part, len(faces) == 1), **style)
+        curves = dict(
+            sorted(curves.items(), key=lambda item: -np.abs(item[1]).max())[:_NAMED_FACES]
+        )
+    ax = target(ax)
+    for part, curve in curves.items():
+        ax.plot(times, curve, label=_named(label, part, len(faces) == 1), **style)
     if len(faces) > 1:
         total = {"color": "0.15", "linestyle": ":", **style}
-        ax.plot(history.time, masses.sum(axis=(1, 2)), label=_named(label, "all", False), **total)
+        ax.plot(times, values.sum(axis=(1, 2)), label=_named(label, "all", False), **total)
     ax.legend(fontsize="small")
-    ax.set(xlabel="$t$", ylabel="absorbed mass")
+    ax.set_xlabel("$t$")
+    return ax
+
+
+def absorbed(obj: Subject, ax: Axes | None, label: str | None = None, **style: Any) -> Axes:
+    """The mass that has left through each absorbing face, at every step and every saved time."""
+    history = _history(obj, "absorbed", Solution)
+    assert isinstance(obj, Solution)
+    times, rows = np.unique(np.append(history.time, obj.times), return_index=True)
+    masses = np.concatenate([history.absorbed, obj.absorbed])[rows]
+    # Long steps are few, and the line between two of them is no result.
+    ax = _by_face(obj, ax, times, masses, label, {"marker": ".", **style})
+    ax.set_ylabel("absorbed mass")
+    return ax
+
+
+def flux(obj: Subject, ax: Axes | None, label: str | None = None, **style: Any) -> Axes:
+    """The flux through each of those faces, at the saved times."""
+    solution = over_time(obj, "a chart of the flux")
+    ax = _by_face(obj, ax, solution.times, solution.flux, label, style)
+    ax.set_ylabel("outward flux")
     return ax
 
 

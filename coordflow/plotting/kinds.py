@@ -8,9 +8,10 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.transforms import ScaledTranslation
 
+from coordflow.backward import StartFunction
 from coordflow.fields import checks
 from coordflow.fields.grid import absorbing_faces
-from coordflow.plotting import charts, evolution
+from coordflow.plotting import charts, evolution, functions
 from coordflow.plotting.pictures import Picture, picture
 from coordflow.plotting.subjects import Subject, require_subject, states
 from coordflow.reduction import Reduction
@@ -22,6 +23,7 @@ _CHARTS: dict[str, Any] = {
     "cost": charts.cost,
     "accuracy": charts.accuracy,
     "absorbed": charts.absorbed,
+    "flux": charts.flux,
     "evolution": evolution.evolution,
     "means": evolution.means,
 }
@@ -40,14 +42,16 @@ _TITLES = {
 }
 
 
-def plot(obj: Subject, kind: str | None = None, *, ax: Axes | None = None, **options: Any) -> Axes:
+def plot(
+    obj: Subject | StartFunction, kind: str | None = None, *, ax: Axes | None = None, **options: Any
+) -> Axes:
     """Draw a field, a ridge tensor, a reduction or a solution, and return the axes.
 
     ``obj.plot(...)`` calls this. Without `ax`, it makes a new pyplot figure.
 
     `kind` is ``"marginal"`` (the default), ``"slice"``, ``"singular_values"``, ``"ranks"``,
-    ``"cost"`` (of a reduction), or, of a solution, ``"evolution"``, ``"means"``, ``"accuracy"`` or
-    ``"absorbed"``. Marginals and slices take:
+    ``"cost"`` (of a reduction), or, of a solution, ``"evolution"``, ``"means"``, ``"accuracy"``,
+    ``"absorbed"`` or ``"flux"``. Marginals and slices take:
 
     :param axes: the one or two axes to show, by number or name. The default is the first two that
         are not in `at`.
@@ -65,8 +69,14 @@ def plot(obj: Subject, kind: str | None = None, *, ax: Axes | None = None, **opt
     and `log`. It draws a curve for each of up to 12 saved times, and an image for more: ``image``
     overrides that. ``"means"`` takes any number of `axes`, by default the first six.
 
+    A function of the start is drawn as a ``"slice"``, and a committor also with its ``"current"``.
+    These take `axes`, `at`, `window`, `resolution` and `colorbar`. Any axis that is neither shown
+    nor in `at` is held where the process usually is.
+
     Other options, such as ``cmap`` or ``label``, go to matplotlib.
     """
+    if isinstance(obj, StartFunction):
+        return functions.draw(obj, kind, ax, **options)
     require_subject(obj)
     if kind is not None and checks.one_of(kind, ("marginal", "slice", *_CHARTS), "kind") in _CHARTS:
         if misplaced := sorted(set(options) & _picture_options(kind)):
@@ -115,7 +125,7 @@ def _charts_for(obj: Subject) -> list[str]:
     return ["singular_values"] * (u.ndim > 1) + ["ranks"] * reduced
 
 
-def overview(obj: Subject, **options: Any) -> Figure:
+def overview(obj: Subject | StartFunction, **options: Any) -> Figure:
     """A new figure with the function, and the charts that suit `obj` beside it.
 
     `options` are those of a marginal or a slice in :func:`plot`. In two dimensions, a frame that is
@@ -123,6 +133,9 @@ def overview(obj: Subject, **options: Any) -> Figure:
     """
     from matplotlib import pyplot
 
+    if isinstance(obj, StartFunction):
+        drawn: Any = plot(obj, **options)
+        return drawn.figure  # type: ignore[no-any-return]
     require_subject(obj)
     u, kind, kinds = states(obj)[-1], options.pop("kind", None), _charts_for(obj)
     views = [Picture(obj, kind, **options)]

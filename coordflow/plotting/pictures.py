@@ -56,6 +56,15 @@ def axis_label(grid: Grid, axis: int, letter: str = "x") -> str:
     return f"${letter}_{{{axis + 1}}}$"
 
 
+def checked_window(window: ArrayLike, count: int) -> Array:
+    ends = np.atleast_2d(checks.real_array(window, "window"))
+    if ends.shape != (count, 2) or (ends[:, 0] >= ends[:, 1]).any():
+        raise ValueError(
+            f"window must give (lower, upper) for each of the {count} axes drawn, got {window!r}"
+        )
+    return ends
+
+
 class Picture:
     """The checked options of one picture of a function. `coordflow.plotting.plot` lists them."""
 
@@ -99,7 +108,11 @@ class Picture:
         self.first_time = obj.times[0] if isinstance(obj, Solution) else None
         #: On a logarithmic scale, the size below which values are left out.
         self.floor = self._noise(obj, saved[-1]) if log else 0.0
-        self.window = self._fitted_window() if window is None else self._checked_window(window)
+        self.window = (
+            self._fitted_window()
+            if window is None
+            else checked_window(window, len(self.section.axes))
+        )
 
     def _noise(self, obj: Subject, u: RidgeTensor) -> float:
         values = self.section.at_nodes()
@@ -123,15 +136,6 @@ class Picture:
         if len(self.section.axes) == 2 and not (self.log or self.boxes or "norm" in self.style):
             peak = np.abs(self.section.at_nodes()).max()
             self.window = self.section.window(_COLOURED * peak)
-
-    def _checked_window(self, window: ArrayLike) -> Array:
-        ends = np.atleast_2d(checks.real_array(window, "window"))
-        if ends.shape != (len(self.section.axes), 2) or (ends[:, 0] >= ends[:, 1]).any():
-            raise ValueError(
-                f"window must give (lower, upper) for each of the {len(self.section.axes)} axes "
-                f"drawn, got {window!r}"
-            )
-        return ends
 
     def sample(
         self, window: Array | None = None, resolution: int | None = None

@@ -7,10 +7,10 @@ from functools import partial
 from typing import Any, NamedTuple
 
 from coordflow.equations.pullback import in_coordinates
-from coordflow.fields import FTTField
+from coordflow.fields import FTTField, checks
 from coordflow.fields.coordinates import Coordinates
 from coordflow.fields.maps import Map
-from coordflow.integrate.schemes import AdamsBashforth, RungeKutta, Stepper
+from coordflow.integrate.schemes import AdamsBashforth, RungeKutta, Stepper, as_scheme
 from coordflow.kernels.linalg import Array
 from coordflow.ridge.calculus import Parameters
 from coordflow.ridge.frame import Frame
@@ -18,6 +18,13 @@ from coordflow.ridge.tensor import RidgeTensor, RightHandSide
 
 #: The finest accuracy that float64 leaves room for over a whole run.
 FINEST = 1e-12
+
+
+def checked_tol(tol: float) -> float:
+    """The accuracy of a whole solve."""
+    if checks.tolerance(tol, zero=False) < FINEST:
+        raise ValueError(f"tol = {tol:g} is beyond float64; the least is {FINEST:g}")
+    return float(tol)
 
 
 def _with_names(rhs: RightHandSide, names: Sequence[str] | None, u: RidgeTensor, t: float) -> Any:
@@ -49,6 +56,11 @@ class Settings(NamedTuple):
     coordinates: Coordinates | None = None
     #: The equation's parameters, which walls may use.
     parameters: Parameters = None
+
+    @classmethod
+    def of(cls, tol: float, max_rank: int | None = None) -> Settings:
+        """For long steps over forms that come from elsewhere than a right-hand side."""
+        return cls(lambda u, t: u, as_scheme(None, False, True), tol, None, max_rank, False, False)
 
     def as_run(self, rhs: RightHandSide) -> RightHandSide:
         """A user's right-hand side as the run calls it."""

@@ -26,7 +26,7 @@ from coordflow.ridge.curved import CurvedTensor, in_chart
 from coordflow.ridge.curved.flow import Flow
 from coordflow.ridge.curved.spine import Spine
 from coordflow.ridge.frame import FEW_AXES
-from coordflow.ridge.tensor import RidgeTensor, as_ridge
+from coordflow.ridge.tensor import RidgeTensor, RightHandSide, as_ridge
 from coordflow.run import walls
 from coordflow.run.equation import RunEquation
 from coordflow.run.settings import FINEST, Settings
@@ -47,6 +47,11 @@ from coordflow.solvers.trackers import Tracker, Trackers, as_trackers
 _BUILT_IN = tuple(kind.rhs for kind in (PDE, Advection, AllenCahn, FokkerPlanck))
 # More states than this do not fit in memory, so the interval is a mistake.
 _MOST_SAVED = 10**6
+
+
+def own_code(rhs: RightHandSide) -> RightHandSide | None:
+    """A right-hand side, if it is the user's own."""
+    return None if getattr(rhs, "__func__", None) in _BUILT_IN else rhs
 
 
 def _save_times(
@@ -338,12 +343,13 @@ class CoordinateAdaptiveSolver:
         conserving = conserving and not (given_flux or any(NEUMANN in w for w in grid.walls))
         watch = self._watches_rhs()
         code = self.pde.rhs if inherited and self.pde is not None else self.rhs
-        own = None if getattr(code, "__func__", None) in _BUILT_IN else code
         stepper = self._long if isinstance(self._long, Stepper) else None
         given = self.rhs, self.scheme, self.tol, self.dt, self.max_rank
         watched = any(tracker.sees_saves for tracker in trackers)
         coordinates = chart if isinstance(chart, Coordinates) else None
-        settings = Settings(*given, conserving, watch, own, names, stepper, watched, coordinates)
+        settings = Settings(
+            *given, conserving, watch, own_code(code), names, stepper, watched, coordinates
+        )
         parameters = getattr(self.pde, "parameters", None)
         return settings._replace(rhs=settings.as_run(self.rhs), parameters=parameters)
 

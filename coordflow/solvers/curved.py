@@ -17,7 +17,8 @@ from coordflow.errors import CoordflowError, NotFiniteError
 from coordflow.integrate.path import cardinal, interpolation
 from coordflow.kernels.linalg import Array, length
 from coordflow.ridge.curved.spine import Spine
-from coordflow.run.equation import RunEquation, points_under
+from coordflow.run.equation import RunEquation
+from coordflow.run.forms import points_under
 from coordflow.run.guards import Guard
 from coordflow.run.schedule import Span
 from coordflow.run.settings import Passed, Taken
@@ -54,6 +55,7 @@ class CurvedEngine(LongEngine):
         assert isinstance(state.chart, Spine)
         self.grids.confined, self.kinds.arrays = False, False
         self._motion = bending.Motion(equation.transport, max(_SMOOTH * self.settings.tol, 1e-9))
+        self._transport = equation.transport
         self._fitter = Fitter(state.field.ndim, state.chart.shape.bent)
         self._longest = self._error = 0.0
         self._knots: list[Spine] = []
@@ -80,7 +82,7 @@ class CurvedEngine(LongEngine):
         bounds[0] = bounds[0].clip(-self._knots[0].reach, self._knots[0].reach)
         for time, place, slope in zip(span.nodes, interpolation(_KNOTS, shares), _slopes(shares)):
             spine, rates = (Spine.mixed(self._knots, w) for w in (place, slope / span.length))
-            matrices = partial(self.equation.transport(time).pulled_back, spine, rates)
+            matrices = partial(self._transport(time).pulled_back, spine, rates)
             forms.append(self._fitter(matrices, bounds, tol).form())
         return forms
 

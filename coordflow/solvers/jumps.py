@@ -10,7 +10,7 @@ from coordflow.fields import FTTField, breaks, mollifier
 from coordflow.fields import expressions as ex
 from coordflow.kernels.covariance import propagated
 from coordflow.ridge.frame import FEW_AXES
-from coordflow.run.equation import points_under
+from coordflow.run.forms import points_under
 from coordflow.run.state import RunState
 from coordflow.solvers import choice
 from coordflow.solvers.loop import Run

@@ -33,7 +33,7 @@ from coordflow.kernels.linalg import Array
 from coordflow.kernels.rounding import round_cores
 from coordflow.ridge.frame import Frame
 from coordflow.run import walls
-from coordflow.run.equation import RunEquation
+from coordflow.run.forms import RunForms
 from coordflow.run.guards import Guard
 from coordflow.run.schedule import Span
 from coordflow.run.settings import FINEST, Passed, Taken
@@ -75,9 +75,7 @@ class Solved(NamedTuple):
 class LongEngine(Engine):
     """Long steps over the recorded right-hand side. The frame moves only if it `may_move`."""
 
-    def __init__(
-        self, equation: RunEquation, state: RunState, guard: Guard, may_move: bool
-    ) -> None:
+    def __init__(self, equation: RunForms, state: RunState, guard: Guard, may_move: bool) -> None:
         settings = equation.settings
         super().__init__(settings, state, guard)
         self.equation = equation
@@ -88,14 +86,16 @@ class LongEngine(Engine):
         self.forecast = RankForecast(state, guard)
         self._last: Solved | None = None
         self._widened = 0
-        self._closing = equation.boundary.closes(state.t_start, state.t_end)
         #: Through each face, at the end of the last step.
         self._flux = np.zeros((state.field.ndim, 2))
+
+    def _rates(self, form: Form) -> Rates:
+        return rates_of(form, self.state)
 
     def amplification(self) -> float:
         state = self.state
         form = self.equation.form(state.time + self.equation.schedule.slack)
-        ahead = 0.0 if form.is_linear else rates_of(form, state).certain
+        ahead = 0.0 if form.is_linear else self._rates(form).certain
         return grown(state.long.grown + ahead * (state.t_end - state.time))
 
     def conserve(self) -> None:
@@ -115,10 +115,10 @@ class LongEngine(Engine):
         self.grids.limited = False
         self.frames.begin(form, held=equation.nonlocal_)
         if not state.step:
-            allowed = self.steps.accuracy(0.0, rates_of(form, state)).allowed
+            allowed = self.steps.accuracy(0.0, self._rates(form)).allowed
             self.frames.simplify(form, _ROUNDING * allowed)
         self.state.regrid(self.grids.before([form], checked=False))
-        rates = rates_of(form, state)
+        rates = self._rates(form)
         self.guard.pace = rates.leaking
         if not state.step or schedule.jumps_at(state.time):
             self._start(form, rates)
@@ -160,7 +160,7 @@ class LongEngine(Engine):
         if not schedule.signals:
             return rates
         left = min(state.pending[0], schedule.next_jump(state.time)) - state.time
-        later = rates_of(self.equation.form(state.time + _SOON * left), state)
+        later = self._rates(self.equation.form(state.time + _SOON * left))
         return rates._replace(diffusion=np.maximum(rates.diffusion, _SOON * later.diffusion))
 
     def _surroundings(self, task: Task, accuracy: Accuracy, rates: Rates) -> Surroundings:
@@ -345,7 +345,7 @@ class LongEngine(Engine):
             error = math.hypot(error, layers.error(state.field, accuracy))
         cores = train.scale(cores, float(norm > _EXTINCT * state.field.schmidt.norm))
         self._last, state.field, state.frame = solved, self._field(solved, cores, frame), frame
-        walls.clear_if_gone(state, self.guard, self._closing)
+        walls.clear_if_gone(state, self.guard, self.equation.closing)
         lost, fading = lost / (norm or 1.0), grown((rates.growth - rates.mixing) * span)
         state.box.noise = math.hypot(state.box.noise * fading, errors.rank, lost)
         state.long.grown += rates.growth * span

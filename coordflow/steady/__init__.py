@@ -1,7 +1,6 @@
 """Direct solves of a linear equation that stands still: where it settles, and how fast."""
 
 from coordflow.steady.density import SteadyState, stationary, steady_state
-from coordflow.steady.exits import mean_exit_time
 from coordflow.steady.spectrum import DecayModes, decay_modes, decay_rates
 
 __all__ = [
@@ -9,7 +8,6 @@ __all__ = [
     "SteadyState",
     "decay_modes",
     "decay_rates",
-    "mean_exit_time",
     "stationary",
     "steady_state",
 ]

@@ -9,6 +9,7 @@ from __future__ import annotations
 import numpy as np
 
 from coordflow.equations.coefficients import Coefficients
+from coordflow.equations.form import Form
 from coordflow.errors import limits
 from coordflow.fields import FTTField, breaks
 from coordflow.fields.grid import Grid, decompose
@@ -25,16 +26,21 @@ _FINER = (1.0, 2.0, 4.0, 8.0)
 _CHUNK = 2**18
 
 
-def applies(problem: Problem, diffusion: Array) -> bool:
+def applies(terms: Form, diffusion: Array) -> bool:
     """Whether the equation has the form, and the few axes, that this needs."""
-    terms = problem.terms
     plain = all(len(term.directions) <= 2 for term in terms.linear)
     return (
-        problem.ndim <= FEW_AXES and plain and terms.evenly_diffusing and condition(diffusion) < 1e8
+        len(diffusion) <= FEW_AXES
+        and plain
+        and not terms.faces
+        and terms.evenly_diffusing
+        and condition(diffusion) < 1e8
     )
 
 
-def _potential(problem: Problem, pull: Array, grid: Grid, order: list[int], finer: float) -> Array:
+def _along(
+    terms: Form, pull: Array, grid: Grid, order: list[int], finer: float, tol: float
+) -> Array:
     """The integral of ``pull @ drift`` from the middle to every node, along the axes in this order.
 
     It is NaN if a turn around a periodic axis adds anything.
@@ -47,27 +53,27 @@ def _potential(problem: Problem, pull: Array, grid: Grid, order: list[int], fine
         lines[k] = rule.nodes
         points = np.stack(np.meshgrid(*lines, indexing="ij"), axis=-1)
         chunks = np.array_split(points.reshape(-1, grid.ndim), 1 + points[..., 0].size // _CHUNK)
-        slopes = np.concatenate(
-            [Coefficients(problem.terms, c).velocity() @ pull[k] for c in chunks]
-        )
+        slopes = np.concatenate([Coefficients(terms, c).velocity() @ pull[k] for c in chunks])
         ends = rule.primitives(np.array([*axis.nodes, axis.upper, axis.middle]))
         matrix = (ends[:-1] - ends[-1]) @ rule.coefficients(np.eye(rule.size))
         slopes = np.moveaxis(slopes.reshape(points.shape[:-1]), k, -1)
         total = total + np.moveaxis(slopes @ matrix[:-1].T, -1, k)
-        if axis.periodic and np.abs(slopes @ rule.weights).max() > _SHARE * problem.tol:
+        if axis.periodic and np.abs(slopes @ rule.weights).max() > _SHARE * tol:
             return total * np.nan
         lines[k] = axis.nodes
     return total
 
 
-def _values(problem: Problem, pull: Array, grid: Grid) -> Array | None:
-    """The density at the nodes, if two paths and two quadratures give the same."""
-    order, before = list(range(grid.ndim)), None
+def potential(terms: Form, diffusion: Array, grid: Grid, tol: float) -> Array | None:
+    """The density's logarithm at the nodes, with a peak of 0, if two paths and two quadratures give
+    the same.
+    """
+    order, before, pull = list(range(grid.ndim)), None, np.linalg.inv(diffusion).astype(float)
     for finer in _FINER:
-        potential, order = _potential(problem, pull, grid, order, finer), order[::-1]
-        values = np.exp(potential - potential.max())
-        if before is not None and length(values - before) <= _SHARE * problem.tol * length(values):
-            return values
+        found, order = _along(terms, pull, grid, order, finer, tol), order[::-1]
+        values = np.exp(found - found.max())
+        if before is not None and length(values - before) <= _SHARE * tol * length(values):
+            return np.asarray(found - found.max())
         before = values
     return None
 
@@ -78,9 +84,9 @@ def density(problem: Problem, diffusion: Array, grid: Grid) -> FTTField | None:
     """
     level, frame = _SHARE * problem.tol, Frame.identity(grid.ndim)
     while np.prod(grid.shape) * _FINER[-1] <= limits.dense_size:
-        if (values := _values(problem, np.linalg.inv(diffusion).astype(float), grid)) is None:
+        if (found := potential(problem.terms, diffusion, grid, problem.tol)) is None:
             return None
-        field = FTTField.of(decompose(grid, values, level / 10).cores, grid)
+        field = FTTField.of(decompose(grid, np.exp(found), level / 10).cores, grid)
         seen = field.profiles
         if (wider := sizing.relieved(seen, level, level / 3)) == grid:
             return field if max(sizing.crowding(p).max() for p in seen) <= level else None

@@ -121,12 +121,7 @@ def _density(problem: Problem) -> tuple[State, float]:
     found = scouting.survey(problem)
     if problem.conserving:
         verdicts.require_confined(problem, found, _NONE)
-        if (
-            found.sticky
-            and found.balanced
-            and not problem.terms.faces
-            and boltzmann.applies(problem, found.diffusion)
-        ):
+        if found.sticky and found.balanced and boltzmann.applies(problem.terms, found.diffusion):
             outset = framing.cartesian(problem, found)
             if (field := boltzmann.density(problem, found.diffusion, outset.grid)) is not None:
                 return _given(problem, field, outset), 0.0

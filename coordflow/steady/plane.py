@@ -14,12 +14,13 @@ import scipy
 from numpy.typing import NDArray
 
 from coordflow.equations.coefficients import Coefficients
-from coordflow.equations.form import Form
+from coordflow.equations.form import Form, Term
+from coordflow.fields import expressions as ex
 from coordflow.fields.axes import Axis
-from coordflow.fields.grid import Grid
+from coordflow.fields.grid import Grid, node_points
 from coordflow.fields.polynomial import PolynomialAxis
-from coordflow.fields.tabulate import wrap
-from coordflow.fields.walls import ABSORBING
+from coordflow.fields.tabulate import is_polynomial, wrap
+from coordflow.fields.walls import ABSORBING, NO_FLUX, Flux
 from coordflow.integrate.damped import Damped, Map, Tuned
 from coordflow.integrate.steady import Goal, Improver
 from coordflow.kernels import cores as train
@@ -62,7 +63,9 @@ def _upwind_inverse(form: Form, grid: Grid, frame: Frame, shift: float | Array) 
     """Invert the shift less the equation in differences, on rows of weighted values."""
     nodes = np.stack(np.meshgrid(*(axis.nodes for axis in grid.axes), indexing="ij"), axis=2)
     at, inverse = Coefficients(form, wrap(frame(nodes.reshape(-1, 2)), grid)), frame.inverse.gamma
-    velocity = np.nan_to_num(at.velocity() @ inverse.T).reshape(nodes.shape)
+    # A generator is the transpose of the equation for a density that flows the other way.
+    adjoint = any(term.flux == Flux.ADVECTIVE for term in form.linear)
+    velocity = np.nan_to_num(at.velocity() @ inverse.T).reshape(nodes.shape) * (1 - 2 * adjoint)
     spreading = np.nan_to_num(inverse @ at.diffusion() @ inverse.T).diagonal(axis1=1, axis2=2)
     spreading = np.broadcast_to(spreading.clip(0), (velocity.size // 2, 2)).reshape(nodes.shape)
     own: NDArray[Any] = np.arange(velocity.size // 2).reshape(grid.shape)
@@ -75,13 +78,13 @@ def _upwind_inverse(form: Form, grid: Grid, frame: Frame, shift: float | Array) 
     values, rows, columns = (np.concatenate([p.ravel() for p in part]) for part in zip(*entries))
     # SciPy 1.11 factorises only a matrix whose indices are C ints.
     matrix = scipy.sparse.csc_array((values, (rows.astype(np.intc), columns.astype(np.intc))))
-    roots = np.sqrt(np.outer(*(axis.metric for axis in grid.axes))).ravel()
+    roots = np.outer(*(axis.metric for axis in grid.axes)).ravel() ** (0.5 - adjoint)
 
     @lru_cache(maxsize=_FACTORISATIONS)
     def tuned(frequency: float) -> Map:
         shifted = matrix + 1j * frequency * scipy.sparse.identity(own.size) if frequency else matrix
         factors = scipy.sparse.linalg.splu(shifted, "MMD_AT_PLUS_A", diag_pivot_thresh=0.0)
-        return lambda block: factors.solve((block * roots).T).T / roots
+        return lambda block: factors.solve((block * roots).T, "NT"[adjoint]).T / roots
 
     return tuned
 
@@ -94,8 +97,49 @@ def _smoothest(axis: Axis, count: int) -> Array:
     return places**orders
 
 
+def pointwise(form: Form, grid: Grid, frame: Frame) -> dict[Term, float]:
+    """A generator's terms that a plane applies node by node, since their tables would have a high
+    rank. A flow is among them only if no wall needs to know of it.
+    """
+    units = [tuple(row) for row in np.eye(2).tolist()]
+    diffusing = all(Term((unit,), ex.ONE, (unit,)) in form.linear for unit in units)
+    flows = (
+        diffusing
+        and frame.is_identity
+        and not any(NO_FLUX in pair or None in pair for pair in grid.walls)
+    )
+    return {
+        term: factor
+        for term, factor in form.linear.items()
+        if len(ex.variables(term.weight, 2)) == 2
+        and not (is_polynomial(term.weight) or ex.uses(term.weight, "user"))
+        if not term.directions
+        or (flows and term.flux == Flux.ADVECTIVE and len(term.directions) == 1)
+    }
+
+
+def _tables(form: Form, system: System, frame: Frame) -> dict[tuple[int, int], Array]:
+    """The `pointwise` terms at the nodes of the quadrature, by their orders on the two axes."""
+    if not (terms := pointwise(form, system.grid, frame)):
+        return {}
+    fine = Grid.of([basis.fine for basis in system.bases])
+    at = Coefficients(form._replace(linear=terms), wrap(frame(node_points(fine)), fine))
+    tables = at.of_order(0)[0].sum(axis=1), *-at.velocity().T
+    return {
+        orders: table.reshape(fine.shape)
+        for orders, table in zip(((0, 0), (1, 0), (0, 1)), tables)
+        if table.any()
+    }
+
+
 class _Whole(Damped):
-    def __init__(self, system: System, losses: list[Array], inverse: Tuned) -> None:
+    def __init__(
+        self,
+        system: System,
+        losses: list[Array],
+        tables: dict[tuple[int, int], Array],
+        inverse: Tuned,
+    ) -> None:
         first, second = system.sites(losses)
         left = np.tensordot(first.operator[0, 0].T, first.factors[0], 1)
         right = np.tensordot(second.operator[0, :, :, 0], second.factors[0], 1)
@@ -104,11 +148,38 @@ class _Whole(Damped):
         if first.source and second.source:
             self.push = first.source.core[0, 0] @ second.source.core[0, :, :, 0]
         self._inverse, self._maps = inverse, (system.backs, system.intos)
-        self._axes = system.grid.axes
+        self._axes, self._tables = system.grid.axes, tables
+        pairs = [*zip(system.bases, system.backs, system.intos)] if tables else []
+        self._values = [
+            [basis.values(order) @ back for order in (0, 1)] for basis, back, _ in pairs
+        ]
+        self._tests = [into @ basis.tests(0).T for basis, _, into in pairs]
+
+    def _by_nodes(self, rows: Array) -> Array:
+        (first, second), core = self._values, rows.reshape(-1, *self.shape[::2])
+        values = sum(
+            table * (first[i] @ core @ second[j].T) for (i, j), table in self._tables.items()
+        )
+        return np.asarray(self._tests[0] @ values @ self._tests[1].T).reshape(rows.shape)
+
+    def at(self, stages: int | slice, single: bool = False) -> Map:
+        product = super().at(stages, single)
+        return product if not self._tables else lambda rows: product(rows) + self._by_nodes(rows)
+
+    def dense(self, stage: int = 0) -> Array:
+        matrix = super().dense(stage)
+        return (
+            matrix
+            if not self._tables
+            else matrix + np.array([*map(self._by_nodes, np.eye(self.size))]).T
+        )
 
     def preconditioner(self, core: Array, rate: float) -> Tuned:
         (a, _, b), (backs, intos) = self.shape, self._maps
-        if any(isinstance(x, PolynomialAxis) and any((*x.powers, *x.lumped)) for x in self._axes):
+        singular = (
+            isinstance(x, PolynomialAxis) and any((*x.powers, *x.lumped)) for x in self._axes
+        )
+        if not self._tables and any(singular):
             # Differences know nothing of the powers at a wall, and the axes' mean fields do.
             return super().preconditioner(core, rate)
 
@@ -146,7 +217,8 @@ class Plane(Improver):
     ) -> None:
         super().__init__(goal, len(cores[0]), 2, system.source is not None, seed)
         shift = _SHIFT * goal.rate + (np.add.outer(*losses).ravel() if losses else 0.0)
-        self._operator = _Whole(system, losses, _upwind_inverse(form, system.grid, frame, shift))
+        inverse = _upwind_inverse(form, system.grid, frame, shift)
+        self._operator = _Whole(system, losses, _tables(form, system, frame), inverse)
         self.block = (cores[0] @ cores[1][:, :, 0])[:, :, None]
 
     def sweep(self, shift: float) -> float:

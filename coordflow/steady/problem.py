@@ -2,35 +2,28 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
 from functools import partial
 from typing import Any
 
 import numpy as np
 
-from coordflow.discretize import layout
-from coordflow.discretize.discretizer import Discretizer, quadrature_points
-from coordflow.discretize.weak import Discretised
 from coordflow.equations.coefficients import Coefficients
 from coordflow.equations.conditions import Boundary
-from coordflow.equations.form import Form, Stage, split
+from coordflow.equations.form import Form, split
 from coordflow.equations.pullback import in_coordinates
 from coordflow.equations.recording import NeedsValues, record
 from coordflow.errors import CoordflowError
-from coordflow.fields import FTTField, breaks, checks
+from coordflow.fields import breaks
 from coordflow.fields import expressions as ex
-from coordflow.fields.grid import Grid, given_names, named
+from coordflow.fields.grid import given_names
 from coordflow.fields.walls import ABSORBING
-from coordflow.integrate.schemes import as_scheme
 from coordflow.kernels.linalg import Array
 from coordflow.ridge import points, scaling
 from coordflow.ridge.curved.named import NamedTensor
-from coordflow.ridge.frame import Frame
 from coordflow.ridge.tensor import RidgeTensor, as_ridge
 from coordflow.run import walls
-from coordflow.run.equation import RunEquation, points_under, points_within, stretch_of
-from coordflow.run.settings import FINEST, Settings
-from coordflow.run.state import RunState
+from coordflow.run.forms import points_under, points_within
+from coordflow.steady.posed import Posed
 
 # Code may do anything with the time, so it is looked at over all scales, at no round numbers.
 _TIMES = np.geomspace(1e-3 * np.e, 1e6 * np.pi, 24).tolist()
@@ -42,7 +35,7 @@ _DIFFERENCE = 0.01
 _BUMP = 1 / 32
 
 
-class Problem:
+class Problem(Posed):
     """The checked arguments of a direct solve, which is called `what` in messages."""
 
     def __init__(self, pde: Any, u0: Any, tol: float, max_rank: int | None, what: str) -> None:
@@ -61,9 +54,6 @@ class Problem:
         field, frame = scaling.on_unit_axes(self.given.field, self.given.frame)
         field = field.piecewise if frame.is_identity else field
         self.start = RidgeTensor.of(scaling.normalised(field)[0], frame)
-        self.tol, self.max_rank = checks.tolerance(tol, zero=False), checks.rank_cap(max_rank)
-        if self.tol < FINEST:
-            raise ValueError(f"tol = {tol:g} is beyond float64; the least is {FINEST:g}")
         self.grid, self.frame = self.start.grid, self.start.frame
         self.ndim, self.names = self.grid.ndim, given_names(self.grid)
         field = self.start.field
@@ -73,13 +63,10 @@ class Problem:
         if field.schmidt.norm:
             self.under = points_under(field, self.frame, 4 * _COMPARED)
         self._probes = np.vstack([self._probes, self.under[:_COMPARED]])
-        #: The terms as the user gave them, which hold everywhere.
         self._parameters = getattr(pde, "parameters", None)
-        self.terms = self._checked_terms()
-        self._state = RunState(0.0, field, self.frame, 0.0, 1.0, [1.0])
-        self._state.box.note_given(self.grid, self.frame)
-        self._equation: RunEquation | None = None
-        self._discretizer = Discretizer(self.tol)
+        super().__init__(
+            self._checked_terms(), RidgeTensor.of(field, self.frame), tol, max_rank, what
+        )
         #: The axes with a wall that takes mass for good, in proportion to the solution.
         losing, words = walls.losing(self.grid), self.grid.walls
         taking = {t.k for t in self.terms.faces if None not in (t.test, t.trial) and losing[t[:2]]}
@@ -128,48 +115,9 @@ class Problem:
             "solution settles."
         )
 
-    def axis_name(self, k: int, frame: Frame | None = None) -> str:
-        """The physical axis that axis k of a frame runs along most."""
-        k = k if frame is None else int(np.abs(frame.gamma[:, k]).argmax())
-        return self.names[k] if self.names else f"x{k + 1}"
-
     def broken(self, cloud: Array) -> set[int]:
         """The axes that may need elements around these points, so that no frame must turn them."""
         found = {k for node in self.terms.weights for k in breaks.switches(node, self.ndim)}
         box = np.column_stack([cloud.min(axis=0), cloud.max(axis=0)]).tolist()
         found.update(breaks.around_features(self.terms.weights, box) if np.any(box) else ())
         return {k for k in found if k is not None}
-
-    def laid_out(self, grid: Grid, frame: Frame, more: Mapping[int, set[float]] = {}) -> Grid:
-        """The grid with elements and powers for the equation's jumps and walls, and with `more`."""
-        unit = np.eye(self.ndim, self.ndim + 1)
-        places = layout.edges(grid, [frame], [self.terms], self.tol)
-        places = {k: at for k, at in places.items() if (frame.matrix[k] == unit[k]).all()}
-        grid = layout.at_walls(grid, frame, [self.terms], self.tol, steady=True)
-        return layout.cut(layout.cut(grid, places), more)
-
-    def fitted(self, field: FTTField, frame: Frame) -> Form:
-        """The terms with fits for the user's functions, which hold around this field."""
-        state = self._state
-        if frame != state.frame:
-            state.box.given_band = {}
-        state.field, state.frame, state.steps = field, frame, state.steps + 1
-        if self._equation is None:
-            grid, scheme = named(field.grid, self.names), as_scheme(None, False, True)
-            # The equation is known to stand still, so one recording serves.
-            settings = Settings(self._rhs, scheme, self.tol, None, None, False, False)
-            settings = settings._replace(
-                names=self.names, coordinates=self.chart, parameters=self._parameters
-            )
-            state.field = FTTField(field.cores, grid)
-            self._equation = RunEquation(settings, state)
-        return self._equation.form(0.0)
-
-    def operator(self, field: FTTField, frame: Frame, tol: float, sources: bool) -> Discretised:
-        """The equation on the field's grid, with coefficients to `tol`."""
-        terms = self.fitted(field, frame)
-        stage = Stage(terms if sources else terms.unforced(), frame)
-        counts = quadrature_points(field.grid, self._state.box.given_band)
-        return self._discretizer.weak(
-            [stage], Grid.of(field.grid.axes), counts, tol, stretch_of(field)
-        )

@@ -21,11 +21,11 @@ from coordflow.kernels import cores as train
 from coordflow.kernels.cores import Cores
 from coordflow.kernels.linalg import Array
 from coordflow.ridge.frame import Frame
-from coordflow.run.equation import points_under
+from coordflow.run.forms import points_under
 from coordflow.steady import sizing, sponge
 from coordflow.steady.framing import Outset
-from coordflow.steady.plane import MOST_NODES, Plane
-from coordflow.steady.problem import Problem
+from coordflow.steady.plane import MOST_NODES, Plane, pointwise
+from coordflow.steady.posed import Posed
 from coordflow.steady.progress import Progress
 from coordflow.steady.system import System, field_of, profiles, projected
 
@@ -108,7 +108,7 @@ class Refinement:
 
     def __init__(
         self,
-        problem: Problem,
+        problem: Posed,
         outset: Outset,
         modes: int,
         source: Callable[[Grid], Cores] | None = None,
@@ -137,9 +137,10 @@ class Refinement:
         """Solve on the present grid, unless that turns out to be far too poor."""
         field = field_of(self.block, self.grid, np.eye(len(self.block[0]))[0])
         own = not self.modes and self.source is None
-        operator = self.problem.operator(field, self.frame, _COEFFICIENTS * level, own)
         d, source = self.grid.ndim, self.source(self.grid) if self.source else None
         whole = d == 1 or (d == 2 and math.prod(self.grid.shape) <= MOST_NODES)
+        apart = pointwise(self.problem.terms, self.grid, self.frame) if whole and d == 2 else {}
+        operator = self.problem.operator(field, self.frame, _COEFFICIENTS * level, own, apart)
         weighed = self._weighed and not whole
         system = System(operator, source, self.block, weighed, None if whole else self.rate)
         # On an element that has only a small share of its axis, an error acts so much faster.
@@ -224,6 +225,14 @@ class Refinement:
         self._regrid(sizing.nudged(wanted))
         self.level = level
         return self.solve(level, level / 3, grids)
+
+    def reach(self, level: float) -> State:
+        """A solution at this level, by way of rougher ones."""
+        self.level = max(level, _ROUGH / 10)
+        state = self.solve(self.level, self.level / 3)
+        while self.level > level and not state.capped:
+            state = self._advance(max(self.level / _STRIDE, level), 0.0, _MOST_GRIDS)
+        return state
 
     def converge(
         self, state: State, gap: Callable[[State, State], float], grids: int = _MOST_GRIDS

@@ -17,7 +17,7 @@ from coordflow.fields.polynomial import PolynomialAxis
 from coordflow.fields.resolution import Profile
 from coordflow.kernels.linalg import Array
 from coordflow.ridge.frame import Frame
-from coordflow.steady.problem import Problem
+from coordflow.steady.posed import Posed
 
 # The share of an axis next to each open face, and of its modes at the top, that has to stay empty.
 _FACE, _TOP = 0.04, 0.1
@@ -51,7 +51,7 @@ def at_limit(axis: Axis) -> bool:
     return axis.size >= limits.axis_points - 2
 
 
-def confined(problem: Problem, frame: Frame, grid: Grid, inside: Array) -> Grid:
+def confined(problem: Posed, frame: Frame, grid: Grid, inside: Array) -> Grid:
     """The grid, cut back to where the equation is defined, as seen from the places `inside`."""
     if not may_have_limits(problem.terms):
         return grid

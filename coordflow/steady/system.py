@@ -101,7 +101,7 @@ class System:
         weighed: bool,
         rate: float | None,
     ) -> None:
-        bases = operator.bases
+        self.bases = bases = operator.bases
         self.grid = Grid.of([basis.axis for basis in bases])
         self.axes, self.source = operator.axes[0], source or operator.source
         #: For each axis, the maps into the solver's coordinates and back, and onto its functions.

@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from coordflow.backward import StartFunction
 from coordflow.fields import checks
 from coordflow.fields.grid import absorbing_faces, axis_numbers, given_names, polynomial_axes
 from coordflow.fields.walls import SIDES
@@ -25,7 +26,8 @@ from coordflow.storage.files import Saveable, kind_of
 Table = dict[str, NDArray[Any]]
 Axes = int | str | Sequence[int | str]
 
-TABLES = ("history", "moments", "marginal", "evolution", "absorbed")
+TABLES = ("history", "moments", "marginal", "evolution", "absorbed", "flux")
+_BY_FACE = TABLES[-2:]
 
 
 def state_of(obj: Saveable, time: float | None = None) -> RidgeTensor:
@@ -34,6 +36,8 @@ def state_of(obj: Saveable, time: float | None = None) -> RidgeTensor:
         return obj.final if time is None else obj.at(checks.real_number(time, "time"))
     if time is not None:
         raise ValueError(f"a {kind_of(obj)} has no times")
+    if isinstance(obj, StartFunction):
+        raise ValueError("a function of the start is no density: it has only values, at points")
     return obj.ridge if isinstance(obj, Reduction) else as_ridge(obj)
 
 
@@ -69,12 +73,12 @@ def _moments(obj: Saveable, time: float | None) -> Table:
     return table
 
 
-def _absorbed(obj: Saveable, time: float | None) -> Table:
+def _absorbed(obj: Saveable, time: float | None, name: str = "absorbed") -> Table:
     if not isinstance(obj, Solution):
         raise ValueError(f"a {kind_of(obj)} has no absorbed mass: only a solution has")
     wanted = None if time is None else state_of(obj, time)
     rows = [i for i, u in enumerate(obj.states) if wanted is None or u is wanted]
-    return {"time": obj.times[rows], "absorbed": obj.absorbed[rows]}
+    return {"time": obj.times[rows], name: getattr(obj, name)[rows]}
 
 
 def _marginal(u: RidgeTensor, axes: Axes, flat: bool) -> Table:
@@ -114,8 +118,8 @@ def _evolution(obj: Saveable, axes: Axes, flat: bool) -> Table:
 
 def _column(name: str, index: tuple[int, ...], axes: Sequence[str]) -> str:
     """The heading of one entry. Axes go by their names, and the d + 1 bonds count from 0."""
-    if name == "absorbed" and index:
-        return f"absorbed_{axes[index[0]]}_{SIDES[index[1]]}"
+    if name in _BY_FACE and index:
+        return f"{name}_{axes[index[0]]}_{SIDES[index[1]]}"
     return "_".join([name, *(str(i) if name.endswith("ranks") else axes[i] for i in index)])
 
 
@@ -132,7 +136,7 @@ def _write_csv(path: PathLike, table: Table, axes: Sequence[str], own: Sequence[
     header, blocks = [], []
     for name, values in table.items():
         header += [
-            _column(name, index, own if name == "absorbed" else axes)
+            _column(name, index, own if name in _BY_FACE else axes)
             for index in np.ndindex(values.shape[1:])
         ]
         block = values.reshape(len(values), math.prod(values.shape[1:]))
@@ -153,10 +157,11 @@ def export(
 ) -> None:
     """Write a table to .csv or .npz.
 
-    `what` is ``"history"``, ``"moments"``, ``"marginal"``, ``"evolution"`` or ``"absorbed"``. A
-    marginal keeps `axes`, by number or name, and an evolution is that marginal at every saved time,
-    on common nodes. `time` picks a saved state; by default a marginal is of the last, and moments
-    and absorbed mass cover all. An existing file is replaced only once the new one is complete.
+    `what` is ``"history"``, ``"moments"``, ``"marginal"``, ``"evolution"``, ``"absorbed"`` or
+    ``"flux"``. A marginal keeps `axes`, by number or name, and an evolution is that marginal at
+    every saved time, on common nodes. `time` picks a saved state; by default a marginal is of the
+    last, and moments and absorbed mass cover all. An existing file is replaced only once the new
+    one is complete.
     """
     suffix = as_path(path).suffix.lower()
     kind_of(obj)
@@ -177,7 +182,7 @@ def export(
     elif what == "history":
         table = _history(obj)
     else:
-        table = (_moments if what == "moments" else _absorbed)(obj, time)
+        table = _moments(obj, time) if what == "moments" else _absorbed(obj, time, what)
     grid, own = state_of(obj).physical_grid, state_of(obj).unbent.grid
     with replacing(path) as temporary:
         if suffix == ".csv":

@@ -9,17 +9,18 @@ from pathlib import Path
 from traceback import clear_frames
 from typing import Any, BinaryIO
 
+from coordflow.backward import StartFunction
 from coordflow.errors import CoordflowError
 from coordflow.fields import FTTField
 from coordflow.reduction import Reduction
 from coordflow.ridge import RidgeTensor
 from coordflow.solvers import Solution
-from coordflow.storage import hdf5, results, tensors
+from coordflow.storage import functions, hdf5, results, tensors
 from coordflow.storage.atomic import PathLike, as_path, holds_data
 from coordflow.storage.hdf5 import Entry
 from coordflow.storage.writing import creating
 
-Saveable = FTTField | RidgeTensor | Reduction | Solution
+Saveable = FTTField | RidgeTensor | Reduction | Solution | StartFunction
 
 VERSION = 3
 _SIGNATURE = b"\x89HDF\r\n\x1a\n"
@@ -30,6 +31,7 @@ _KINDS: dict[str, tuple[type, Callable[[Entry, Any], None], Callable[[Entry], An
     "ridge": (RidgeTensor, tensors.write_ridge, tensors.read_ridge),
     "reduction": (Reduction, results.write_reduction, results.read_reduction),
     "solution": (Solution, results.write_solution, results.read_solution),
+    "function": (StartFunction, functions.write_function, functions.read_function),
 }
 
 
@@ -43,7 +45,8 @@ def kind_of(obj: Any) -> str:
         if isinstance(obj, cls):
             return kind
     raise TypeError(
-        f"expected an FTTField, a RidgeTensor, a Reduction or a Solution, got {type(obj).__name__}"
+        "expected an FTTField, a RidgeTensor, a Reduction, a Solution or a StartFunction, got "
+        f"{type(obj).__name__}"
     )
 
 
@@ -69,7 +72,7 @@ def save(
     metadata: Mapping[str, str] | None = None,
     overwrite: bool = False,
 ) -> None:
-    """Write a field, a ridge tensor, a reduction or a solution to an HDF5 file.
+    """Write a field, a ridge tensor, a reduction, a solution or a function of the start to HDF5.
 
     An existing file is replaced only once the new one is complete: a write that fails raises an
     OSError and leaves it as it was. Unless `overwrite`, a file that is neither empty nor

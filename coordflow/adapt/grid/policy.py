@@ -21,7 +21,7 @@ from coordflow.fields.grid import Grid
 from coordflow.fields.resolution import Profile
 from coordflow.integrate.path import Iterate, Task
 from coordflow.kernels.linalg import Array
-from coordflow.run.equation import points_under
+from coordflow.run.forms import points_under
 from coordflow.run.guards import Guard
 from coordflow.run.state import RunState
 

@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 
+from coordflow.backward.arrivals import exit_time
 from coordflow.errors import CoordflowError
 from coordflow.fields import FTTField
 from coordflow.fields.checks import DEFAULT_TOL
@@ -52,6 +53,9 @@ def mean_exit_time(
         )
     if problem.terms.forcing:
         raise CoordflowError("the equation has a source, so its mass never leaves. Remove that.")
+    if problem.point is not None:
+        times = exit_time(pde, u0, tol=tol, max_rank=max_rank)
+        return float(times((problem.chart or np.asarray)(problem.point[None]))[0])
     field = problem.start.field
     start = train.scale(weigh(field.own_cores, field.grid), 1 / require_mass(field))
     with np.errstate(all="ignore"):
