@@ -71,6 +71,8 @@ _SAFETY, _LEAST_FACTOR = 0.8, 0.2
 _EXCESS = 2
 # After collocation has failed to converge, steps grow by only this factor.
 _RECOVERY = 1.15
+# Steps that grow fourfold each leave a thirtieth of a fast mode, so the first is tol to this power.
+_FLUX_POWER = 0.4
 # A step may be stretched by this factor to reach a stop.
 _STRETCH = 1.2
 # A step below these shares of the run, or of the time, would never end it or be lost to roundoff.
@@ -125,6 +127,13 @@ class StepPolicy:
         """Choose a step with no last one to go by, for a solution that changes at this rate."""
         state, self._last = self.state, 0.0
         state.step = min(_FIRST_CHANGE / rate if rate else math.inf, state.t_end - state.t_start)
+
+    def settle_flux(self) -> None:
+        """Leave room for several steps before the next time to save. Collocation damps a rough
+        start's fast modes only so much in each, and a flux magnifies them.
+        """
+        state = self.state
+        state.step = min(state.step, (state.pending[0] - state.time) * self.tol**_FLUX_POWER)
 
     def _stop(self) -> float:
         """The time to save on which steps are to end.

@@ -25,7 +25,7 @@ from coordflow.backward.habitat import Habitat
 from coordflow.backward.question import Question, delivered
 from coordflow.backward.targets import gradient, onto, resolving
 from coordflow.discretize import layout
-from coordflow.equations.form import Form, Term, gathered, summands
+from coordflow.equations.form import Form, Term, gathered, split
 from coordflow.equations.process import Process, root
 from coordflow.errors import CoordflowError, held_doubts
 from coordflow.fields import FTTField, breaks, checks, construction, mollifier
@@ -165,11 +165,7 @@ class _Expectation:
             for n in (self.discount, self.running)
         )
         linear = gathered([*form.linear.items(), (Term((), discount), -1.0)])
-        sources = (
-            {node: factor for factor, node in summands(running)}
-            if running.op == "const"
-            else {running: 1.0}
-        )
+        sources = split(running, self.step).sources
         return weighted(form._replace(linear=linear, sources=sources), weight, grid)
 
     def _smoothed(self, grid: Grid, level: float) -> tuple[Node, Grid]:

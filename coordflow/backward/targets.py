@@ -38,7 +38,7 @@ CLEAR = 8.0
 _DEEP, STRONGEST = 1e-4, 14.0
 # The width is this many times the fifth root of the accuracy, in the edge's own scale, and at most
 # the second figure.
-_WIDTH, _WIDEST = 2.2, 0.6
+_WIDTH, _WIDEST = 1.7, 0.5
 # A layer's element reaches so many widths beyond its edge.
 _AROUND = 4.0
 # Newton's method takes so many steps to an edge.

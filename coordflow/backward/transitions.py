@@ -17,7 +17,7 @@ from numpy.typing import ArrayLike
 
 from coordflow.backward.functions import Answer, StartFunction
 from coordflow.backward.generator import along_axes
-from coordflow.backward.question import Question
+from coordflow.backward.question import ROUNDS, Question
 from coordflow.backward.stopping import Stopped
 from coordflow.equations.coefficients import Coefficients
 from coordflow.equations.form import Form
@@ -25,9 +25,11 @@ from coordflow.equations.pullback import Transport, in_frame
 from coordflow.errors import CoordflowError, held_doubts, judged, warn_accuracy
 from coordflow.fields import FTTField
 from coordflow.fields import expressions as ex
+from coordflow.fields.axes import FourierAxis
 from coordflow.fields.expressions import Node
 from coordflow.fields.functions import UserFunction
 from coordflow.fields.grid import Grid, combine, node_points
+from coordflow.fields.polynomial import PolynomialAxis
 from coordflow.fields.tabulate import Tabulator
 from coordflow.kernels import cores as train
 from coordflow.kernels.cores import Cores
@@ -43,6 +45,8 @@ from coordflow.steady.refining import AGREEMENT
 
 # Each stationary density is so many times as accurate as the last, until the rate has settled.
 _FINER = 100.0
+# A density is integrated with its modes down to this share.
+_FAINT = 1e-12
 
 
 class Transitions(NamedTuple):
@@ -68,6 +72,20 @@ def _on_grid(u: RidgeTensor, frame: Frame, grid: Grid, tol: float) -> Cores:
     return [
         *map(train.times_mode, (own.interpolation_matrix(y) for own, y in pairs), field.own_cores)
     ]
+
+
+def _resolving(answer: Answer, density: RidgeTensor, frame: Frame) -> Answer:
+    """The answer on a grid whose nodes integrate its square times this density."""
+    bands = np.abs(density.frame.towards(frame).gamma.T) @ [
+        p.band(_FAINT) for p in density.field.profiles
+    ]
+    axes = [
+        a.with_counts(a.counts + np.diff(a.edges) * band / 4)
+        if isinstance(a, PolynomialAxis)
+        else FourierAxis(a.lower, a.upper, a.size + math.ceil(band * a.length / math.tau), True)
+        for a, band in zip(answer.field.grid.axes, bands, strict=True)
+    ]
+    return answer._replace(field=answer.field.resampled(Grid.of(axes)))
 
 
 def _product_integral(first: Cores, second: Cores, third: Cores, grid: Grid) -> float:
@@ -138,36 +156,27 @@ def _stationary(question: Question, tol: float) -> RidgeTensor:
     return density / density.integrate()
 
 
-def _logarithm(own: Stopped, grid: Grid) -> FTTField | None:
-    """That of the density on a grid, if the drift has a potential. It is as accurate on top of a
-    barrier as in a well.
-    """
-    frame, tol, problem = own.space.frame, own.question.tol, own.problem
-    terms = in_frame(own.process, frame)
-    diffusion = Coefficients(terms, np.mean(grid.bounds, axis=1)[None]).diffusion()[0]
-    if not (problem.conserving and boltzmann.applies(terms, diffusion)):
-        return None
-    if (found := boltzmann.potential(terms, diffusion, grid, tol)) is None:
+def _boltzmann(own: Stopped) -> RidgeTensor | None:
+    """The density, if the drift has a potential."""
+    problem, diffusion = own.problem, Coefficients(own.process, own.places[:1]).diffusion()[0]
+    if not (problem.conserving and boltzmann.applies(own.process, diffusion)):
         return None
     survey = scouting.survey(problem)
     verdicts.require_confined(problem, survey, "there is no stationary density")
-    if (
-        whole := boltzmann.density(
-            problem, survey.diffusion, framing.cartesian(problem, survey).grid
-        )
-    ) is None:
-        return None
-    known = train.to_dense(_on_grid(RidgeTensor(whole / whole.integrate()), frame, grid, tol / 100))
+    whole = boltzmann.density(problem, diffusion, framing.cartesian(problem, survey).grid)
+    return None if whole is None else RidgeTensor(whole / whole.integrate())
+
+
+def _logarithm(own: Stopped, density: RidgeTensor, grid: Grid) -> Array:
+    """That of such a density at the nodes. It is as accurate on top of a barrier as in a well."""
+    frame, tol = own.space.frame, own.question.tol
+    terms = in_frame(own.process, frame)
+    diffusion = Coefficients(terms, np.mean(grid.bounds, axis=1)[None]).diffusion()[0]
+    if (found := boltzmann.potential(terms, diffusion, grid, tol)) is None:
+        raise CoordflowError("the drift's potential is too rough to be integrated. Loosen tol.")
     weights = np.exp(found) * reduce(np.multiply.outer, [axis.weights for axis in grid.axes])
-    scale = np.vdot(weights, known) / np.vdot(weights, np.exp(found))
-    return FTTField.from_dense(found + np.log(scale), grid, tol=1e-14)
-
-
-def _exponential(logarithm: FTTField, grid: Grid) -> Array:
-    """On a grid within its box."""
-    return np.exp(
-        train.to_dense(_on_grid(RidgeTensor(logarithm), Frame.identity(grid.ndim), grid, 0.0))
-    )
+    scale = np.vdot(weights, _values(own, density, grid)) / np.vdot(weights, np.exp(found))
+    return np.asarray(found + np.log(scale))
 
 
 def _values(own: Stopped, density: RidgeTensor, grid: Grid) -> Cores | Array:
@@ -181,6 +190,7 @@ def _values(own: Stopped, density: RidgeTensor, grid: Grid) -> Cores | Array:
 
 def _settled(own: Stopped, q: Answer, density: RidgeTensor) -> tuple[RidgeTensor, float]:
     """A density that is accurate enough for the rate, and the rate's last change."""
+    q = _resolving(q, density, own.space.frame)
     tol, grid = own.question.tol, q.field.grid
     rate, gap = _rate(own, q, _values(own, density, grid)), math.inf
     while gap > AGREEMENT * own.question.tol and tol > FINEST:
@@ -194,19 +204,27 @@ def _settled(own: Stopped, q: Answer, density: RidgeTensor) -> tuple[RidgeTensor
 @np.errstate(all="ignore")
 def transitions(own: Stopped, q: StartFunction) -> Transitions:
     tol, form = own.question.tol, Transport(own.forward, own.step).form
-    logarithm, gap = _logarithm(own, q.fine.field.grid), 0.0
-    if logarithm is None:
-        density, gap = _settled(own, q.fine, _stationary(own.question, tol))
+    exact, frame = _boltzmann(own), own.space.frame
+    density, gap = (
+        (exact, 0.0) if exact is not None else _settled(own, q.fine, _stationary(own.question, tol))
+    )
 
     def rate_of(answer: Answer) -> float:
-        if logarithm is not None:
-            return _rate(own, answer, _exponential(logarithm, answer.field.grid))
-        return _rate(own, answer, _values(own, density, answer.field.grid))
+        grid = (answer := _resolving(answer, density, frame)).field.grid
+        return _rate(
+            own,
+            answer,
+            np.exp(_logarithm(own, exact, grid))
+            if exact is not None
+            else _values(own, density, grid),
+        )
 
-    # Behind a high barrier, the least error of the slopes in the wells outweighs the rate.
+    # Behind a high barrier the least error of the slopes in the wells outweighs the rate, and the
+    # box has to hold the density also where the committor does not care.
     before, rate, (number, level) = rate_of(q.rough), rate_of(q.fine), own.last
-    while abs(before / rate - 1) > AGREEMENT * tol and level > FINEST and not any(own.edges):
-        before, rate = rate, rate_of(own.chances(number, level := max(level / _FINER, FINEST)))
+    while abs(before / rate - 1) > AGREEMENT * tol and level > FINEST and number < ROUNDS - 1:
+        number, level = number + 1, level if any(own.edges) else max(level / _FINER, FINEST)
+        before, rate = rate, rate_of(own.chances(number, level))
     if not (gap := max(gap, abs(before / rate - 1))) <= AGREEMENT * tol:
         message = (
             f"the rate of transitions may be wrong by about {gap:.0e}, against tol = {tol:g}: it "
@@ -214,13 +232,14 @@ def transitions(own: Stopped, q: StartFunction) -> Transitions:
             "diffusion."
         )
         warn_accuracy(judged(message, gap, tol))
-    if logarithm is not None:
-        return Transitions(rate, RidgeTensor.of(logarithm, own.space.frame), True, None, form)
+    if exact is not None:
+        grid = _resolving(q.fine, exact, frame).field.grid
+        logarithm = FTTField.from_dense(_logarithm(own, exact, grid), grid, tol=1e-14)
+        return Transitions(rate, RidgeTensor.of(logarithm, frame), True, None, form)
     places = q.places[~q.stopped(q.places)]
     carried, diffused = _flux(form, places, density(places), q.slopes(density, places))
     if length(carried - diffused) <= AGREEMENT * tol * length(carried):
         return Transitions(rate, density, False, None, form)
-    frame = own.space.frame
     node = Node("user", (UserFunction(lambda points: density(frame(points))), 0, None))
     returning = own.solved(
         in_frame(own.forward, frame),

@@ -36,30 +36,38 @@ def resets(form: Form, ndim: int) -> list[tuple[float, float]]:
 class FaceTerms:
     """Those of the `forms` of a step's stages, with the coefficients in these `tables`."""
 
-    def __init__(self, forms: Sequence[Form], bases: Sequence[Basis], tables: Tables) -> None:
-        self._bases, self._tables, self._count = bases, tables, len(forms)
-        self._factors: dict[FaceTerm, Array] = defaultdict(lambda: np.zeros(len(forms)))
-        for stage, form in enumerate(forms):
+    def __init__(
+        self, forms: Sequence[Form], bases: Sequence[Basis], tables: Sequence[Tables]
+    ) -> None:
+        self._bases, self._count = bases, len(forms)
+        self._factors: dict[tuple[FaceTerm, Tables], Array] = defaultdict(
+            lambda: np.zeros(len(forms))
+        )
+        for stage, (form, own) in enumerate(zip(forms, tables, strict=True)):
             for term in form.faces:
                 axis = bases[term.k].axis
                 assert isinstance(axis, PolynomialAxis)
                 size = _PENALTY / Face(term.k, term.side, axis).width if term.penalty else 1.0
                 for factor, weight in summands(term.weight, size):
-                    self._factors[term._replace(weight=weight, penalty=False)][stage] += factor
+                    self._factors[term._replace(weight=weight, penalty=False), own][stage] += factor
         #: The operator's part, and the trains of the sources, after a core that counts the stages.
-        self.words = [self._word(t) for t in self._factors if None not in (t.test, t.trial)]
-        self.sources = [self._source(term) for term in self._factors if term.trial is None]
+        self.words = [
+            self._word(t, own) for t, own in self._factors if None not in (t.test, t.trial)
+        ]
+        self.sources = [self._source(t, own) for t, own in self._factors if t.trial is None]
 
-    def _word(self, term: FaceTerm) -> Word:
+    def _word(self, term: FaceTerm, tables: Tables) -> Word:
         test, trial = (tracing(term.side, t or Trace.VALUE) for t in (term.test, term.trial))
-        table, d = self._tables(term.weight), len(self._bases)
+        table, d = tables(term.weight), len(self._bases)
         first, last = min([term.k, *table]), max([term.k, *table])
         table = {k: table.get(k, ONE) for k in range(first, last + 1)}
-        return Word(self._factors[term], np.zeros((0, d)), 0, table, (term.k, (test, trial)))
+        return Word(
+            self._factors[term, tables], np.zeros((0, d)), 0, table, (term.k, (test, trial))
+        )
 
-    def _source(self, term: FaceTerm, probed: bool = False) -> Cores:
-        cores = [self._factors[term][None, :, None]]
-        values = self._tables.values(term.weight)
+    def _source(self, term: FaceTerm, tables: Tables, probed: bool = False) -> Cores:
+        cores = [self._factors[term, tables][None, :, None]]
+        values = tables.values(term.weight)
         for k, (basis, core) in enumerate(zip(self._bases, values, strict=True)):
             order, roots = 0, np.sqrt(basis.fine.weights)
             if k == term.k:
@@ -75,17 +83,17 @@ class FaceTerms:
     def counted(self) -> list[tuple[tuple[int, int], list[Letters]]]:
         """For each face, the operator whose integral is the mass that comes in there."""
         words = defaultdict(list)
-        for term in self._factors:
+        for term, tables in self._factors:
             if term.trial is not None and term.test in (None, Trace.VALUE):
-                words[term[:2]].append(self._word(term))
+                words[term[:2]].append(self._word(term, tables))
         return [(face, assemble(own, self._bases, self._count, 0.0)) for face, own in words.items()]
 
     @cached_property
     def given(self) -> Array:
         """``(stages, d, 2)``: what the sources add to the outward flux, there and at held faces."""
         result = np.zeros((self._count, len(self._bases), 2))
-        for term in (term for term in self._factors if term.trial is None):
-            head, *cores = self._source(term, probed=True)
+        for term, tables in (key for key in self._factors if key[0].trial is None):
+            head, *cores = self._source(term, tables, probed=True)
             fluxes = tested(matrices := [core.swapaxes(0, 1) for core in cores])
             fluxes[term.k, term.side] -= total(matrices) * (term.test == Trace.VALUE)
             result += head.reshape(-1, 1, 1) * fluxes

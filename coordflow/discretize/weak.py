@@ -155,7 +155,7 @@ class Discretised:
         self.stages, self.bases, self.tol, self.stretch = stages, bases, tol, stretch
         self._tables = [tables[stage.frame] for stage in stages]
         self._losses = list(leaks.face_words(stages, self._tables, bases))
-        self.faces = FaceTerms([stage.form for stage in stages], bases, self._tables[0])
+        self.faces = FaceTerms([stage.form for stage in stages], bases, self._tables)
         #: Whether mass crosses a wall, and whether the mass is constant.
         self.absorbing = any(any(b.held) for b in bases) or any(face for face, _ in self._losses)
         self.absorbing |= any(stage.form.faces for stage in stages)

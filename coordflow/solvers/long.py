@@ -23,7 +23,7 @@ from coordflow.discretize.discretizer import COEFFICIENTS
 from coordflow.equations.form import Form, Stage
 from coordflow.errors import NotFiniteError, Unsuited
 from coordflow.fields import FTTField
-from coordflow.fields.grid import polynomial_axes, weigh
+from coordflow.fields.grid import absorbing_faces, polynomial_axes, weigh
 from coordflow.fields.polynomial import PolynomialAxis
 from coordflow.integrate.array.step import Surroundings
 from coordflow.integrate.path import Iterate, Task, interpolation
@@ -149,6 +149,10 @@ class LongEngine(Engine):
             task = self._task([Stage(form, state.frame)], state.t_end - state.time, accuracy)
             rate = self.kinds.rate(task, self._surroundings(task, accuracy, rates))
         self.steps.start(rate)
+        if absorbing_faces(state.field.grid) and (
+            self.equation.schedule.signals or not form.is_linear
+        ):
+            self.steps.settle_flux()
         dear = self.kinds.has_array(state.field.grid)
         self.state.regrid(self.grids.first(form, accuracy.levels, dear))
         if walled:

@@ -44,8 +44,6 @@ class FramePolicy:
     def begin(self, form: Form, held: bool) -> None:
         """Decide whether the frame moves in the next step, unless something has `held` it."""
         state, tol, self._closure = self._state, self._tol, None
-        # Terms on a face take their slopes along its axis, which a moving frame would shear.
-        held = held or bool(form.faces)
         if held or not (form.homogeneous and self._is_free() and state.steps >= state.long.resting):
             return
         d, walled = state.field.ndim, polynomial_axes(state.field.grid)

@@ -63,6 +63,8 @@ class GridPolicy:
     def _demand(self, stages: Sequence[Form]) -> Demand:
         state, known, self._demands = self.state, self._demands, {}
         demand = Demand.nothing(state.field.ndim)
+        # No source can lie outside a closed box, so there one stage shows enough.
+        stages = stages[-1:] if all(axis.closed for axis in state.field.grid.axes) else stages
         for source in dict.fromkeys(node for form in stages for node in form.forcing):
             key, grid = (source, state.frame.matrix.tobytes()), state.field.grid
             if source.op != "const":
@@ -294,7 +296,8 @@ class GridPolicy:
                     max(need.lower, wanted.lower), min(need.upper, wanted.upper), need.band
                 )
                 axis = extents.fitted(axes[k], wanted, tight, degrees)
-                if axis.size <= max(limits.axis_points, axes[k].size) and not _same(wanted, own):
+                changes = not _same(wanted, own) or (axis.polynomial and axis.size < axes[k].size)
+                if axis.size <= max(limits.axis_points, axes[k].size) and changes:
                     axes[k] = axis
         return Grid.of(axes)
 

@@ -1,0 +1,1 @@
+"""The series of walls with conditions, point starts and backward questions."""
