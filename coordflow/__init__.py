@@ -9,7 +9,7 @@ from coordflow.backward import (
     mean_exit_time,
 )
 from coordflow.equations import PDE, Advection, AllenCahn, Equation, FokkerPlanck
-from coordflow.errors import AccuracyWarning, CoordflowError, limits
+from coordflow.errors import AccuracyWarning, CoordflowError, OutOfReach, limits
 from coordflow.fields import FourierAxis, FTTField, Grid, HermiteAxis, TTOperator
 from coordflow.fields.walls import Wall
 from coordflow.history import History, StopReason
@@ -72,6 +72,7 @@ __all__ = [
     "Grid",
     "HermiteAxis",
     "History",
+    "OutOfReach",
     "PerStepSolver",
     "ProgressBar",
     "QuasiNewtonReducer",

@@ -1,5 +1,7 @@
 """Short forms for problems on one axis named x."""
 
+import numpy as np
+
 import coordflow as cf
 
 FP, PDE, SDE = cf.FokkerPlanck, cf.PDE, cf.FokkerPlanck.from_sde
@@ -18,3 +20,8 @@ def unit(field):
 
 def normal(mean, deviation, bounds, walls, size=96):
     return unit(on(f"exp(-(x - {mean})**2/(2*{deviation}**2))", bounds, walls, size))
+
+
+def gap(found, exact):
+    """The largest error, over the largest exact value."""
+    return np.abs(np.subtract(found, exact)).max() / np.abs(exact).max()

@@ -214,6 +214,14 @@ def test_an_awkward_sample_is_solved_with_the_default_settings(seed):
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("seed", [*range(7), 84, 138])
+def test_a_sample_of_exits_is_solved_with_the_default_settings(seed):
+    case = draw(seed, "exits")
+    verdict = judge(case)
+    assert verdict.outcome == Outcome.OK, f"{verdict}\n{case.describe()}"
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize(("seed", "series"), [(649, "walls"), (12036, "open")])
 def test_the_estimate_sees_a_start_with_poor_bases_and_a_leak_over_a_barrier(seed, series):
     verdict = judge(draw(seed, series))

@@ -36,6 +36,18 @@ class Piece(NamedTuple):
     #: Functions with the same span, each with its share of the coefficient's norm.
     weighed: Array | None = None
 
+    @property
+    def middle_share(self) -> float:
+        """Its size on the middle half of the axis over that at a face, as beside a pole."""
+        if self.functions is None:
+            return 1.0
+        sizes = np.linalg.norm(self.functions @ unfolded(self.core, 1), axis=1)
+        middle, face = (
+            sizes[len(sizes) // 4 : -(len(sizes) // 4) or None].max(),
+            sizes[[0, -1]].max(),
+        )
+        return float(middle / face) if face > middle else 1.0
+
 
 #: The pieces of a run of consecutive axes. The coefficient does not depend on the others.
 Table = dict[int, Piece]

@@ -199,13 +199,22 @@ class Discretised:
             return waves.letters(parts, frame, self.bases, self.tol, self.stretch)
         return None
 
+    def _rounding(self, words: list[Word]) -> float:
+        """The share of the operator's norm that may go. A coefficient that is huge at a face
+        makes up that norm alone, and must not cost the other terms their accuracy.
+        """
+        pieces = {
+            id(piece): piece for word in words if not word.loss for piece in word.table.values()
+        }
+        return self.tol * min([0.1, *(piece.middle_share for piece in pieces.values())])
+
     def _axes(self) -> list[list[AxisOperator]]:
         def axes(letters: list[Letters]) -> list[AxisOperator]:
             return [AxisOperator(*pair) for pair in zip(self.bases, letters, strict=True)]
 
         direct, count = [*map(self._in_dense_frame, self.stages)], len(self.stages)
         self._local, words = any(direct), [] if all(direct) else self._words()
-        tol = 0.0 if all(table.exact for table in self._tables) else self.tol / 10
+        tol = 0.0 if all(table.exact for table in self._tables) else self._rounding(words)
         if not self._local and len({stage.frame for stage in self.stages}) == 1:
             first, *rest = axes(assemble(words, self.bases, count, tol))
             return [[first.at_stage(stage), *rest] for stage in range(count)]
@@ -264,7 +273,7 @@ class Discretised:
         if not trains:
             return None
         # A penalty makes a face's source far larger than its effect, so the sum is kept whole.
-        head, first, *rest = schmidt(train.add(trains)).right
+        head, first, *rest = round_cores(train.add(trains), 0.0).cores
         return [train.times_left(head[0], first), *rest]
 
     def source_beyond(self, k: int, norm: float) -> Array:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import fields
+from typing import Any
 
 import numpy as np
 
@@ -54,7 +55,11 @@ def write_axis(core: Entry, axis: Axis) -> None:
 
 def _read_wall(core: Entry, side: str) -> Wall | None:
     keys = {each.name: f"{side}_wall_{each.name}" for each in fields(Wall)}
-    given = {name: core.attrs[key] for name, key in keys.items() if key in core.attrs}
+    given: dict[str, Any] = {
+        name: hdf5.attribute(core, key, str if isinstance(core.attrs[key], bytes) else float)
+        for name, key in keys.items()
+        if key in core.attrs
+    }
     return Wall(**given) if given else None
 
 

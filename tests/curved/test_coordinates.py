@@ -224,3 +224,15 @@ def test_what_named_coordinates_cannot_do_is_refused():
         cf.TTOperator.laplacian(grid)
     with pytest.raises(ValueError, match="do not repeat"):
         cf.Grid([(1, 2), (0, 3)], 16, [False, True], names=["r", "a"], coordinates=POLAR)
+
+
+@pytest.mark.parametrize("tol", [1e-2, 1e-4])
+def test_the_pole_of_a_disc_does_not_drown_the_drift(tol):
+    """A Gaussian that stays far from the rim keeps the moments of its linear process."""
+    grid = cf.Grid(
+        [(0, 4), (0, 2 * np.pi)], 48, names=["r", "a"], periodic=[False, True],
+        walls={"r": "reflecting"}, coordinates={"x": "r*cos(a)", "y": "r*sin(a)"},
+    )  # fmt: skip
+    start = cf.FTTField.from_expression("exp(-3*((x + 0.2)**2 + (y - 0.3)**2))", grid)
+    u = cf.solve(cf.FokkerPlanck([1, "-y"], 0.2), start, 0.5, tol).final
+    np.testing.assert_allclose(u.mean(), [0.3, 0.3 * np.exp(-0.5)], atol=tol)
