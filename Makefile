@@ -25,7 +25,7 @@ help:
 	@echo "make bench-tiny     each benchmark once at a tiny size, as a test"
 	@echo "make bench-full     the benchmarks at full size"
 	@echo "make bench-page     measure what docs/benchmarks.rst shows, and rewrite it (ARGS=--help)"
-	@echo "make everyday       judge cf.solve on four series of 200 generated problems (ARGS=--help)"
+	@echo "make everyday       judge cf.solve on five series of 200 generated problems (ARGS=--help)"
 	@echo "make paper          the paper's experiments and their figures, in build/paper"
 	@echo "make check-install  install the wheel, the sdist and the git URL afresh, and run each"
 

@@ -60,7 +60,8 @@ _MOST_FACTOR, _SETTLED_FACTOR, _SETTLED = 4, 30, 0.01
 #: A step that needs more iterates than this is cheaper in halves.
 MOST_ITERATES = 6
 # A step passes times to save once so many are within its reach. Fewer are cheaper to end on.
-_PASSED = 4
+# Steps that end on each have to be able to grow to that.
+_PASSED = 3
 # One iterate to solve, and one to see its error.
 _USUAL_ITERATES = 2
 # The most that the next step grows after one of 1, 2, 3, ... iterates.
@@ -142,7 +143,7 @@ class StepPolicy:
         any grows from the last as usual.
         """
         state = self.state
-        reach = state.time + min(state.step, _MOST_FACTOR * self._last)
+        reach = state.time + min(_STRETCH * state.step, _MOST_FACTOR * self._last)
         count = bisect_right(state.pending, reach)
         return state.pending[count - 1 if count >= _PASSED and self._passes else 0]
 

@@ -39,6 +39,8 @@ _PARTS = 1024
 # Nitsche's penalty has at least this to spare, in units of the diffusion over the axis's length.
 _LEAST_PENALTY = 100.0
 _NOWHERE = np.zeros((1, 0))
+# Walls close in once their gap is this share of the first.
+_NARROW = 0.25
 
 
 def _negative(node: Node) -> Node:
@@ -87,13 +89,17 @@ def _fixing(k: int, side: int, diffusion: Node, inflow: Node, value: Node) -> li
     ]
 
 
+def _at_face(node: Node, k: int, place: float, ndim: int) -> Node:
+    matrix = np.eye(ndim, ndim + 1)
+    matrix[k, [k, ndim]] = 0.0, place
+    return Frame(matrix).composed(node)
+
+
 def on_face(terms: Iterable[FaceTerm], place: float, ndim: int) -> list[FaceTerm]:
     """The terms with their weights read at the face's `place`, but for those that are zero."""
     found = []
     for term in terms:
-        matrix = np.eye(ndim, ndim + 1)
-        matrix[term.k, [term.k, ndim]] = 0.0, place
-        weight = Frame(matrix).composed(term.weight)
+        weight = _at_face(term.weight, term.k, place, ndim)
         if weight != ex.ZERO or (term.penalty and term.trial is not None):
             found.append(term._replace(weight=weight))
     return found
@@ -110,7 +116,7 @@ class _Face(NamedTuple):
     length: float
     label: str
 
-    def terms(self, form: Form, data: dict[str, Node]) -> Iterator[FaceTerm]:
+    def terms(self, form: Form, data: dict[str, Node], ndim: int) -> Iterator[FaceTerm]:
         """For a form in the grid's coordinates, and the wall's `data` in the units of those."""
         term = partial(FaceTerm, self.k, self.side)
         diffusion, passing, held = across(form, self.k, self.side, self.wall.word)
@@ -118,7 +124,8 @@ class _Face(NamedTuple):
             # Upwind, a wall that passes the flux lacks the value's, and one that stops it that of
             # u.
             speed = _negative(passing) if self.wall.reset is None else ex.add(passing, held)
-            inflow = _positive_part(speed, diffusion, self.length)
+            there = _at_face(diffusion, self.k, self.place, ndim)
+            inflow = _positive_part(speed, there, self.length)
             yield from _fixing(self.k, self.side, diffusion, inflow, data["value"])
             if self.wall.reset is None:
                 yield term(Trace.VALUE, _negative(held), Trace.VALUE)
@@ -134,7 +141,9 @@ class _Face(NamedTuple):
 def giving(form: Form, k: int, side: int, value: Node, grid: Grid) -> list[FaceTerm]:
     """The terms that give u a value at a face whose wall is "neumann"."""
     face = _Face(k, side, Wall(value=1), {}, grid.bounds[k][side], grid.axes[k].length, "")
-    terms = (term for term in face.terms(form, {"value": value}) if term.test is not None)
+    terms = (
+        term for term in face.terms(form, {"value": value}, grid.ndim) if term.test is not None
+    )
     return on_face(terms, face.place, grid.ndim)
 
 
@@ -270,6 +279,11 @@ class Boundary:
                 f"{shut[0].label} meets the other, and neither absorbs. Stop before they meet."
             )
 
+    def closes_in(self, start: float, end: float) -> bool:
+        """Whether two walls come so near that what lies between them falls ever faster."""
+        times = np.linspace(start, end, _PARTS + 1)
+        return self.moves and bool(self._stretches(self._places(times)).min() <= _NARROW)
+
     def apart_until(self, start: float, end: float) -> float:
         """The end, or a time shortly before two walls meet."""
         if not self.moves:
@@ -328,7 +342,9 @@ class Boundary:
         frame, found = self.frame(time), []
         form = self._carried(form, frame, time) if self.moves else form
         for face in (face for face in self._faces if face.wall.word != ABSORBING):
-            terms = on_face(face.terms(form, self._data(face, frame, time)), face.place, self._ndim)
+            terms = on_face(
+                face.terms(form, self._data(face, frame, time), self._ndim), face.place, self._ndim
+            )
             found += terms
             if (place := self._resets.get(face[:2])) is not None:
                 found += _returning(terms, place)

@@ -45,7 +45,7 @@ class RunEquation(RunForms):
         self._transport: Transport | None = None
         self._made_in = state.steps
         self.plan(self._scheduled())
-        self.closing = self.boundary.apart_until(state.t_start, state.t_end) < state.t_end
+        self.closing = self.boundary.closes_in(state.t_start, state.t_end)
 
     def _recording(self, time: Any, rhs: RightHandSide | None = None) -> Recording:
         field = self._values or self.state.field

@@ -82,7 +82,7 @@ class RunForms(ABC):
 
     #: Whether the terms hold frozen numbers that depend on the solution, and hold only for that.
     nonlocal_ = False
-    #: Whether two walls meet in the run.
+    #: Whether two walls close in during the run.
     closing = False
     #: The terms at a time when they are of the most kinds, since a factor may start at zero.
     fullest: Form

@@ -86,7 +86,7 @@ def require_suited(equation: RunEquation) -> None:
     """As `require_met`, and refuse faces that cannot move as their walls say."""
     state, boundary, form = equation.state, equation.boundary, equation.fullest
     boundary.require_continuous(state.t_start, state.t_end)
-    if equation.closing and not form.homogeneous:
+    if boundary.apart_until(state.t_start, state.t_end) < state.t_end and not form.homogeneous:
         raise ValueError(
             "walls that meet need a linear equation with no source. Stop before they do."
         )

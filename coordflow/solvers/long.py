@@ -349,7 +349,9 @@ class LongEngine(Engine):
             error = math.hypot(error, layers.error(state.field, accuracy))
         cores = train.scale(cores, float(norm > _EXTINCT * state.field.schmidt.norm))
         self._last, state.field, state.frame = solved, self._field(solved, cores, frame), frame
-        walls.clear_if_gone(state, self.guard, self.equation.closing)
+        walls.clear_if_gone(
+            state, self.guard, self.equation.closing and self.equation.fullest.homogeneous
+        )
         lost, fading = lost / (norm or 1.0), grown((rates.growth - rates.mixing) * span)
         state.box.noise = math.hypot(state.box.noise * fading, errors.rank, lost)
         state.long.grown += rates.growth * span

@@ -121,3 +121,11 @@ def test_the_time_to_the_rim_in_named_coordinates():
 def test_a_question_with_no_answer_is_refused(ask, words):
     with pytest.raises((ValueError, cf.CoordflowError), match=words):
         ask()
+
+
+def test_kimuras_chance_and_time_of_fixation():
+    start, p = on("1", (0, 1), A), np.linspace(0.05, 0.95, 7)
+    q = cf.committor(FP(["2*x*(1 - x)"], "x*(1 - x)/2"), start, "x <= 0", "x >= 1")
+    assert gap(q(p[:, None]), np.expm1(-4 * p) / np.expm1(-4)) < 1e-6
+    time = cf.exit_time(FP([0], "x*(1 - x)/2"), start)
+    assert gap(time(p[:, None]), -2 * (p * np.log(p) + (1 - p) * np.log(1 - p))) < 3e-6

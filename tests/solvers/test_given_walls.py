@@ -174,3 +174,10 @@ def test_a_run_resumes_from_its_file_with_its_walls(wall, tmp_path):
 def test_a_wall_that_makes_no_sense_is_refused(given, words):
     with pytest.raises(ValueError, match=words):
         cf.solve(HEAT, on("1", (0, 1), (R, Wall(**given))), 0.2)
+
+
+def test_bounds_that_only_approach_each_other_absorb_all():
+    walls = Wall(value=0, at="-exp(-t)"), Wall(value=0, at="exp(-t)")
+    start = cf.point([0], cf.Grid([(-1, 1)], 16, walls={0: walls}))
+    run = cf.solve(FP([0], 0.5), start, 6, tol=1e-4)
+    assert run.absorbed[-1, 0] == pytest.approx([0.5, 0.5], abs=1e-5)
