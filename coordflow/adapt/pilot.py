@@ -145,7 +145,9 @@ def paths(
         widths = points.std(axis=0) + 1e-300
         scaled = (points - points.mean(axis=0)) / widths
         slope = np.linalg.solve(scaled.T @ scaled + 1e-9 * unit, scaled.T @ (drift / widths))
-        step = min(step, end - time, 1 / max(np.linalg.eigvals(slope).real.max(), 1 / longest))
+        rate = np.linalg.eigvals(slope).real.max()
+        # Steps far beyond the slowest relaxation damp the noise by which paths get to a target.
+        step = min(step, end - time, 1 / max(rate, -rate * bool(absorbs) / 2, 1 / longest))
         for _ in range(_MOST_STEPS):
             lapse = max(step, (end - time) / left)
             heat = _heat(level * step / lapse)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import lru_cache, partial
 from typing import Any
 
@@ -35,6 +35,7 @@ from coordflow.fields.derivatives import derivative
 from coordflow.fields.expressions import Node
 from coordflow.fields.grid import Grid, polynomial_axes
 from coordflow.fields.tabulate import Tabulator
+from coordflow.kernels.linalg import Array
 from coordflow.kernels.threads import single_thread
 from coordflow.ridge.frame import FEW_AXES, Frame
 from coordflow.ridge.tensor import RidgeTensor
@@ -82,7 +83,7 @@ class _Engine(LongEngine):
         return super()._rates(form)._replace(growth=0.0, magnified=1.0, certain=0.0)
 
 
-class _Expectation:
+class Expectation:
     def __init__(
         self,
         question: Question,
@@ -148,12 +149,25 @@ class _Expectation:
             self.from_one = habitat.within(self._process, grid, one, self.end, 1.0)[-1, :COLD]
         else:
             bound.update(kinks)
+            slopes = self._bending(ends[:COLD]) if d > 2 else None
         slopes = slopes if slopes is not None and len(slopes) else None
         frame = habitat.frame_for(process, self.paths, bound, np.zeros((0, d)), slopes)
         level = {k for form in forms for k in rough_axes(generator(form, grid, self.step), d)}
         return Habitat(
             process, grid, frame, self.paths, self.question.tol, {}, np.zeros((0, d)), level
         )
+
+    def _bending(self, ends: Array) -> Array | None:
+        """How the slopes of a smooth payoff's logarithm vary, if it is a positive function of
+        several axes that has no exact cores. Along their principal axes, a Gaussian has rank 1.
+        """
+        if Tabulator(self.question.grid, 1.0, sparing=True).is_closed(self.payoff):
+            return None
+        slopes = gradient(self.payoff, ends, self.step) / ex.columns([self.payoff], ends, None)
+        if not (np.isfinite(slopes).all() and (ex.columns([self.payoff], ends, None) > 0).all()):
+            return None
+        fitted = np.linalg.lstsq(ends - ends.mean(axis=0), slopes - slopes.mean(axis=0))[0]
+        return np.asarray(fitted) if fitted.any() else None
 
     def _form(self, grid: Grid, weight: Weight, time: float) -> Form:
         frame, moved = self.habitat.frame, self.equation.boundary.frame(time)
@@ -217,11 +231,18 @@ class _Expectation:
         )
 
     def answer(self, number: int, level: float) -> Answer:
+        return self.answers(number, level, [])[0]
+
+    def answers(self, number: int, level: float, times: Sequence[float]) -> list[Answer]:
+        """In the box of this round: for a start at each of these falling `times`, and at the true
+        one.
+        """
         (grid, weight), span = self.habitat.laid_out(number), self.end - self.start
         unit, settings = Frame.identity(grid.ndim), Settings.of(level, self.question.max_rank)
+        saves = [*(self.start + self.end - time for time in times), self.end]
         with held_doubts() as doubts:
             field = self._last(grid, weight, level)
-            state = RunState(self.start, field, unit, self.start, self.end, [self.end])
+            state = RunState(self.start, field, unit, self.start, self.end, saves)
             state.box.level, state.long.active, state.long.next_plan = level, True, -1
             state.pinned = polynomial_axes(field.grid)
             forms = _Backward(settings, state, partial(self._form, grid, weight), self.signals)
@@ -234,8 +255,8 @@ class _Expectation:
                 lambda run: False,
                 lambda run, cause: None,
             )
-            final = run.complete([], True).final if span else RidgeTensor(field)
-        return Answer(final.field, weight, (), str(doubts[0]) if doubts else "")
+            states = run.complete([], True).states if span else [RidgeTensor(field)]
+        return [Answer(u.field, weight, (), str(doubts[0]) if doubts else "") for u in states]
 
 
 @single_thread
@@ -262,7 +283,7 @@ def expected(
         raise ValueError(f"t_end = {end:g} must lie after the start, t = {start:g}")
     question = Question(pde, u0, tol, max_rank, "cf.expected", start)
     with np.errstate(all="ignore"):
-        own = _Expectation(question, payoff, (start, end), discount, running)
+        own = Expectation(question, payoff, (start, end), discount, running)
         space = Space(question.grid, own.habitat.frame, question.chart)
         causes = (
             "it depends on tails that are too far out, or on a kink that is too sharp. Loosen tol."

@@ -56,10 +56,18 @@ class Question:
     """The checked arguments of the function that is called `what`.
 
     Everything is in the *grid's coordinates*: the named ones if there are any, or else physical.
+    Unless they are to stay `plain`, axes with geometric noise are named logarithms.
     """
 
     def __init__(
-        self, pde: Any, u0: Any, tol: float, max_rank: int | None, what: str, time: float = 0.0
+        self,
+        pde: Any,
+        u0: Any,
+        tol: float,
+        max_rank: int | None,
+        what: str,
+        time: float = 0.0,
+        plain: bool = False,
     ) -> None:
         if not callable(getattr(pde, "rhs", None)) or isinstance(pde, type):
             raise TypeError(f"pde must be an equation such as cf.FokkerPlanck(...), got {pde!r}")
@@ -82,7 +90,7 @@ class Question:
         self.grid = named(Grid.of(axes), given_names(own))
         #: The first places of the pilot paths.
         self.cloud = habitat.starts(self.start, self.tol)
-        if self.chart is None and own.ndim > 1:
+        if self.chart is None and own.ndim > 1 and not plain:
             self._take_logarithms(time)
 
     @np.errstate(all="ignore")

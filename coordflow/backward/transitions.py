@@ -88,17 +88,6 @@ def _resolving(answer: Answer, density: RidgeTensor, frame: Frame) -> Answer:
     return answer._replace(field=answer.field.resampled(Grid.of(axes)))
 
 
-def _product_integral(first: Cores, second: Cores, third: Cores, grid: Grid) -> float:
-    carry: Any = np.ones((1, 1, 1))
-    for a, b, c, axis in zip(first, second, third, grid.axes, strict=True):
-        # One node at a time, nothing has more than three indices.
-        carry = sum(
-            w * b[:, i].T @ np.tensordot(a[:, i].T, carry, 1) @ c[:, i]
-            for i, w in enumerate(axis.weights.tolist())
-        )
-    return float(carry.item())
-
-
 def _rate(own: Stopped, answer: Answer, values: Cores | Array) -> float:
     """The Dirichlet form, for a density with these `values` on the answer's grid. Where a layer
     stands for an edge, its killing has a share in that.
@@ -138,7 +127,7 @@ def _rate(own: Stopped, answer: Answer, values: Cores | Array) -> float:
             if node.op == "const"
             else combine(grid, [(1.0, Applied(diagonal(table(node)), Train(values)))], tol**2).cores
         )
-        total += _product_integral(weighed, first, second, grid)
+        total += train.triple(weighed, first, second, [axis.weights for axis in grid.axes])
     return total * frame.volume
 
 

@@ -71,10 +71,14 @@ def _add_time(parser: _Parser) -> None:
     parser.add_argument("--time", type=_typed(values.number), help="one of the saved times")
 
 
-def _add_problem(parser: _Parser) -> None:
+def _add_problem(
+    parser: _Parser,
+    what: str = "a name from `coordflow list`, or a .toml problem file",
+    tol: str = "1e-6",
+) -> None:
     number = _typed(values.number)
-    parser.add_argument("problem", help="a name from `coordflow list`, or a .toml problem file")
-    parser.add_argument("--tol", type=number, help="the relative tolerance (the file's, or 1e-6)")
+    parser.add_argument("problem", help=what)
+    parser.add_argument("--tol", type=number, help=f"the relative tolerance (the file's, or {tol})")
     parser.add_argument(
         "--set",
         type=_assignment,
@@ -123,6 +127,16 @@ def _add_questions(commands: dict[str, _Parser]) -> None:
     _add_time(quantile)
 
 
+def _add_inference(assimilate: _Parser, fit: _Parser) -> None:
+    for parser, ending in (assimilate, "filtered"), (fit, "fit"):
+        _add_problem(parser, "a .toml problem file that says what the data are", "1e-4")
+        parser.add_argument("data", help="a CSV file whose first line names its columns")
+        parser.add_argument("--no-progress", action="store_true", help="never show a progress bar")
+        _add_output(parser, f"DATA-{ending}.h5 in the current folder")
+    assimilate.add_argument("--smooth", action="store_true", help="use the later observations too")
+    fit.add_argument("--free", nargs="+", metavar="NAME", help="the parameters to fit (the file's)")
+
+
 def _parsers() -> tuple[_Parser, dict[str, _Parser]]:
     top = _Parser(
         prog="coordflow",
@@ -138,6 +152,8 @@ def _parsers() -> tuple[_Parser, dict[str, _Parser]]:
             "stationary": "find a problem's stationary density",
             "decay-rates": "find a problem's slowest rates of decay",
             "exit-time": "find the mean time until a problem's start reaches an absorbing wall",
+            "assimilate": "filter a track of observations from a CSV file",
+            "fit": "fit a problem's parameters to data from a CSV file",
             "info": "describe a result",
             "probability": "give the probability of regions under a result",
             "quantile": "give quantiles of one axis under a result",
@@ -149,6 +165,7 @@ def _parsers() -> tuple[_Parser, dict[str, _Parser]]:
     for name in ("run", "stationary", "decay-rates", "exit-time"):
         _add_problem(commands[name])
     _add_run(commands["run"])
+    _add_inference(commands["assimilate"], commands["fit"])
     for name in ("info", "probability", "quantile", "value", "plot", "export"):
         commands[name].add_argument("file", help="a file from `coordflow run` or cf.save")
     _add_questions(commands)

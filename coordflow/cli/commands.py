@@ -14,6 +14,7 @@ from coordflow.cli.backward import values_at
 from coordflow.cli.questions import named_axis, of_density
 from coordflow.cli.reports import Report, describe
 from coordflow.cli.values import located, number
+from coordflow.inference import Fit
 from coordflow.solvers import Solution
 from coordflow.storage import export, load, read_metadata
 from coordflow.storage.atomic import holds_data, require_writable
@@ -104,6 +105,8 @@ def output_for(arguments: Namespace, ending: str) -> Path:
 
 def view_of(arguments: Namespace, obj: Any) -> dict[str, Any]:
     """The options ``axes`` and ``time``, where given. Axes are named, so no origin is in doubt."""
+    if isinstance(obj, Fit):
+        return {}
     subject = obj if isinstance(obj, StartFunction) else state_of(obj, arguments.time)
     grid, options = subject.physical_grid, {}
     if arguments.time is not None:

@@ -31,7 +31,7 @@ _STRING = re.compile(
 def _plain(text: str) -> str:
     """`text` without what pasting has brought in. The lines keep their numbers."""
     # A block copied from Markdown comes with its fence.
-    text = re.sub(r"\A(\s*)```\w*(.*)```\s*\Z", r"\1\2", text.translate(_PASTED), flags=re.DOTALL)
+    text = re.sub(r"\A(\s*)```\w*(.*)```\s*\Z", r"\1\2", text, flags=re.DOTALL)
     parts = _STRING.split(text)
     parts[::2] = [between.translate(_CURLY_QUOTES) for between in parts[::2]]
     return "".join(parts)
@@ -60,6 +60,15 @@ def _require_shallow(value: Any, room: int = _DEEPEST) -> None:
             _require_shallow(item, room - 1)
 
 
+def decoded(raw: bytes) -> str:
+    """A file's text. JSON has the same encodings: UTF-8, 16 or 32, with or without a mark."""
+    return (
+        io.TextIOWrapper(io.BytesIO(raw), json.detect_encoding(raw), "replace")
+        .read()
+        .translate(_PASTED)
+    )
+
+
 def read_toml(path: Path) -> dict[str, Any]:
     """The file's tables. Bytes of a legacy code page are refused, except in comments."""
     with open(path, "rb") as file:
@@ -68,8 +77,7 @@ def read_toml(path: Path) -> dict[str, Any]:
         raise ValueError(f"a problem file has at most {_LARGEST // 2**20} MiB")
     if raw.startswith(b"\x89HDF"):
         raise ValueError("this is HDF5, not a problem file. For a result, use `coordflow info`")
-    # JSON has the same encodings: UTF-8, 16 or 32, with or without a mark, and no code page.
-    text = _plain(io.TextIOWrapper(io.BytesIO(raw), json.detect_encoding(raw), "replace").read())
+    text = _plain(decoded(raw))
     if "\0" in text:
         raise ValueError("this is not a text file")
     data = _parsed(text)

@@ -11,6 +11,7 @@ from typing import Any
 
 from coordflow.cli import commands, pictures
 from coordflow.cli.arguments import parse_arguments
+from coordflow.cli.inference import infer
 from coordflow.cli.reports import Report, as_json, as_text
 from coordflow.cli.run import run
 from coordflow.errors import AccuracyWarning, CoordflowError
@@ -22,6 +23,7 @@ _COMMANDS = {
     **dict.fromkeys(("run", "stationary", "decay-rates", "exit-time"), run),
     "probability": commands.probability,
     "quantile": commands.quantile,
+    **dict.fromkeys(("assimilate", "fit"), infer),
     "value": commands.value,
     "info": commands.info,
     "plot": pictures.plot,
@@ -52,6 +54,9 @@ def _carry_out(words: Sequence[str]) -> tuple[Report | list[Report], int]:
         message, status = _failure(error, bool(words) and _COMMANDS.get(words[0]) is run)
         print(f"coordflow: {message}", file=sys.stderr)
         return {"message": message}, status
+    if arguments.command == "fit" and not report["converged"]:
+        print(as_text(report), file=sys.stderr)
+        return report, FAILED
     if arguments.command != "run" or "message" not in report:
         return report, 0
     print(f"coordflow: {report['message']}", file=sys.stderr)

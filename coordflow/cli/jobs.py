@@ -149,7 +149,7 @@ def _grid(sections: Sections) -> Grid:
         return Grid(**given)
 
 
-def _initial(sections: Sections, tol: float) -> tuple[Callable[[], FTTField | RidgeTensor], Grid]:
+def initial_of(sections: Sections, tol: float) -> tuple[Callable[[], FTTField | RidgeTensor], Grid]:
     """The maker of the initial condition, which may be slow, and its grid."""
     initial, parameters = _require(sections, "initial"), sections["parameters"]
     if not initial or (initial.keys() & {"expression", "point"} and len(initial) > 1):
@@ -206,7 +206,7 @@ def _require_fit(value: Any, grid: Grid, parameters: Mapping[str, float], square
                 _require_fit(item, grid, parameters, square)
 
 
-def _equation(sections: Sections, grid: Grid) -> Equation:
+def equation_of(sections: Sections, grid: Grid) -> Equation:
     grid = grid if grid.coordinates is None else physical_grid(grid.coordinates)
     kind, parameters = _require(sections, "equation")["type"], sections["parameters"]
     variant = schema.EQUATIONS[kind]
@@ -256,7 +256,7 @@ def _times(sections: Sections) -> dict[str, Any]:
 def _backward(sections: Sections, name: str, grid: Grid, tol: float | None) -> dict[str, Any]:
     """The parts of a job that has the section `name` in place of a run in time."""
     keys, needed = backward.SECTIONS[name]
-    section, pde = _require(sections, name, *list(keys)[:needed]), _equation(sections, grid)
+    section, pde = _require(sections, name, *list(keys)[:needed]), equation_of(sections, grid)
     options: dict[str, Any] = {"max_rank": sections["solver"].get("max_rank")}
     options |= {"tol": tol} if tol else {}
     if idle := sorted(sections["solver"].keys() - {"type", "tol", "max_rank"}):
@@ -288,7 +288,7 @@ def _from_file(path: Path, request: Request) -> Job:
     asked = tol or options.get("tol")
     with located("[solver]"):
         tol = options["tol"] = checks.tolerance(tol or options.get("tol", DEFAULT_TOL), zero=False)
-    initial, grid = _initial(sections, tol)
+    initial, grid = initial_of(sections, tol)
     if both := [name for name in grid.names if name in sections["parameters"]]:
         raise ValueError(f"{both[0]!r} is both a parameter and an axis: rename one of them")
     # Questions do not change a result, so they are no part of its definition.
@@ -330,11 +330,11 @@ def _from_file(path: Path, request: Request) -> Job:
                 "[compute] stationary takes the place of [time]: drop one of them. "
                 "`coordflow stationary` also works on a file that has [time]."
             )
-        times, pde = _times(sections), _equation(sections, grid)
+        times, pde = _times(sections), equation_of(sections, grid)
         return job(wanted=wanted, pde=pde, solver=_solver(sections, pde), **times)
     if "stationary" not in wanted and (idle := sorted(wanted.keys() & questions.OF_DENSITY)):
         raise ValueError(f"[compute] {idle[0]} needs a density: add [time], or stationary = true")
-    return job(wanted=wanted, pde=_equation(sections, grid))
+    return job(wanted=wanted, pde=equation_of(sections, grid))
 
 
 def job_for(problem: str, request: Request) -> Job:

@@ -10,6 +10,7 @@ from typing import Any
 from coordflow.backward import Committor, StartFunction
 from coordflow.fields.display import brief
 from coordflow.fields.grid import absorbing_faces, given_names
+from coordflow.inference import Assimilation, Fit
 from coordflow.reduction import Reduction
 from coordflow.ridge.curved import CurvedTensor
 from coordflow.solvers import Solution
@@ -33,6 +34,18 @@ def describe(obj: Saveable) -> Report:
     report: Report = {"kind": kind_of(obj)}
     if isinstance(obj, StartFunction):
         return report | _of_function(obj)
+    if isinstance(obj, Fit):
+        estimates = {
+            name: {"value": x, "error": obj.errors[name]} for name, x in obj.values.items()
+        }
+        facts = {"log_likelihood": obj.log_likelihood, "converged": obj.converged}
+        return report | {"estimates": estimates} | facts
+    if isinstance(obj, Assimilation):
+        report |= {"smoothed": obj.is_smoothed, "times": obj.times.tolist()}
+        report |= {
+            "log_likelihood": obj.log_likelihood,
+            "last_mean": obj.states[-1].mean().tolist(),
+        }
     if isinstance(obj, Solution | Reduction):
         report["stop_reason"] = str(obj.stop_reason)
         report["steps"] = max(len(obj.history) - 1, 0)
@@ -80,12 +93,14 @@ def as_json(report: Any) -> str:
 
 
 def _lines(name: str, value: Any) -> list[tuple[str, str]]:
-    if isinstance(value, Mapping):
+    if isinstance(value, Mapping) and name != "estimates":
         return [line for key, item in value.items() for line in _lines(f"{name}.{key}", item)]
     if name == "warnings":
         return [("warning", message) for message in value]
     if name == "probabilities" and isinstance(value, list):
         return [(f"P({p['region']})", f"{p['value']:.7g} +- {p['error']:.1e}") for p in value]
+    if name == "estimates":
+        return [(key, f"{x['value']:.6g} +- {x['error']:.2g}") for key, x in value.items()]
     if name == "values" and isinstance(value, list):
         return [(f"value{brief(row['point'], '.6g')}", f"{row['value']:.7g}") for row in value]
     if name == "quantiles" and isinstance(value, list):

@@ -6,7 +6,7 @@ import re
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
-from coordflow.cli import backward
+from coordflow.cli import backward, data_sections
 from coordflow.cli import values as v
 from coordflow.cli.suggestions import unknown
 from coordflow.equations import PDE, Advection, AllenCahn, FokkerPlanck
@@ -98,6 +98,7 @@ _SECTIONS: dict[str, dict[str, v.Reader]] = {
         "quantiles": v.by_axis(v.listed(v.level), "{x1 = [0.05, 0.95]}"),
     },
     **{name: keys for name, (keys, _) in backward.SECTIONS.items()},
+    **data_sections.SECTIONS,
     **{
         name: {"type": v.choice(name, variants)}
         | {key: read for variant in variants.values() for key, read in variant.keys.items()}
@@ -108,7 +109,7 @@ _SECTIONS: dict[str, dict[str, v.Reader]] = {
 
 def _unknown_key(what: str, key: str, valid: list[str]) -> ValueError:
     for section, keys in _SECTIONS.items():
-        if key in keys and key not in ("type", "at", "target"):
+        if key in keys and key not in ("type", "at", "target", "time", "decimal", "columns"):
             return ValueError(f"{key} belongs under [{section}]")
     if key == "title":
         return ValueError("title belongs at the top, before any section")

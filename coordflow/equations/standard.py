@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import copy
 from abc import ABC, abstractmethod
+from collections.abc import Mapping
 from typing import Any, Self
 
 from coordflow.equations.noise import Noise
@@ -31,6 +33,16 @@ class Equation(ABC):
     def rhs(self, u: RidgeTensor, t: float) -> RidgeTensor:
         """The time derivative of `u`."""
 
+    def with_parameters(self, values: Mapping[str, float]) -> Self:
+        """The same equation with these of its `parameters` changed."""
+        result = copy.copy(self)
+        result.parameters = {**(self.parameters or {}), **values}
+        result._read()
+        return result
+
+    def _read(self) -> None:  # noqa: B027
+        """Read the coefficients, with the values of the parameters."""
+
 
 class Advection(Equation):
     """``u_t + velocity·∇u = 0``.
@@ -40,8 +52,11 @@ class Advection(Equation):
     """
 
     def __init__(self, velocity: Any, *, parameters: Parameters = None) -> None:
-        self._velocity = VectorField(velocity, "velocity", parameters)
-        self.parameters = dict(parameters or {})
+        self._given, self.parameters = velocity, dict(parameters or {})
+        self._read()
+
+    def _read(self) -> None:
+        self._velocity = VectorField(self._given, "velocity", self.parameters)
 
     def rhs(self, u: RidgeTensor, t: float) -> RidgeTensor:
         return -u.advection(self._velocity, t)
@@ -55,12 +70,16 @@ class FokkerPlanck(Equation):
     """
 
     conserves_mass = True
-    _noise: Noise | None = None
+    _given_noise: tuple[Any, bool] | None = None
 
     def __init__(self, drift: Any, diffusion: Any, *, parameters: Parameters = None) -> None:
-        self._drift = VectorField(drift, "drift", parameters)
-        self._diffusion = DiffusionField(diffusion, parameters)
-        self.parameters = dict(parameters or {})
+        self._given, self.parameters = (drift, diffusion), dict(parameters or {})
+        self._read()
+
+    def _read(self) -> None:
+        self._drift = VectorField(self._given[0], "drift", self.parameters)
+        self._diffusion = DiffusionField(self._given[1], self.parameters)
+        self._noise = Noise(*self._given_noise, self.parameters) if self._given_noise else None
 
     @classmethod
     def from_sde(
@@ -73,7 +92,8 @@ class FokkerPlanck(Equation):
         """
         word = checks.one_of(calculus, CALCULI, "calculus")
         equation = cls(drift, 0.0, parameters=parameters)
-        equation._noise = Noise(noise, word == "stratonovich", parameters)
+        equation._given_noise = noise, word == "stratonovich"
+        equation._read()
         return equation
 
     def rhs(self, u: RidgeTensor, t: float) -> RidgeTensor:
@@ -87,8 +107,11 @@ class AllenCahn(Equation):
     """``u_t = alpha Δu + u - u³``."""
 
     def __init__(self, alpha: Any, *, parameters: Parameters = None) -> None:
-        self._alpha = scalar_node(alpha, parameters)
-        self.parameters = dict(parameters or {})
+        self._given, self.parameters = alpha, dict(parameters or {})
+        self._read()
+
+    def _read(self) -> None:
+        self._alpha = scalar_node(self._given, self.parameters)
         if self._alpha.op == "const":
             checks.positive(self._alpha.args[0], "alpha", zero=True)
 

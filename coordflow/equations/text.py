@@ -24,8 +24,11 @@ class PDE(Equation):
     """
 
     def __init__(self, text: str, *, parameters: Parameters = None) -> None:
-        self._node = parse(text, parameters, equation=True)
         self.text, self.parameters = text, dict(parameters or {})
+        self._read()
+
+    def _read(self) -> None:
+        self._node = parse(self.text, self.parameters, equation=True)
 
     def rhs(self, u: RidgeTensor, t: float) -> RidgeTensor:
         return _value(bind(self._node, u.grid), u, t)

@@ -173,12 +173,19 @@ class PolynomialAxis(Axis):
         """The same elements, with about `size` nodes in all."""
         return self.with_counts(np.multiply(self.counts, size / self.size))
 
+    @property
+    def resets(self) -> bool:
+        """Whether a wall puts mass back on the axis. Its open face then never moves in."""
+        return any(wall and wall.reset is not None for wall in self.conditions)
+
     def spanning(self, lower: float, upper: float) -> PolynomialAxis:
         """The axis with its open faces moved. An element that grows gets nodes in proportion, and
         one that shrinks keeps its degree.
         """
         if self.periodic:
             return self
+        if self.resets:
+            lower, upper = min(lower, self.lower), max(upper, self.upper)
         lower, upper = np.where(
             np.array(self.walls, bool), (self.lower, self.upper), (lower, upper)
         )

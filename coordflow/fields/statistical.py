@@ -63,3 +63,25 @@ class Statistical:
     def sample(self, m: int, seed: int | np.random.Generator = 0) -> Array:
         """As `RidgeTensor.sample`."""
         return self._density().sample(m, seed)
+
+    def update(
+        self,
+        likelihood: Any,
+        tol: float | None = None,
+        *,
+        parameters: Mapping[str, float] | None = None,
+    ) -> tuple[Any, float]:
+        """As `RidgeTensor.update`."""
+        return self._density().update(likelihood, tol, parameters=parameters)
+
+    def conditional(self, fixed: Mapping[Any, float], tol: float | None = None) -> Any:
+        """As `RidgeTensor.conditional`."""
+        return self._density().conditional(fixed, tol)
+
+    def entropy(self, tol: float | None = None) -> float:
+        """As `RidgeTensor.entropy`."""
+        return self._density().entropy(tol)
+
+    def relative_entropy(self, other: Any, tol: float | None = None) -> float:
+        """As `RidgeTensor.relative_entropy`."""
+        return self._density().relative_entropy(other, tol)

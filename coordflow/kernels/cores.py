@@ -214,3 +214,12 @@ def _swap(cores: Cores, k: int) -> Cores:
     basis = basis[:, : chop(values, 1e-15 * length(values))]
     middle = [basis.reshape(a, j, -1), (basis.T @ pair).reshape(-1, i, c)]
     return spread_exponent([*before, *middle, *mirror(after)], exponent + more)
+
+
+def triple(first: Cores, second: Cores, third: Cores, weights: Sequence[Array]) -> float:
+    """The weighted sum of the product of three trains."""
+    carry = np.ones((1, 1, 1))
+    for a, b, c, w in zip(first, second, third, weights, strict=True):
+        ahead = np.tensordot(a.transpose(1, 2, 0) * w[:, None, None], carry, 1)
+        carry = (b.transpose(1, 2, 0)[:, None] @ ahead @ c.transpose(1, 0, 2)[:, None]).sum(axis=0)
+    return float(carry.item())

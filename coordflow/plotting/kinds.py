@@ -11,7 +11,8 @@ from matplotlib.transforms import ScaledTranslation
 from coordflow.backward import StartFunction
 from coordflow.fields import checks
 from coordflow.fields.grid import absorbing_faces
-from coordflow.plotting import charts, evolution, functions
+from coordflow.inference import Assimilation, Fit
+from coordflow.plotting import charts, evolution, functions, inference
 from coordflow.plotting.pictures import Picture, picture
 from coordflow.plotting.subjects import Subject, require_subject, states
 from coordflow.reduction import Reduction
@@ -43,7 +44,11 @@ _TITLES = {
 
 
 def plot(
-    obj: Subject | StartFunction, kind: str | None = None, *, ax: Axes | None = None, **options: Any
+    obj: Subject | StartFunction | Assimilation | Fit,
+    kind: str | None = None,
+    *,
+    ax: Axes | None = None,
+    **options: Any,
 ) -> Axes:
     """Draw a field, a ridge tensor, a reduction or a solution, and return the axes.
 
@@ -75,6 +80,8 @@ def plot(
 
     Other options, such as ``cmap`` or ``label``, go to matplotlib.
     """
+    if isinstance(obj, Assimilation | Fit):
+        return inference.draw(obj, kind, ax, **options)
     if isinstance(obj, StartFunction):
         return functions.draw(obj, kind, ax, **options)
     require_subject(obj)
@@ -125,7 +132,7 @@ def _charts_for(obj: Subject) -> list[str]:
     return ["singular_values"] * (u.ndim > 1) + ["ranks"] * reduced
 
 
-def overview(obj: Subject | StartFunction, **options: Any) -> Figure:
+def overview(obj: Subject | StartFunction | Assimilation | Fit, **options: Any) -> Figure:
     """A new figure with the function, and the charts that suit `obj` beside it.
 
     `options` are those of a marginal or a slice in :func:`plot`. In two dimensions, a frame that is
@@ -133,7 +140,7 @@ def overview(obj: Subject | StartFunction, **options: Any) -> Figure:
     """
     from matplotlib import pyplot
 
-    if isinstance(obj, StartFunction):
+    if isinstance(obj, StartFunction | Assimilation | Fit):
         drawn: Any = plot(obj, **options)
         return drawn.figure  # type: ignore[no-any-return]
     require_subject(obj)

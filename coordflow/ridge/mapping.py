@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 
-from coordflow.errors import CoordflowError, judged, warn_accuracy
+from coordflow.errors import CoordflowError, held_doubts, judged, warn_accuracy
 from coordflow.fields import FourierAxis, FTTField
 from coordflow.fields.expressions import Node
 from coordflow.fields.functions import UserFunction
@@ -20,7 +21,7 @@ from coordflow.ridge import box
 from coordflow.ridge.flow import apply_flow, stiffness, taylor_step
 from coordflow.ridge.frame import Frame
 from coordflow.ridge.shears import apply_shears
-from coordflow.ridge.statistics import likely_nodes
+from coordflow.ridge.statistics import likely_nodes, moments
 
 
 def _apply_cross(field: FTTField, step: Frame, tol: float) -> FTTField:
@@ -120,6 +121,33 @@ def apply_map(field: FTTField, step: Frame, tol: float, method: str = "shear") -
         # Only shears move or scale an axis exactly when the function does not vanish at its faces.
         method = "shear"
     return METHODS[method](field, step, max(tol, 1e-14))
+
+
+def apply_to_density(field: FTTField, step: Frame, tol: float) -> FTTField:
+    """As `apply_map`, by sampling on a grid that the density's moments suggest. Shears would pass
+    through high ranks on their way.
+    """
+    (mean, covariance), grid, back = moments(field), field.grid, step.inverse
+    mean, covariance = back(mean), back.gamma @ covariance @ back.gamma.T
+    reach = math.sqrt(-2 * math.log(tol)) + 0.5
+    halves, bands = reach * np.sqrt([covariance.diagonal(), np.linalg.inv(covariance).diagonal()])
+    axes = []
+    for k, axis in enumerate(grid.axes):
+        if axis.polynomial and np.count_nonzero(back.gamma[:, k]) > 1:
+            return apply_map(field, step, tol)
+        if (
+            axis.polynomial
+            or axis.periodic
+            or not (k in mixed_axes(step.gamma) or back.gamma[k, k] < 0)
+        ):
+            axes.append(axis.mapped(back.gamma[k, k], back.shift[k]))
+        else:
+            axes.append(box.axis_for(mean[k] - halves[k], mean[k] + halves[k], bands[k]))
+    values = Node("user", (UserFunction(lambda y: evaluate(field.own_cores, grid, y)), 0, None))
+    seen = points_at([axis.nodes for axis in grid.axes], likely_nodes(field, 12, 0.3)[0])
+    with held_doubts() as doubts:
+        found = box.tabulate_fitted(values, step, named_like(Grid.of(axes), grid), tol, back(seen))
+    return apply_map(field, step, tol) if found is None or doubts else found
 
 
 def checked_apply(field: FTTField, step: Frame, tol: float, share: float, method: str) -> FTTField:

@@ -32,8 +32,8 @@ from coordflow.ridge import (
     products,
     scaling,
 )
-from coordflow.ridge.density import Density
 from coordflow.ridge.frame import Frame, checked_map, condition
+from coordflow.ridge.information import Informed
 from coordflow.ridge.joining import TensorValues, beside
 from coordflow.ridge.lazy import Lazy, Space
 
@@ -58,7 +58,7 @@ def as_ridge(value: Any, name: str = "u") -> RidgeTensor:
 FTTField.answer_with(as_ridge)
 
 
-class RidgeTensor(Density, Displayed):
+class RidgeTensor(Informed, Displayed):
     """The function u with ``u(gamma @ y + shift) = field(y)``.
 
     Points, axes, derivatives and integrals are all physical. Ridge tensors are values.

@@ -100,7 +100,11 @@ def _plan(equation: RunEquation, u: RidgeTensor, asked: bool) -> Plan | None:
     state, tol = equation.state, equation.settings.tol
     times = state.time + equation.schedule.slack, state.t_end - equation.schedule.slack
     if isinstance(u, CurvedTensor) and isinstance(u.chart, Spine):
-        found = forecast.plan(equation.transport, u.chart, times, tol)
+        if (start := Start.of(u)).is_centred(u.chart):
+            found = forecast.plan(equation.transport, u.chart, times, tol)
+        else:
+            axes = forecast.glance(equation.transport, u.mean(), u.covariance(), times).axes
+            found = forecast.best_plan(equation.transport, start, axes, times, tol)
         return found if asked or found.benefit > forecast.gain_of(forecast.STRAIGHT, tol) else None
     moments = u.mean(), u.covariance()
     if not (asked or forecast.is_weak(equation.transport(times[0]), *moments, times[1] - times[0])):

@@ -151,6 +151,8 @@ def _axis(given: Axis, centre: float, reach: float, band: float) -> Axis:
         face if wall or given.periodic else centre + way * reach
         for face, wall, way in zip((given.lower, given.upper), given.walls, (-1, 1), strict=True)
     )
+    if isinstance(given, PolynomialAxis) and given.resets:
+        lower, upper = min(lower, given.lower), max(upper, given.upper)
     if given.periodic and (count := (upper - lower) * band / math.pi) < 2 * _MOST_NODES:
         return FourierAxis(lower, upper, max(math.ceil(count), 8) | 1, True)
     edges, counts = [lower, upper], [(upper - lower) * band / 2]

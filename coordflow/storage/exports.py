@@ -16,6 +16,7 @@ from coordflow.backward import StartFunction
 from coordflow.fields import checks
 from coordflow.fields.grid import absorbing_faces, axis_numbers, given_names, polynomial_axes
 from coordflow.fields.walls import SIDES
+from coordflow.inference import Assimilation, Fit
 from coordflow.reduction import Reduction
 from coordflow.ridge.tensor import RidgeTensor, as_ridge
 from coordflow.solvers import Solution
@@ -36,6 +37,10 @@ def state_of(obj: Saveable, time: float | None = None) -> RidgeTensor:
         return obj.final if time is None else obj.at(checks.real_number(time, "time"))
     if time is not None:
         raise ValueError(f"a {kind_of(obj)} has no times")
+    if isinstance(obj, Fit):
+        raise ValueError("a fit holds parameters, and no density")
+    if isinstance(obj, Assimilation):
+        obj = obj.as_solution()
     if isinstance(obj, StartFunction):
         raise ValueError("a function of the start is no density: it has only values, at points")
     return obj.ridge if isinstance(obj, Reduction) else as_ridge(obj)
@@ -165,6 +170,7 @@ def export(
     """
     suffix = as_path(path).suffix.lower()
     kind_of(obj)
+    obj = obj.as_solution() if isinstance(obj, Assimilation) else obj
     if suffix not in (".csv", ".npz"):
         raise ValueError(f"cannot tell the format of {path}: its name must end in .csv or .npz")
     if checks.one_of(what, TABLES, "table") == "marginal":

@@ -12,15 +12,16 @@ from typing import Any, BinaryIO
 from coordflow.backward import StartFunction
 from coordflow.errors import CoordflowError
 from coordflow.fields import FTTField
+from coordflow.inference import Assimilation, Fit
 from coordflow.reduction import Reduction
 from coordflow.ridge import RidgeTensor
 from coordflow.solvers import Solution
-from coordflow.storage import functions, hdf5, results, tensors
+from coordflow.storage import functions, hdf5, inference, results, tensors
 from coordflow.storage.atomic import PathLike, as_path, holds_data
 from coordflow.storage.hdf5 import Entry
 from coordflow.storage.writing import creating
 
-Saveable = FTTField | RidgeTensor | Reduction | Solution | StartFunction
+Saveable = FTTField | RidgeTensor | Reduction | Solution | StartFunction | Assimilation | Fit
 
 VERSION = 3
 _SIGNATURE = b"\x89HDF\r\n\x1a\n"
@@ -32,6 +33,8 @@ _KINDS: dict[str, tuple[type, Callable[[Entry, Any], None], Callable[[Entry], An
     "reduction": (Reduction, results.write_reduction, results.read_reduction),
     "solution": (Solution, results.write_solution, results.read_solution),
     "function": (StartFunction, functions.write_function, functions.read_function),
+    "assimilation": (Assimilation, inference.write_assimilation, inference.read_assimilation),
+    "fit": (Fit, inference.write_fit, inference.read_fit),
 }
 
 
@@ -45,7 +48,7 @@ def kind_of(obj: Any) -> str:
         if isinstance(obj, cls):
             return kind
     raise TypeError(
-        "expected an FTTField, a RidgeTensor, a Reduction, a Solution or a StartFunction, got "
+        "expected an FTTField, a RidgeTensor, a Reduction, a Solution or another result, got "
         f"{type(obj).__name__}"
     )
 
@@ -72,7 +75,7 @@ def save(
     metadata: Mapping[str, str] | None = None,
     overwrite: bool = False,
 ) -> None:
-    """Write a field, a ridge tensor, a reduction, a solution or a function of the start to HDF5.
+    """Write a field, a ridge tensor, a reduction, a solution or any other result to HDF5.
 
     An existing file is replaced only once the new one is complete: a write that fails raises an
     OSError and leaves it as it was. Unless `overwrite`, a file that is neither empty nor

@@ -74,7 +74,13 @@ class Start(NamedTuple):
     def of(cls, u: RidgeTensor) -> Start:
         """Those of a Gaussian's rule, each moved to the same quantiles of the density."""
         nodes, weights = hermite.cubature(u.ndim, 9 if u.ndim <= FEW_AXES else 5)
-        return cls(u.frame(Conditionals(u.field)(ndtr(nodes))), weights)
+        own = u.unbent
+        return cls(u.bent(own.frame(Conditionals(own.field)(ndtr(nodes))))[0], weights)
+
+    def is_centred(self, spine: Spine) -> bool:
+        """Whether this frame was made for it, and not for a density that it has come from."""
+        values = hermite.values(spine.preimage(self.points), 2)[1:]
+        return bool(np.abs(self.weights @ values).max() < _UNLIKE / 2)
 
     def is_gaussian(self, spine: Spine) -> bool:
         """Whether it is one lump in this frame, as the frame's motion takes it to be."""

@@ -74,6 +74,12 @@ class CurvedTensor(RidgeTensor):
         unbent.field.note_solved(self.unbent.field.solved_to)
         return type(self)(unbent, self.chart)
 
+    def unbent_tree(self, f: Any, parameters: Parameters = None) -> Node:
+        return self.chart.composed(self.coefficient(f, parameters=parameters).lazy.coefficient)
+
+    def bent(self, places: Array) -> tuple[Array, Any]:
+        return self.chart(places), self.chart.log_determinant(places)
+
     def __reduce__(self) -> tuple[Any, ...]:
         return _restored, (type(self), self.unbent, self.chart, self.unbent.field.solved_to)
 

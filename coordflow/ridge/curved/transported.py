@@ -130,6 +130,11 @@ class TransportedTensor(CurvedTensor):
             return self.unbent.integrate() * math.exp(self.chart.growth.args[0] * span)
         return self._integral(lambda points: np.ones(len(points)), 0.0, normalised=False)
 
+    def _mean_logarithm(self, other: Any, tol: float) -> float:
+        if self.chart.growth.op == "const":
+            return super()._mean_logarithm(other, tol)
+        return self.straightened()._mean_logarithm(other, tol)
+
     def dot(self, other: RidgeTensor | FTTField) -> float:
         return self._integral(as_ridge(other, "other"), 0.0, normalised=False)
 

@@ -1,0 +1,143 @@
+"""The filter: a forecast to each observation, and Bayes' rule there.
+
+An update magnifies the forecast's error by a known gain. Where that grows past tol, the last cycles
+are taken again more strictly, and ever more of them, until two results agree.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from coordflow.errors import CoordflowError, held_doubts, warn_accuracy
+from coordflow.fields import expressions as ex
+from coordflow.fields.expressions import Node
+from coordflow.inference.data import Track, Values
+from coordflow.inference.model import Model
+from coordflow.ridge import points
+from coordflow.ridge.curved import CurvedTensor
+from coordflow.ridge.information import noise_of
+from coordflow.ridge.tensor import RidgeTensor
+from coordflow.run.settings import FINEST
+from coordflow.solvers import solve
+
+# A cycle may leave an error of so many times tol, and the next keeps this share of it.
+_ALLOWED, _KEPT = 3.0, 0.5
+# Cycles that are taken again are stricter by a factor between these.
+_STRICTER = 10.0, 1e3
+# A search for a curved frame that finds none is left out for twice as many cycles, up to so many.
+_LONGEST_REST = 8
+
+
+class Cycle(NamedTuple):
+    """From one observation to the next."""
+
+    state: RidgeTensor
+    log_evidence: float
+    #: The tolerance that it was solved to, and the estimated error of its `state`.
+    level: float
+    error: float
+    #: The times on which its steps have ended.
+    steps: list[float]
+    doubts: list[str]
+
+
+def reading(u: RidgeTensor, time: float) -> Callable[[Any, Values], Node]:
+    """What gives the tree of a sensor's formula or function, in physical coordinates."""
+    return lambda given, values: u.coefficient(given, time, parameters=values).lazy.coefficient
+
+
+class Filter:
+    def __init__(self, model: Model, track: Track, tol: float, **options: Any) -> None:
+        self.model, self.track, self.tol, self.options = model, track, tol, options
+        self.start, self.times = model.start(), [0.0, *track.times.tolist()]
+        if points.place_of(self.start) is not None and not self.times[1]:
+            raise ValueError("an observation at t = 0 says nothing about a point. Leave it out.")
+        self.cycles: list[Cycle] = []
+        self._resting_until = self._rest = 0
+
+    def sensor(self, index: int, values: Values | None = None) -> tuple[Node, float] | None:
+        read = reading(self.start, self.times[index + 1])
+        return self.track.sensor(index, values or self.model.values, read)
+
+    def before(self, index: int) -> RidgeTensor:
+        return self.cycles[index - 1].state if index else self.start
+
+    def _forecast(self, index: int, level: float) -> tuple[RidgeTensor, float, list[float]]:
+        u, (start, end) = self.before(index), self.times[index : index + 2]
+        if start == end:
+            return u, 0.0 if index else noise_of(u.unbent.field), [end]
+        rests = index < self._resting_until and not isinstance(u, CurvedTensor)
+        options: dict[str, Any] = {"frame": "linear" if rests else "auto"} | self.options
+        run = solve(self.model.pde, u, end, level, t_start=start, progress=False, **options)
+        if not rests:
+            bent = isinstance(run.final, CurvedTensor)
+            self._rest = 0 if bent else min(2 * self._rest + 1, _LONGEST_REST)
+            self._resting_until = index + 1 + self._rest
+        error = noise_of(run.final.unbent.field) + (
+            0.0 if index else noise_of(u.unbent.field) * (points.place_of(u) is None)
+        )
+        return run.final, error, run.history.time.tolist()
+
+    def _cycle(self, index: int, level: float) -> Cycle:
+        with held_doubts() as doubts:
+            u, error, steps = self._forecast(index, level)
+            node, log_factor = self.sensor(index) or (ex.ONE, 0.0)
+            state, mass, gain = u.weighed(u.unbent_tree(node), level)
+        error += _KEPT * self.cycles[index - 1].error if index else 0.0
+        log_evidence = math.log(mass) + log_factor if mass else -math.inf
+        return Cycle(state, log_evidence, level, gain * error, steps, doubts)
+
+    def _agree(self, first: list[Cycle], second: list[Cycle]) -> bool:
+        """Whether two ways to the same observation give the same evidence and the same mean."""
+        gap = sum(each.log_evidence for each in first) - sum(each.log_evidence for each in second)
+        if not abs(gap) <= _ALLOWED * self.tol:
+            return False
+        u, other = first[-1].state, second[-1].state
+        shifts = np.abs(u.mean() - other.mean()) / np.sqrt(np.abs(u.covariance().diagonal()))
+        return bool((shifts <= _ALLOWED * self.tol).all())
+
+    def _again(self, index: int) -> None:
+        """Take the last cycles again, until the one of this observation is sound."""
+        cycles, depth, level = self.cycles, 2, self.cycles[index].level
+        while True:
+            last = cycles[index]
+            level /= float(
+                np.clip(last.error / self.tol if last.level > level / 2 else 0, *_STRICTER)
+            )
+            if not (level >= FINEST and (math.isfinite(last.error) or depth == 2)):
+                raise CoordflowError(
+                    "it lies so far in the tail of its forecast that float64 cannot weigh it. If "
+                    "it is an outlier, make it NaN or give the track a likelihood with heavy "
+                    "tails. "
+                    "Otherwise the model needs more noise, or other parameters."
+                )
+            first, before = max(index + 1 - depth, 0), list(cycles)
+            for k in range(first, index + 1):
+                cycles[k] = self._cycle(k, min(level, cycles[k].level))
+            if cycles[index].error <= _ALLOWED * self.tol:
+                return
+            if first and self._agree(before[first:], cycles[first:]):
+                cycles[index] = cycles[index]._replace(error=_ALLOWED * self.tol)
+                return
+            depth *= 2
+
+    def run(self, advanced: Callable[[], Any] = lambda: None) -> Filter:
+        for index, time in enumerate(self.times[1:]):
+            try:
+                self.cycles.append(self._cycle(index, self.tol))
+                if not self.cycles[-1].error <= _ALLOWED * self.tol:
+                    self._again(index)
+            except CoordflowError as error:
+                del self.cycles[index:]
+                raise CoordflowError(
+                    f"the observation at index {index}, t = {time:g}: {error}"
+                ) from error
+            advanced()
+        for index, cycle in enumerate(self.cycles):
+            for doubt in cycle.doubts:
+                warn_accuracy(type(doubt)(f"up to the observation at index {index}: {doubt}"))
+        return self
