@@ -32,8 +32,9 @@ _NEAR, _NEAR_ENOUGH = 0.05, 0.3
 # A difference changes a usual datum's log-likelihood by the root of tol, but by no more than this.
 # Its width changes by at most the second factor at a time.
 _CHANGE, _ADAPTED = 0.01, 10.0
-# Parameters cannot be told apart if their scores' correlations have an eigenvalue below this.
-_SINGULAR = 1e-5
+# Parameters cannot be told apart if their scores' correlations have an eigenvalue below this, which
+# is the differences' own error.
+_SINGULAR = 3 * _CHANGE**2
 # A step is tried at so many lengths, each within this factor of the last.
 _TRIALS, _FACTOR = 8, 3.0
 
@@ -70,6 +71,8 @@ class _Search:
             )
         self.scores = np.full((len(self.logs), len(start)), np.nan)
         self.evaluations, self.failure = 1, ""
+        #: Whether differences take both sides, which closely tied parameters may need at the end.
+        self.central = False
 
     def values(self, place: Array, fixed: Iterable[str] = ()) -> dict[str, float]:
         return {name: x for name, x in zip(self.names, place.tolist()) if name not in fixed}
@@ -115,10 +118,14 @@ class _Search:
         self._differences(np.ones(len(ways), bool), ways)
         failed = np.isnan(self.scores).any(axis=0)
         if (again := failed | (self.widths < before * 2 / _ADAPTED)).any():
-            self._differences(again, np.where(failed, -ways, ways))
+            self._differences(again, ways := np.where(failed, -ways, ways))
+        if self.central:
+            first = self.scores.copy()
+            self._differences(room.min(axis=0) > self.widths, -ways)
+            self.scores = np.where(np.isnan(self.scores), first, (first + self.scores) / 2)
 
     def step(self) -> tuple[Array, Mask]:
-        """The way to the optimum as the scores show it, and which parameters it takes to a bound."""
+        """The way to the optimum that the scores show, and the parameters that meet a bound."""
         from scipy.optimize import lsq_linear
 
         sizes = np.linalg.norm(self.scores, axis=0)
@@ -144,7 +151,8 @@ class _Search:
             top = np.clip(0.5 / max(1 - gain / (slope * length), 1e-9), 1 / _FACTOR, _FACTOR)
             if best and 2 / _FACTOR < top < _FACTOR / 2:
                 break
-            length *= top
+            if (length := length * top) * abs(slope) ** 0.5 < _NEAR:
+                break
         return best > 0
 
     def run(self, most: int, shown: Any) -> str:
@@ -157,6 +165,9 @@ class _Search:
             if (distance := float(np.linalg.norm(self.scores @ step))) < _NEAR:
                 return ""
             if left and not self.advance(step):
+                if distance > _NEAR_ENOUGH and not self.central:
+                    self.central = True
+                    continue
                 cause = f"The model fails nearby: {self.failure}" if self.failure else "Tighten tol"
                 far = (
                     f"no step gains, though the optimum seems {distance:.2g} standard errors "
@@ -181,7 +192,7 @@ class _Search:
         known = values > _SINGULAR
         root = vectors[:, known] / values[known] ** 0.5 / np.where(sizes, sizes, 1.0)[:, None]
         result[np.ix_(free, free)] = root @ root.T
-        lost = free[np.abs(vectors[:, ~known]).max(axis=1, initial=0) > _SINGULAR**0.25]
+        lost = free[np.abs(vectors[:, ~known]).max(axis=1, initial=0) > 10 * _SINGULAR**0.5]
         result[lost, lost] = np.inf
         return result
 

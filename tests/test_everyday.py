@@ -214,7 +214,7 @@ def test_an_awkward_sample_is_solved_with_the_default_settings(seed):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("seed", [*range(7), 84, 138])
+@pytest.mark.parametrize("seed", [*range(7), 84, 138, 1143])
 def test_a_sample_of_exits_is_solved_with_the_default_settings(seed):
     case = draw(seed, "exits")
     verdict = judge(case)

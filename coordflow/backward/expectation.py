@@ -27,9 +27,10 @@ from coordflow.backward.targets import gradient, onto, resolving
 from coordflow.discretize import layout
 from coordflow.equations.form import Form, Term, gathered, split
 from coordflow.equations.process import Process, root
-from coordflow.errors import CoordflowError, held_doubts
+from coordflow.errors import CoordflowError, held_doubts, limits
 from coordflow.fields import FTTField, breaks, checks, construction, mollifier
 from coordflow.fields import expressions as ex
+from coordflow.fields.axes import Axis
 from coordflow.fields.checks import DEFAULT_TOL
 from coordflow.fields.derivatives import derivative
 from coordflow.fields.expressions import Node
@@ -56,6 +57,10 @@ _ORDER = 8
 _DRY, _UNEVEN = 1e-3, 1.5
 # Signals are read at so many of the paths.
 _PROBES = 12
+
+
+def _doubled(axis: Axis, wanted: bool) -> Axis:
+    return breaks.as_polynomial(axis).resized(2 * axis.size) if wanted else axis
 
 
 class _Backward(RunForms):
@@ -226,9 +231,16 @@ class Expectation:
             return FTTField.of(Tabulator(grid, tol, warm={}, anchors=anchors)(node), grid).round(
                 tol
             )
-        return FTTField.of(
-            *construction.piecewise(node, construction.cut_grid(node, grid, tol), tol)
-        )
+        grid = construction.cut_grid(node, grid, tol)
+        while True:
+            field = FTTField.of(*construction.piecewise(node, grid, tol))
+            # Until a narrow payoff has shown its shape, more points seem not to help.
+            coarse = [
+                p.tail > 10 * tol and 2 * p.axis.size <= limits.axis_points for p in field.profiles
+            ]
+            if not any(coarse):
+                return field
+            grid = Grid.of([*map(_doubled, field.grid.axes, coarse)])
 
     def answer(self, number: int, level: float) -> Answer:
         return self.answers(number, level, [])[0]

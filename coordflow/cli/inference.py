@@ -83,12 +83,13 @@ def infer(arguments: Namespace) -> Report:
             sections.get("fit", {}),
         )
         start, grid = jobs.initial_of(sections, tol / 100)
-        pde, section = jobs.equation_of(sections, grid), sections[kinds[0]]
         free, by = (
             (arguments.free or search.get("free", []), search.get("by", [])) if fits else ([], [])
         )
         if used := words([*given.get("parameters", {}).values()]) & {*free, *by}:
             raise ValueError(f"{min(used)} varies, so no other parameter can be a formula in it")
+        sections = schema.checked(given, dict(arguments.set), [*free, *by])
+        pde, section = jobs.equation_of(sections, grid), sections[kinds[0]]
     output, table = (
         _output(arguments),
         Table.read(Path(arguments.data).expanduser(), section.get("decimal", ".")),

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from typing import Any, NamedTuple
 
 from coordflow.cli import backward, data_sections
@@ -11,6 +11,7 @@ from coordflow.cli import values as v
 from coordflow.cli.suggestions import unknown
 from coordflow.equations import PDE, Advection, AllenCahn, FokkerPlanck
 from coordflow.equations.standard import CALCULI
+from coordflow.fields.expressions import Live
 from coordflow.fields.parser import named_parameters
 from coordflow.solvers import SCHEMES, FixedFrameSolver, PerStepSolver, ThresholdSolver
 from coordflow.solvers.charts import FRAMES
@@ -150,8 +151,13 @@ def _section(name: str, table: Mapping[str, Any], parameters: v.Parameters) -> d
     return result
 
 
-def checked(data: Mapping[str, Any], overrides: Mapping[str, str]) -> dict[str, dict[str, Any]]:
-    """The sections with every value in its plain form. ``[solver]`` is always among them."""
+def checked(
+    data: Mapping[str, Any], overrides: Mapping[str, str], varying: Collection[str] = ()
+) -> dict[str, dict[str, Any]]:
+    """The sections with every value in its plain form. ``[solver]`` is always among them.
+
+    In the equation and in what describes the data, formulas in `varying` parameters stay formulas.
+    """
     for name, table in data.items():
         if name == "title":
             with v.located("title"):
@@ -164,8 +170,13 @@ def checked(data: Mapping[str, Any], overrides: Mapping[str, str]) -> dict[str, 
         elif not isinstance(table, dict):
             raise ValueError(f"{name} must be a section, under one line [{name}]")
     parameters = _parameters(data.get("parameters", {}), overrides)
+    live = {name: Live(x) if name in varying else x for name, x in parameters.items()}
     given = {"solver": {}, **data}
     sections = {
-        name: _section(name, given[name], parameters) for name in _SECTIONS if name in given
+        name: _section(
+            name, given[name], live if name in ("equation", *data_sections.KINDS) else parameters
+        )
+        for name in _SECTIONS
+        if name in given
     }
     return {"parameters": parameters, **sections}

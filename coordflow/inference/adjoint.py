@@ -21,7 +21,7 @@ from coordflow.backward.functions import Answer
 from coordflow.backward.question import Question
 from coordflow.equations.form import Form, split
 from coordflow.equations.pullback import in_flux_form, in_frame
-from coordflow.errors import CoordflowError
+from coordflow.errors import CoordflowError, warn_accuracy
 from coordflow.fields import breaks
 from coordflow.fields import expressions as ex
 from coordflow.fields.axes import Axis, FourierAxis
@@ -41,10 +41,16 @@ from coordflow.solvers import solve
 
 # A panel of time has so many Gauss nodes, and is halved at most so often.
 _NODES, _HALVINGS = 6, 6
+# At first it spans so many forward steps, and at the start at least this share of the time.
+_STEPS, _FIRST = 3, 0.05
+# Edges that differ by this share are one.
+_SAME = 1e-5
 # A backward solve is tried in so many boxes, each time so many times as strictly.
 _ROUNDS, _STRICTER = 4, 10.0
 # Its mean under the start has to match the forward one to so many times tol.
 _DUALITY = 5.0
+# It fades out where the square of its weight falls below this share of tol.
+_UNKNOWN = 0.01
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,7 +77,10 @@ class Continued:
         own = np.array(points if chart is None else np.nan_to_num(chart.preimage(points)))
         ends = np.where(np.array(grid.periodic)[:, None], [-np.inf, np.inf], grid.bounds).T
         places = self.frame.inverse(wrap(own, self.question.grid)).clip(*ends)
-        return np.asarray(self.answer.field(places) / self.answer.weight(places))
+        # Where the weight is below the solve's error, nothing is known, and nothing is needed.
+        weights = np.array([self.answer.weight.along(k, y) for k, y in enumerate(places.T)])
+        factors = weights / (weights**2 + _UNKNOWN * self.question.tol)
+        return np.asarray(self.answer.field(places) * factors.prod(axis=0))
 
     @property
     def node(self) -> Node:
@@ -79,7 +88,7 @@ class Continued:
 
 
 def differentiable(model: Model, names: Sequence[str]) -> dict[str, Node]:
-    """The derivative of the equation by each of these parameters that it alone holds, and smoothly."""
+    """The equation's derivative by each of these parameters that moves no wall and no jump."""
     start = model.start()
     if start.unbent is not start or (found := model.recorded(names)) is None:
         return {}
@@ -163,7 +172,7 @@ class Pair:
         return self._integral(ex.ONE, *self._values)
 
     def of(self, form: Form) -> float:
-        """``∫ v A u`` in weak form, for the A of a form with one derivative on each side at most."""
+        """``∫ v A u`` for a form with at most one derivative on each side of a coefficient."""
         return sum(
             factor
             * (-1) ** len(outer)
@@ -183,7 +192,7 @@ def _matrices(axis: Axis, places: Array) -> tuple[Array, Array]:
 
 
 class Leg(NamedTuple):
-    """The way from a density at the first of some times to a payoff at the last. Steps end on them."""
+    """The way from a density to a payoff, over the times on which forward `steps` have ended."""
 
     model: Model
     u: RidgeTensor
@@ -194,22 +203,28 @@ class Leg(NamedTuple):
     size: float
     tol: float
 
-    def _panels(self, edges: Array) -> Array:
-        shares = (legendre.leggauss(_NODES)[0] + 1) / 2
-        return np.asarray(edges[:-1, None] + np.outer(np.diff(edges), shares))
+    def _edges(self, own: Expectation) -> Array:
+        """Those of the first panels, in the root of the time that is left. In that, the layers of a
+        rough payoff are smooth.
+        """
+        (start, *_, end), jumps = self.steps, [self.steps[0]]
+        while jumps[-1] < end:
+            jumps.append(min(own.signals.next_jump(jumps[-1]), end))
+        later = [t for t in self.steps[::-_STEPS] if t - start > _FIRST * (end - start)]
+        roots = -np.sqrt(end - np.unique([*jumps, *later]))
+        return np.asarray(roots[np.append(np.diff(roots) > -_SAME * roots[0], True)])
+
+    def _mean(self, v: Continued, paired: bool) -> float:
+        if paired:
+            return Pair(self.u, v.answer, v.frame, self.tol / 10).mean()
+        return self.u.weighed(self.u.unbent_tree(v.node), self.tol)[1]
 
     def _solved(self, own: Expectation, times: Array) -> tuple[Answer, list[Answer]]:
-        """The backward solution at the start and at these times, once it agrees with the forward
-        one.
-        """
+        """The backward solution at the start and at these times, once the forward one agrees."""
         gap = math.inf
         for number in range(_ROUNDS):
             *inside, first = own.answers(number, self.tol / _STRICTER**number, times[::-1].tolist())
-            mean = (
-                self.u.expect(Continued(first, own.habitat.frame, own.question).node, self.tol)
-                if self.u.unbent is not self.u or own.question.chart
-                else Pair(self.u, first, own.habitat.frame, self.tol / 10).mean()
-            )
+            mean = self._mean(Continued(first, own.habitat.frame, own.question), bool(len(times)))
             if (gap := abs(mean - self.mean) / self.size) <= _DUALITY * self.tol:
                 return first, inside[::-1]
         raise CoordflowError(f"the forward and the backward solve differ by {gap:.0e}. Loosen tol.")
@@ -223,7 +238,7 @@ class Leg(NamedTuple):
             pde, self.u, self.tol, None, "a backward solve", start, plain=bool(changes)
         )
         own = Expectation(question, self.payoff, (start, end), 0.0, 0.0)
-        frame, edges = own.habitat.frame, np.array(self.steps)
+        frame, edges = own.habitat.frame, self._edges(own)
         if not changes:
             return Continued(self._solved(own, np.zeros(0))[0], frame, question), {}
 
@@ -236,7 +251,8 @@ class Leg(NamedTuple):
             legendre.legvander(nodes, _NODES - 1).T * weights * (np.arange(_NODES) + 0.5)[:, None]
         )
         for _ in range(_HALVINGS):
-            times = self._panels(edges).ravel()
+            roots = edges[:-1, None] + np.outer(np.diff(edges), (nodes + 1) / 2)
+            times = end - roots.ravel() ** 2
             first, answers = self._solved(own, times)
             run = solve(
                 pde,
@@ -252,11 +268,8 @@ class Leg(NamedTuple):
             for time, u, v in zip(times.tolist(), run.states, answers, strict=True):
                 pair = Pair(u, v, frame, self.tol / 10)
                 rates.append([pair.of(form(ex.at_time(tree, time))) for tree in changes.values()])
-            series = (
-                modes
-                @ np.reshape(rates, (-1, _NODES, len(changes)))
-                * np.diff(edges)[:, None, None]
-            )
+            measure = -2 * roots * np.diff(edges)[:, None]
+            series = modes @ (np.reshape(rates, (*roots.shape, -1)) * measure[..., None])
             # Gauss's rule is exact for twice the degrees that its nodes show.
             sizes, tops = np.abs(series).sum(axis=1), np.abs(series[:, -2:]).sum(axis=1)
             errors = tops * np.minimum(np.nan_to_num(tops / sizes), 1.0)
@@ -267,5 +280,7 @@ class Leg(NamedTuple):
             ).any():
                 break
             edges = np.sort([*edges, *((edges[:-1] + edges[1:]) / 2)[rough]])
+        else:
+            warn_accuracy("a slope changes too fast in time to be integrated to tol")
         slopes = series[:, 0].sum(axis=0).tolist()
         return Continued(first, frame, question), dict(zip(changes, slopes, strict=True))

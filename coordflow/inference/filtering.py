@@ -117,7 +117,9 @@ class Filter:
                 )
             first, before = max(index + 1 - depth, 0), list(cycles)
             for k in range(first, index + 1):
-                cycles[k] = self._cycle(k, min(level, cycles[k].level))
+                # What a stricter solve doubts lies below tol, or shows in the comparison.
+                stricter = self._cycle(k, min(level, cycles[k].level))
+                cycles[k] = stricter._replace(doubts=cycles[k].doubts * (k < index))
             if cycles[index].error <= _ALLOWED * self.tol:
                 return
             if first and self._agree(before[first:], cycles[first:]):

@@ -55,7 +55,7 @@ def _between_its_walls(u: RidgeTensor, values: Values) -> RidgeTensor:
 
 
 class Model(NamedTuple):
-    """`u0` is a density at t = 0, or a function that makes one of a dictionary of the parameters."""
+    """`u0` is a density at t = 0, or a function that makes one from the parameters."""
 
     pde: Equation
     u0: Any

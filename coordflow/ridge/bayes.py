@@ -16,7 +16,8 @@ from coordflow.fields import FTTField, breaks
 from coordflow.fields import expressions as ex
 from coordflow.fields.axes import Axis, FourierAxis
 from coordflow.fields.expressions import Node
-from coordflow.fields.grid import Grid, combine, is_uniform
+from coordflow.fields.functions import UserFunction
+from coordflow.fields.grid import Grid, combine, evaluate, is_uniform, within
 from coordflow.fields.polynomial import PolynomialAxis
 from coordflow.fields.resampling import named_like
 from coordflow.fields.resolution import Profile
@@ -40,6 +41,8 @@ _REFINED = 1.5
 # Two axes of the frame are turned once the log-likelihood couples them so strongly. More than a
 # few, or those of a prior of rank 1, are turned from the second figure on.
 _COUPLED, _SLIGHTLY = 10.0, 1e-3
+# Up to this share of a likelihood may be negative, which is noise.
+_NEGATIVE = 0.01
 # The log-likelihood is differentiated over this share of the prior's width.
 _NUDGE = 1e-3
 
@@ -84,10 +87,10 @@ def _curvature(log: Node, place: Array, ways: Array, frame: Frame, grid: Grid) -
 
 def _turned(field: FTTField, frame: Frame, node: Node, tol: float) -> tuple[FTTField, Frame]:
     """The prior in a frame where it is white and the likelihood separates, if that pays."""
-    grid, log = field.grid, logarithm(node)
+    grid, log = field.grid, logarithm(node) or ex.call("log", ex.call("abs", node))
     used = _table(grid, frame, tol).frame_axes(node)
     used = [k for k in used if not (grid.axes[k].polynomial or grid.axes[k].periodic)]
-    if log is None or len(used) < 2 or box.cut_axes(field, tol):
+    if len(used) < 2 or box.cut_axes(field, tol):
         return field, frame
     (mean, covariance), gamma, inner = moments(field), np.eye(grid.ndim), np.ix_(used, used)
     coupling = _curvature(log, mean, np.diag(covariance.diagonal() ** 0.5)[:, used], frame, grid)
@@ -106,7 +109,7 @@ def _mildest(node: Node, points: Array) -> float:
     """The power of the likelihood that leaves enough of these physical points in play."""
     log = logarithm(node)
     values = ex.columns([log or node], points, None)[:, 0]
-    if log is None and values.min() < -abs(values.max()) / 100:
+    if log is None and -values.clip(max=0).sum() > _NEGATIVE * np.abs(values).sum():
         raise ValueError(f"a likelihood cannot be negative, but is {values.min():.3g} somewhere")
     logs, share = values if log else np.log(np.abs(values)), 1.0
     if not len(logs := logs[np.isfinite(logs)]) or ex.uses(node, "user"):
@@ -128,6 +131,28 @@ def _around(profile: Profile, level: float) -> Axis:
     if isinstance(axis, FourierAxis) and not axis.periodic:
         return box.axis_for(lower, upper, _REFINED * axis.bandwidth)
     return axis
+
+
+def _sampled(prior: FTTField, frame: Frame, node: Node, tol: float, anchors: Array) -> Product:
+    """The product by cross approximation. A black box on many axes has a far higher rank on its
+    own.
+    """
+    grid = prior.grid
+
+    def factor(places: Array) -> Array:
+        return ex.columns([node], wrap(frame(places), grid), None)[:, 0]
+
+    values = UserFunction(lambda y: evaluate(prior.own_cores, grid, y) * factor(y))
+    field = box.tabulate_fitted(
+        Node("user", (values, 0, None)), Frame.identity(grid.ndim), grid, tol, anchors
+    )
+    if field is None:
+        raise CoordflowError(
+            "no grid holds the posterior: the likelihood is too sharp, or is not smooth"
+        )
+    anywhere = within(grid, np.random.default_rng(0).random((_SAMPLES, grid.ndim)))
+    size = np.sqrt(np.mean(factor(anywhere) ** 2))
+    return Product(field, frame, size * prior.norm() / np.float64(field.norm()))
 
 
 def _multiplied(
@@ -162,8 +187,8 @@ def _multiplied(
 
 
 @np.errstate(all="ignore")
-def multiplied(prior: FTTField, frame: Frame, node: Node, tol: float) -> Product:
-    """A field in its frame times a tree in x, to a relative error of `tol`."""
+def multiplied(prior: FTTField, frame: Frame, node: Node, tol: float, turns: bool) -> Product:
+    """A field in its frame times a tree in x, to `tol`. Unless it `turns`, the frame stays."""
     if breaks.switches(node, prior.ndim):
         space = Space(prior.grid, frame)
         _, field, aliasing = products.resolved(
@@ -178,7 +203,8 @@ def multiplied(prior: FTTField, frame: Frame, node: Node, tol: float) -> Product
         if is_uniform(prior.grid)
         else box.fit(prior, _HELD * tol, box.MARGIN, box.open_axes(prior, tol))
     )
-    prior, frame = _turned(prior, frame, node, _ROUNDED**2 * tol)
+    if turns:
+        prior, frame = _turned(prior, frame, node, _ROUNDED**2 * tol)
     grid, field = prior.grid, prior
 
     def places() -> Array:
@@ -187,6 +213,8 @@ def multiplied(prior: FTTField, frame: Frame, node: Node, tol: float) -> Product
         cells = points_at([axis.weights for axis in axes], nodes)
         return points_at([axis.nodes for axis in axes], nodes) + within * cells
 
+    if grid.ndim > FEW_AXES and ex.reads_all(node):
+        return _sampled(prior, frame, node, tol, places()[:: _SAMPLES // 8])
     share = _mildest(node, wrap(frame(places()), grid))
     while True:
         field, gain = _multiplied(

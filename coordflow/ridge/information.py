@@ -85,7 +85,9 @@ class Informed(Density):
         factor by which the relative error has grown. That is infinite if nothing is left.
         """
         own = self.unbent._sharp()
-        field, frame, gain = bayes.multiplied(own.field, own.frame, likelihood, tol)
+        field, frame, gain = bayes.multiplied(
+            own.field, own.frame, likelihood, tol, self.unbent is self
+        )
         mass = self.with_unbent(own.of(field, frame)).integrate() if math.isfinite(gain) else 0.0
         if not mass > 0:
             return self, 0.0, math.inf

@@ -115,6 +115,8 @@ def _plan(equation: RunEquation, u: RidgeTensor, asked: bool) -> Plan | None:
     if not (asked or glance.gain > pays * (_ON_JOURNEY if travels else 1.0)):
         return None
     found = forecast.best_plan(equation.transport, Start.of(u), glance.axes, times, tol)
+    # Beyond a few axes, a linear frame cannot afford to shear with a nonlinear flow on its way.
+    pays *= _ON_JOURNEY if travels and u.ndim > FEW_AXES and found.until >= times[1] else 1.0
     return found if asked or found.benefit > pays else None
 
 

@@ -33,14 +33,14 @@ _BY_FACE = TABLES[-2:]
 
 def state_of(obj: Saveable, time: float | None = None) -> RidgeTensor:
     """The function that `obj` holds: for a solution, at `time` or else the last."""
+    if isinstance(obj, Assimilation):
+        obj = obj.as_solution()
     if isinstance(obj, Solution):
         return obj.final if time is None else obj.at(checks.real_number(time, "time"))
     if time is not None:
         raise ValueError(f"a {kind_of(obj)} has no times")
     if isinstance(obj, Fit):
         raise ValueError("a fit holds parameters, and no density")
-    if isinstance(obj, Assimilation):
-        obj = obj.as_solution()
     if isinstance(obj, StartFunction):
         raise ValueError("a function of the start is no density: it has only values, at points")
     return obj.ridge if isinstance(obj, Reduction) else as_ridge(obj)

@@ -129,3 +129,11 @@ def test_kimuras_chance_and_time_of_fixation():
     assert gap(q(p[:, None]), np.expm1(-4 * p) / np.expm1(-4)) < 1e-6
     time = cf.exit_time(FP([0], "x*(1 - x)/2"), start)
     assert gap(time(p[:, None]), -2 * (p * np.log(p) + (1 - p) * np.log(1 - p))) < 3e-6
+
+
+def test_a_rare_exit_from_a_linear_process_on_two_axes():
+    pde, start = FP(["-x1", "x1/2 - x2"], [0.25, 0.3]), G([0, 0], 0.1)
+    exact = np.pi**0.5 * quad(lambda z: erfcx(-z), 0, 2 / 0.5**0.5)[0]
+    assert cf.exit_time(pde, start, "x1 > 2", tol=1e-4)([[0, 0]]) == pytest.approx(
+        [exact], rel=3e-4
+    )

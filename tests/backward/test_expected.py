@@ -146,3 +146,8 @@ def test_between_bounds_that_meet_only_the_running_cost_is_left():
 def test_what_is_no_process_is_refused(pde, walls, t_end, words):
     with pytest.raises((ValueError, TypeError, cf.CoordflowError), match=words):
         cf.expected(pde, "x", on("1", (0, 1), walls), t_end)
+
+
+def test_a_payoff_that_is_far_narrower_than_the_start():
+    mean = cf.expected(FP([0], 1e-3), "exp(-(x1 - 0.3)**2/0.004)", G([0], 1), 1, tol=1e-4)
+    assert gap(mean(0.3 + x[:, None] / 5), np.exp(-((x / 5) ** 2) / 0.008) / 2**0.5) < 1e-4

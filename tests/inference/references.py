@@ -58,7 +58,7 @@ class Linear:
 
 
 def dense_filter(drift, diffusion, start, times, likelihoods, d, count=40):
-    """By Fourier collocation on (-4, 4): the log-likelihood, and the filtered and smoothed means."""
+    """By Fourier collocation on (-4, 4): the log-likelihood, filtered and smoothed means."""
     line, waves = np.arange(count) * 8 / count - 4, 2j * np.pi * np.fft.fftfreq(count, 8 / count)
     first, second = (
         np.fft.ifft(waves[:, None] ** n * np.fft.fft(np.eye(count)), axis=0).real for n in (1, 2)

@@ -108,3 +108,10 @@ def test_a_faulty_track_is_refused(given, words):
     with pytest.raises((TypeError, ValueError), match=words):
         track = cf.Track(**{"times": [0.5, 1], "values": [0, 1], "variance": 1} | given)
         cf.assimilate(FP([0], 1), G([0], 1), track)
+
+
+@pytest.mark.slow
+def test_a_constant_is_smoothed_to_its_last_estimate():
+    track = cf.Track(np.arange(1, 9) / 2, [0.5, 0.7, 1.0, 0.9, 1.2, 1.1, 1.3, 1.1], variance=0.01)
+    run = cf.assimilate(FP(["x2 - x1", 0], [0.045, 0]), G([0, 0], [0.1, 1]), track)
+    assert run.smoothed().means[:, 1] == pytest.approx(run.means[-1, 1], abs=2e-4)

@@ -51,6 +51,7 @@ def test_a_decision_model_against_the_wiener_series():
     assert fit.log_likelihood == pytest.approx(-exact.fun, abs=0.02)
 
 
+@pytest.mark.slow
 def test_a_datum_below_the_error_steers_nothing():
     (times, sides), pde = decisions(150, 1, 1), FP("v", 0.5, parameters={"v": 0.5})
     clean = cf.fit(pde, START, cf.Exits(times, sides), "v")

@@ -51,6 +51,7 @@ def test_every_entry_of_a_drift_and_a_correlation_at_once():
     assert found == pytest.approx(slopes(exact, values), abs=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "wall", [R, A, Wall(rate="k"), Wall(value=0, reset=0.2), "neumann"], ids=str
 )
@@ -61,7 +62,7 @@ def test_at_walls_the_slopes_are_those_of_forward_solves(wall):
         return FP(["a*cos(w*t) - x"], "D*(1 + x**2/2)", parameters=values)
 
     def forward(name, step):
-        u = cf.solve(pde(**values | {name: values[name] + step}), start, 0.6, 1e-7).final
+        u = cf.solve(pde(**values | {name: values[name] + step}), start, 0.6, 1e-6).final
         return u.expect("exp(x)") * u.integrate() / start.integrate()
 
     names = ["w", "D", "k"] if wall == Wall(rate="k") else ["a", "D"]
@@ -121,6 +122,7 @@ def test_snapshots():
     assert cf.log_likelihood(pde, G([1], 0.1), long, 1e-6) == pytest.approx(value)
 
 
+@pytest.mark.slow
 def test_exits_with_parameters_in_the_drift_the_walls_the_start_and_the_data():
     (times, sides), values = (
         decisions(100, 1, 1),

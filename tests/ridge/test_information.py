@@ -107,3 +107,22 @@ def test_gaussian_entropies(d):
 def test_a_divergence_from_a_density_that_is_elsewhere_is_refused():
     with pytest.raises(cf.CoordflowError, match="lost in its error"):
         G([0], 1).relative_entropy(G([0], 0.001))
+
+
+@pytest.mark.parametrize("noise", [0, 1e-4], ids=["characteristics", "spine"])
+@pytest.mark.slow
+def test_a_banana_is_updated_and_carried_on_in_its_curved_frame(noise):
+    """Where x1 stays as it is, x2 - t x1² is a Gaussian of its own."""
+    pde, x = FP([0, "x1**2"], [0, noise]), np.linspace(-6, 6, 4001)
+    u = cf.solve(pde, G([0, 0], [1, 0.01]), 1, 1e-4, frame="curved").final
+    posterior, evidence = u.update("exp(-(x1 + x2 - 1)**2/0.5)")
+    spread = 0.26 + 2 * noise
+    masses = stats.norm.pdf(x) * np.exp(-((x + x**2 - 1) ** 2) / (2 * spread)) * 0.003
+    rest = (1 - x - x**2) * (1 - 0.25 / spread)
+    assert evidence == pytest.approx(masses.sum() * (0.25 / spread) ** 0.5, rel=1e-4)
+    assert posterior.mean() == pytest.approx(np.average([x, x**2 + rest], 1, masses), abs=2e-4)
+    later = cf.solve(pde, posterior, 0.5, 1e-3).final
+    assert later.mean() == pytest.approx(np.average([x, 1.5 * x**2 + rest], 1, masses), abs=2e-3)
+    assert u.entropy() == pytest.approx(
+        np.log(2 * np.pi * np.e * (0.01 + 2 * noise) ** 0.5), abs=1e-3
+    )
