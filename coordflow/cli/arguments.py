@@ -130,7 +130,7 @@ def _add_questions(commands: dict[str, _Parser]) -> None:
 def _add_inference(assimilate: _Parser, fit: _Parser) -> None:
     for parser, ending in (assimilate, "filtered"), (fit, "fit"):
         _add_problem(parser, "a .toml problem file that says what the data are", "1e-4")
-        parser.add_argument("data", help="a CSV file whose first line names its columns")
+        parser.add_argument("data", help="a CSV file with named columns")
         parser.add_argument("--no-progress", action="store_true", help="never show a progress bar")
         _add_output(parser, f"DATA-{ending}.h5 in the current folder")
     assimilate.add_argument("--smooth", action="store_true", help="use the later observations too")

@@ -92,7 +92,9 @@ def infer(arguments: Namespace) -> Report:
         pde, section = jobs.equation_of(sections, grid), sections[kinds[0]]
     output, table = (
         _output(arguments),
-        Table.read(Path(arguments.data).expanduser(), section.get("decimal", ".")),
+        Table.read(
+            Path(arguments.data).expanduser(), section.get("time", "t"), section.get("decimal", ".")
+        ),
     )
     table = table.rows(np.argsort(table.numbers(section.get("time", "t")), kind="stable"))
     data = _conditions(table, by, partial(data_of, kinds[0], section, grid=grid))

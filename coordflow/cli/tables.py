@@ -24,20 +24,24 @@ class Table:
         self.path, self.cells, self.decimal = path, cells, decimal
 
     @classmethod
-    def read(cls, path: Path, decimal: str) -> Table:
+    def read(cls, path: Path, time: str, decimal: str) -> Table:
+        """The header is the first line with a column of the name `time`."""
         import pandas as pd
 
-        text = decoded(path.read_bytes())
-        body = text.lstrip("\n")
-        separator = max(",;\t|", key=body.partition("\n")[0].count)
+        lines = (text := decoded(path.read_bytes())).split("\n")
+        named = re.compile(rf'(^|[,;\t|])[ "]*{re.escape(time)}[ "]*($|[,;\t|])', re.IGNORECASE)
+        first = next((k for k, line in enumerate(lines) if named.search(line)), None)
+        if first is None:
+            raise ValueError(f"{path} has no line that names the columns, with {time!r} among them")
+        separator = max(",;\t|", key=lines[first].count)
         try:
             cells = pd.read_csv(
                 io.StringIO(text), sep=separator, header=None, dtype=str, skipinitialspace=True,
-                skiprows=(first := len(text) - len(body)), skip_blank_lines=False,
+                skiprows=first, skip_blank_lines=False,
             )  # fmt: skip
-        except (pd.errors.ParserError, pd.errors.EmptyDataError) as error:
+        except pd.errors.ParserError as error:
             cause = str(error).rpartition("error: ")[2].strip()
-            raise ValueError(f"{path}: {cause}. The first line must name the columns.") from None
+            raise ValueError(f"{path}: {cause}") from None
         cells.index += first + 1
         cells = cells.apply(lambda column: column.str.strip()).replace("", None).dropna(how="all")
         if len(cells) < 2:
@@ -61,7 +65,7 @@ class Table:
             cause = (
                 f"there are {count} columns {name!r}" if count else unknown("column", name, header)
             )
-            raise ValueError(f"{self.path}, in the first line: {cause}")
+            raise ValueError(f"{self.path}, in its header: {cause}")
         column = self.cells[name.casefold()]
         self._refuse(name, column.isna() & (not missing), "is empty")
         return column

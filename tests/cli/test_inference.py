@@ -35,6 +35,7 @@ def filtered(cli, data, problem=TRACK, flags=""):
     ("data", "more"),
     [
         (CLEAN, ""),
+        ("A walk\nseen on, 2 May\n\n" + CLEAN, ""),
         (CLEAN.replace("\n", "\r\n").encode("utf-8-sig"), ""),
         (CLEAN.replace(",", "\t").encode("utf-16"), ""),
         ('\n"T", "X",note\n2, 0.5,"a, b"\n,,\n1.5,NA,\n 1 ,+1.5e0,\n\n', ""),
@@ -56,7 +57,7 @@ def test_a_random_walk_is_filtered_as_by_hand(cli, data, more):
         ("t,y\n1,1\n", "unknown column 'x'"),
         ("t,x,x\n1,1,2\n", "2 columns 'x'"),
         ("t,x\n", "no data"),
-        ("", "must name the columns"),
+        ("", "no line that names the columns"),
     ],
 )
 def test_a_faulty_table_is_refused_by_its_line(cli, data, words):
