@@ -111,7 +111,7 @@ def _affordable_products(operator: Damped) -> int:
     """How many products cost as much as a factorisation."""
     if operator.size > _LARGEST_FACTORISED:
         return _KRYLOV
-    return min(int(operator.size**3 / 3 / (operator.cost + _OVERHEAD)), _KRYLOV)
+    return min(max(int(operator.size**3 / 3 / (operator.cost + _OVERHEAD)), 1), _KRYLOV)
 
 
 def gmres(product: Map, target: Array, atol: float, most: int) -> tuple[Array, float]:
