@@ -118,6 +118,8 @@ class LongState(Part):
     ceiling: float | None = None
     #: The first step in which the frame may move again, after that made the steps shorter.
     resting: int = 0
+    #: Whether the start is another run's result, and so has taken its shape from its frame.
+    inherited: bool = False
     #: When a curved frame is to be straightened, if before the end.
     bent_until: float | None = None
 

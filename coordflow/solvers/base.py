@@ -279,6 +279,7 @@ class CoordinateAdaptiveSolver:
         return self._frame != charts.LINEAR and self._chooses_steps() and self._fits_box()
 
     def _begin_linear(self, run: Run, u: RidgeTensor) -> None:
+        run.state.long.inherited = bool(u.field.solved_to)
         if u.field.broken:
             jumps.prepare(run, self._fits_box() and self.dt is None and u.frame.is_identity)
             u = run.u

@@ -86,7 +86,7 @@ def needs_shear(form: Form, state: RunState, tol: float) -> bool:
         return False
     if parts.spread_out(frame) or (not parts.ridges and quadratic.pays(form, frame)):
         return True
-    if state.steps:
+    if state.steps or state.long.inherited:
         return False
     closure, span = Closure(field, frame), state.t_end - state.time
     forecasts = (_foreseen(closure, form, span, *each) for each in _FORECASTS)
