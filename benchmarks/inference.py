@@ -160,15 +160,15 @@ def one_accumulator() -> Iterator[str]:
             T_dur=12,
         )
 
-    sample = model(0.001, v=1.0, k=0.5, t0=0.3).solve().sample(2000)
+    sample = model(0.001, v=1.0, k=0.5, t0=0.3).solve().sample(2000, seed=0)
     times = np.append(sample.choice_lower, sample.choice_upper)
     data = cf.Exits(times, np.arange(len(times)) >= len(sample.choice_lower), "t0")
     start = cf.point([0], cf.Grid([(-1, 1)], 16, walls="absorbing"))
-    pde = cf.FokkerPlanck("v - k*x1", 0.5, parameters={"v": 0.5, "k": 0.0, "t0": 0.2})
+    pde = cf.FokkerPlanck("v - k*x1", 0.5, parameters={"v": 0.5, "k": 0.2, "t0": 0.2})
     fit, seconds = timed(lambda: cf.fit(pde, start, data, pde.parameters, {"t0": (0, 1)}))
     yield f"one accumulator: {seconds:.2g} s, {fit}"
     for step in (0.005, 0.002):
-        ranges = {"v": (-3, 3, 0.5), "k": (-2, 2, 0.0), "t0": (0, 1, 0.2)}
+        ranges = {"v": (-3, 3, 0.5), "k": (-2, 2, 0.2), "t0": (0, 1, 0.2)}
         theirs = model(
             step,
             **{

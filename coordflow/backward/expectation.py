@@ -171,7 +171,7 @@ class Expectation:
         slopes = gradient(self.payoff, ends, self.step) / ex.columns([self.payoff], ends, None)
         if not (np.isfinite(slopes).all() and (ex.columns([self.payoff], ends, None) > 0).all()):
             return None
-        fitted = np.linalg.lstsq(ends - ends.mean(axis=0), slopes - slopes.mean(axis=0))[0]
+        fitted = np.linalg.lstsq(ends - ends.mean(axis=0), slopes - slopes.mean(axis=0), None)[0]
         return np.asarray(fitted) if fitted.any() else None
 
     def _form(self, grid: Grid, weight: Weight, time: float) -> Form:

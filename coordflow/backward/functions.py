@@ -17,6 +17,7 @@ from coordflow.fields import expressions as ex
 from coordflow.fields.coordinates import Coordinates
 from coordflow.fields.display import Displayed, brief, grid_facts
 from coordflow.fields.grid import Grid, physical_grid
+from coordflow.fields.polynomial import PolynomialAxis
 from coordflow.fields.tabulate import wrap
 from coordflow.fields.walls import ABSORBING
 from coordflow.kernels.linalg import Array, Mask
@@ -180,12 +181,19 @@ class StartFunction(Displayed):
         return values
 
     def slopes(self, function: Any, own: Array) -> Array:
-        """The gradient of a function of the grid's coordinates, by differences within the box."""
+        """The gradient of a function of the grid's coordinates. Differences stay within an element,
+        at whose ends an answer may jump by its error.
+        """
         frame, grid = self.space.frame, self.fine.field.grid
-        bounds = np.where(np.array(grid.periodic)[:, None], [-np.inf, np.inf], grid.bounds).T
-        steps = _NUDGE * np.diag(np.ptp(grid.bounds, axis=1))
+        places, steps = frame.inverse(own), _NUDGE * np.diag(np.ptp(grid.bounds, axis=1))
+        bounds = np.multiply.outer([-np.inf, np.inf], np.ones_like(places))
+        for k, axis in enumerate(grid.axes):
+            if isinstance(axis, PolynomialAxis) and not axis.periodic:
+                owners = np.searchsorted(axis.edges[1:-1], places[:, k])
+                inset = _NUDGE * steps[k, k] * np.array([[1], [-1]])
+                bounds[:, :, k] = np.take(axis.edges, [owners, owners + 1]) + inset
         below, above = (
-            (frame.inverse(own)[:, None] + way * steps).clip(*bounds) for way in (-1, 1)
+            (places[:, None] + way * steps).clip(*bounds[:, :, None]) for way in (-1, 1)
         )
         first, second = (
             function(frame(y.reshape(-1, grid.ndim))).reshape(own.shape) for y in (below, above)

@@ -68,8 +68,11 @@ class Filter:
 
     def _forecast(self, index: int, level: float) -> tuple[RidgeTensor, float, list[float]]:
         u, (start, end) = self.before(index), self.times[index : index + 2]
+        given = (
+            0.0 if index or points.place_of(u) is not None else noise_of(u.unbent.field.piecewise)
+        )
         if start == end:
-            return u, 0.0 if index else noise_of(u.unbent.field), [end]
+            return u, given, [end]
         rests = index < self._resting_until and not isinstance(u, CurvedTensor)
         options: dict[str, Any] = {"frame": "linear" if rests else "auto"} | self.options
         run = solve(self.model.pde, u, end, level, t_start=start, progress=False, **options)
@@ -77,10 +80,7 @@ class Filter:
             bent = isinstance(run.final, CurvedTensor)
             self._rest = 0 if bent else min(2 * self._rest + 1, _LONGEST_REST)
             self._resting_until = index + 1 + self._rest
-        error = noise_of(run.final.unbent.field) + (
-            0.0 if index else noise_of(u.unbent.field) * (points.place_of(u) is None)
-        )
-        return run.final, error, run.history.time.tolist()
+        return run.final, given + noise_of(run.final.unbent.field), run.history.time.tolist()
 
     def _cycle(self, index: int, level: float) -> Cycle:
         with held_doubts() as doubts:
@@ -105,15 +105,12 @@ class Filter:
         cycles, depth, level = self.cycles, 2, self.cycles[index].level
         while True:
             last = cycles[index]
-            level /= float(
-                np.clip(last.error / self.tol if last.level > level / 2 else 0, *_STRICTER)
-            )
+            level /= float(np.clip(last.error / self.tol, *_STRICTER))
             if not (level >= FINEST and (math.isfinite(last.error) or depth == 2)):
                 raise CoordflowError(
-                    "it lies so far in the tail of its forecast that float64 cannot weigh it. If "
-                    "it is an outlier, make it NaN or give the track a likelihood with heavy "
-                    "tails. "
-                    "Otherwise the model needs more noise, or other parameters."
+                    "it lies so far in the tail of its forecast that float64, or the grid of u0, "
+                    "cannot weigh it. If it is an outlier, make it NaN or give the track a "
+                    "likelihood with heavy tails. Otherwise the model needs more noise."
                 )
             first, before = max(index + 1 - depth, 0), list(cycles)
             for k in range(first, index + 1):

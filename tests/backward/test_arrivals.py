@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from scipy.integrate import quad
+from scipy.integrate import quad, trapezoid
 from scipy.special import erfcx
 
 import coordflow as cf
@@ -84,7 +84,7 @@ def test_out_of_balance_the_current_carries_the_rate_through_every_line():
     q = cf.committor(FP(["-x1 + 2*x2", "-x2 - x1"], 0.5), G([0, 0], 1.5), "x1 < -1", "x1 > 1", 1e-5)
     y = np.linspace(-3.3, 3.3, 301)
     for place in -0.5, 0.3:
-        through = np.trapezoid(q.current(np.c_[0 * y + place, y])[:, 0], y)
+        through = trapezoid(q.current(np.c_[0 * y + place, y])[:, 0], y)
         assert through == pytest.approx(q.rate, rel=3e-4)
 
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from scipy.integrate import quad
+from scipy.integrate import quad, trapezoid
 from scipy.special import ndtr, ndtri
 from scipy.stats import qmc
 
@@ -128,7 +128,7 @@ def test_between_bounds_that_meet_only_the_running_cost_is_left():
     walls = Wall(value=0, at="t/2 - 1"), Wall(value=0, at="1 - t/2")
     start, pde = cf.point([0.1], cf.Grid([(-1, 1)], 16, walls={0: walls})), FP([0.7], 0.5)
     run = cf.solve(pde, start, 2, save_every=0.002, tol=1e-5)
-    mean = np.trapezoid(1 - run.absorbed.sum((1, 2)), run.times)
+    mean = trapezoid(1 - run.absorbed.sum((1, 2)), run.times)
     time = cf.expected(pde, 5, start, 2.5, running=1, tol=1e-4)
     assert time([[0.1]]) == pytest.approx([mean], rel=2e-4)
 

@@ -115,3 +115,11 @@ def test_a_constant_is_smoothed_to_its_last_estimate():
     track = cf.Track(np.arange(1, 9) / 2, [0.5, 0.7, 1.0, 0.9, 1.2, 1.1, 1.3, 1.1], variance=0.01)
     run = cf.assimilate(FP(["x2 - x1", 0], [0.045, 0]), G([0, 0], [0.1, 1]), track)
     assert run.smoothed().means[:, 1] == pytest.approx(run.means[-1, 1], abs=2e-4)
+
+
+@pytest.mark.parametrize("time", [0, 0.5])
+def test_a_start_that_is_uniform_on_an_interval(time):
+    start = cf.FTTField.from_expression("abs(x1) < 1", cf.Grid([(-3, 3)], 32))
+    run = cf.assimilate(FP([0], 0.2), start, cf.Track([time], [0.8], variance=0.1))
+    ends = stats.norm.cdf([-1, 1], 0.8, (0.1 + 0.4 * time) ** 0.5)
+    assert run.log_likelihood == pytest.approx(np.log(np.ptp(ends) / 2), abs=1e-4)
