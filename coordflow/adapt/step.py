@@ -35,6 +35,9 @@ _MIXING_TIMES = 1.5
 _NOISE_ROOM = 0.5
 # but noise never raises it past this, where the box would cut into the solution.
 _MOST_NOISE = 1e-3
+# A polynomial's top modes hold roundoff of this size times the square of its degree, which more
+# points only raise. Up to the second share of tol, that is left alone.
+_ROUNDOFF, _HIDDEN = 1e-14, 0.01
 # The more axes there are, the more rank each factor of accuracy costs, and the less points do, to
 # which moments are sensitive. So with the root of their number, up to this, a step is allowed more
 # and its grid less. The bases and the box hold its whole path, so it also aims at a shorter stride.
@@ -112,7 +115,9 @@ class StepPolicy:
         edge = max(_EDGE * tol / max(rates.leaking * lasting / _MIXING_TIMES, 1), _SMALLEST * 10)
         allowed = max(min(tol * min(share, _MOST_SHARE), edge) * factor, _SMALLEST)
         noise = min(_NOISE_ROOM * state.box.noise, _MOST_NOISE) / state.field.ndim**0.5
-        levels = min(edge / _AT_FACE / factor, _MOST_FACE), edge / factor**2
+        degree = max(max(getattr(axis, "counts", [0])) for axis in state.field.grid.axes)
+        roundoff = min(_ROUNDOFF * degree**2, _HIDDEN * self.tol)
+        levels = min(edge / _AT_FACE / factor, _MOST_FACE), max(edge / factor**2, roundoff)
         return Accuracy(allowed, Levels(*(max(each, noise, _SMALLEST * 10) for each in levels)))
 
     def leaked(self, span: float, errors: Estimate, rates: Rates) -> float:
