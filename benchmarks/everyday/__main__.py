@@ -91,11 +91,12 @@ def _summary(verdicts: dict[int, Verdict], series: str) -> str:
             lines.append(
                 f"ok runs, {field.replace('_', ' ')}: median {middle:.3g}, most {most:.4g}"
             )
-        ratios = [verdict.estimate_over_tol / verdict.error_over_tol for verdict in good]
-        least, low, middle, high = np.percentile(ratios, [0, 10, 50, 90])
+    # An error within the reference's own doubt says nothing of the estimate.
+    if known := [verdict for verdict in good if verdict.error_over_tol > verdict.doubt_over_tol]:
+        ratios = np.array([verdict.estimate_over_tol / verdict.error_over_tol for verdict in known])
         lines.append(
-            f"ok runs, estimate over error: median {middle:.3g}, least {least:.2g}, "
-            f"{low:.2g} to {high:.2g} for four in five"
+            f"{len(known)} ok runs with a known error, estimate over error: median "
+            f"{np.median(ratios):.3g}, least {ratios.min():.2g}, {(ratios < 1 / 3).sum()} below 1/3"
         )
     return "\n".join(lines)
 

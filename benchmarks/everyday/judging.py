@@ -47,6 +47,8 @@ class Verdict:
     absorbed_over_tol: float = 0.0
     #: The largest error of a mean in standard deviations, or of a variance, over ``tol``.
     moments_over_tol: float = 0.0
+    #: How far the reference's own two resolutions differ, over ``tol``.
+    doubt_over_tol: float = 0.0
 
 
 def _attempt(job: Callable[[], Any], seconds: float | None) -> tuple[Any, float, list[str]]:
@@ -103,7 +105,9 @@ def judge(case: Case | Script | Query, seconds: float | None = SECONDS) -> Verdi
         return Verdict(Outcome.WARNED, taken, ratio, steps, message, estimate, left, moments)
     right = all(error <= ALLOWED for error in (ratio, left, moments))
     outcome = Outcome.OK if right else Outcome.SILENTLY_WRONG
-    return Verdict(outcome, taken, ratio, steps, "", estimate, left, moments)
+    return Verdict(
+        outcome, taken, ratio, steps, "", estimate, left, moments, exact.disagreement / case.tol
+    )
 
 
 def passes(verdicts: Sequence[Verdict]) -> bool:

@@ -30,8 +30,8 @@ from coordflow.run.state import RunState
 
 # The numbers of paths, and of hot ones that may lie beyond what counts as their extent.
 COLD, HOT, _SPARE = 128, 384, 2
-# Paths look for chances down to this share of tol, and out to the root of as many deviations.
-_RAREST = 1e-4
+#: Paths look for chances down to this share of tol, and out to the root of as many deviations.
+RAREST = 1e-4
 # Paths stray if they get this many times as far as those of a Gaussian. Less may be chance.
 _STRAY = 1.4
 # Paths take between so many steps, in each of which the drift's bending may move them so many
@@ -45,6 +45,13 @@ _PATIENCE = 8
 _EARLIER = 3
 # A tail that the paths have missed gets a face that is so many times as far from the mean.
 _FURTHER = 1.4
+# Paths from one place are spread by this share of a cloud.
+_TIGHT = 1e-4
+# Each leg of an open-ended journey lasts so many times as long as the last. There are at most so
+# many, and the first covers one part in so many of the box.
+_LONGER, _LEGS, _PARTS = 8.0, 16, 16
+# Paths have settled once a leg moves their means and widths by less than this share of those.
+_SETTLED = 0.4
 # The extent of a Gaussian's paths, in its deviations.
 _USUAL = -float(ndtri((_SPARE + 1) / HOT))
 
@@ -70,7 +77,7 @@ class Cloud(NamedTuple):
         centre, ways = cold.mean(axis=0), np.outer([-1, 1], np.logical_not(periodic))
         gaps = hot[np.argpartition(hot, ranks, axis=0)[ranks]] - centre
         deviations = ways * gaps.diagonal(axis1=1, axis2=2) / (cold.std(axis=0) + 1e-300)
-        shares = 1 / np.fmax(deviations * _RAREST**0.5, 1.0)
+        shares = 1 / np.fmax(deviations * RAREST**0.5, 1.0)
         ratios = np.nan_to_num(shares * deviations) / (_STRAY * _USUAL * self.heat**0.5)
         return centre + gaps * shares[..., None], ratios
 
@@ -130,11 +137,13 @@ def paths(
     end: float,
     level: float,
     absorbs: Callable[[Array], Mask] | None = None,
+    relaxations: float = math.inf,
 ) -> Iterator[Cloud]:
     """Follow the paths by the trapezoidal rule, which is implicit in the drift's affine part.
 
     Where the run is too long for their steps, the equation's clock runs ahead of their own, and
-    they are hotter for the chances that they miss. Beside the walls, `absorbs` may end them.
+    they are hotter for the chances that they miss. Beside the walls, `absorbs` may end them. A step
+    lasts at most so many `relaxations` of the slowest direction, since longer ones damp the noise.
     """
     (time, points, hottest, *_), rng, unit = start, np.random.default_rng(1), np.eye(grid.ndim)
     step = longest = (end - time) / _FEWEST_STEPS
@@ -146,8 +155,7 @@ def paths(
         scaled = (points - points.mean(axis=0)) / widths
         slope = np.linalg.solve(scaled.T @ scaled + 1e-9 * unit, scaled.T @ (drift / widths))
         rate = np.linalg.eigvals(slope).real.max()
-        # Steps far beyond the slowest relaxation damp the noise by which paths get to a target.
-        step = min(step, end - time, 1 / max(rate, -rate * bool(absorbs) / 2, 1 / longest))
+        step = min(step, end - time, 1 / max(rate, -rate / relaxations, 1 / longest))
         for _ in range(_MOST_STEPS):
             lapse = max(step, (end - time) / left)
             heat = _heat(level * step / lapse)
@@ -181,6 +189,31 @@ def paths(
         step *= min(0.8 / (excess**0.5 + 1e-9), 2.0)
 
 
+def shrunk(cloud: Array, places: Array) -> Array:
+    """As good as at the places. Paths go by their spread, so they keep some of a cloud's."""
+    return np.asarray(places + _TIGHT * (cloud - cloud.mean(axis=0)))
+
+
+def journey(
+    form: Form,
+    grid: Grid,
+    points: Array,
+    level: float,
+    absorbs: Callable[[Array], Mask] | None = None,
+) -> Iterator[tuple[list[Cloud], bool]]:
+    """Paths with no end in time, in ever longer legs. Each says whether they have settled in it."""
+    at, lengths = Coefficients(form, wrap(points.copy(), grid)), np.ptp(grid.bounds, 1) / _PARTS
+    paces = np.abs(at.velocity()) / lengths + at.spreading()[0] / lengths**2
+    if not (pace := float(np.nan_to_num(paces).mean(axis=0).max())) > 0:
+        return
+    cloud = Cloud(0.0, points, 1.0)
+    for leg in range(_LEGS):
+        clouds = [*paths(lambda time: form, grid, cloud, _LONGER**leg / pace, level, absorbs, 2.0)]
+        before, now = cloud.points[:COLD], (cloud := clouds[-1]).points[:COLD]
+        moves = np.abs(np.diff([[x.mean(axis=0), x.std(axis=0)] for x in (before, now)], axis=0))
+        yield clouds, bool((moves < _SETTLED * now.std(axis=0)).all())
+
+
 def _note(state: RunState, spans: Array, points: Array) -> None:
     known = [] if state.strays is None else [state.strays[state.strays[:, 1] >= state.time]]
     state.strays = np.vstack([*known, np.hstack([spans, points])])
@@ -192,7 +225,7 @@ def plan(equation: RunForms) -> None:
     Paths that had to hurry may have fallen behind the density, so they set out again once the run
     has taken twice as many steps.
     """
-    state, level, slack = equation.state, _RAREST * equation.settings.tol, equation.schedule.slack
+    state, level, slack = equation.state, RAREST * equation.settings.tol, equation.schedule.slack
     if not 0 <= state.long.next_plan <= state.steps:
         return
     state.long.next_plan, grid = -1, state.field.grid

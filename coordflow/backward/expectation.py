@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from coordflow.adapt import pilot
 from coordflow.adapt.pilot import COLD, Cloud
 from coordflow.adapt.rates import Rates
 from coordflow.backward import habitat
@@ -149,7 +150,7 @@ class Expectation:
                 [rows / np.linalg.norm(rows, axis=1, keepdims=True) for rows in edges]
             )
             one = self.first._replace(
-                points=habitat.shrunk(self.first.points, self.first.points[:COLD].mean(axis=0))
+                points=pilot.shrunk(self.first.points, self.first.points[:COLD].mean(axis=0))
             )
             self.from_one = habitat.within(self._process, grid, one, self.end, 1.0)[-1, :COLD]
         else:

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import itertools
 import math
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
 import scipy
@@ -16,7 +16,7 @@ import scipy
 from coordflow.adapt import pilot
 from coordflow.adapt.grid import survey
 from coordflow.adapt.moments import Summary
-from coordflow.adapt.pilot import COLD, HOT, Cloud
+from coordflow.adapt.pilot import COLD, HOT, RAREST, Cloud
 from coordflow.backward.generator import Weight
 from coordflow.discretize.quadratic import is_affine
 from coordflow.equations.coefficients import Coefficients, may_have_limits
@@ -34,23 +34,18 @@ from coordflow.ridge.frame import FEW_AXES, Frame, condition
 from coordflow.ridge.tensor import RidgeTensor
 from coordflow.run.forms import points_within
 
-# Hot paths look for chances down to this share of tol. At a face, the weight is a tenth of tol
-# to this power, which is a little above the root of the density.
-_RAREST, _AT_FACE = 1e-4, 0.45
+# At a face, the weight is a tenth of tol to this power, a little above the root of the density.
+_AT_FACE = 0.45
 # A jump of this share of tol goes unseen.
 _HIDDEN = 1e-3
 # The core of an axis leaves out this share of the cold paths on each side.
 _OUTSIDE = 0.04
 # One cloud in so many is kept.
 _KEPT = 4
-# Paths from one place are spread by this share of a cloud.
-_TIGHT = 1e-4
-# Each leg of an open-ended journey lasts so many times as long as the last. There are at most so
-# many, and paths that have gone this many boxes away will not come back.
-_LONGER, _LEGS, _GONE = 8.0, 16, 1e4
-# Paths have settled once a leg moves their means and widths by less than this share of those. They
-# are given so many legs for that.
-_SETTLED, _MORE_LEGS = 0.4, 2
+# Paths that have gone this many boxes away will not come back.
+_GONE = 1e4
+# Once they have arrived, they are given so many legs to settle.
+_MORE_LEGS = 2
 # The factors on the hot paths' reach, in asinh of the core's width, from round to round.
 _REACHES = 0.9, 1.0, 1.2, 1.5, 1.9
 # So many paths may lie beyond that reach, which is at least this share of the core.
@@ -74,48 +69,23 @@ def starts(u: RidgeTensor, tol: float) -> Array:
     """The first places of paths: under a density, at a point, or else anywhere in u's box."""
     anywhere = points_within(u.grid, u.frame, COLD + HOT)
     if (place := points.place_of(u)) is not None:
-        return folded(shrunk(anywhere, place), u.grid.axes)
+        return folded(pilot.shrunk(anywhere, place), u.grid.axes)
     summary = Summary.of(u.field.piecewise)
-    return anywhere if summary is None else u.frame(pilot.drawn(summary, _RAREST * tol))
-
-
-def shrunk(cloud: Array, place: Array) -> Array:
-    """As good as all at one place. Paths go by their spread, so they keep some."""
-    return np.asarray(place + _TIGHT * (cloud - cloud.mean(axis=0)))
+    return anywhere if summary is None else u.frame(pilot.drawn(summary, RAREST * tol))
 
 
 def within(
     process: Callable[[float], Form], grid: Grid, start: Cloud, end: float, tol: float
 ) -> Array:
     """``(times, paths, d)``: the paths up to the time `end`."""
-    *clouds, last = pilot.paths(process, grid, start, end, _RAREST * tol)
+    *clouds, last = pilot.paths(process, grid, start, end, RAREST * tol)
     return np.array([cloud.points for cloud in (start, *clouds[::_KEPT], last)])
-
-
-def _legs(
-    form: Form, grid: Grid, cloud: Cloud, tol: float, absorbs: Callable[[Array], Mask]
-) -> Iterator[list[Cloud]]:
-    at, lengths = (
-        Coefficients(form, wrap(cloud.points.copy(), grid)),
-        np.ptp(grid.bounds, axis=1) / 16,
-    )
-    paces = np.abs(at.velocity()) / lengths + at.spreading()[0] / lengths**2
-    if not (pace := float(np.nan_to_num(paces).mean(axis=0).max())) > 0:
-        return
-    for leg in range(_LEGS):
-        clouds = [*pilot.paths(lambda time: form, grid, cloud, _LONGER**leg / pace, tol, absorbs)]
-        if not (
-            np.abs((cloud := clouds[-1]).points - np.mean(grid.bounds, axis=1)) / lengths
-            < 16 * _GONE
-        ).all():
-            return
-        yield clouds
 
 
 def until(
     form: Form,
     grid: Grid,
-    start: Cloud,
+    start: Array,
     tol: float,
     absorbs: Callable[[Array], Mask],
     enough: Callable[[Array], bool],
@@ -123,15 +93,14 @@ def until(
     """As `within`, until the places where paths were absorbed are `enough`, and until the
     other axes have settled. None if they never are.
     """
-    kept, ends, seen = [start.points], np.zeros((0, grid.ndim)), 0
-    for clouds in _legs(form, grid, start, tol, absorbs):
+    kept, ends, seen = [start], np.zeros((0, grid.ndim)), 0
+    for clouds, settled in pilot.journey(form, grid, start, tol, absorbs):
+        boxes = np.abs(clouds[-1].points - np.mean(grid.bounds, 1)) / np.ptp(grid.bounds, 1)
+        if not (boxes < _GONE).all():
+            break
         kept += [cloud.points for cloud in clouds[::-_KEPT][::-1]]
         ends = np.vstack([ends, *(cloud.absorbed for cloud in clouds)])
-        before, now = kept[-1 - len(clouds[::-_KEPT])][:COLD], kept[-1][:COLD]
-        moves = np.abs(np.diff([[x.mean(axis=0), x.std(axis=0)] for x in (before, now)], axis=0))
-        if (seen := seen + enough(ends)) > (
-            1 if (moves < _SETTLED * now.std(axis=0)).all() else _MORE_LEGS
-        ):
+        if (seen := seen + enough(ends)) > (1 if settled else _MORE_LEGS):
             break
     return np.array(kept) if seen else None
 

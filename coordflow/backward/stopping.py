@@ -9,7 +9,7 @@ from functools import partial
 
 import numpy as np
 
-from coordflow.adapt.pilot import COLD, Cloud
+from coordflow.adapt.pilot import COLD
 from coordflow.backward import habitat
 from coordflow.backward.functions import Answer, Space
 from coordflow.backward.generator import (
@@ -152,8 +152,8 @@ class Stopped:
         axes = list(grid.axes)
         for k, side in {term[:2] for term in self.forward.faces} if timed and not walled else ():
             axes[k] = _with_wall(axes[k], side, ABSORBING)
-        start, own = Cloud(0.0, question.cloud, 1.0), Grid.of(axes)
-        paths = habitat.until(self.process, own, start, tol, self._absorbs, enough)
+        own = Grid.of(axes)
+        paths = habitat.until(self.process, own, question.cloud, tol, self._absorbs, enough)
         if paths is None:
             raise CoordflowError(
                 "the mean exit time is infinite: paths from u0 do not reach the target or an "

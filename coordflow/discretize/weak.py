@@ -25,7 +25,7 @@ from coordflow.kernels import cores as train
 from coordflow.kernels.cores import Cores
 from coordflow.kernels.linalg import Array
 from coordflow.kernels.rounding import round_cores, schmidt
-from coordflow.ridge.frame import FEW_AXES, Frame
+from coordflow.ridge.frame import Frame
 
 # A rounded operator is kept until the tolerance has tightened by this factor.
 _SLACK = 1.5
@@ -191,7 +191,7 @@ class Discretised:
             return joined(
                 fitted.letters(self.bases), assemble(seams, self.bases, 1, 0.0) if seams else []
             )
-        if d <= FEW_AXES or self.walled or any(basis.axis.periodic for basis in self.bases):
+        if self.walled or any(basis.axis.periodic for basis in self.bases):
             return None
         if quadratic.pays(form, frame):
             return quadratic.letters(form, frame, self.bases, self.tol)

@@ -30,11 +30,12 @@ class Meter:
         self, budget: float = math.inf, pulse: Callable[[int], None] = lambda rank: None
     ) -> None:
         self.work, self.budget = 0.0, budget
-        #: This is told the size of the basis at every bond that is passed.
-        self.pulse = pulse
+        #: Is told of all work, with the `rank` of the basis at the last bond that was passed.
+        self._pulse, self.rank = pulse, 1
 
     def add(self, operations: float) -> None:
         self.work += operations
+        self._pulse(self.rank)
         if self.work > self.budget:
             raise Unsuited
 

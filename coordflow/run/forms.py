@@ -22,7 +22,7 @@ from coordflow.fields.expressions import Node
 from coordflow.fields.grid import Grid, polynomial_axes
 from coordflow.fields.tabulate import wrap
 from coordflow.kernels.linalg import Array
-from coordflow.ridge.frame import FEW_AXES, Frame
+from coordflow.ridge.frame import Frame
 from coordflow.ridge.statistics import likely_nodes, moments
 from coordflow.run import passage, schedule
 from coordflow.run.schedule import Schedule, Span
@@ -34,8 +34,8 @@ _COMPARED = 500
 # A black box is differentiated over this share of the shortest wave that the grid holds.
 _DIFFERENCE = 0.05
 # A fit to a function is checked at this many fresh points at each step. In a new box it is at about
-# as many as a table of the function would take, in three and in more dimensions.
-_CHECKED, _CHECKED_ANEW = 512, (8192, 2048)
+# as many as a table of the function would take.
+_CHECKED, _CHECKED_ANEW = 512, 8192
 # A moving frame's way is taken for so many straight legs, whose boxes overlap with its own.
 _LEGS = 16
 # What a step overlooks between its stages may be this many times the error of a coefficient, which
@@ -61,9 +61,7 @@ def points_within(grid: Grid, frame: Frame, count: int) -> Array:
 
 
 def stretch_of(field: FTTField) -> float:
-    """How many times as far as its box suggests a field of many axes reaches in any direction."""
-    if field.ndim <= FEW_AXES:
-        return 1.0
+    """How many times as far as its box suggests a field reaches in any direction."""
     try:
         mean, covariance = moments(field)
     except ValueError:
@@ -138,7 +136,7 @@ class RunForms(ABC):
 
     def _drawn(self, path: Sequence[Frame], few: bool) -> Sample:
         field = self.state.field
-        count = _CHECKED if few else _CHECKED_ANEW[field.ndim > FEW_AXES]
+        count = _CHECKED if few else _CHECKED_ANEW
         return samples.draw(field, path, count, [self.state.steps, len(path)])
 
     def form(self, time: float) -> Form:
@@ -150,7 +148,7 @@ class RunForms(ABC):
         if self._structured is None or self._structured[:2] != (given, fits):
             form = reweighted(given, lambda node: substituted(node, fits)) if fits else given
             grid = self.state.field.grid
-            mixes = d > FEW_AXES and not (any(grid.periodic) or polynomial_axes(grid))
+            mixes = d > 1 and not (any(grid.periodic) or polynomial_axes(grid))
             if mixes and not quadratic.fits(form, d):
                 form = axes.simplified(form, d)
             self._structured = given, fits, form

@@ -5,15 +5,15 @@ from __future__ import annotations
 import logging
 import math
 import time as clock
+from collections import deque
 
 from coordflow.run.state import RunState
 
 logger = logging.getLogger("coordflow")
 
-# A run speaks up after so many seconds, and again whenever it has lasted so many times as long,
+# A run speaks up after so many seconds, and again whenever it has lasted so many times as long, as
+# soon as it has more time ahead than behind it, at the pace of its last half.
 _SILENCE, _AGAIN = 12.0, 4
-# if it needs over so many seconds more at the pace of its last half.
-_REASONABLE = 60.0
 # Steps are to blame from so many a second on, and else the rank if it is above the second figure.
 _BRISK, _HIGH_RANK = 1.0, 15
 
@@ -23,8 +23,9 @@ class Pace:
 
     def __init__(self, state: RunState) -> None:
         self._state, self._began = state, clock.perf_counter()
-        #: When it next looks up, and the seconds, the time and the steps when it last did.
-        self._due, self._mark = _SILENCE / 2, (0.0, state.time, state.steps)
+        self._due = _SILENCE
+        #: The seconds, the time and the steps, at most once a second over the run's last half.
+        self._marks = deque([(0.0, state.time, state.steps)])
 
     def _cause(self, rank: int, brisk: bool) -> str:
         state, points = self._state, max(self._state.field.shape)
@@ -40,19 +41,27 @@ class Pace:
     def pulse(self, rank: int) -> None:
         """The run is alive, and works with this rank."""
         state, seconds = self._state, clock.perf_counter() - self._began
-        if seconds <= self._due:
+        if seconds >= (marks := self._marks)[-1][0] + 1:
+            marks.append((seconds, state.time, state.steps))
+        if seconds < self._due:
             return
-        (then, time, steps), self._mark = self._mark, (seconds, state.time, state.steps)
-        self._due, covered = _SILENCE if seconds < _SILENCE else 2 * seconds, state.time - time
+        while len(marks) > 1 and marks[1][0] <= seconds / 2:
+            marks.popleft()
+        then, time, steps = marks[0]
+        covered = state.time - time
         left = (state.t_end - state.time) / covered * (seconds - then) if covered else math.inf
-        if seconds >= _SILENCE and left > _REASONABLE:
+        if left > seconds:
             self._due = _AGAIN * seconds
             needs = (
-                f"needs about {left / 60:.3g} minutes more" if covered else "is still in one step"
+                f"needs about {math.ceil(left / 60)} min more"
+                if covered
+                else "is still in one step"
             )
             logger.warning(
                 "after %.0f s the run is at t = %.6g of %g, and %s: %s. Ctrl-C keeps the solution "
                 "so far.",
                 *(seconds, state.time, state.t_end, needs),
-                self._cause(rank, state.steps - steps > _BRISK * (seconds - then)),
+                self._cause(
+                    max(rank, *state.field.ranks), state.steps - steps > _BRISK * (seconds - then)
+                ),
             )

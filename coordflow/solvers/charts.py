@@ -148,8 +148,6 @@ def _bend(run: Run, equation: RunEquation, u: RidgeTensor, asked: bool) -> str |
 def leaves_linear(run: Run, u: RidgeTensor, frame: str) -> bool:
     """Put the run's state into a spine or a flow, if `frame` asks for that or allows it."""
     equation, asked = run.equation, frame == CURVED
-    if frame == LINEAR:
-        return False
     terms = (term for form in equation.samples() for term in form.linear) if equation else ()
     if not (asked or isinstance(u, CurvedTensor)) and all(
         _keeps_gaussians(term, u.ndim) for term in terms

@@ -17,7 +17,7 @@ from coordflow.adapt.grid.extents import Extent, Levels
 from coordflow.adapt.grid.policy import GridPolicy
 from coordflow.adapt.kinds import Kinds, Step
 from coordflow.adapt.rates import Rates, grown, rates_of
-from coordflow.adapt.step import MOST_ITERATES, Accuracy, StepPolicy
+from coordflow.adapt.step import MOST_ITERATES, SETTLED, Accuracy, StepPolicy
 from coordflow.discretize import leaks
 from coordflow.discretize.discretizer import COEFFICIENTS
 from coordflow.equations.form import Form, Stage
@@ -27,6 +27,7 @@ from coordflow.fields.grid import absorbing_faces, polynomial_axes, weigh
 from coordflow.fields.polynomial import PolynomialAxis
 from coordflow.integrate.array.step import Surroundings
 from coordflow.integrate.path import Iterate, Task, interpolation
+from coordflow.integrate.timestep import SweepStep
 from coordflow.kernels import cores as train
 from coordflow.kernels.cores import Cores
 from coordflow.kernels.linalg import Array
@@ -114,9 +115,6 @@ class LongEngine(Engine):
             self.frames.pause()
         self.grids.limited = False
         self.frames.begin(form, held=equation.nonlocal_)
-        if not state.step:
-            allowed = self.steps.accuracy(0.0, self._rates(form)).allowed
-            self.frames.simplify(form, _ROUNDING * allowed)
         self.state.regrid(self.grids.before([form], checked=False))
         rates = self._rates(form)
         self.guard.pace = rates.leaking
@@ -237,6 +235,7 @@ class LongEngine(Engine):
     ) -> Solved | None:
         """Iterate until the bases hold the step, or until it is clear that it must change."""
         state, grid, exact = self.state, task.grid, task.method is None
+        sweeps = isinstance(step, SweepStep)
         for count, found in enumerate(step.iterates(), 1):
             span, allowed = found.share * task.span, max(task.allowed, _CAPPED * found.capped)
             self.guard.pulse(max(train.ranks(found.cores)))
@@ -250,6 +249,9 @@ class LongEngine(Engine):
             needed = self.grids.after(found, errors, grid, form, seen, state.time + span)
             if needed == grid and errors.rank <= allowed:
                 needed = self.grids.sharpened(found, errors, grid, accuracy.levels.top, span, rates)
+            if needed != grid and count == 1 and found.stride < SETTLED and sweeps:
+                # So little change may be the first bases' own, and a larger grid would stay.
+                continue
             if needed != grid:
                 self.state.regrid(self.grids.periods.enlarged(state.field.grid, grid, needed))
                 self.steps.outgrown(span)

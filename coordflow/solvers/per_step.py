@@ -20,7 +20,6 @@ from coordflow.solvers.explicit.engine import ExplicitEngine
 from coordflow.solvers.explicit.steering import steer
 from coordflow.solvers.explicit.stepping import Plan
 from coordflow.solvers.loop import Run
-from coordflow.solvers.preparation import prepare, revisit
 from coordflow.solvers.published import reduce_frame
 from coordflow.solvers.trackers import Trackers
 
@@ -55,15 +54,11 @@ class PerStepSolver(CoordinateAdaptiveSolver):
     ) -> None:
         super().__init__(pde, reducer, dt, tol, scheme, max_rank=max_rank)
         self._frame = checks.one_of(frame, charts.FRAMES, "frame")
-        if frame == charts.CURVED and not self._bends():
+        if frame == charts.CURVED and not self._freedom.bends:
             raise ValueError("a curved frame takes long steps: leave out dt, scheme and reducer")
 
     def _fits_box(self) -> bool:
         return self.reducer is None
-
-    def _prepare(self, engine: ExplicitEngine, u: RidgeTensor) -> None:
-        if self.reducer is None:
-            prepare(engine, u)
 
     def _adapt(self, run: Run) -> bool:
         if self.reducer is not None:
@@ -85,7 +80,7 @@ class PerStepSolver(CoordinateAdaptiveSolver):
         if multistep and run.state.step:
             # A multistep history needs a smooth generator, so here the frame moves between steps.
             engine.drift(lambda plan: self._choose(engine, plan, holding=False))
-        return self.dt is None and revisit(run, engine)
+        return False
 
     def _steer(self, engine: ExplicitEngine, plan: Plan) -> None:
         if self.reducer is None and isinstance(self.scheme, RungeKutta):

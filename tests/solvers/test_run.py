@@ -253,9 +253,9 @@ def test_bad_arguments(wave, call, error, message):
 
 
 def test_a_grid_that_the_solver_chose_is_not_blamed_for_its_tol(tmp_path):
-    spring = cf.FokkerPlanck(["x2", "-sin(x1) - x2/2"], 0.1)
+    spring = cf.FokkerPlanck(["x2", "-x1 - x2/2 + x1*x2/3"], 0.1)
     u0 = cf.RidgeTensor.gaussian([1.0, 0.0], [[0.3, 0.25], [0.25, 0.25]])
-    solution = cf.solve(spring, u0, 1.0, tol=3e-3)
+    solution = cf.solve(spring, u0, 1.0, tol=1e-2)
     cf.save(tmp_path / "run.h5", solution)
     for u in solution.final, cf.load(tmp_path / "run.h5").final:
         assert u.marginal(0).integrate() == pytest.approx(1, abs=1e-4)

@@ -1,4 +1,4 @@
-"""In many dimensions, put the start into the frame in which a step costs least.
+"""Put the start into the frame in which a step costs least.
 
 A step costs the operator's rank times the third power of the solution's. The operator's is low in
 the axes that its coefficients act along, if those that it couples are neighbours.
@@ -42,7 +42,7 @@ def _best_axes(form: Form, frame: Frame) -> tuple[Frame, float, int] | None:
     each unit of it here. Also the rank that a solution soon has here.
     """
     d, now = len(frame.gamma), Footprint(form, frame)
-    if not now.curved.any() or (quadratic.fits(form, d) and mixed_axes(frame.gamma)):
+    if d == 1 or not now.curved.any() or (quadratic.fits(form, d) and mixed_axes(frame.gamma)):
         return None
     gamma = (own_axes(form, d) or Frame.identity(d)).gamma
     # Of equal orders, the one nearest to the start's is the cheapest to reach.

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from coordflow.adapt.frame import motion
 from coordflow.adapt.frame.shearing import needs_shear
-from coordflow.adapt.frame.simplest import simplest
 from coordflow.discretize import layout, quadratic
 from coordflow.equations.form import Form, Stage
 from coordflow.fields.grid import polynomial_axes
@@ -55,12 +54,6 @@ class FramePolicy:
         )
         if motion.pays(closure.pace(form), d - len(walled), span, tol, needed):
             self._closure, self._shortest = closure, closure.shortest(form)
-
-    def simplify(self, form: Form, error: float) -> None:
-        """Before a run whose frame rests, change to one in which the operator has lower ranks."""
-        state = self._state
-        if self._is_free() and not (self.moving or polynomial_axes(state.field.grid)):
-            state.field, state.frame = simplest(form, state.field, state.frame, self._tol, error)
 
     def rest(self) -> None:
         self._closure = None

@@ -14,6 +14,7 @@ from fractions import Fraction
 from functools import lru_cache
 
 import numpy as np
+import scipy
 
 from coordflow.discretize.faces import Face
 from coordflow.fields import FTTField
@@ -113,24 +114,6 @@ def mean_field(
     return matrices
 
 
-def _exponential(matrix: Array) -> Array:
-    """Taylor's series with scaling and squaring: only products, which are fast at this size."""
-    size = float(np.abs(matrix).sum(axis=0).max())
-    squarings = max(0, math.ceil(math.log2(size / 0.3))) if 0 < size < math.inf else 0
-    a = matrix / 2**squarings
-    square = a @ a
-    cube, eye = square @ a, np.eye(len(a))
-    result = cube / math.factorial(12)
-    for j in (9, 6, 3, 0):
-        result += (
-            eye / math.factorial(j) + a / math.factorial(j + 1) + square / math.factorial(j + 2)
-        )
-        result = cube @ result if j else result
-    for _ in range(squarings):
-        result = result @ result
-    return result
-
-
 @lru_cache(maxsize=64)
 def _multiples(gaps: tuple[float, ...]) -> tuple[int, list[int]] | None:
     """The gaps as whole multiples of one small fraction, if they are."""
@@ -156,8 +139,10 @@ def propagators(
     """For each gap between stages, ``expm(gap * step * matrix)`` on every axis; None if it is 0."""
     multiples = _multiples(tuple(gaps))
     if multiples is None:
-        return [[_exponential(gap * step * m) for m in matrices] if gap else None for gap in gaps]
-    powers = [{1: _exponential(step / multiples[0] * matrix)} for matrix in matrices]
+        return [
+            [scipy.linalg.expm(gap * step * m) for m in matrices] if gap else None for gap in gaps
+        ]
+    powers = [{1: scipy.linalg.expm(step / multiples[0] * matrix)} for matrix in matrices]
     return [[_power(known, count) for known in powers] if count else None for count in multiples[1]]
 
 

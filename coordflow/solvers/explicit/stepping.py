@@ -23,8 +23,6 @@ from coordflow.ridge.frame import Frame
 from coordflow.solvers.explicit.mean_field import mean_field, propagate, propagators
 from coordflow.solvers.explicit.system import Slope, System
 
-# The exact part cancels the rest of a slope if their sum is below this share of the rest.
-_BALANCED = 0.3
 # A correction below this share of the rate that rounding allows would be lost in the rounding.
 _NEGLIGIBLE = 0.01
 
@@ -42,8 +40,6 @@ class Plan:
     held: Mask | None = None
     #: The matrices that an exponential scheme integrates exactly, once they are known.
     exact: list[Array] | None = None
-    #: Whether that part mostly cancels the rest of the slope, once it is known.
-    balanced: bool | None = None
 
 
 class Accuracy(NamedTuple):
@@ -164,20 +160,6 @@ class Stepper:
             absorbed=absorbed,
         )
 
-    def _offset(self, plan: Plan, exact: list[Array], rest: Sum) -> Sum:
-        """The exact part applied to the start, if it mostly cancels the `rest`; else no terms.
-
-        Adding it to every slope applies the exponential to the change of the state alone. That
-        keeps a steady state exactly, and the error follows the small sum instead of its parts.
-        """
-        field = plan.field
-        operator = Differential.zero(field.ndim).cores(field.grid, exact)
-        offset = [(1.0, Applied(operator, plan.slope.operand))]
-        if plan.balanced is None:
-            whole = self.rough_norm(field, [*rest, *offset])
-            plan.balanced = whole < _BALANCED * self.rough_norm(field, rest)
-        return [(1.0, Train(offset[0][1].form()))] if plan.balanced else []
-
     def runge_kutta(
         self, scheme: RungeKutta, plan: Plan, step: float, accuracy: Accuracy, estimate: bool
     ) -> Attempt:
@@ -188,14 +170,13 @@ class Stepper:
         moves = [None] * len(leaps) if exact is None else propagators(exact, step, leaps)
         cap = accuracy.max_rank if plan.held is None else field.ranks[1:-1]
         origin, rates = plan.slope.operand, plan.slope.terms(plan.generator, exact)
-        offset = [] if exact is None or plan.held is not None else self._offset(plan, exact, rates)
-        first = self._slope(field, [*rates, *offset], accuracy, size / step, True)
+        first = self._slope(field, rates, accuracy, size / step, True)
         trains, path, leaks = [Train(first.cores)], _Path(plan, step), [plan.slope.leaking()]
         for i, (row, node, move) in enumerate(zip(scheme.rows, scheme.nodes, moves, strict=True)):
             last = i == len(moves) - 1
             if move is not None:
                 trains = [propagate(move, term) for term in trains]
-                origin = origin if offset else propagate(move, origin)
+                origin = propagate(move, origin)
             terms = [(1.0, origin), *((step * a, t) for a, t in zip(row, trains, strict=True) if a)]
             kind = "end" if last else "stage"
             end = self.round(kind, field, terms, accuracy.state, cap=cap, tight=last)
@@ -208,7 +189,7 @@ class Stepper:
             if plan.held is not None:
                 correction = _correction(stage, slope, generator, plan.held, accuracy.state / step)
                 generator = generator + path.correct(correction, node)
-            rates = [*slope.terms(generator, exact), *offset]
+            rates = slope.terms(generator, exact)
             if not last:
                 rounded = self._slope(stage, rates, accuracy, end.norm / step, False)
                 trains.append(Train(rounded.cores))
