@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property, partial
 
 import numpy as np
@@ -15,6 +15,8 @@ from coordflow.discretize.discretizer import COEFFICIENTS, Discretizer, quadratu
 from coordflow.discretize.nodal.aliasing import is_curved
 from coordflow.discretize.nodal.equation import DECAY
 from coordflow.discretize.nonlinear import MOST_AXES
+from coordflow.discretize.weak import Discretised
+from coordflow.equations.form import Stage
 from coordflow.errors import Unsuited, limits
 from coordflow.fields.axes import FourierAxis
 from coordflow.fields.grid import Grid
@@ -42,7 +44,7 @@ _SOLVES = 3
 _COPIES = 80
 
 
-def _may_be_driven(task: Task, around: Surroundings) -> bool:
+def may_be_driven(task: Task, around: Surroundings) -> bool:
     """Whether only a linear equation changes, and its flow outruns the diffusion on some axis."""
     plain = all(stage.form.is_linear for stage in task.stages) and task.grid.ndim > 1
     if not (plain and task.method) or task.moving or any(a.polynomial for a in task.grid.axes):
@@ -68,9 +70,16 @@ class Kinds:
     def _points(self, task: Task) -> list[int]:
         return quadrature_points(self._state.field.grid, self._state.box.given_band)
 
+    def discretising(self, task: Task) -> Callable[[Sequence[Stage]], Discretised]:
+        """What gives the weak form of any stages, on the task's grid and to its accuracy."""
+        accuracy, points = (
+            (COEFFICIENTS * task.allowed, stretch_of(self._state.field)),
+            self._points(task),
+        )
+        return lambda stages: self._discretizer.weak(stages, task.grid, points, *accuracy)
+
     def _sweeps(self, task: Task, driven: bool = False, budget: float = math.inf) -> SweepStep:
-        accuracy = COEFFICIENTS * task.allowed, stretch_of(self._state.field)
-        equation = self._discretizer.weak(task.stages, task.grid, self._points(task), *accuracy)
+        equation = self.discretising(task)(task.stages)
         task = task._replace(start=leaks.inside(task.start, equation.bases))
         self.meter = Meter(budget, self._pulse)
         return SweepStep(equation, task, self.meter, driven)
@@ -118,7 +127,7 @@ class Kinds:
 
         Sweeps that were expected to win are given up once they have cost as much as the array.
         """
-        driven = _may_be_driven(task, around) and task.stepper is None
+        driven = may_be_driven(task, around) and task.stepper is None
         if self.has_array(task.grid, len(task.stages)) and task.stepper is None:
             count = _Count(
                 task, self._state, around, self.inversion, partial(self._array, task, around)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from functools import lru_cache, partial
 from typing import Any
 
@@ -244,18 +244,12 @@ class Expectation:
             grid = Grid.of([*map(_doubled, field.grid.axes, coarse)])
 
     def answer(self, number: int, level: float) -> Answer:
-        return self.answers(number, level, [])[0]
-
-    def answers(self, number: int, level: float, times: Sequence[float]) -> list[Answer]:
-        """In the box of this round: for a start at each of these falling `times`, and at the true
-        one.
-        """
+        """In the box of this round."""
         (grid, weight), span = self.habitat.laid_out(number), self.end - self.start
         unit, settings = Frame.identity(grid.ndim), Settings.of(level, self.question.max_rank)
-        saves = [*(self.start + self.end - time for time in times), self.end]
         with held_doubts() as doubts:
             field = self._last(grid, weight, level)
-            state = RunState(self.start, field, unit, self.start, self.end, saves)
+            state = RunState(self.start, field, unit, self.start, self.end, [self.end])
             state.box.level, state.long.active, state.long.next_plan = level, True, -1
             state.pinned = polynomial_axes(field.grid)
             forms = _Backward(settings, state, partial(self._form, grid, weight), self.signals)
@@ -268,8 +262,8 @@ class Expectation:
                 lambda run: False,
                 lambda run, cause: None,
             )
-            states = run.complete([], True).states if span else [RidgeTensor(field)]
-        return [Answer(u.field, weight, (), str(doubts[0]) if doubts else "") for u in states]
+            field = run.complete([], True).final.field if span else field
+        return Answer(field, weight, (), str(doubts[0]) if doubts else "")
 
 
 @single_thread

@@ -56,7 +56,7 @@ class Question:
     """The checked arguments of the function that is called `what`.
 
     Everything is in the *grid's coordinates*: the named ones if there are any, or else physical.
-    Unless they are to stay `plain`, axes with geometric noise are named logarithms.
+    Axes with geometric noise are named logarithms.
     """
 
     def __init__(
@@ -67,7 +67,6 @@ class Question:
         max_rank: int | None,
         what: str,
         time: float = 0.0,
-        plain: bool = False,
     ) -> None:
         if not callable(getattr(pde, "rhs", None)) or isinstance(pde, type):
             raise TypeError(f"pde must be an equation such as cf.FokkerPlanck(...), got {pde!r}")
@@ -90,7 +89,7 @@ class Question:
         self.grid = named(Grid.of(axes), given_names(own))
         #: The first places of the pilot paths.
         self.cloud = habitat.starts(self.start, self.tol)
-        if self.chart is None and own.ndim > 1 and not plain:
+        if self.chart is None and own.ndim > 1:
             self._take_logarithms(time)
 
     @np.errstate(all="ignore")

@@ -14,23 +14,50 @@ from coordflow.fields.grid import weigh
 from coordflow.kernels import cores as train
 from coordflow.kernels.cores import Cores
 from coordflow.kernels.linalg import Array
+from coordflow.kernels.rounding import round_cores
+
+_EXACT = 1e-14
+
+
+def _rows(letters: Sequence[Letters], stage: int, bases: Sequence[Basis]) -> list[Array]:
+    """For each axis, its three probes times the operator: ``(3, R, n, R')``."""
+    result = []
+    for k, (axis, basis) in enumerate(zip(letters, bases, strict=True)):
+        rows = [
+            (basis.probed(outer)[:, None] * functions) @ basis.values(inner)
+            for (outer, inner), functions, _ in axis.groups()
+        ]
+        own = axis.core if k else axis.core[[stage % len(axis.core)]]
+        result.append(np.concatenate(rows, axis=1).swapaxes(1, 2)[:, None] @ own)
+    return result
 
 
 def _applied(
     letters: Sequence[Letters], stage: int, cores: Cores, bases: Sequence[Basis]
 ) -> list[Array]:
     """The operator times the cores, ready for `tested`."""
-    result = []
-    for k, (axis, core, basis) in enumerate(zip(letters, cores, bases, strict=True)):
-        rows = [
-            (basis.probed(outer)[:, None] * functions) @ basis.values(inner)
-            for (outer, inner), functions, _ in axis.groups()
-        ]
-        products = np.tensordot(np.concatenate(rows, axis=1), core, (2, 1))
-        own = axis.core if k else axis.core[[stage % len(axis.core)]]
-        whole = np.tensordot(products, own, (1, 1)).transpose(0, 1, 3, 2, 4)
-        result.append(whole.reshape(3, len(core) * len(own), -1))
-    return result
+    pairs = zip(_rows(letters, stage, bases), cores, strict=True)
+    products = (np.tensordot(rows, core, (2, 1)).swapaxes(2, 3) for rows, core in pairs)
+    return [each.reshape(3, each.shape[1] * each.shape[2], -1) for each in products]
+
+
+def functional(equation: Discretised, weights: Array) -> Cores:
+    """The dual cores of the `rates` of a homogeneous equation without `outflows`, summed with
+    ``(stages, d, 2)`` weights. Their first bond counts the stages.
+    """
+    bases, trains, still = equation.bases, [], len(equation.stages) == 1
+    for stage, own in enumerate(
+        [weights] if still else np.eye(len(weights))[..., None, None] * weights
+    ):
+        rows = _rows([axis.letters for axis in equation.axes[stage]], stage, bases)
+        for k, side in np.argwhere(own.any(axis=0) & np.array([b.held for b in bases])).tolist():
+            cores = (each[(1 + side) * (j == k)] for j, each in enumerate(rows))
+            trains.append([own[None, :, k, side, None], *cores])
+        for (k, side), letters in equation.faces.counted:
+            cores = (each[0] + each[1:].mean(axis=0) for each in _rows(letters, stage, bases))
+            trains.append([-own[None, :, k, side, None], *cores])
+    head, first, *rest = round_cores(train.add(trains), _EXACT).cores
+    return [train.times_left(head[0], first), *rest]
 
 
 def rates(equation: Discretised, stage: int, cores: Cores) -> Array:

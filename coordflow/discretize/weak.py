@@ -18,6 +18,7 @@ from coordflow.discretize.nonlinear import Pointwise
 from coordflow.discretize.operator import Letters, Word, assemble, joined
 from coordflow.discretize.tables import Piece, Tables
 from coordflow.equations.form import Stage, Term
+from coordflow.errors import Unsuited
 from coordflow.fields import expressions as ex
 from coordflow.fields.expressions import Node
 from coordflow.fields.grid import Grid
@@ -142,6 +143,7 @@ class Discretised:
     """The equation at the times of `stages`. A single stage stands for all times.
 
     `tables` holds the coefficients of each frame. For `stretch`, see `waves.letters`.
+    Forms that are `bare` get no terms beyond their own, at a seam or where a flow meets a wall.
     """
 
     def __init__(
@@ -151,10 +153,12 @@ class Discretised:
         tol: float,
         tables: dict[Frame, Tables],
         stretch: float = 1.0,
+        bare: bool = False,
     ) -> None:
         self.stages, self.bases, self.tol, self.stretch = stages, bases, tol, stretch
         self._tables = [tables[stage.frame] for stage in stages]
-        self._losses = list(leaks.face_words(stages, self._tables, bases))
+        self._bare = bare
+        self._losses = [] if bare else list(leaks.face_words(stages, self._tables, bases))
         self.faces = FaceTerms([stage.form for stage in stages], bases, self._tables)
         #: Whether mass crosses a wall, and whether the mass is constant.
         self.absorbing = any(any(b.held) for b in bases) or any(face for face, _ in self._losses)
@@ -177,6 +181,13 @@ class Discretised:
         count = len(self.stages)
         return [(f, assemble([word], self.bases, count, 0.0)) for f, word in self._losses if f]
 
+    def varied(self, stages: Sequence[Stage]) -> Discretised:
+        """Changes of the equation in one of its frames, each as a stage."""
+        if self._losses:
+            raise Unsuited
+        tables = dict(zip((stage.frame for stage in self.stages), self._tables, strict=True))
+        return Discretised(stages, self.bases, 0.0, tables, bare=True)
+
     def serves(self, tol: float, stretch: float) -> bool:
         """Whether an operator that was rounded for the solution's sake still suits it."""
         return not self._local or (
@@ -191,7 +202,7 @@ class Discretised:
             return joined(
                 fitted.letters(self.bases), assemble(seams, self.bases, 1, 0.0) if seams else []
             )
-        if self.walled or any(basis.axis.periodic for basis in self.bases):
+        if self._bare or self.walled or any(basis.axis.periodic for basis in self.bases):
             return None
         if quadratic.pays(form, frame):
             return quadratic.letters(form, frame, self.bases, self.tol)
@@ -241,7 +252,7 @@ class Discretised:
             words.append(
                 Word(row, directions, len(term.outer), tables(term.weight), None, term.flux)
             )
-        words += _seam_words(self._gains, self.bases)
+        words += [] if self._bare else _seam_words(self._gains, self.bases)
         words += [*(word for _, word in self._losses), *self.faces.words]
         return words or [Word(np.zeros(count), np.zeros((0, d)), 0, {})]
 

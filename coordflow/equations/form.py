@@ -214,6 +214,15 @@ def gathered(terms: Iterable[tuple[Term, float]]) -> dict[Term, float]:
     return {term: factor for term, factor in linear.items() if factor}
 
 
+def combined(parts: Sequence[tuple[float, Form]]) -> Form:
+    """A weighted sum of the linear terms and the faces' terms of some forms."""
+    linear = gathered((term, c * f) for c, form in parts for term, f in form.linear.items())
+    faces = (
+        t._replace(weight=ex.mul(ex.const(c), t.weight)) for c, form in parts for t in form.faces
+    )
+    return Form(linear, {}, ex.ZERO, faces=tuple(faces))
+
+
 def reweighted(terms: Form, change: Callable[[Node], Node]) -> Form:
     """The terms with each coefficient of a linear one changed."""
     changed = ((t._replace(weight=change(t.weight)), f) for t, f in terms.linear.items())

@@ -16,12 +16,13 @@ from coordflow.errors import CoordflowError, held_doubts, warn_accuracy
 from coordflow.fields import expressions as ex
 from coordflow.fields.expressions import Node
 from coordflow.inference.data import Track, Values
-from coordflow.inference.model import Model
+from coordflow.inference.model import Model, taped
 from coordflow.ridge import points
 from coordflow.ridge.curved import CurvedTensor
 from coordflow.ridge.information import noise_of
 from coordflow.ridge.tensor import RidgeTensor
 from coordflow.run.settings import FINEST
+from coordflow.run.tape import Taped
 from coordflow.solvers import solve
 
 # A cycle may leave an error of so many times tol, and the next keeps this share of it.
@@ -40,8 +41,8 @@ class Cycle(NamedTuple):
     #: The tolerance that it was solved to, and the estimated error of its `state`.
     level: float
     error: float
-    #: The times on which its steps have ended.
-    steps: list[float]
+    #: Its steps, if the filter keeps those.
+    tape: list[Taped]
     doubts: list[str]
 
 
@@ -51,7 +52,12 @@ def reading(u: RidgeTensor, time: float) -> Callable[[Any, Values], Node]:
 
 
 class Filter:
-    def __init__(self, model: Model, track: Track, tol: float, **options: Any) -> None:
+    """If it is `taped`, all its cycles keep their steps, and no update turns the frame."""
+
+    def __init__(
+        self, model: Model, track: Track, tol: float, taped: bool = False, **options: Any
+    ) -> None:
+        self._taped = taped
         self.model, self.track, self.tol, self.options = model, track, tol, options
         self.start, self.times = model.start(), [0.0, *track.times.tolist()]
         if points.place_of(self.start) is not None and not self.times[1]:
@@ -63,16 +69,24 @@ class Filter:
         read = reading(self.start, self.times[index + 1])
         return self.track.sensor(index, values or self.model.values, read)
 
+    def weighing(self, index: int, values: Values | None = None) -> Node:
+        """An observation's likelihood, over its evidence."""
+        node, log_factor = self.sensor(index, values) or (ex.ONE, 0.0)
+        return ex.mul(ex.const(math.exp(log_factor - self.cycles[index].log_evidence)), node)
+
     def before(self, index: int) -> RidgeTensor:
         return self.cycles[index - 1].state if index else self.start
 
-    def _forecast(self, index: int, level: float) -> tuple[RidgeTensor, float, list[float]]:
+    def _forecast(self, index: int, level: float) -> tuple[RidgeTensor, float, list[Taped]]:
         u, (start, end) = self.before(index), self.times[index : index + 2]
         given = (
             0.0 if index or points.place_of(u) is not None else noise_of(u.unbent.field.piecewise)
         )
         if start == end:
-            return u, given, [end]
+            return u, given, []
+        if self._taped:
+            run, tape = taped(self.model.pde, u, start, [end], level)
+            return run.final, given + noise_of(run.final.field), tape
         rests = index < self._resting_until and not isinstance(u, CurvedTensor)
         options: dict[str, Any] = {"frame": "linear" if rests else "auto"} | self.options
         run = solve(self.model.pde, u, end, level, t_start=start, progress=False, **options)
@@ -80,16 +94,16 @@ class Filter:
             bent = isinstance(run.final, CurvedTensor)
             self._rest = 0 if bent else min(2 * self._rest + 1, _LONGEST_REST)
             self._resting_until = index + 1 + self._rest
-        return run.final, given + noise_of(run.final.unbent.field), run.history.time.tolist()
+        return run.final, given + noise_of(run.final.unbent.field), []
 
     def _cycle(self, index: int, level: float) -> Cycle:
         with held_doubts() as doubts:
-            u, error, steps = self._forecast(index, level)
+            u, error, tape = self._forecast(index, level)
             node, log_factor = self.sensor(index) or (ex.ONE, 0.0)
-            state, mass, gain = u.weighed(u.unbent_tree(node), level)
+            state, mass, gain = u.weighed(u.unbent_tree(node), level, turns=not self._taped)
         error += _KEPT * self.cycles[index - 1].error if index else 0.0
         log_evidence = math.log(mass) + log_factor if mass else -math.inf
-        return Cycle(state, log_evidence, level, gain * error, steps, doubts)
+        return Cycle(state, log_evidence, level, gain * error, tape, doubts)
 
     def _agree(self, first: list[Cycle], second: list[Cycle]) -> bool:
         """Whether two ways to the same observation give the same evidence and the same mean."""

@@ -18,8 +18,10 @@ from coordflow.fields.walls import Wall, checked_pair
 from coordflow.inference.data import Values
 from coordflow.ridge import points
 from coordflow.ridge.tensor import RidgeTensor, as_ridge
+from coordflow.run.settings import Settings
 from coordflow.run.solution import Solution
-from coordflow.solvers import solve
+from coordflow.run.tape import Taped
+from coordflow.solvers import PerStepSolver, solve
 from coordflow.solvers.base import own_code
 
 
@@ -54,6 +56,23 @@ def _between_its_walls(u: RidgeTensor, values: Values) -> RidgeTensor:
     return points.point(place, named(Grid.of(axes), given_names(u.grid))) * u.integrate()
 
 
+class _Taping(PerStepSolver):
+    def __init__(self, pde: Equation, tol: float) -> None:
+        super().__init__(pde, tol=tol, scheme="long", frame="linear")
+        self.tape: list[Taped] = []
+
+    def _settings(self, *given: Any) -> Settings:  # type: ignore[override]
+        return super()._settings(*given)._replace(tape=self.tape)
+
+
+def taped(
+    pde: Equation, u: RidgeTensor, start: float, saves: list[float], tol: float
+) -> tuple[Solution, list[Taped]]:
+    """A run in long steps and linear frames, and those steps."""
+    solver = _Taping(pde, tol)
+    return solver.solve(u, saves[-1], saves, t_start=start, progress=False), solver.tape
+
+
 class Model(NamedTuple):
     """`u0` is a density at t = 0, or a function that makes one from the parameters."""
 
@@ -86,13 +105,13 @@ class Model(NamedTuple):
                 )
         return names
 
-    def _given(self) -> RidgeTensor:
+    def given(self) -> RidgeTensor:
         made = self.u0 if isinstance(self.u0, RidgeTensor) else self.u0(self.values)
         return as_ridge(made, "what u0 returns")
 
     def start(self) -> RidgeTensor:
         """The start, with a mass of 1."""
-        u = _between_its_walls(self._given(), self.values)
+        u = _between_its_walls(self.given(), self.values)
         if not (mass := u.integrate()) > 0:
             raise ValueError(f"u0 must be a density, but its integral is {mass:g}")
         return u if abs(mass - 1) < 1e-14 else u / mass
@@ -101,22 +120,28 @@ class Model(NamedTuple):
         saves = sorted(times)
         return solve(self.pde, self.start(), saves[-1], tol, saves, progress=False, **options)
 
+    def taped(self, times: Iterable[float], tol: float) -> tuple[Solution, list[Taped]]:
+        """As `solve`, with the run's steps."""
+        saves = sorted(times)
+        return taped(self.pde, self.start(), 0.0, saves, tol)
+
     def recorded(self, names: Iterable[str]) -> Recording | None:
         """The equation with these parameters as symbols, unless the user's code could use them
         unseen.
         """
-        if own_code(self.pde.rhs) is not None or not isinstance(self.u0, RidgeTensor):
+        if own_code(self.pde.rhs) is not None:
             return None
+        u = self.given()
         live = self.pde.with_parameters({name: ex.Live(self.values[name]) for name in names})
-        return recording(live.rhs, self.u0.physical_grid, self.u0.unbent.frame, 0.0)
+        return recording(live.rhs, u.physical_grid, u.unbent.frame, 0.0)
 
     @property
     def walls(self) -> list[Wall]:
-        return [wall for axis in self._given().unbent.grid.axes for wall in axis.conditions if wall]
+        return [wall for axis in self.given().unbent.grid.axes for wall in axis.conditions if wall]
 
     def idle(self) -> set[str]:
         """The parameters on which the solution surely does not depend."""
-        if (found := self.recorded(self.values)) is None:
+        if not isinstance(self.u0, RidgeTensor) or (found := self.recorded(self.values)) is None:
             return set()
         used = {part.args[0] for part in ex.walk(found.live) if part.op == "parameter"}
         return self.values.keys() - used - words([[*wall.given.values()] for wall in self.walls])

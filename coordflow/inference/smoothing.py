@@ -1,8 +1,7 @@
-"""A filter's result, and the pass back through it that smooths it and gives its gradient."""
+"""A filter's result, and the pass back through it that smooths it."""
 
 from __future__ import annotations
 
-import math
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -16,9 +15,9 @@ from coordflow.fields import expressions as ex
 from coordflow.fields.display import Displayed, brief
 from coordflow.fields.expressions import Node
 from coordflow.history import History, StopReason
-from coordflow.inference.adjoint import Leg
 from coordflow.inference.data import Track
 from coordflow.inference.filtering import Filter
+from coordflow.inference.later import before
 from coordflow.inference.model import Model
 from coordflow.kernels.linalg import Array
 from coordflow.kernels.threads import single_thread
@@ -30,41 +29,23 @@ from coordflow.run.solution import Solution
 DATA_TOL = 1e-4
 
 
-def backwards(
-    run: Filter, changes: dict[str, Node]
-) -> Iterator[tuple[RidgeTensor, dict[str, float]]]:
-    """From the last observation to the first: the density there given all of them, and the share
-    of the way to it in the log-likelihood's slopes for these `changes` of the equation.
-    """
+def backwards(run: Filter) -> Iterator[RidgeTensor]:
+    """From the last observation to the first: the density there given all of them."""
     later: Node = ex.ONE
-    slopes: dict[str, float]
-    for index, cycle in reversed([*enumerate(run.cycles)]):
+    yield run.cycles[-1].state
+    for index, cycle in reversed([*enumerate(run.cycles)][1:]):
         try:
             with np.errstate(all="ignore"):
-                state = cycle.state.weighed(cycle.state.unbent_tree(later), run.tol)[0]
-                node, log_factor = run.sensor(index) or (ex.ONE, 0.0)
-                later, slopes = (
-                    ex.mul(ex.const(math.exp(log_factor - cycle.log_evidence)), node, later),
-                    {},
-                )
-                if (steps := [run.times[index], *cycle.steps[1:]])[1:] and (index or changes):
-                    # The filter's stricter cycles are those whose tails matter.
-                    leg = Leg(
-                        run.model,
-                        run.before(index),
-                        steps,
-                        later,
-                        1.0,
-                        run.tol / cycle.level,
-                        cycle.level,
-                    )
-                    function, slopes = leg.back(changes)
-                    later = function.node
+                payoff = ex.mul(run.weighing(index), later)
+                span = run.times[index], run.times[index + 1]
+                # The filter's stricter cycles are those whose tails matter.
+                accuracy = cycle.level, run.tol / cycle.level
+                later, state = before(run.model.pde, run.before(index), span, payoff, *accuracy)
         except CoordflowError as error:
             raise CoordflowError(
                 f"on the way back from the observation at index {index}: {error}"
             ) from error
-        yield state, slopes
+        yield state
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -109,7 +90,7 @@ class Assimilation(Displayed):
                 "smoothing needs the equation, which no file holds. Smooth before you save."
             )
         with bar(len(self.times), "time", progress) as shown:
-            states = [(state, shown.update())[0] for state, _ in backwards(self._filter, {})]
+            states = [(state, shown.update())[0] for state in backwards(self._filter)]
         return replace(self, states=tuple(states[::-1]), is_smoothed=True, _filter=None)
 
     def as_solution(self) -> Solution:
@@ -169,7 +150,7 @@ def assimilate(
     """
     if not isinstance(track, Track):
         raise TypeError(f"track must be a cf.Track, got {type(track).__name__}")
-    run = Filter(Model.of(pde, u0), track, checked_tol(tol), **options)
+    run = Filter(Model.of(pde, u0), track, checked_tol(tol), False, **options)
     try:
         with bar(len(track), "time", progress) as shown:
             run.run(shown.update)

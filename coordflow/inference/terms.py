@@ -19,6 +19,7 @@ from coordflow.inference.data import Data, Exits, Snapshots, Track, number
 from coordflow.inference.filtering import Filter
 from coordflow.inference.model import Model
 from coordflow.kernels.linalg import Array, Mask
+from coordflow.run.solution import Solution
 
 # A flux is saved so many times for each factor e of time, from this share of the median time on.
 _KNOTS, _EARLIEST = 14, 1 / 40
@@ -33,10 +34,18 @@ class Terms(NamedTuple):
 
     logs: Array
     lost: Mask
+    #: Each logarithm's slope by its density.
+    slopes: Array
 
 
 def _floored(densities: Array, floor: float) -> Terms:
-    return Terms(np.log(np.hypot(densities.clip(0), floor)), densities < floor)
+    sizes = np.hypot(densities.clip(0), floor)
+    return Terms(np.log(sizes), densities < floor, densities.clip(0) / sizes**2)
+
+
+def of_track(run: Filter) -> Terms:
+    logs = np.array([cycle.log_evidence for cycle in run.cycles])
+    return Terms(logs, np.zeros(len(logs), bool), np.exp(-logs))
 
 
 def _usual_density(samples: Array) -> float:
@@ -46,10 +55,9 @@ def _usual_density(samples: Array) -> float:
     return float(1 / np.prod(widths * math.sqrt(math.tau * math.e)))
 
 
-def of_snapshots(model: Model, data: Snapshots, tol: float) -> Terms:
-    if (columns := data.samples[0].shape[1]) != (d := model.start().ndim):
+def of_snapshots(run: Solution, data: Snapshots, tol: float) -> Terms:
+    if (columns := data.samples[0].shape[1]) != (d := run.final.ndim):
         raise ValueError(f"the samples have {columns} columns, but there are {d} axes")
-    run = model.solve(data.times, tol)
     densities = [
         u(points) / u.integrate() for u, points in zip(run.states, data.samples, strict=True)
     ]
@@ -59,7 +67,7 @@ def of_snapshots(model: Model, data: Snapshots, tol: float) -> Terms:
 class Fluxes:
     """The densities of a model's exit times, through each face, up to the last of some `times`."""
 
-    def __init__(self, model: Model, times: Array, tol: float) -> None:
+    def __init__(self, model: Model, times: Array, tol: float, taped: bool = False) -> None:
         from scipy.interpolate import make_interp_spline
 
         self.model, self.tol = model, tol
@@ -70,7 +78,10 @@ class Fluxes:
             )
         self._ends = math.log(_EARLIEST * np.median(times[times > 0])), math.log(times.max())
         logs = np.linspace(*self._ends, 2 * math.ceil(_KNOTS * np.ptp(self._ends) / 2) + 1)
-        flux = model.solve(np.exp(logs), tol).flux
+        run, self.tape = (
+            model.taped(np.exp(logs), tol) if taped else (model.solve(np.exp(logs), tol), [])
+        )
+        flux = run.flux
         self._spline = make_interp_spline(logs, flux, _DEGREE)
         rough = make_interp_spline(logs[::2], flux[::2], _DEGREE)(logs)
         self._smooth = np.abs(rough - flux).max() <= _GAINED * tol * np.abs(flux).max()
@@ -132,12 +143,9 @@ class Likelihood:
     def __call__(self, values: dict[str, float]) -> Terms:
         model, data = self.model.at(values), self.data
         if isinstance(data, Track):
-            logs = np.array(
-                [cycle.log_evidence for cycle in Filter(model, data, self.tol).run().cycles]
-            )
-            return Terms(logs, np.zeros(len(logs), bool))
+            return of_track(Filter(model, data, self.tol).run())
         if isinstance(data, Snapshots):
-            return of_snapshots(model, data, self.tol)
+            return of_snapshots(model.solve(data.times, self.tol), data, self.tol)
         return of_exits(model, data, self.tol, self.fluxes(model))
 
     def slope(self, name: str) -> float:

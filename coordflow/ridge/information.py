@@ -80,13 +80,16 @@ class Informed(Density):
         )
 
     @single_thread
-    def weighed(self, likelihood: Node, tol: float) -> tuple[Self, float, float]:
+    def weighed(
+        self, likelihood: Node, tol: float, turns: bool = True
+    ) -> tuple[Self, float, float]:
         """The normalised product with a tree in the chart's coordinates, its integral, and the
         factor by which the relative error has grown. That is infinite if nothing is left.
+        Unless it `turns`, the frame stays.
         """
         own = self.unbent._sharp()
         field, frame, gain = bayes.multiplied(
-            own.field, own.frame, likelihood, tol, self.unbent is self
+            own.field, own.frame, likelihood, tol, turns and self.unbent is self
         )
         mass = self.with_unbent(own.of(field, frame)).integrate() if math.isfinite(gain) else 0.0
         if not mass > 0:

@@ -14,6 +14,7 @@ from coordflow.fields import expressions as ex
 from coordflow.fields import tracing
 from coordflow.fields.expressions import Node
 from coordflow.fields.grid import named
+from coordflow.ridge.frame import Frame
 from coordflow.ridge.tensor import RightHandSide
 from coordflow.run import schedule
 from coordflow.run.forms import RunForms, points_under, points_within
@@ -77,6 +78,9 @@ class RunEquation(RunForms):
         if self._split is None or self._split[0] != tree:
             self._split = tree, split(tree, self.difference(), self.state.field.grid.walls)
         return self.boundary.applied(self._split[1], time)
+
+    def moved(self, time: float) -> Frame:
+        return self.boundary.frame(time)
 
     def transport(self, time: float) -> Transport:
         """The drift, the diffusion and the rate of a homogeneous equation of second order."""

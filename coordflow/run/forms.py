@@ -101,6 +101,10 @@ class RunForms(ABC):
     def given(self, time: float) -> Form:
         """The terms with the user's functions as they are."""
 
+    def moved(self, time: float) -> Frame:
+        """From the coordinates of the terms to physical ones, which differ where walls move."""
+        return Frame.identity(self.state.field.ndim)
+
     def plan(self, schedule: Schedule) -> None:
         """Take note of when the equation changes, from the run's start to its end."""
         self.schedule, times = schedule, schedule.phases(self.state.time, self.state.t_end)

@@ -15,6 +15,7 @@ from coordflow.kernels.linalg import Array
 from coordflow.ridge.calculus import Parameters
 from coordflow.ridge.frame import Frame
 from coordflow.ridge.tensor import RidgeTensor, RightHandSide
+from coordflow.run.tape import Taped
 
 #: The finest accuracy that float64 leaves room for over a whole run.
 FINEST = 1e-12
@@ -56,6 +57,8 @@ class Settings(NamedTuple):
     coordinates: Coordinates | None = None
     #: The equation's parameters, which walls may use.
     parameters: Parameters = None
+    #: Where long steps are to be kept, if anywhere.
+    tape: list[Taped] | None = None
 
     @classmethod
     def of(cls, tol: float, max_rank: int | None = None) -> Settings:

@@ -11,15 +11,17 @@ import numpy as np
 
 from coordflow.adapt import moments, pilot
 from coordflow.adapt.estimate import Estimate
+from coordflow.adapt.frame import motion
 from coordflow.adapt.frame.policy import FramePolicy
 from coordflow.adapt.grid import elements, layers
 from coordflow.adapt.grid.extents import Extent, Levels
 from coordflow.adapt.grid.policy import GridPolicy
-from coordflow.adapt.kinds import Kinds, Step
+from coordflow.adapt.kinds import Kinds, Step, may_be_driven
 from coordflow.adapt.rates import Rates, grown, rates_of
 from coordflow.adapt.step import MOST_ITERATES, SETTLED, Accuracy, StepPolicy
 from coordflow.discretize import leaks
 from coordflow.discretize.discretizer import COEFFICIENTS
+from coordflow.discretize.weak import Discretised
 from coordflow.equations.form import Form, Stage
 from coordflow.errors import NotFiniteError, Unsuited
 from coordflow.fields import FTTField
@@ -39,6 +41,7 @@ from coordflow.run.guards import Guard
 from coordflow.run.schedule import Span
 from coordflow.run.settings import FINEST, Passed, Taken
 from coordflow.run.state import RunState
+from coordflow.run.tape import Taped
 from coordflow.solvers.engine import Engine
 from coordflow.solvers.explicit.engine import ExplicitEngine
 from coordflow.solvers.forecast import RankForecast
@@ -239,7 +242,7 @@ class LongEngine(Engine):
         for count, found in enumerate(step.iterates(), 1):
             span, allowed = found.share * task.span, max(task.allowed, _CAPPED * found.capped)
             self.guard.pulse(max(train.ranks(found.cores)))
-            errors = Estimate.of(found, grid, self._frame_error(), bool(self._passed(span)))
+            errors = Estimate.of(found, grid, self._frame_error(), self._interpolates(span))
             if self.steps.shortens(span, found, errors, allowed, exact):
                 return None
             if polynomial_axes(grid):
@@ -271,6 +274,36 @@ class LongEngine(Engine):
         """The times to save that lie inside a step."""
         state = self.state
         return state.pending[: np.searchsorted(state.pending, state.time + span * (1 - 1e-6))]
+
+    def _interpolates(self, span: float) -> bool:
+        return self.settings.tape is not None or bool(self._passed(span))
+
+    def _taped(self, solved: Solved, rates: Rates) -> Taped:
+        """The step that is about to be taken."""
+        (task, step, found, *_), equation = solved, self.equation
+        time, volume, shears = self.state.time, self.state.volume, self.frames.shears
+        slack, discretised = equation.schedule.slack, self.kinds.discretising(task)
+        fixed = None if equation.schedule.signals else equation.form(time)
+        if still := len(task.stages) == 1:
+            fixed = task.stages[0].form
+            if isinstance(kept := step.equation, Discretised):
+                discretised = lambda stages: kept  # noqa: E731
+
+        def stage(share: float) -> Stage:
+            form = fixed or equation.given(time + slack + share * (solved.span - 2 * slack))
+            if task.moving and task.method:
+                return motion.between(task.stages, task.method, task.span, shears, form, share)
+            return Stage(form, task.stages[0].frame)
+
+        def frame(share: float) -> Frame:
+            return equation.moved(time + share * solved.span) @ stage(share).frame
+
+        def state(share: float) -> Cores:
+            return train.scale(found.cores_of(found.path.at(share), share), volume)
+
+        driven = may_be_driven(task, self._surroundings(task, solved.accuracy, rates))
+        given = stage, frame, state, discretised, still, driven, found.spreads
+        return Taped(time, solved.span, task.grid, *given)
 
     def _field(self, solved: Solved, cores: Cores, frame: Frame) -> FTTField:
         """The field on the state's grid for cores of the step, which carry the frame's volume."""
@@ -342,6 +375,8 @@ class LongEngine(Engine):
             and exact
         ):
             self.kinds.inversion.failed_at = 0.0
+        if self.settings.tape is not None:
+            self.settings.tape.append(self._taped(solved, rates))
         passed, error = [*self._saved(solved)], errors.error
         flux = self._flux = (
             found.outflow.flux(-1) * state.volume if found.outflow else 0 * self._flux

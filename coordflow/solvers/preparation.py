@@ -85,7 +85,10 @@ def _suits_operator(engine: ExplicitEngine, u: RidgeTensor, form: Form, truncati
     The solution soon takes its shape from the equation, so the start's own rank counts less.
     """
     state, tol, periodic = engine.state, engine.settings.tol, any(u.grid.periodic)
-    free = not (periodic or state.pinned)
+    # The result of another run is in a frame that was chosen for it.
+    free = not (
+        periodic or state.pinned or (u.field.solved_to and is_cheap(form, state.frame, periodic))
+    )
     if free and (found := aligned(form, u.field, state.frame, tol, truncation)) is not None:
         field, state.frame = found
         state.field = from_source(u, state.frame, field, truncation) or field

@@ -46,6 +46,11 @@ _SINGULAR = 1e10
 Coefficients = Callable[[float], Process]
 
 
+def _bounds(grid: Grid) -> Array:
+    """``(2, d)``: the walls' places, which are infinite where there is none."""
+    return np.where(np.array(grid.walls, bool), grid.bounds, [-np.inf, np.inf]).T
+
+
 def _linearised(
     process: Process, place: Array, span: float, nudges: Array
 ) -> tuple[Array, Array, float]:
@@ -81,8 +86,7 @@ def _span(
     at: Coefficients, grid: Grid, place: Array, longest: float, tol: float, rough: bool
 ) -> tuple[float, Array]:
     """For how long the Gaussian serves, and about its widths then."""
-    walled, reach = np.array(grid.walls, bool), math.sqrt(-2 * math.log(_FAINT * tol))
-    bounds = np.where(walled, grid.bounds, [-np.inf, np.inf]).T
+    bounds, reach = _bounds(grid), math.sqrt(-2 * math.log(_FAINT * tol))
     touching, own = place == bounds, 0.0
     nudges = _NUDGE * np.ptp(grid.bounds, axis=1) * np.where(touching[1], -1, 1)
     for span in (longest * 0.5**j for j in range(_HALVINGS)):
@@ -115,12 +119,13 @@ def _span(
     )
 
 
-def _moments(
-    at: Coefficients, place: Array, span: float, widths: Array, bounds: Array, tol: float
+def moments(
+    at: Coefficients, place: Array, span: float, widths: Array, grid: Grid, tol: float
 ) -> tuple[Array, Array, float]:
     """The mean, the covariance and the logarithm of the mass, in Gaussian closure."""
     from scipy.integrate import solve_ivp
 
+    bounds = _bounds(grid)
     d, free = len(place), ~(place == bounds).any(axis=0)
     # These points give the averages of all cubics, and of each coordinate's fourth power.
     units = np.vstack([np.eye(d), -np.eye(d), np.zeros(d)]) * 3**0.5
@@ -208,8 +213,7 @@ def released(equation: RunEquation, place: Array) -> tuple[float, RidgeTensor]:
             "a point starts only a linear equation of second order that has no source. Start from "
             "a narrow Gaussian."
         )
-    bounds = np.where(np.array(grid.walls, bool), grid.bounds, [-np.inf, np.inf]).T
-    for side, k in np.argwhere(place == bounds).tolist():
+    for side, k in np.argwhere(place == _bounds(grid)).tolist():
         if grid.walls[k][side] == ABSORBING or grid.axes[k].conditions[side]:
             raise ValueError(
                 f"the point lies on the {SIDES[side]} wall of axis {k}, which does not just "
@@ -228,5 +232,5 @@ def released(equation: RunEquation, place: Array) -> tuple[float, RidgeTensor]:
     )
     rough = any(ex.is_rough(node) for form in forms for node in form.weights)
     span, widths = _span(at, grid, place, first - state.time, tol, rough)
-    mean, covariance, growth = _moments(at, place, span, widths, bounds, tol)
+    mean, covariance, growth = moments(at, place, span, widths, grid, tol)
     return state.time + span, _gaussian(grid, mean, covariance, tol) * math.exp(growth)

@@ -12,6 +12,7 @@ from functools import cache
 from typing import NamedTuple
 
 import numpy as np
+from numpy.polynomial import legendre
 
 from coordflow.equations.coefficients import Coefficients
 from coordflow.equations.form import Form, Stage, Term
@@ -19,6 +20,7 @@ from coordflow.fields import FTTField
 from coordflow.fields import expressions as ex
 from coordflow.fields.expressions import Node
 from coordflow.fields.walls import folded
+from coordflow.integrate.path import cardinal
 from coordflow.kernels import radau
 from coordflow.kernels.linalg import Array, length
 from coordflow.kernels.radau import Complex, Tableau
@@ -166,6 +168,19 @@ class Closure:
             )
             for at, rate, whole, frame in zip(form, rates, wholes, frames, strict=True)
         ]
+
+
+def between(
+    stages: Sequence[Stage], method: Tableau, span: float, shears: bool, form: Form, share: float
+) -> Stage:
+    """The stage at any share of a step in a moving frame, at which the equation is this `form`."""
+    series = np.tensordot(cardinal([0.0, *method.nodes]), [s.frame.matrix for s in stages], 1)
+    matrix, rate = (
+        np.asarray(legendre.legval(2 * share - 1, legendre.legder(series, n, 2 / span)))
+        for n in (0, 1)
+    )
+    frame = Frame(matrix, stages[0].frame.exponent)
+    return Stage(_carried(form, Frame(rate) @ frame.inverse, None if shears else frame), frame)
 
 
 def _moment_equations(affine: Array, diffusion: Array) -> radau.System:

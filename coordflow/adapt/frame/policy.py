@@ -30,6 +30,10 @@ class FramePolicy:
         return self._closure is not None
 
     @property
+    def shears(self) -> bool:
+        return self._closure is not None and self._closure.shears
+
+    @property
     def error(self) -> float:
         """That of the last path. The bases need not hold the slope at the start, which shows it."""
         return self._closure.error / PESSIMISM if self._closure else 0.0
