@@ -13,8 +13,8 @@ from typing import NamedTuple
 import numpy as np
 
 from coordflow.discretize.weak import AxisOperator, Discretised
-from coordflow.errors import Unsuited
-from coordflow.fields import breaks, construction
+from coordflow.errors import Unsuited, held_doubts
+from coordflow.fields import FTTField, breaks, construction
 from coordflow.fields import expressions as ex
 from coordflow.fields.axes import Axis
 from coordflow.fields.expressions import Node
@@ -30,6 +30,8 @@ from coordflow.ridge.frame import Frame
 
 # Points are added to a sum so many at a time, and its rank may rise to the second figure.
 _BATCH, _MOST_RANK = 64, 128
+# A rule is tried at so many sizes, until its highest modes hold at most so many times tol.
+_REFINEMENTS, _TAIL = 3, 10
 # Frames have the same axes if their other entries are below this share.
 _ALIGNED = 1e-9
 
@@ -58,6 +60,23 @@ def _overlap(own: Axis, other: Axis) -> PolynomialAxis:
         counts += np.take(axis.counts, owners) * np.sqrt(shares)
     whole = tuple((np.ceil(counts / 2).astype(int) + 4).tolist())
     return PolynomialAxis(tuple(edges.tolist()), whole, both[0].walls, own.periodic, both[0].powers)
+
+
+def _resolved(node: Node, rule: Grid, tol: float) -> tuple[Grid, Cores]:
+    """A rule at least as fine that resolves a tree, and its table. An askew jump is `Unsuited`."""
+    rule = construction.cut_grid(node, rule, tol)
+    for _ in range(_REFINEMENTS):
+        with held_doubts() as doubts:
+            table = Tabulator(rule, tol, warm={}, sparing=True)(node)
+        if doubts:
+            break
+        coarse = [p.tail > max(_TAIL * tol, _ALIGNED) for p in FTTField.of(table, rule).profiles]
+        if not any(coarse):
+            return rule, table
+        rule = Grid.of(
+            [breaks.as_polynomial(a).resized((1 + c) * a.size) for a, c in zip(rule.axes, coarse)]
+        )
+    raise Unsuited
 
 
 class Dual(NamedTuple):
@@ -104,15 +123,15 @@ class Dual(NamedTuple):
         ):
             return self._replace(frame=frame)
         own = [axis.mapped(*pair) for axis, *pair in zip(self.grid.axes, scales, shifts)]
-        node = frame.composed(factor)
-        rule = construction.cut_grid(node, Grid.of([*map(_overlap, grid.axes, own)]), tol)
+        rule, table = _resolved(
+            frame.composed(factor), Grid.of([*map(_overlap, grid.axes, own)]), tol
+        )
         values = [
             train.times_mode(_test(axis, (fine.nodes - shift) / scale), core)
             for core, axis, fine, scale, shift in zip(
                 self.cores, self.grid.axes, rule.axes, scales, shifts
             )
         ]
-        table = Tabulator(rule, tol, warm={}, sparing=True)(node)
         tests = (
             _trial(axis, fine.nodes).T * fine.weights for axis, fine in zip(grid.axes, rule.axes)
         )

@@ -18,7 +18,6 @@ from coordflow.discretize.nonlinear import Pointwise
 from coordflow.discretize.operator import Letters, Word, assemble, joined
 from coordflow.discretize.tables import Piece, Tables
 from coordflow.equations.form import Stage, Term
-from coordflow.errors import Unsuited
 from coordflow.fields import expressions as ex
 from coordflow.fields.expressions import Node
 from coordflow.fields.grid import Grid
@@ -159,6 +158,8 @@ class Discretised:
         self._tables = [tables[stage.frame] for stage in stages]
         self._bare = bare
         self._losses = [] if bare else list(leaks.face_words(stages, self._tables, bases))
+        #: Whether no diffusion crosses some wall, which then has terms of its own.
+        self.degenerate = bool(self._losses)
         self.faces = FaceTerms([stage.form for stage in stages], bases, self._tables)
         #: Whether mass crosses a wall, and whether the mass is constant.
         self.absorbing = any(any(b.held) for b in bases) or any(face for face, _ in self._losses)
@@ -183,8 +184,6 @@ class Discretised:
 
     def varied(self, stages: Sequence[Stage]) -> Discretised:
         """Changes of the equation in one of its frames, each as a stage."""
-        if self._losses:
-            raise Unsuited
         tables = dict(zip((stage.frame for stage in self.stages), self._tables, strict=True))
         return Discretised(stages, self.bases, 0.0, tables, bare=True)
 

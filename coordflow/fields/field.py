@@ -292,7 +292,7 @@ class FTTField(Statistical, Displayed):
         return [
             k
             for k, p in enumerate(own)
-            if p.face > 1e-3 and p.tail > 1e-6 and not p.axis.polynomial
+            if p.face > max(1e-3, self.solved_to) and p.tail > 1e-6 and not p.axis.polynomial
         ]
 
     def warn_if_cut_off(self, axes: Sequence[int], derivative: bool) -> None:

@@ -153,6 +153,7 @@ def _of_track(model: Model, track: Track, names: list[str], tol: float) -> tuple
             by_sensor[name] += change / (2 * step)
         back.dual = later.on(grid, frame, run.weighing(index), _PARTS * level)
         if tape:
+            changes.begin_with(u)
             back.through(tape, Functional({}), 1.0, tol / level)
     slopes = {name: x + by_sensor[name] for name, x in _from_start(back, tapes[0]).items()}
     return terms.of_track(run), slopes

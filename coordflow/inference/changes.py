@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import cache
 
@@ -78,18 +78,29 @@ class Changes:
         self.names = [name for name in asked if name not in unseen]
         if not self.names:
             raise Unsuited
-        axes = [
-            replace(axis, conditions=own.conditions) if isinstance(axis, PolynomialAxis) else axis
-            for axis, own in zip(self.start.grid.axes, given.grid.axes, strict=True)
-        ]
-        self._grid = named(Grid.of([*map(points.plain, axes)]), given_names(given.grid))
+        self._conditions = [axis.conditions for axis in given.grid.axes]
+        self.begin_with(self.start)
         self._timed = self._boundary(model).signals or ex.uses(found.live, "t")
         self._trees = [found.derivative(name) for name in self.names]
         #: The factors by which the `forms` are multiplied, so that they are of one size.
         self.scales, self._step = np.ones(len(self.names)), 0.0
         #: Those of terms which are too faint for the run to have resolved their detail.
         self.unresolved: set[str] = set()
-        self.forms: Callable[[float], list[Form]] = self._forms
+
+    def begin_with(self, u: RidgeTensor) -> None:
+        """Write the changes for a run from u. Moving walls count from where its grid has them."""
+        axes = [
+            replace(axis, conditions=own) if isinstance(axis, PolynomialAxis) else axis
+            for axis, own in zip(u.grid.axes, self._conditions, strict=True)
+        ]
+        self._grid, self._frame = (
+            named(Grid.of([*map(points.plain, axes)]), given_names(u.grid)),
+            u.frame,
+        )
+        self._kept = cache(self._forms)
+
+    def forms(self, time: float) -> list[Form]:
+        return self._kept(time if self._timed else 0.0)
 
     def _width(self, name: str) -> float:
         return _NUDGE * (abs(self.model.values[name]) or 1.0)
@@ -99,7 +110,7 @@ class Changes:
         return [self.model.at({name: value + way * self._width(name)}) for way in (1, -1)]
 
     def _boundary(self, model: Model) -> Boundary:
-        return Boundary(self._grid, self.start.frame, model.values)
+        return Boundary(self._grid, self._frame, model.values)
 
     def _split(self, tree: Node, time: float) -> Form:
         return split(ex.at_time(tree, time), self._step, self._grid.walls)
@@ -141,8 +152,7 @@ class Changes:
 
         times = np.linspace(0, end, _TIMES if self._timed else 1).tolist()
         sizes = np.max([[*map(rate, self._forms(time))] for time in times], axis=0)
-        self.scales, forms = 1 / np.where(sizes, sizes, 1.0), cache(self._forms)
-        self.forms = forms if self._timed else lambda time: forms(0.0)
+        self.scales = 1 / np.where(sizes, sizes, 1.0)
         least = _NOTICED * rate(step.stage(0.0).form)
         for name, tree, size in zip(self.names, self._trees, sizes, strict=True):
             detailed = any(

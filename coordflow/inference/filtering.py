@@ -17,20 +17,17 @@ from coordflow.fields import expressions as ex
 from coordflow.fields.expressions import Node
 from coordflow.inference.data import Track, Values
 from coordflow.inference.model import Model, taped
+from coordflow.inference.splitting import Forecast
 from coordflow.ridge import points
-from coordflow.ridge.curved import CurvedTensor
 from coordflow.ridge.information import noise_of
 from coordflow.ridge.tensor import RidgeTensor
 from coordflow.run.settings import FINEST
 from coordflow.run.tape import Taped
-from coordflow.solvers import solve
 
 # A cycle may leave an error of so many times tol, and the next keeps this share of it.
 _ALLOWED, _KEPT = 3.0, 0.5
 # Cycles that are taken again are stricter by a factor between these.
 _STRICTER = 10.0, 1e3
-# A search for a curved frame that finds none is left out for twice as many cycles, up to so many.
-_LONGEST_REST = 8
 
 
 class Cycle(NamedTuple):
@@ -63,7 +60,6 @@ class Filter:
         if points.place_of(self.start) is not None and not self.times[1]:
             raise ValueError("an observation at t = 0 says nothing about a point. Leave it out.")
         self.cycles: list[Cycle] = []
-        self._resting_until = self._rest = 0
 
     def sensor(self, index: int, values: Values | None = None) -> tuple[Node, float] | None:
         read = reading(self.start, self.times[index + 1])
@@ -77,33 +73,26 @@ class Filter:
     def before(self, index: int) -> RidgeTensor:
         return self.cycles[index - 1].state if index else self.start
 
-    def _forecast(self, index: int, level: float) -> tuple[RidgeTensor, float, list[Taped]]:
-        u, (start, end) = self.before(index), self.times[index : index + 2]
-        given = (
-            0.0 if index or points.place_of(u) is not None else noise_of(u.unbent.field.piecewise)
-        )
-        if start == end:
-            return u, given, []
-        if self._taped:
-            run, tape = taped(self.model.pde, u, start, [end], level)
-            return run.final, given + noise_of(run.final.field), tape
-        rests = index < self._resting_until and not isinstance(u, CurvedTensor)
-        options: dict[str, Any] = {"frame": "linear" if rests else "auto"} | self.options
-        run = solve(self.model.pde, u, end, level, t_start=start, progress=False, **options)
-        if not rests:
-            bent = isinstance(run.final, CurvedTensor)
-            self._rest = 0 if bent else min(2 * self._rest + 1, _LONGEST_REST)
-            self._resting_until = index + 1 + self._rest
-        return run.final, given + noise_of(run.final.unbent.field), []
-
     def _cycle(self, index: int, level: float) -> Cycle:
+        u, (start, end) = self.before(index), self.times[index : index + 2]
+        tape: list[Taped] = []
+        node, log_factor = self.sensor(index) or (ex.ONE, 0.0)
+        forecast = Forecast(self.model.pde, (start, end), node, level, self.options)
         with held_doubts() as doubts:
-            u, error, tape = self._forecast(index, level)
-            node, log_factor = self.sensor(index) or (ex.ONE, 0.0)
-            state, mass, gain = u.weighed(u.unbent_tree(node), level, turns=not self._taped)
-        error += _KEPT * self.cycles[index - 1].error if index else 0.0
-        log_evidence = math.log(mass) + log_factor if mass else -math.inf
-        return Cycle(state, log_evidence, level, gain * error, tape, doubts)
+            if start == end:
+                found = forecast.weighed(u, turns=not self._taped)
+            elif self._taped:
+                run, tape = taped(self.model.pde, u, start, [end], level)
+                found = forecast.weighed(run.final, noise_of(run.final.field), turns=False)
+            else:
+                found = forecast(u)
+        if index:
+            known = _KEPT * self.cycles[index - 1].error
+        else:
+            known = noise_of(u.unbent.field.piecewise) * (points.place_of(u) is None)
+        log_evidence = math.log(found.mass) + log_factor if found.mass else -math.inf
+        error = found.error + found.gain * known if found.mass else math.inf
+        return Cycle(found.state, log_evidence, level, error, tape, doubts)
 
     def _agree(self, first: list[Cycle], second: list[Cycle]) -> bool:
         """Whether two ways to the same observation give the same evidence and the same mean."""

@@ -71,14 +71,14 @@ def _weight(axis: Axis, spread: Array, tol: float) -> Array:
     return np.asarray(np.sqrt(hull / hull.max() + tol))
 
 
-def _is_singular(axis: Axis, spread: Array, tol: float) -> bool:
-    """Whether the solution reaches a wall at which it has a power. A change of that gives a
-    logarithm, which is not among the trial functions.
+def _is_singular(axis: Axis, spread: Array, degenerate: bool, tol: float) -> bool:
+    """Whether the solution reaches a wall at which it has a power, or any if one is `degenerate`.
+    What such a wall does is not linear in the equation.
     """
-    if not isinstance(axis, PolynomialAxis) or axis.plain:
+    if not isinstance(axis, PolynomialAxis):
         return False
     near = np.abs(axis.nodes - np.array([[axis.lower], [axis.upper]])) < _NEAR * axis.length
-    walls = np.logical_or(axis.powers, axis.lumped)
+    walls = np.logical_or(axis.powers, axis.lumped) | np.array(axis.walls, bool) & degenerate
     return length(spread[near[walls].any(axis=0)]) > tol * length(spread)
 
 
@@ -147,7 +147,10 @@ class Reverse:
         nodes = [0.0] if step.still and fluxes is None else [0.0, *method.nodes]
         stages = [step.stage(last - (last - first) * node) for node in nodes]
         equation = step.discretised(stages[:1] if step.still else stages)
-        weights = [_weight(*pair, self.tol) for pair in zip(step.grid.axes, step.spreads)]
+        spreads = [*zip(step.grid.axes, step.spreads, strict=True)]
+        if any(_is_singular(*pair, equation.degenerate, self.tol) for pair in spreads):
+            raise Unsuited
+        weights = [_weight(*pair, self.tol) for pair in spreads]
         source = None if fluxes is None else _times(outflow.functional(equation, fluxes), weights)
         start = round_cores(_times(self.dual.cores, weights), self.tol / _PARTS).cores
         given = stages, step.grid, leaks.inside(start, equation.bases), span, self.tol
@@ -196,8 +199,6 @@ class Reverse:
         """
         self._functional = functional
         for step in reversed(tape):
-            if any(_is_singular(*pair, self.tol) for pair in zip(step.grid.axes, step.spreads)):
-                raise Unsuited
             self.dual = self.dual.on(step.grid, step.frame(1.0))
             for first, last in self._stretches(step):
                 while last > first:

@@ -49,7 +49,7 @@ def _best(points: Array, weights: Array, axes: Array, shape: Shape) -> Spine:
     return spine(scipy.optimize.minimize(lambda a: spine(a).log_volume, first, options=options).x)
 
 
-def _searched(points: Array, degree: int) -> Spine:
+def spine_of(points: Array, degree: int) -> Spine:
     """The spine of the simplest shape that holds equally weighted points."""
     d, weights, rng = (
         points.shape[1],
@@ -93,7 +93,7 @@ class CurvedReducer(RankReducer):
 
     def _bent(self, start: RidgeTensor) -> RidgeTensor:
         points, values = points_of(start, _POINTS), partial(_values, start)
-        spine = _searched(points, self.degree)
+        spine = spine_of(points, self.degree)
         nodes, weights = spine.shape.rule(
             start.ndim, 2 * self.degree + 5, 7 if start.ndim < 6 else 5
         )

@@ -204,11 +204,11 @@ class CoordinateAdaptiveSolver:
         return starting.Freedom(steps, bool(self._long), box, self._frame, self._steer)
 
     def _run(self, settings: Settings, state: RunState, earlier: Solution | None = None) -> Run:
-        engine, rescue = (
-            partial(starting.engine, self._freedom),
-            partial(starting.rescue, self._freedom),
-        )
-        return Run(settings, state, engine, self._adapt, rescue, earlier)
+        engine = partial(starting.engine, self._freedom)
+        return Run(settings, state, engine, self._adapt, self._rescue, earlier)
+
+    def _rescue(self, run: Run, cause: str) -> None:
+        starting.rescue(self._freedom, run, cause)
 
     def _settings(self, grid: Grid, chart: Map | None, trackers: Sequence[Tracker]) -> Settings:
         names = given_names(grid)

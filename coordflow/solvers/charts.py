@@ -51,7 +51,7 @@ def _keeps_gaussians(term: Term, ndim: int) -> bool:
     return powers is not None and sum(n for _, n in powers) + len(term.directions) <= 2
 
 
-def _obstacle(run: Run, u: RidgeTensor) -> str | None:
+def obstacle(run: Run, u: RidgeTensor) -> str | None:
     """Why neither kind of chart can serve, if so."""
     equation, own = run.equation, u.unbent.field
     if not choice.is_recordable(equation) or equation.nonlocal_:
@@ -100,11 +100,13 @@ def _plan(equation: RunEquation, u: RidgeTensor, asked: bool) -> Plan | None:
     state, tol = equation.state, equation.settings.tol
     times = state.time + equation.schedule.slack, state.t_end - equation.schedule.slack
     if isinstance(u, CurvedTensor) and isinstance(u.chart, Spine):
-        if (start := Start.of(u)).is_centred(u.chart):
-            found = forecast.plan(equation.transport, u.chart, times, tol)
-        else:
+        centred = (start := Start.of(u)).is_centred(u.chart)
+        plans = [forecast.plan(equation.transport, u.chart, times, tol)] if centred else []
+        if not plans or plans[0].until < times[1]:
+            # The flow may have come to stretch another direction.
             axes = forecast.glance(equation.transport, u.mean(), u.covariance(), times).axes
-            found = forecast.best_plan(equation.transport, start, axes, times, tol)
+            plans.append(forecast.best_plan(equation.transport, start, axes, times, tol))
+        found = max(plans, key=lambda plan: (plan.benefit, plan.until))
         return found if asked or found.benefit > forecast.gain_of(forecast.STRAIGHT, tol) else None
     moments = u.mean(), u.covariance()
     if not (asked or forecast.is_weak(equation.transport(times[0]), *moments, times[1] - times[0])):
@@ -153,7 +155,7 @@ def leaves_linear(run: Run, u: RidgeTensor, frame: str) -> bool:
         _keeps_gaussians(term, u.ndim) for term in terms
     ):
         return False
-    if (cause := _obstacle(run, u)) is None:
+    if (cause := obstacle(run, u)) is None:
         assert equation is not None
         transport = all(form.is_transport for form in equation.samples())
         if transport and _follow(run, equation, u, asked):

@@ -234,6 +234,15 @@ def test_the_reducer_finds_a_banana_whose_spine_is_not_its_longest_axis():
     assert found.error < 1e-5
 
 
+@pytest.mark.slow
+def test_a_run_goes_on_in_the_parabola_that_the_reducer_has_found():
+    grid = cf.Grid([(-6, 6), (-3, 20)], (120, 160))
+    u = cf.FTTField.from_expression("exp(-x1**2/2 - 4*(x2 - x1**2/2)**2)", grid)
+    start = cf.reduce_rank(u, reducer=cf.CurvedReducer(1e-4, degree=2)).ridge
+    final = cf.solve(cf.FokkerPlanck([0, "x1**2"], 0.01), start, 0.5, 1e-3, frame="curved").final
+    assert final.mean()[1] == pytest.approx(0.5 + 0.5 + 0.01 * 0.5**2, abs=2e-3)
+
+
 def test_the_reducer_leaves_what_it_cannot_improve():
     u = cf.FTTField.from_expression("exp(-x1**4 - x2**2)", cf.Grid([(-3, 3), (-6, 6)], (64, 48)))
     assert cf.CurvedReducer().reduce(u).stop_reason == cf.StopReason.NO_GAIN

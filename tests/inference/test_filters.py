@@ -123,3 +123,28 @@ def test_a_start_that_is_uniform_on_an_interval(time):
     run = cf.assimilate(FP([0], 0.2), start, cf.Track([time], [0.8], variance=0.1))
     ends = stats.norm.cdf([-1, 1], 0.8, (0.1 + 0.4 * time) ** 0.5)
     assert run.log_likelihood == pytest.approx(np.log(np.ptp(ends) / 2), abs=1e-4)
+
+
+@pytest.mark.slow
+def test_a_forecast_that_folds_around_a_saddle_against_particles():
+    def drift(x):
+        return np.array([10 * (x[1] - x[0]), x[0] * (28 - x[2]) - x[1], x[0] * x[1] - 8 * x[2] / 3])
+
+    rng, mean, step = np.random.default_rng(0), np.array([1.509, -1.531, 25.46]), 0.025
+    seen, logs = np.array([[-1.9, -1.6, 14.0], [-11.5, -17.4, 18.3]]), 0.0
+    x = mean[:, None] + 2**0.5 * rng.normal(size=(3, 400_000))
+    for row in seen:
+        for _ in range(10):
+            x = x + (0.003 * step) ** 0.5 * rng.normal(size=x.shape)
+            b = drift(x + step / 2 * (a := drift(x)))
+            x = x + step / 6 * (
+                a + 2 * b + 2 * (c := drift(x + step / 2 * b)) + drift(x + step * c)
+            )
+            x = x + (0.003 * step) ** 0.5 * rng.normal(size=x.shape)
+        logs = logs + stats.multivariate_normal(row, 2).logpdf(x.T)
+    weights = np.exp(logs)
+    pde = FP(["10*(x2 - x1)", "x1*(28 - x3) - x2", "x1*x2 - 8*x3/3"], 0.003)
+    run = cf.assimilate(pde, G(mean, 2), cf.Track([0.25, 0.5], seen, variance=2), 1e-2)
+    assert run.log_likelihood == pytest.approx(np.log(weights.mean()), abs=0.04)
+    np.testing.assert_allclose(run.means[-1], x @ weights / weights.sum(), atol=0.04)
+    np.testing.assert_allclose(run.covariances[-1], np.cov(x, aweights=weights), atol=0.06)

@@ -41,6 +41,8 @@ _UNLIKE = 0.25
 # An axis that causes no bend counts as this many times thinner, so that no spine runs along it.
 # Slopes that differ by the second share are the same.
 _PASSIVE, _ROUNDOFF = 30.0, 1e-6
+# A frame moves with at least this degree, so that its highest terms tell whether that is enough.
+_DEGREE = 4
 # A second bent coordinate has to raise the gain by this factor.
 _SECOND = 1.1
 # So many noisy paths check a plan. Their noise is stronger by this factor, so that they show
@@ -246,6 +248,7 @@ def plan(equation: Equation, spine: Spine, times: tuple[float, float], tol: floa
     """What becomes of this frame. It ends once it stays as good as straight, or where a linear
     frame takes over most easily before it would fold or lose rare mass.
     """
+    spine = spine.raised(_DEGREE) if spine.shape.degree < _DEGREE else spine
     looks = list(_looks(equation, spine, times, tol))
     moments = np.array([times[0], *(time for time, _ in looks)])
     gains = np.array([spine.gain, *(each.gain for _, each in looks)])
@@ -264,8 +267,8 @@ def best_plan(
     equation: Equation, start: Start, axes: Array, times: tuple[float, float], tol: float
 ) -> Plan:
     """With one bent coordinate, or with two if that gains more."""
-    plans = [plan(equation, fit(*start, axes, Shape(1, 2))[0].raised(4), times, tol)]
+    plans = [plan(equation, fit(*start, axes, Shape(1, 2))[0], times, tol)]
     if len(axes) > 2 and not (plans[0].thin and plans[0].until == math.inf):
-        plans.append(plan(equation, fit(*start, axes, Shape(2, 2))[0].raised(4), times, tol))
+        plans.append(plan(equation, fit(*start, axes, Shape(2, 2))[0], times, tol))
     best = max(plans, key=lambda p: (p.benefit / _SECOND**p.start.shape.bent, p.until))
     return best if start.is_gaussian(best.start) else best._replace(benefit=0.0)

@@ -46,7 +46,7 @@ class FramePolicy:
 
     def begin(self, form: Form, held: bool) -> None:
         """Decide whether the frame moves in the next step, unless something has `held` it."""
-        state, tol, self._closure = self._state, self._tol, None
+        state, tol, moved, self._closure = self._state, self._tol, self.moving, None
         if held or not (form.homogeneous and self._is_free() and state.steps >= state.long.resting):
             return
         d, walled = state.field.ndim, polynomial_axes(state.field.grid)
@@ -56,7 +56,7 @@ class FramePolicy:
             motion.Closure(state.field, state.frame, shears),
             state.t_end - state.t_start,
         )
-        if motion.pays(closure.pace(form), d - len(walled), span, tol, needed):
+        if motion.pays(closure.pace(form), d - len(walled), span, tol, needed, moved):
             self._closure, self._shortest = closure, closure.shortest(form)
 
     def rest(self) -> None:
