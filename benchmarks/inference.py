@@ -2,10 +2,12 @@
 
 import logging
 import sys
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from functools import partial
 
 import numpy as np
 from numba import njit
+from scipy.integrate import solve_ivp
 from threadpoolctl import threadpool_limits
 
 import coordflow as cf
@@ -13,6 +15,7 @@ from benchmarks.curved import timed
 from coordflow.problems.arrays import Array
 
 CYCLES, LAPSE, VARIANCE = 30, 0.1, 0.09
+RANGE = "sqrt((x1 - 3)**2 + x2**2 + 1)"
 
 
 @njit(fastmath=True)
@@ -69,9 +72,7 @@ def _chain(d: int, **parameters: float) -> cf.FokkerPlanck:
 def filters() -> Iterator[str]:
     for d in (3, 6, 20):
         seen, start = _ranges(d), cf.RidgeTensor.gaussian(np.zeros(d), 0.25)
-        track = cf.Track(
-            LAPSE * np.arange(1, CYCLES + 1), seen, "sqrt((x1 - 3)**2 + x2**2 + 1)", VARIANCE
-        )
+        track = cf.Track(LAPSE * np.arange(1, CYCLES + 1), seen, RANGE, VARIANCE)
         run, seconds = timed(
             lambda d=d, start=start, track=track: cf.assimilate(_chain(d), start, track, 1e-3)
         )
@@ -90,20 +91,84 @@ def filters() -> Iterator[str]:
         yield f"{line}, and {needed:.2g} s to 1e-3"
 
 
+def _lorenz(x: Array) -> Array:
+    return np.array([10 * (x[1] - x[0]), x[0] * (28 - x[2]) - x[1], x[0] * x[1] - 8 * x[2] / 3])
+
+
+def _lorenz_particles(start: Array, seen: Array, noise: float, count: int = 20_000) -> Array:
+    """The means of a bootstrap filter, with Runge-Kutta steps between half kicks."""
+    rng, h, means = np.random.default_rng(1), 0.0125, []
+    x = start[:, None] + 2**0.5 * rng.normal(size=(3, count))
+    for row in seen:
+        for _ in range(20):
+            x = x + (noise * h) ** 0.5 * rng.normal(size=x.shape)
+            b = _lorenz(x + h / 2 * (a := _lorenz(x)))
+            x = x + h / 6 * (a + 2 * b + 2 * (c := _lorenz(x + h / 2 * b)) + _lorenz(x + h * c))
+            x = x + (noise * h) ** 0.5 * rng.normal(size=x.shape)
+        sums = np.cumsum(weights := np.exp(-((x.T - row) ** 2).sum(axis=1) / 4))
+        means.append(x @ weights / sums[-1])
+        x = x[:, np.searchsorted(sums, (np.arange(count) + rng.random()) * sums[-1] / count)]
+    return np.array(means)
+
+
+def _mean_error(gaps: Array) -> float:
+    return float(np.sqrt(np.mean(gaps**2, axis=1)).mean())
+
+
+def lorenz(noise: float = 1e-4) -> Iterator[str]:
+    """Lorenz-63 without noise, seen 200 times. The filters add this diffusion."""
+    rng, start, times = (
+        np.random.default_rng(0),
+        np.array([1.509, -1.531, 25.46]),
+        np.arange(1, 201) / 4,
+    )
+    first = start + 2**0.5 * rng.normal(size=3)
+    truth = solve_ivp(
+        lambda t, x: _lorenz(x), (0, 50), first, t_eval=times, rtol=1e-10, atol=1e-10
+    ).y.T
+    seen = truth + 2**0.5 * rng.normal(size=truth.shape)
+    pde = cf.FokkerPlanck(["10*(x2 - x1)", "x1*(28 - x3) - x2", "x1*x2 - 8*x3/3"], noise)
+    given = pde, cf.RidgeTensor.gaussian(start, 2), cf.Track(times, seen, variance=2), 1e-2
+    ours = timed(lambda: cf.assimilate(*given).means)
+    theirs = timed(lambda: _lorenz_particles(start, seen, noise))
+    for name, (means, seconds) in (("Lorenz-63", ours), ("  20,000 particles", theirs)):
+        yield f"{name}: mean error {_mean_error(means - truth):.3f}, {seconds:.3g} s"
+    yield f"  the two differ by {_mean_error(ours[0] - theirs[0]):.3f}"
+
+
+def _slopes(name: str, function: Callable[..., object], names: list[str]) -> str:
+    one, every = (
+        min(timed(partial(function, gradient=each))[1] for _ in range(2)) for each in ([], names)
+    )
+    return f"{len(names)} slopes, {name}: {every:.2g} s, or {every / one:.2g} solves"
+
+
 def gradients() -> Iterator[str]:
-    """Ten parameters in the drift of the chain."""
+    """Ten parameters: in the chain's drift, and in a race's drift, noise, wall and start."""
     for d in (2, 3, 6):
-        pde, start = (
-            _chain(d, **{f"a{k}": 0.0 if k >= 2 * d else 0.1 for k in range(10)}),
-            cf.RidgeTensor.gaussian(np.zeros(d), 0.25),
+        values = {f"a{k}": 0.0 if k >= 2 * d else 0.1 for k in range(10)}
+        given, names = (_chain(d, **values), cf.RidgeTensor.gaussian(np.zeros(d), 0.25)), [*values]
+        yield _slopes(
+            f"a mean, d = {d}", partial(cf.sensitivity, *given, 1.0, "x1*x2", 1e-3), names
         )
-        one = timed(
-            lambda pde=pde, start=start: cf.solve(pde, start, 1.0, 1e-3).final.expect("x1*x2")
-        )[1]
-        every = timed(lambda pde=pde, start=start: cf.sensitivity(pde, start, 1.0, "x1*x2", 1e-3))[
-            1
-        ]
-        yield f"ten slopes, d = {d}: {every:.2g} s, or {every / one:.2g} solves"
+        track = cf.Track(LAPSE * np.arange(1, 11), _ranges(d)[:10], RANGE, VARIANCE)
+        yield _slopes(f"a track, d = {d}", partial(cf.log_likelihood, *given, track, 1e-3), names)
+        if d <= 3:
+            samples = np.random.default_rng(0).normal(0, 0.5, (2, 300, d))
+            data = cf.Snapshots([0.3, 1], samples)
+            yield _slopes(
+                f"snapshots, d = {d}", partial(cf.log_likelihood, *given, data, 1e-3), names
+            )
+    times, axes = _race(np.array([1.2, 0.9]), 2000, np.random.default_rng(0))
+    values = {f"{name}{k}": x for k in (1, 2) for name, x in zip("IkwD", (1.0, 1.0, 0.2, 0.1))}
+    values |= {"z": 0.25, "B": 1.0}
+    pde = cf.FokkerPlanck(
+        ["I1 - k1*x1 - w1*x2", "I2 - k2*x2 - w2*x1"], ["D1", "D2"], parameters=values
+    )
+    walls = dict.fromkeys((0, 1), ("reflecting", cf.Wall(value=0, at="B")))
+    grid, exits = cf.Grid([(0, 1)] * 2, 16, walls=walls), cf.Exits(times, [(k, 1) for k in axes])
+    race = partial(cf.log_likelihood, pde, lambda given: cf.point([given["z"]] * 2, grid), exits)
+    yield _slopes("exits, d = 2", race, [*values])
 
 
 @njit(fastmath=True)
@@ -192,7 +257,7 @@ if __name__ == "__main__":
     with threadpool_limits(1):
         particles(2, np.ones(1), 10, 0)
         cf.solve(_chain(2), cf.RidgeTensor.gaussian([0, 0], 0.25), 0.1, 1e-3)
-        for table in (filters, gradients, races, one_accumulator):
+        for table in (filters, lorenz, gradients, races, one_accumulator):
             if table.__name__ in sys.argv or len(sys.argv) == 1:
                 for text in table():
                     print(text, flush=True)

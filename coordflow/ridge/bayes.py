@@ -28,7 +28,7 @@ from coordflow.kernels.terms import Applied, Train, diagonal
 from coordflow.ridge import box, products
 from coordflow.ridge.frame import FEW_AXES, Frame
 from coordflow.ridge.lazy import Lazy, Space
-from coordflow.ridge.mapping import apply_to_density
+from coordflow.ridge.mapping import apply_to_density, mixed_axes
 from coordflow.ridge.statistics import likely_nodes, moments
 
 # So many of the prior's nodes show how sharp a likelihood is. A power of it is mild if it leaves
@@ -41,6 +41,9 @@ _REFINED = 1.5
 # Two axes of the frame are turned once the log-likelihood couples them so strongly. More than a
 # few, or those of a prior of rank 1, are turned from the second figure on.
 _COUPLED, _SLIGHTLY = 10.0, 1e-3
+# Axes that are mixed anyway are also turned once the prior's correlations have an eigenvalue below
+# this. Update after update, the frame would lose the density.
+_ASKEW = 0.5
 # Up to this share of a likelihood may be negative, which is noise.
 _NEGATIVE = 0.01
 # The log-likelihood is differentiated over this share of the prior's width.
@@ -95,7 +98,10 @@ def _turned(field: FTTField, frame: Frame, node: Node, tol: float) -> tuple[FTTF
     (mean, covariance), gamma, inner = moments(field), np.eye(grid.ndim), np.ix_(used, used)
     coupling = _curvature(log, mean, np.diag(covariance.diagonal() ** 0.5)[:, used], frame, grid)
     slight = len(used) > FEW_AXES or max(field.schmidt.ranks(tol / _ROUNDED**2)) == 1
-    if not np.abs(np.triu(coupling, 1)).max() > (_SLIGHTLY if slight else _COUPLED):
+    widths = covariance.diagonal()[used] ** 0.5
+    thinnest = np.linalg.eigvalsh(covariance[inner] / np.outer(widths, widths))[0]
+    askew = thinnest < _ASKEW and set(used) <= set(mixed_axes(frame.gamma))
+    if not (askew or np.abs(np.triu(coupling, 1)).max() > (_SLIGHTLY if slight else _COUPLED)):
         return field, frame
     gamma[inner] = np.linalg.cholesky(covariance[inner])
     gamma[inner] = (
