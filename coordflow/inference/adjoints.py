@@ -69,16 +69,20 @@ def of_mean(
     """The density at the `end`, and the slopes of a tree's mean under it."""
     changes, (run, tape) = Changes(model, names, places=True), model.taped([end], tol)
     value, size = moments(run.final, node, tol)
+    back = Reverse(changes, tape[-1], tol)
+    forms = (
+        f
+        for step in tape
+        for f in (step.stage(0.5).form, *changes.forms(step.time + step.span / 2))
+    )
     # A constant changes nothing where the mass is kept, and would never die out.
-    level = value * all(step.stage(0.0).form.conserving for step in tape) * (run.crossings is None)
+    level = value * (run.crossings is None and all(form.conserving for form in forms))
 
     def payoff(zero: Dual) -> Dual:
         given = zero.grid, zero.frame
         return Dual.of_mass(*given).on(*given, ex.add(node, ex.const(-level)), _PARTS * tol)
 
-    (back := Reverse(changes, tape[-1], tol)).through(
-        tape, Functional({end: payoff}), value - level, size
-    )
+    back.through(tape, Functional({end: payoff}), value - level, size)
     return run.final, _from_start(back, tape)
 
 

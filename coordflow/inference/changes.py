@@ -80,7 +80,7 @@ class Changes:
             raise Unsuited
         self._conditions = [axis.conditions for axis in given.grid.axes]
         self.begin_with(self.start)
-        self._timed = self._boundary(model).signals or ex.uses(found.live, "t")
+        self._timed = "t" in self._walled or ex.uses(found.live, "t")
         self._trees = [found.derivative(name) for name in self.names]
         #: The factors by which the `forms` are multiplied, so that they are of one size.
         self.scales, self._step = np.ones(len(self.names)), 0.0
@@ -158,6 +158,7 @@ class Changes:
             detailed = any(
                 p.op in ("call", "user", "pow") and not ex.whole_power(p) for p in ex.walk(tree)
             )
+            detailed |= {name, "t"} <= self._walled
             if detailed and abs(self.model.values[name]) * size < least:
                 self.unresolved.add(name)
 

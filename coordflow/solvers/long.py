@@ -11,7 +11,6 @@ import numpy as np
 
 from coordflow.adapt import moments, pilot
 from coordflow.adapt.estimate import Estimate
-from coordflow.adapt.frame import motion
 from coordflow.adapt.frame.policy import FramePolicy
 from coordflow.adapt.grid import elements, layers
 from coordflow.adapt.grid.extents import Extent, Levels
@@ -45,6 +44,7 @@ from coordflow.run.tape import Taped
 from coordflow.solvers.engine import Engine
 from coordflow.solvers.explicit.engine import ExplicitEngine
 from coordflow.solvers.forecast import RankForecast
+from coordflow.solvers.taping import taped
 
 # Rounding takes this share of what a step is allowed.
 _ROUNDING = 0.3
@@ -279,31 +279,11 @@ class LongEngine(Engine):
         return self.settings.tape is not None or bool(self._passed(span))
 
     def _taped(self, solved: Solved, rates: Rates) -> Taped:
-        """The step that is about to be taken."""
-        (task, step, found, *_), equation = solved, self.equation
-        time, volume, shears = self.state.time, self.state.volume, self.frames.shears
-        slack, discretised = equation.schedule.slack, self.kinds.discretising(task)
-        fixed = None if equation.schedule.signals else equation.form(time)
-        if still := len(task.stages) == 1:
-            fixed = task.stages[0].form
-            if isinstance(kept := step.equation, Discretised):
-                discretised = lambda stages: kept  # noqa: E731
-
-        def stage(share: float) -> Stage:
-            form = fixed or equation.given(time + slack + share * (solved.span - 2 * slack))
-            if task.moving and task.method:
-                return motion.between(task.stages, task.method, task.span, shears, form, share)
-            return Stage(form, task.stages[0].frame)
-
-        def frame(share: float) -> Frame:
-            return equation.moved(time + share * solved.span) @ stage(share).frame
-
-        def state(share: float) -> Cores:
-            return train.scale(found.cores_of(found.path.at(share), share), volume)
-
+        task, kept = solved.task, solved.step.equation
+        still = len(task.stages) == 1 and isinstance(kept, Discretised)
+        weak: Any = (lambda stages: kept) if still else self.kinds.discretising(task)
         driven = may_be_driven(task, self._surroundings(task, solved.accuracy, rates))
-        given = stage, frame, state, discretised, still, driven, found.spreads
-        return Taped(time, solved.span, task.grid, *given)
+        return taped(self.equation, task, solved.found, weak, self.frames.shears, driven)
 
     def _field(self, solved: Solved, cores: Cores, frame: Frame) -> FTTField:
         """The field on the state's grid for cores of the step, which carry the frame's volume."""

@@ -244,6 +244,20 @@ def test_a_track_beside_a_wall_that_moves(by_adjoint):
     assert found["D"] == pytest.approx((high - low) / 0.004, rel=2e-3)
 
 
+def test_a_rate_of_loss_that_is_zero(by_adjoint):
+    pde = cf.PDE("laplace(u) - k*u", parameters={"k": 0.0})
+    assert cf.sensitivity(pde, G([1], 1), 2, "x1", 1e-4)[1]["k"] == pytest.approx(-2, rel=1e-3)
+
+
+@pytest.mark.slow
+def test_a_wall_that_does_not_move_yet():
+    grid = cf.Grid([(-2, 1)], 16, walls={0: (None, Wall(value=0, at="1 - c*t"))})
+    times = np.array([0.3, 0.8, 1.5])
+    pde, data = FP(0.5, 0.5, parameters={"c": 0.0}), cf.Exits(times, [1, 1, 1])
+    found = cf.log_likelihood(pde, cf.point([0], grid), data, gradient="c")[1]
+    assert found["c"] == pytest.approx((1 - 0.5 * times).sum(), rel=2e-3)
+
+
 def test_an_unknown_parameter_is_named():
     with pytest.raises(ValueError, match=r"'drift'.* not among the equation's parameters"):
         cf.sensitivity(FP("v", 1, parameters={"v": 1}), G([0], 1), 1, "x1", gradient=["drift"])
