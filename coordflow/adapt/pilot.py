@@ -199,7 +199,7 @@ def journey(
     grid: Grid,
     points: Array,
     level: float,
-    absorbs: Callable[[Array], Mask] | None = None,
+    absorbs: Callable[[Array], Mask],
 ) -> Iterator[tuple[list[Cloud], bool]]:
     """Paths with no end in time, in ever longer legs. Each says whether they have settled in it."""
     at, lengths = Coefficients(form, wrap(points.copy(), grid)), np.ptp(grid.bounds, 1) / _PARTS

@@ -159,6 +159,16 @@ class LookState(Part):
 
 
 @dataclass
+class SearchState(Part):
+    """When to search for a frame afresh."""
+
+    #: The first step at which a search may run; None before the first search.
+    next_search: int | None = None
+    #: The rank that the last search left. The next waits for a higher one.
+    searched_rank: int = 8
+
+
+@dataclass
 class GuardState(Part):
     """The totals that the guards watch."""
 
@@ -230,6 +240,7 @@ class RunState:
     long: LongState = attribute(default_factory=LongState)
     walls: WallState = attribute(default_factory=WallState)
     looks: LookState = attribute(default_factory=LookState)
+    searches: SearchState = attribute(default_factory=SearchState)
     guards: GuardState = attribute(default_factory=GuardState)
     thresholds: ThresholdState = attribute(default_factory=ThresholdState)
     output: OutputState = attribute(default_factory=OutputState)

@@ -118,6 +118,9 @@ class LongEngine(Engine):
             self.frames.pause()
         self.grids.limited = False
         self.frames.begin(form, held=equation.nonlocal_)
+        if not state.step:
+            allowed = self.steps.accuracy(0.0, self._rates(form)).allowed
+            self.frames.simplify(form, _ROUNDING * allowed)
         self.state.regrid(self.grids.before([form], checked=False))
         rates = self._rates(form)
         self.guard.pace = rates.leaking

@@ -17,6 +17,7 @@ from coordflow.run.solution import Solution
 from coordflow.solvers import charts, choice
 from coordflow.solvers.base import CoordinateAdaptiveSolver
 from coordflow.solvers.explicit.engine import ExplicitEngine
+from coordflow.solvers.explicit.searching import revisit
 from coordflow.solvers.explicit.steering import steer
 from coordflow.solvers.explicit.stepping import Plan
 from coordflow.solvers.loop import Run
@@ -80,7 +81,7 @@ class PerStepSolver(CoordinateAdaptiveSolver):
         if multistep and run.state.step:
             # A multistep history needs a smooth generator, so here the frame moves between steps.
             engine.drift(lambda plan: self._choose(engine, plan, holding=False))
-        return False
+        return self.dt is None and revisit(run, engine)
 
     def _steer(self, engine: ExplicitEngine, plan: Plan) -> None:
         if self.reducer is None and isinstance(self.scheme, RungeKutta):

@@ -18,8 +18,8 @@ from coordflow.solvers.explicit.engine import ExplicitEngine
 
 # At these ranks a search costs more than the steps, which lower the rank as they go, would save.
 _LOW_RANK = 3
-# A search is stopped after this many iterations, which bounds its cost.
-_ITERATIONS = 60
+#: A search is stopped after this many iterations, which bounds its cost.
+ITERATIONS = 60
 # Ranks that grow by this factor within a decade below tol belong to a floor of noise.
 _NOISE_FLOOR = 2
 # Leaving the user's frame costs a mapping, so it must bring the summed ranks below this share.
@@ -50,7 +50,7 @@ def _suit_function(engine: ExplicitEngine, u: RidgeTensor, truncation: float) ->
     state, tol = engine.state, engine.settings.tol
     # The result of another run is in a frame that was chosen for it.
     if not u.field.solved_to and max(u.field.schmidt.ranks(tol)) > _LOW_RANK:
-        search = Search(u, state.pinned, tol, _ITERATIONS)
+        search = Search(u, state.pinned, tol, ITERATIONS)
         point, rough = search.explore(), 10 * search.rough
         # Steering takes care of a gain too small to show at low accuracy.
         if _weight(point.field, rough) < _weight(u.field, rough):

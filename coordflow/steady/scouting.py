@@ -11,12 +11,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from coordflow.adapt import pilot
 from coordflow.adapt.grid.survey import far_summits
 from coordflow.equations.coefficients import Coefficients
 from coordflow.fields import expressions as ex
 from coordflow.fields.expressions import Node
-from coordflow.fields.grid import Grid
 from coordflow.fields.tabulate import wrap
 from coordflow.kernels.linalg import Array, lyapunov
 from coordflow.steady.problem import Problem
@@ -33,8 +31,8 @@ _AT_REST, _SAME = 1e-10, 1e-6
 # A step counts as endless once it is this much slower than the drift.
 _ENDLESS = 1e-9
 _DIFFERENCE = 1e-7
-# Paths go on for at least so many of their own times.
-_TIMES = 100
+# So many paths, and 4 more for each axis, take so many steps, of this share of the drift's time.
+_PATHS, _PATH_STEPS, _PACE = 256, 300, 0.4
 # Paths remember their well if their places halfway and at the end are correlated this much.
 _REMEMBERED = 0.9
 # Diffusion that has grown by this factor far out may hold the density without any drift.
@@ -65,6 +63,12 @@ class Survey(NamedTuple):
     balanced: bool
     #: How fast the flow strains the cloud, as a rate.
     strain: float
+
+
+def _high(values: Array, share: float) -> Any:
+    """What this share of the rows stays below."""
+    place = int(share * (len(values) - 1))
+    return np.partition(values, place, axis=0)[place]
 
 
 class Scout:
@@ -163,30 +167,42 @@ class Scout:
                 break
         return places, ~np.isin(np.arange(len(places)), moving)
 
-    def _pace(self, places: Array) -> float:
-        """The rate at which the drift strains these places, or at which diffusion crosses them."""
-        some = places[:_LOOKS]
-        strain = np.abs(np.linalg.eigvals(self._slopes(some, self.velocity(some)))).max()
-        return float(
-            max(strain, *self.diffusion(some).mean(axis=0).diagonal() / places.var(axis=0))
-        )
+    def wander(self, places: Array) -> tuple[Array, Array]:
+        """Noisy paths by Heun's method: their places halfway and at the end.
 
-    def wander(self, found: Array) -> tuple[Array, Array]:
-        """Where paths with the true noise get from these places, halfway and at the end."""
-        shape, own = (pilot.COLD + pilot.HOT, self.problem.ndim), self.problem.grid.axes
-        places = pilot.shrunk(self.rng.uniform(-1, 1, shape), np.resize(found, shape))
-        halfway = places = self._reflected(places)
-        scales = 2 * self.units / [axis.length for axis in own]
-        shifts = self.middle - scales * [axis.middle for axis in own]
-        box = Grid.of([axis.mapped(*pair) for axis, *pair in zip(own, scales, shifts, strict=True)])
-        for clouds, settled in pilot.journey(
-            self.problem.terms, box, self.physical(places), np.inf
-        ):
-            chosen = clouds[len(clouds) // 2], clouds[-1]
-            halfway, places = ((cloud.points - self.middle) / self.units for cloud in chosen)
-            gone = self.gone(places).any(axis=1).mean() > 0.5
-            if gone or (settled and clouds[-1].time * self._pace(places) > _TIMES):
+        The steps of pilot paths suit the whole cloud, and would throw these out of a narrow well.
+        """
+        velocity, halfway, roots = self.velocity(places), places, np.zeros(0)
+        stiffness = np.abs(np.linalg.eigvals(self._slopes(places[:16], velocity[:16]))).max()
+        for count in range(_PATH_STEPS):
+            if len(roots) != 1:
+                values, vectors = np.linalg.eigh(self.diffusion(places))
+                values = values * (values > 1e-14 * values[:, -1:])
+                roots = vectors * np.sqrt(2 * values.clip(0))[:, None]
+            reach = _STRIDE * self._reach(places)
+            kicks = self.rng.normal(size=places.shape)
+            kicks = kicks @ roots[0].T if len(roots) == 1 else (roots @ kicks[:, :, None])[:, :, 0]
+            haste = _high((kicks / reach) ** 2 * 4 + np.abs(velocity) / reach, 0.9)
+            if not (pace := max(stiffness / _PACE, haste.max())) > 0:
                 break
+            kicks = kicks / pace**0.5
+            trial = self._reflected(places + (velocity / pace + kicks).clip(-reach, reach))
+            ahead = self.velocity(trial)
+            step = ((velocity + ahead) / 2 / pace + kicks).clip(-reach, reach)
+            bends = np.linalg.norm(ahead - velocity, axis=1) / np.linalg.norm(
+                trial - places, axis=1
+            )
+            stiffness = max(0.9 * stiffness, _high(np.where(np.isfinite(bends), bends, 0.0), 0.95))
+            there = self._reflected(places + np.where(np.isnan(step), 0.0, step))
+            new = self.velocity(there)
+            good: Any = (
+                np.isfinite(new).all(axis=1) if len(roots) == 1 else self._allowed(there, new)
+            )
+            good &= ~self.gone(places).any(axis=1)
+            places, velocity = (
+                np.where(good[:, None], *p) for p in ((there, places), (new, velocity))
+            )
+            halfway = places if count == _PATH_STEPS // 2 else halfway
         return halfway, places
 
     def gone(self, places: Array) -> Mask:
@@ -234,7 +250,7 @@ def survey(problem: Problem) -> Survey:
     found = ends[near & resting] if (near & resting).any() else own
     gaps = np.abs(found[:, None] - found).max(axis=2) < _SAME * (1 + np.abs(found).max(axis=1))
     found = found[~np.tril(gaps, -1).any(axis=1)]
-    halfway, places = scout.wander(found)
+    halfway, places = scout.wander(np.resize(found, (max(_PATHS + 4 * d, 4 * len(found)), d)))
     loose = scout.loose(places) | loose
     stayed = ~scout.gone(places).any(axis=1)
     halfway, places = (halfway[stayed], places[stayed]) if stayed.sum() > 2 * d + 2 else (own, own)
@@ -263,7 +279,7 @@ def survey(problem: Problem) -> Survey:
 def conserved(problem: Problem) -> Array | None:
     """The weights of a sum of the coordinates that neither drift nor diffusion changes, if any."""
     scout = Scout(problem)
-    places = scout.rng.uniform(-1, 1, (pilot.HOT + 4 * problem.ndim, problem.ndim))
+    places = scout.rng.uniform(-1, 1, (_PATHS + 4 * problem.ndim, problem.ndim))
     rows = np.vstack([scout.velocity(places), *scout.diffusion(places[:32])])
     rows = rows[np.isfinite(rows).all(axis=1)]
     sizes = np.abs(rows).max(axis=0, initial=1e-300)

@@ -13,7 +13,7 @@ from typing import Any, get_args, get_origin, get_type_hints
 
 from coordflow.run.state import Part, RunState
 
-_BARE = {"control", "steering", "box", "looks", "guards", "thresholds", "output"}
+_BARE = {"control", "steering", "box", "looks", "searches", "guards", "thresholds", "output"}
 _PREFIXES = {"long": "stiff"}
 
 

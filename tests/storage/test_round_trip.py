@@ -42,7 +42,7 @@ MEMORY = {
     "last_ratio": 0.7, "growth": math.inf, "hold_from": 4, "rest_until": 9, "turning": 1,
     "anchored": 1, "level": 1e-7, "noise": -0.0, "forced": 1, "band_1": 3.5, "given_band_0": 7,
     "given_band_1": 8, "given_middle_0": -1, "given_middle_1": 0, "given_reach_0": 2,
-    "given_reach_1": 3, "next_look": 12, "look_gap": 4,
+    "given_reach_1": 3, "next_look": 12, "look_gap": 4, "next_search": 40, "searched_rank": 11,
     "mass": 2.5, "mass_drift": 1e-9, "smooth_norm": math.nan, "discarded": 1e-5, "excess": 1e-6,
     "warned_face": 1, "warned_cap": 1, "rank_threshold": 19, "time_threshold": 0,
     "discarded_before": 1e-8, "provisional": 1,

@@ -9,6 +9,7 @@ from __future__ import annotations
 import numpy as np
 
 from coordflow.discretize import quadratic, waves
+from coordflow.equations.coefficients import Coefficients
 from coordflow.equations.form import Form
 from coordflow.equations.structure.axes import Footprint, own_axes
 from coordflow.errors import CoordflowError
@@ -16,7 +17,7 @@ from coordflow.fields import FTTField
 from coordflow.kernels.linalg import length
 from coordflow.kernels.sparsity import cleaned_product
 from coordflow.ridge import gaussians
-from coordflow.ridge.curvature import nearest_columns
+from coordflow.ridge.curvature import nearest_columns, nearest_order
 from coordflow.ridge.frame import Frame
 from coordflow.ridge.mapping import mixed_axes
 from coordflow.ridge.shears import apply_shears
@@ -69,6 +70,13 @@ def _is_gaussian(field: FTTField, error: float) -> bool:
     return length(np.array(misfits)) < error
 
 
+def _standard(field: FTTField, frame: Frame, white: Frame, error: float) -> tuple[FTTField, Frame]:
+    """A Gaussian field in a frame in which it is `white`."""
+    mass, d = np.array([field.integrate() * 2 ** (frame.log_volume - white.log_volume)]), field.ndim
+    standard, unit = gaussians.mixture(mass, np.zeros((1, d)), [np.eye(d)], error)
+    return standard, white @ unit
+
+
 def _straightened(
     field: FTTField, frame: Frame, other: Frame, error: float
 ) -> tuple[FTTField, Frame]:
@@ -81,9 +89,24 @@ def _straightened(
     slopes = np.linalg.inv(factor) * scales
     slopes[np.abs(slopes) < error / d] = 0.0
     own = other @ Frame.of(scales[:, None] * np.tril(np.linalg.inv(slopes)), step(mean))
-    mass = np.array([field.integrate() * 2 ** (frame.log_volume - own.log_volume)])
-    standard, unit = gaussians.mixture(mass, np.zeros((1, d)), [np.eye(d)], error)
-    return standard, own @ unit
+    return _standard(field, frame, own, error)
+
+
+def diagonalised(form: Form, field: FTTField, frame: Frame, error: float) -> tuple[FTTField, Frame]:
+    """A Gaussian has rank 1 in many frames. Give it in the one in which the diffusion has no mixed
+    derivatives, if no other coefficient cares. Any other field stays as it is.
+    """
+    if not (quadratic.fits(form, field.ndim) and _is_gaussian(field.round(error / 2), error / 2)):
+        return field, frame
+    mean, covariance = moments(field)
+    white = frame @ Frame.of(np.diag(covariance.diagonal() ** 0.5), mean)
+    inverse = white.inverse.gamma
+    diffusion = inverse @ Coefficients(form, white.shift[None]).diffusion()[0] @ inverse.T
+    if not length(np.triu(diffusion, 1)) > error * length(diffusion):
+        return field, frame
+    return _standard(
+        field, frame, white @ Frame.of(nearest_order(np.linalg.eigh(diffusion)[1])), error
+    )
 
 
 def aligned(

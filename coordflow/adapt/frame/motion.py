@@ -218,13 +218,13 @@ def _carried(form: Form, velocity: Frame, kept: Frame | None) -> Form:
     return form._replace(linear=linear)
 
 
-def pays(pace: Pace, ndim: int, span: float, tol: float, needed: bool, moved: bool) -> bool:
+def pays(pace: Pace, ndim: int, span: float, tol: float, needed: bool) -> bool:
     """Whether the frame should move, in a run of length `span`, given whether the ranks have
-    `needed` that. One that has `moved` in the last step goes on for a shorter journey.
+    `needed` that.
     """
     horizon = 1 / max(1 / span, pace.decay, pace.bending)
     if not pace.change > (_NEEDED_GAIN if needed else _GAIN) * pace.bending:
         return False
     if ndim > _FEW or (ndim > 1 and pace.bending * horizon < tol):
         return pace.change * horizon > _WORTH * tol
-    return min(pace.change, pace.travel) * horizon > (_GAIN if moved else FAR)
+    return min(pace.change, pace.travel) * horizon > FAR

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from coordflow.adapt.frame import motion
+from coordflow.adapt.frame.aligning import diagonalised
 from coordflow.adapt.frame.shearing import needs_shear
 from coordflow.discretize import layout, quadratic
 from coordflow.equations.form import Form, Stage
@@ -46,7 +47,7 @@ class FramePolicy:
 
     def begin(self, form: Form, held: bool) -> None:
         """Decide whether the frame moves in the next step, unless something has `held` it."""
-        state, tol, moved, self._closure = self._state, self._tol, self.moving, None
+        state, tol, self._closure = self._state, self._tol, None
         if held or not (form.homogeneous and self._is_free() and state.steps >= state.long.resting):
             return
         d, walled = state.field.ndim, polynomial_axes(state.field.grid)
@@ -56,8 +57,14 @@ class FramePolicy:
             motion.Closure(state.field, state.frame, shears),
             state.t_end - state.t_start,
         )
-        if motion.pays(closure.pace(form), d - len(walled), span, tol, needed, moved):
+        if motion.pays(closure.pace(form), d - len(walled), span, tol, needed):
             self._closure, self._shortest = closure, closure.shortest(form)
+
+    def simplify(self, form: Form, error: float) -> None:
+        """Before a run whose frame rests, turn it to suit the diffusion, if that costs no rank."""
+        state = self._state
+        if self._is_free() and not (self.moving or polynomial_axes(state.field.grid)):
+            state.field, state.frame = diagonalised(form, state.field, state.frame, error)
 
     def rest(self) -> None:
         self._closure = None
