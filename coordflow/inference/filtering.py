@@ -26,6 +26,8 @@ from coordflow.run.tape import Taped
 
 # A cycle may leave an error of so many times tol, and the next keeps this share of it.
 _ALLOWED, _KEPT = 3.0, 0.5
+# No run minds a face that is below this share of the peak.
+_FAINT = 1e-3
 # Cycles that are taken again are stricter by a factor between these.
 _STRICTER = 10.0, 1e3
 
@@ -94,6 +96,15 @@ class Filter:
         error = found.error + found.gain * known if found.mass else math.inf
         return Cycle(found.state, log_evidence, level, error, tape, doubts)
 
+    def _is_cut(self, cycle: Cycle) -> bool:
+        """Whether a posterior reaches a face of its forecast's box, though the start reached none.
+        The next run would take that face for the user's own, and keep it where it is.
+        """
+        now, first = (
+            max(p.face for p in u.unbent.field.profiles) for u in (cycle.state, self.start)
+        )
+        return now > self.tol >= first and now > _FAINT
+
     def _agree(self, first: list[Cycle], second: list[Cycle]) -> bool:
         """Whether two ways to the same observation give the same evidence and the same mean."""
         gap = sum(each.log_evidence for each in first) - sum(each.log_evidence for each in second)
@@ -120,9 +131,10 @@ class Filter:
                 # What a stricter solve doubts lies below tol, or shows in the comparison.
                 stricter = self._cycle(k, min(level, cycles[k].level))
                 cycles[k] = stricter._replace(doubts=cycles[k].doubts * (k < index))
-            if cycles[index].error <= _ALLOWED * self.tol:
+            whole = not self._is_cut(cycles[index])
+            if whole and cycles[index].error <= _ALLOWED * self.tol:
                 return
-            if first and self._agree(before[first:], cycles[first:]):
+            if whole and first and self._agree(before[first:], cycles[first:]):
                 cycles[index] = cycles[index]._replace(error=_ALLOWED * self.tol)
                 return
             depth *= 2
@@ -131,7 +143,7 @@ class Filter:
         for index, time in enumerate(self.times[1:]):
             try:
                 self.cycles.append(self._cycle(index, self.tol))
-                if not self.cycles[-1].error <= _ALLOWED * self.tol:
+                if self._is_cut(last := self.cycles[-1]) or not last.error <= _ALLOWED * self.tol:
                     self._again(index)
             except CoordflowError as error:
                 del self.cycles[index:]
