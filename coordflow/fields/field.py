@@ -286,7 +286,7 @@ class FTTField(Statistical, Displayed):
         """The axes at whose faces the function jumps or has a kink, once continued periodically."""
         own = (
             self.profiles
-            if self.ndim < 30
+            if self.has_schmidt
             else profiles(unit_schmidt(self.own_cores, self._grid), self._grid)
         )
         return [
