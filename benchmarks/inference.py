@@ -115,7 +115,7 @@ def _mean_error(gaps: Array) -> float:
     return float(np.sqrt(np.mean(gaps**2, axis=1)).mean())
 
 
-def lorenz(noise: float = 1e-4) -> Iterator[str]:
+def lorenz(noise: float = 3e-3) -> Iterator[str]:
     """Lorenz-63 without noise, seen 200 times. The filters add this diffusion."""
     rng, start, times = (
         np.random.default_rng(0),
@@ -154,7 +154,7 @@ def gradients() -> Iterator[str]:
         track = cf.Track(LAPSE * np.arange(1, 11), _ranges(d)[:10], RANGE, VARIANCE)
         yield _slopes(f"a track, d = {d}", partial(cf.log_likelihood, *given, track, 1e-3), names)
         if d <= 3:
-            samples = np.random.default_rng(0).normal(0, 0.5, (2, 300, d))
+            samples = np.random.default_rng(0).normal(0, 0.4, (2, 300, d))
             data = cf.Snapshots([0.3, 1], samples)
             yield _slopes(
                 f"snapshots, d = {d}", partial(cf.log_likelihood, *given, data, 1e-3), names

@@ -83,14 +83,10 @@ class _Watchful(PerStepSolver):
             return
         whole = forecast.glance(equation.transport, mean, covariance, times)
         if max(whole.gain, state.chart.gain if isinstance(state.chart, Spine) else 0) > _GAIN:
-            direction = np.linalg.inv(whole.axes)[0]
-            along = covariance @ direction
-            covariance = covariance - (1 - _NARROWER**-4) * np.outer(along, along) / (
-                direction @ along
-            )
             # No cut shortens what the noise has spread.
-            if forecast.glance(equation.transport, mean, covariance, times).gain < whole.gain / 2:
-                raise _Folds(equation.given, direction)
+            left = forecast.glance(equation.transport, mean, covariance / _NARROWER**6, times).gain
+            if left < whole.gain / 2:
+                raise _Folds(equation.given, np.linalg.inv(whole.axes)[0])
 
     def _adapt(self, run: Run) -> bool:
         state = run.state

@@ -113,7 +113,9 @@ def _plan(equation: RunEquation, u: RidgeTensor, asked: bool) -> Plan | None:
         return None
     glance = forecast.glance(equation.transport, *moments, times)
     travels = glance.journey > FAR and u.ndim <= _CHEAP_AXES
-    pays = forecast.gain_of(_PAYS if travels or 2 < u.ndim <= _CHEAP_AXES else _PAYS_RARELY, tol)
+    # On many axes, sampling a start of high rank in the spine costs more than a slight bend saves.
+    cheap = 2 < u.ndim <= (_CHEAP_AXES if max(u.ranks) == 1 else FEW_AXES)
+    pays = forecast.gain_of(_PAYS if travels or cheap else _PAYS_RARELY, tol)
     if not (asked or glance.gain > pays * (_ON_JOURNEY if travels else 1.0)):
         return None
     found = forecast.best_plan(equation.transport, Start.of(u), glance.axes, times, tol)
