@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from coordflow.adapt.moments import Summary
 from coordflow.discretize import quadratic, waves
 from coordflow.equations.coefficients import Coefficients
 from coordflow.equations.form import Form
@@ -59,12 +60,10 @@ def _best_axes(form: Form, frame: Frame) -> tuple[Frame, float, int] | None:
 
 
 def _is_gaussian(field: FTTField, error: float) -> bool:
-    if max(field.ranks) > 1 or not field.integrate():
+    if max(field.ranks) > 1 or (summary := Summary.of(field)) is None:
         return False
-    (mean, covariance), misfits = moments(field), []
+    mean, covariance, misfits = summary.mean, summary.covariance, []
     for core, axis, m, v in zip(field.own_cores, field.grid.axes, mean, covariance.diagonal()):
-        if not v > 0:
-            return False
         bell, values = np.exp(-((axis.nodes - m) ** 2) / (2 * v)), core.ravel() / length(core)
         misfits.append(length(values - bell * (bell @ values) / (bell @ bell)))
     return length(np.array(misfits)) < error
