@@ -74,6 +74,7 @@ def test_a_run_that_stops_among_many_times_to_save_resumes():
     assert relative_error(resumed.at(2.05), PLANE, ornstein_uhlenbeck(2.05)) < 1e-4
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("d", "tol"), [(1, 1e-6), (2, 1e-4), (5, 1e-3)])
 def test_a_drift_towards_the_mean_takes_long_steps(d, tol):
     class Flock(cf.PerStepSolver):
