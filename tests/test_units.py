@@ -103,3 +103,13 @@ def test_one_axis_in_other_units():
 def test_a_pole_at_a_wall_gives_no_warning():
     rest = cf.stationary(FP(["1/x - x"], 1), normal(1, 0.1, (0, 2), (R, None)))
     assert rest.mean()[0] == pytest.approx(np.sqrt(np.pi / 2), rel=1e-6)
+
+
+@pytest.mark.parametrize("t_end", [73.0, 75.0, 75.3, 80.0])
+def test_a_density_drains_through_the_least_floats_without_a_doubt(t_end):
+    grid = cf.Grid([(0, 1)], 24, walls={0: "absorbing"})
+    u0 = cf.FTTField.from_expression("sin(pi*x1)", grid, 1e-12)
+    solution = cf.solve(cf.FokkerPlanck([0], 1.0), u0, t_end, save_at=[70.0, *np.arange(72, t_end)])
+    assert solution.at(70.0)([[0.5]]) / np.exp(-70 * np.pi**2) == pytest.approx(1, rel=1e-5)
+    assert solution.absorbed[-1, 0] == pytest.approx([1 / np.pi] * 2, rel=1e-6)
+    assert not solution.warnings

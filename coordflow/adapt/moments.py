@@ -115,9 +115,9 @@ def harm(
 def of_step(
     state: RunState, task: Task, found: Iterate, kept: Cores, absorbed: Array | None, mixing: float
 ) -> tuple[float, Summary | None]:
-    """The `harm` of a step from this state, whose end is rounded to the `kept` cores. Diffusion
-    crosses the solution `mixing` times in it, and each time makes up for what was missed. Also
-    the end's summary, if that is a density.
+    """The `harm` of a step from this state, whose end is rounded to the `kept` cores, and in which
+    walls have `absorbed` so much of the field. Diffusion crosses the solution `mixing` times in it,
+    and each time makes up for what was missed. Also the end's summary, if that is a density.
     """
     rounded, solved = (
         FTTField.of(weigh(c, task.grid, -0.5), task.grid) for c in (kept, found.cores)
@@ -128,7 +128,7 @@ def of_step(
         return 0.0, None
     mass = state.field.integrate() if all(s.form.conserving for s in task.stages) else 0.0
     if mass and absorbed is not None:
-        mass *= whole.mass / (whole.mass + absorbed.sum() / state.volume or 1.0)
+        mass *= whole.mass / (whole.mass + absorbed.sum() or 1.0)
     crossings = max(1.0, mixing)
     imbalance = found.imbalance(_BRIEF * found.share * task.span / crossings)
     # The mass adds up the errors of all axes. Where it is put back, it only stands in for the other

@@ -94,7 +94,22 @@ class Face(NamedTuple):
     ) -> dict[Kind, Array]:
         """``(distances, points)``: the coefficients of the terms that take no other derivatives
         than inward ones.
+
+        A constant may stand on either side of a derivative, so a form spreads a coefficient such as
+        ``1 - x`` over several kinds. Values that cancel at the face are taken out of them all.
         """
+        sums = self._by_kind(form, points, [0.0, *distances])
+        alike: dict[tuple[int, bool], list[Array]] = defaultdict(list)
+        for kind, values in sums.items():
+            alike[kind.outer + kind.inner, kind.stopped].append(values)
+        for group in alike.values():
+            there = np.nan_to_num([values[0] for values in group], posinf=0.0, neginf=0.0)
+            cancel = np.abs(there.sum(axis=0)) <= _NOTHING * np.abs(there).sum(axis=0)
+            for values, constant in zip(group, there * cancel, strict=True):
+                values -= constant
+        return {kind: values[1:] for kind, values in sums.items()}
+
+    def _by_kind(self, form: Form, points: Array, distances: Sequence[float]) -> dict[Kind, Array]:
         at = self._at(form, points, distances)
         sums: dict[Kind, Array] = defaultdict(lambda: np.zeros((len(distances), len(points))))
         for term, factor in form.linear.items():

@@ -317,11 +317,11 @@ class LongEngine(Engine):
             yield Passed(*self._inside(solved, share), None, absorbed, flux)
 
     def _absorbed(self, solved: Solved) -> Array | None:
-        """What leaves through each face, with what the start had on the walls."""
+        """What leaves the field through each face, with what the start had on the walls."""
         if solved.found.outflow is None:
             return None
         at_once = leaks.on_walls(solved.task.start, solved.step.equation.bases)
-        return (at_once + solved.found.outflow.mass()) * self.state.volume
+        return at_once + solved.found.outflow.mass()
 
     def _widens(self, task: Task, summary: moments.Summary | None) -> bool:
         """Whether a density has so much of a variance at a face that the box has now grown."""
@@ -342,12 +342,9 @@ class LongEngine(Engine):
         task, _, found, errors, accuracy, iterates = solved
         rounding, frame = _ROUNDING * task.allowed, task.stages[-1].frame
         cores, lost, norm = round_cores(found.cores, rounding, task.max_rank)
-        free, absorbed, work = (
-            lost <= rounding * norm,
-            self._absorbed(solved),
-            self.kinds.meter.work,
-        )
-        gone = None if absorbed is None else absorbed * walls.losing(task.grid)
+        free, work, left = lost <= rounding * norm, self.kinds.meter.work, self._absorbed(solved)
+        gone = None if left is None else left * walls.losing(task.grid)
+        absorbed = None if left is None else left * state.volume
         harm, summary = moments.of_step(state, task, found, cores, gone, rates.leaking * span)
         if free and (moments.tightens(state, harm, tol) or self._widens(task, summary)):
             self.steps.repeat(span, iterates)

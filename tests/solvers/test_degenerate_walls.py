@@ -33,6 +33,17 @@ def test_wright_and_fisher_settle_to_a_beta_density(a, b):
     assert_values(cf.solve(pde, normal(0.3, 0.03, (0, 1), R), 80.0).final, stats.beta(a, b).pdf)
 
 
+@pytest.mark.parametrize(("lower", "upper"), [(-1.0, 1.0), (1.97, 2.97)])
+def test_a_diffusion_whose_summands_cancel_at_the_walls(lower, upper):
+    (a, b), width = (0.4, 1.5), upper - lower
+    drift = f"{(a * upper + b * lower) / 2} - {(a + b) / 2}*x"
+    pde = FP([drift], f"{-lower * upper / 2} + {(lower + upper) / 2}*x - x**2/2")
+    start, points = on("1", (lower, upper), R), lower + width * PLACES[1:]
+    exact = stats.beta(a, b, lower, width).pdf(points)
+    for u in (cf.stationary(pde, start), cf.solve(pde, start, 40.0).final):
+        np.testing.assert_allclose(u(points[:, None]) / u.integrate(), exact, rtol=1e-5)
+
+
 def test_their_rates_and_mean():
     np.testing.assert_allclose(cf.decay_rates(WRIGHT_FISHER, EVEN, 2), [0.3, 1.6], rtol=1e-6)
     mean = cf.solve(WRIGHT_FISHER, EVEN, 1.0).final.mean()[0]
