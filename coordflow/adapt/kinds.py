@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterator, Sequence
-from functools import cached_property, partial
+from functools import cache, cached_property, partial
 
 import numpy as np
 
@@ -23,6 +23,7 @@ from coordflow.fields.grid import Grid
 from coordflow.integrate import local
 from coordflow.integrate.array import costs
 from coordflow.integrate.array.step import ArrayStep, Surroundings
+from coordflow.integrate.carried import CarriedStep
 from coordflow.integrate.operators import Meter
 from coordflow.integrate.path import Iterate, Task
 from coordflow.integrate.timestep import SweepStep
@@ -30,7 +31,7 @@ from coordflow.kernels.linalg import leading, unfolded
 from coordflow.run.forms import stretch_of
 from coordflow.run.state import RunState
 
-Step = SweepStep | ArrayStep
+Step = SweepStep | ArrayStep | CarriedStep
 
 # What it costs to assemble an operator and to find bases, in operations, and what the table of a
 # curved coefficient adds for each node of the grid.
@@ -72,11 +73,9 @@ class Kinds:
 
     def discretising(self, task: Task) -> Callable[[Sequence[Stage]], Discretised]:
         """What gives the weak form of any stages, on the task's grid and to its accuracy."""
-        accuracy, points = (
-            (COEFFICIENTS * task.allowed, stretch_of(self._state.field)),
-            self._points(task),
-        )
-        return lambda stages: self._discretizer.weak(stages, task.grid, points, *accuracy)
+        stretch, points = cache(partial(stretch_of, self._state.field)), self._points(task)
+        tol = COEFFICIENTS * task.allowed
+        return lambda stages: self._discretizer.weak(stages, task.grid, points, tol, stretch)
 
     def _sweeps(self, task: Task, driven: bool = False, budget: float = math.inf) -> SweepStep:
         equation = self.discretising(task)(task.stages)
@@ -122,11 +121,17 @@ class Kinds:
                 pass
         return self._sweeps(task).rate()
 
-    def candidates(self, task: Task, around: Surroundings) -> Iterator[Callable[[], Step]]:
+    def candidates(
+        self, task: Task, around: Surroundings, carried: bool
+    ) -> Iterator[Callable[[], Step]]:
         """Makers of steps, the most promising first. All but the last may prove `Unsuited`.
 
-        Sweeps that were expected to win are given up once they have cost as much as the array.
+        The solution may be `carried` by its frame. Sweeps that were expected to win are given up
+        once they have cost as much as the array.
         """
+        if carried and task.stepper is None:
+            self.meter = Meter()
+            yield partial(CarriedStep, task)
         driven = may_be_driven(task, around) and task.stepper is None
         if self.has_array(task.grid, len(task.stages)) and task.stepper is None:
             count = _Count(

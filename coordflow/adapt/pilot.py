@@ -18,13 +18,14 @@ from scipy.special import ndtr, ndtri
 
 from coordflow.adapt.grid.extents import Extent
 from coordflow.adapt.moments import Summary
+from coordflow.adapt.rates import looks
 from coordflow.discretize.quadratic import is_affine
 from coordflow.equations.coefficients import Coefficients
 from coordflow.equations.form import Form
 from coordflow.fields.grid import Grid
 from coordflow.fields.tabulate import wrap
 from coordflow.fields.walls import ABSORBING, folded
-from coordflow.kernels.linalg import Array, Mask
+from coordflow.kernels.linalg import Array, Mask, finite
 from coordflow.run.forms import RunForms
 from coordflow.run.state import RunState
 
@@ -74,16 +75,26 @@ class Cloud(NamedTuple):
         ``(2, d)``: their distances over that from which they would be strays.
         """
         cold, hot, ranks = self.points[:COLD], self.points[COLD:], [_SPARE, HOT - 1 - _SPARE]
-        centre, ways = cold.mean(axis=0), np.outer([-1, 1], np.logical_not(periodic))
+        # A stray or two among the cold paths is chance, and would feign a wide density.
+        cold = cold.clip(*np.sort(cold, axis=0)[[_SPARE, -1 - _SPARE]])
+        (centre, widths), ways = _spread(cold), np.outer([-1, 1], np.logical_not(periodic))
         gaps = hot[np.argpartition(hot, ranks, axis=0)[ranks]] - centre
-        deviations = ways * gaps.diagonal(axis1=1, axis2=2) / (cold.std(axis=0) + 1e-300)
+        deviations = ways * gaps.diagonal(axis1=1, axis2=2) / widths
         shares = 1 / np.fmax(deviations * RAREST**0.5, 1.0)
-        ratios = np.nan_to_num(shares * deviations) / (_STRAY * _USUAL * self.heat**0.5)
+        ratios = finite(shares * deviations) / (_STRAY * _USUAL * self.heat**0.5)
         return centre + gaps * shares[..., None], ratios
 
 
+def _spread(points: Array) -> tuple[Array, Array]:
+    """The means and the deviations, of which none is zero."""
+    shares = np.full(len(points), 1 / len(points))
+    centre = shares @ points
+    return centre, np.sqrt(shares @ (points - centre) ** 2) + 1e-300
+
+
 def _heat(level: float) -> float:
-    return max(math.log(level) / math.log((_SPARE + 1) / HOT), 1.0)
+    """That which brings a Gaussian's tail of this chance to the extent of the hot paths."""
+    return max(-float(ndtri(min(level, 0.5))) / _USUAL, 1.0) ** 2
 
 
 def drawn(summary: Summary, level: float) -> Array:
@@ -119,6 +130,8 @@ def _within_walls(
     """A path that is absorbed gives way to a copy of another, and all other walls reflect. Also
     where paths were absorbed.
     """
+    if absorbs is None and not any(ABSORBING in axis.walls for axis in grid.axes):
+        return folded(points, grid.axes), points[:0]
     absorbing = np.array([[wall == ABSORBING for wall in axis.walls] for axis in grid.axes])
     lower, upper = np.where(absorbing, grid.bounds, [-np.inf, np.inf]).T
     lost = ((points < lower) | (points > upper)).any(axis=1)
@@ -138,6 +151,7 @@ def paths(
     level: float,
     absorbs: Callable[[Array], Mask] | None = None,
     relaxations: float = math.inf,
+    fewest: int = _FEWEST_STEPS,
 ) -> Iterator[Cloud]:
     """Follow the paths by the trapezoidal rule, which is implicit in the drift's affine part.
 
@@ -146,13 +160,13 @@ def paths(
     lasts at most so many `relaxations` of the slowest direction, since longer ones damp the noise.
     """
     (time, points, hottest, *_), rng, unit = start, np.random.default_rng(1), np.eye(grid.ndim)
-    step = longest = (end - time) / _FEWEST_STEPS
+    step = longest = (end - time) / fewest
     for left in range(_MOST_STEPS, 0, -1):
         now = form(time)
         at = Coefficients(now, wrap(points, grid))
-        drift, kicks = np.nan_to_num(at.velocity(), posinf=0.0, neginf=0.0), _kicks(at, rng)
-        widths = points.std(axis=0) + 1e-300
-        scaled = (points - points.mean(axis=0)) / widths
+        drift, kicks = finite(at.velocity()), _kicks(at, rng)
+        centre, widths = _spread(points)
+        scaled = (points - centre) / widths
         slope = np.linalg.solve(scaled.T @ scaled + 1e-9 * unit, scaled.T @ (drift / widths))
         rate = np.linalg.eigvals(slope).real.max()
         step = min(step, end - time, 1 / max(rate, -rate / relaxations, 1 / longest))
@@ -165,7 +179,7 @@ def paths(
             trial = points + move * widths
             ahead = Coefficients(now, wrap(folded(trial, grid.axes), grid)).velocity()
             bend = step / 2 * np.nan_to_num((ahead - drift) / widths - move @ slope) @ implicit
-            bent = np.abs(bend * widths / (trial[:COLD].std(axis=0) * heat**0.5 + 1e-300))
+            bent = np.abs(bend * widths / (_spread(trial[:COLD])[1] * heat**0.5))
             if (excess := np.sort(bent.max(axis=1))[-HOT // 50] / _BENT) < 1:
                 break
             step /= min(2 * excess**0.5, 10.0)
@@ -239,7 +253,8 @@ def plan(equation: RunForms) -> None:
     ):
         # An affine flow keeps the tails as they are.
         return
-    clouds = paths(lambda time: equation.given(time + slack), grid, start, state.t_end, level)
+    given = lambda time: equation.given(time + slack), grid, start, state.t_end, level
+    clouds = paths(*given, fewest=looks(equation, _FEWEST_STEPS))
     seen = [(cloud.time, cloud.hurried, *cloud.marks(grid.periodic)) for cloud in clouds]
     times, hurried, points, ratios = map(np.array, zip(*seen, strict=True))
     if hurried.any():

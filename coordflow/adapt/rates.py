@@ -13,13 +13,14 @@ from coordflow.equations.form import Form
 from coordflow.errors import CoordflowError
 from coordflow.fields import FTTField
 from coordflow.fields import expressions as ex
+from coordflow.fields.grid import Grid
 from coordflow.fields.tabulate import wrap
-from coordflow.fields.walls import folded
+from coordflow.fields.walls import ABSORBING, folded, stopped
 from coordflow.kernels.cores import entries
-from coordflow.kernels.linalg import Array
+from coordflow.kernels.linalg import Array, finite, length
 from coordflow.ridge.frame import Frame
 from coordflow.ridge.statistics import likely_nodes
-from coordflow.run.forms import points_under
+from coordflow.run.forms import RunForms, points_under
 from coordflow.run.state import RunState
 
 # Values below this share of the peak are the tails.
@@ -53,6 +54,8 @@ class Rates(NamedTuple):
     #: The rate at which diffusion moves what lies in the tails, and for how long that adds up.
     leaking: float = 0.0
     memory: float = math.inf
+    #: The most that `growth` can add up to.
+    most: float = math.inf
 
 
 def grown(exponent: float) -> float:
@@ -66,6 +69,27 @@ class Growth(NamedTuple):
     lasting: float = math.inf
     #: The part of the rate that will last, because a front never runs out of room.
     certain: float = 0.0
+    #: The most that the rate can add up to, because a flow flushes the tails.
+    most: float = math.inf
+
+
+def _flushed(at: Coefficients, grid: Grid, rate: float) -> float:
+    """The logarithm of the most that values at these points can grow at this rate.
+
+    If a flow v crosses them all faster than a front could run against it, ``exp(2 rate x / v)``
+    bounds them. So they grow only on their way between two walls, unless the first one feeds them.
+    """
+    flows = [term.flux for term in at.terms.linear if len(term.directions) == 1]
+    most, velocity, spreading = math.inf, at.velocity(), at.spreading()[0].max(axis=0)
+    for k, axis in enumerate(grid.axes):
+        for side, speed in enumerate((velocity[:, k].min(), -velocity[:, k].max())):
+            fed = axis.walls[side] != ABSORBING and not all(
+                stopped(axis.walls, f)[side] for f in flows
+            )
+            plain = all(axis.walls) and not (fed or any(axis.conditions))
+            if plain and speed > 2 * math.sqrt(rate * spreading[k]):
+                most = min(most, 2 * rate * axis.length / speed)
+    return most
 
 
 def _tail_growth(form: Form, field: FTTField, frame: Frame, diffusion: Array) -> Growth:
@@ -84,19 +108,20 @@ def _tail_growth(form: Form, field: FTTField, frame: Frame, diffusion: Array) ->
     values = np.abs(entries(field.own_cores, nodes)[:, 0])
     # A tail that only grows by being squeezed gains no mass, and takes over nothing.
     rates = at.rate(values.max() or 1.0) - at.compression(field.grid, frame)
-    rates = np.nan_to_num(rates, posinf=0.0, neginf=0.0)
+    rates = finite(rates)
     tails = values < _FAINT * values.max()
     if not tails.any():
         return Growth()
     own = max(float(rates[:_OWN].mean()), 0.0) if linear else 0.0
     rate = max(float(rates[tails].max()) - own, 0.0)
     closed = all(axis.closed for axis in field.grid.axes)
+    most = _flushed(Coefficients(form, at.points[tails]), field.grid, rate + own)
     if not (rate and closed and diffusion.all()):
-        endless = not (linear or closed)
-        return Growth(rate, certain=endless * max(float(rates[tails].min()), 0.0))
+        endless = not (linear or closed) and most == math.inf
+        return Growth(rate, math.inf, endless * max(float(rates[tails].min()), 0.0), most)
     # Fronts close in from both sides, each at the speed of Fisher's.
     crossings = [axis.length for axis in field.grid.axes] / (4 * np.sqrt(rate * diffusion))
-    return Growth(rate, float(tails.mean() * crossings.max()))
+    return Growth(rate, float(tails.mean() * crossings.max()), 0.0, most)
 
 
 def _memory(form: Form, field: FTTField, frame: Frame) -> float:
@@ -130,13 +155,41 @@ def _require_forward(diffusion: Array, time: float) -> None:
         )
 
 
+def _transport(form: Form, state: RunState) -> tuple[Array, Array]:
+    """The usual speeds and diffusion matrix under the solution, in its frame."""
+    at = Coefficients(form, points_under(state.field, state.frame, _POINTS))
+    inverse = state.frame.inverse.gamma
+    speed = np.abs(at.velocity() @ inverse.T).mean(axis=0)
+    return finite(speed), finite(inverse @ at.diffusion().mean(axis=0) @ inverse.T)
+
+
+def pace(field: FTTField, speed: Array, diffusion: Array) -> float:
+    """How fast a speed and a diffusion along each axis change the field, apart from any layers."""
+    waves = np.array([wavenumber(profile) for profile in field.profiles])
+    return length(waves * (speed + diffusion * waves))
+
+
+def change_ahead(equation: RunForms) -> float:
+    """By how many times its size the rest of the run changes the solution, at its present pace."""
+    state = equation.state
+    speed, usual = _transport(equation.fullest, state)
+    return (state.t_end - state.time) * pace(state.field, speed, usual.diagonal().clip(0))
+
+
+def looks(equation: RunForms, most: int) -> int:
+    """How often a forecast has to look at the rest of a run: the `most` times, unless that is too
+    short to change the solution by its own size.
+    """
+    if equation.schedule.signals or equation.state.chart is not None:
+        return most
+    return max(math.ceil(most * min(change_ahead(equation), 1.0)), 1)
+
+
 def rates_of(form: Form, state: RunState) -> Rates:
-    field, inverse = state.field, state.frame.inverse.gamma
+    field = state.field
     if not field.schmidt.norm:
         return Rates(np.zeros(field.ndim), np.zeros(field.ndim))
-    at = Coefficients(form, points_under(field, state.frame, _POINTS))
-    speed = np.nan_to_num(np.abs(at.velocity() @ inverse.T).mean(axis=0))
-    usual = np.nan_to_num(inverse @ at.diffusion().mean(axis=0) @ inverse.T)
+    speed, usual = _transport(form, state)
     order = max((len(term.directions) for term in form.linear), default=0)
     if order == 2 and not ex.uses(form.nonlinear, "along"):
         _require_forward(usual, state.time)
@@ -145,6 +198,6 @@ def rates_of(form: Form, state: RunState) -> Rates:
     mixing, leaking = np.where(field.grid.periodic, 0.0, crossing).max(), crossing.max()
     long = leaking * (state.t_end - state.t_start) > 1
     memory = _memory(form, field, state.frame) if long else math.inf
-    rate, lasting, certain = _tail_growth(form, field, state.frame, diffusion)
-    magnified = grown(rate * min(state.t_end - state.time, lasting))
-    return Rates(speed, diffusion, mixing, rate, magnified, certain, leaking, memory)
+    rate, lasting, certain, most = _tail_growth(form, field, state.frame, diffusion)
+    magnified = grown(min(rate * min(state.t_end - state.time, lasting), most))
+    return Rates(speed, diffusion, mixing, rate, magnified, certain, leaking, memory, most)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
@@ -70,7 +70,12 @@ class Discretizer:
         return self._nodal
 
     def weak(
-        self, stages: Sequence[Stage], grid: Grid, points: Sequence[int], tol: float, stretch: float
+        self,
+        stages: Sequence[Stage],
+        grid: Grid,
+        points: Sequence[int],
+        tol: float,
+        stretch: Callable[[], float] = lambda: 1.0,
     ) -> Discretised:
         """By Galerkin's method on a grid of trial axes, with coefficients to a relative error of
         `tol`. For `stretch`, see `waves.letters`.

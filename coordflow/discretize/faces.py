@@ -30,7 +30,7 @@ from coordflow.fields.polynomial import PolynomialAxis, Sides
 from coordflow.fields.resolution import Profile
 from coordflow.fields.tabulate import wrap
 from coordflow.fields.walls import ABSORBING, REFLECTING, SIDES, Flux, stopped
-from coordflow.kernels.linalg import Array
+from coordflow.kernels.linalg import Array, finite
 from coordflow.ridge.frame import Frame
 
 #: For each axis, whether the solution is held at zero at its lower and its upper face.
@@ -103,7 +103,7 @@ class Face(NamedTuple):
         for kind, values in sums.items():
             alike[kind.outer + kind.inner, kind.stopped].append(values)
         for group in alike.values():
-            there = np.nan_to_num([values[0] for values in group], posinf=0.0, neginf=0.0)
+            there = finite(np.array([values[0] for values in group]))
             cancel = np.abs(there.sum(axis=0)) <= _NOTHING * np.abs(there).sum(axis=0)
             for values, constant in zip(group, there * cancel, strict=True):
                 values -= constant
@@ -151,6 +151,12 @@ class Face(NamedTuple):
         with np.errstate(all="ignore"):
             finite = all(np.isfinite(c).all() for c in self._across(form, points, [0.0]).values())
         return self.high_order(form) or (finite and self.diffuses(form, points))
+
+    def layer(self, form: Form, points: Array) -> float:
+        """The greatest ratio of the diffusion to the flow into the face, if that is everywhere."""
+        at = self._at(_crossing(form, self.k), points, [0.0])
+        speed, spreading = -self.inward * at.velocity()[:, self.k], at.spreading()[0][:, self.k]
+        return float((spreading / speed).max()) if (speed > 0).all() else math.inf
 
     def holds(self, form: Form, points: Array) -> bool:
         """Whether an absorbing wall has to hold the solution at zero. A power of the axis does that

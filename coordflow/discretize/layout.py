@@ -97,6 +97,13 @@ def _corner(face: Face, grid: Grid, stages: Sequence[Form], points: Array, tol: 
     return _AT_CORNER * tol * size / jump if jump else 1.0
 
 
+def _layer(face: Face, stages: Sequence[Form], points: Array, tol: float) -> float:
+    """How far from a wall the layer reaches in which diffusion meets a flow that runs into it."""
+    if face.wall is None or not face.is_regular(stages[0], points):
+        return math.inf
+    return math.log(1 / tol) * min(face.layer(form, points) for form in stages)
+
+
 def _graded(axis: PolynomialAxis, side: int, share: float, tol: float) -> PolynomialAxis:
     """The axis with ever shorter elements towards a face, down to this share of its length."""
     end, lumped = (axis.lower, axis.upper)[side], list(axis.lumped)
@@ -119,7 +126,7 @@ def at_walls(
 ) -> Grid:
     """The grid with the powers with which the solution begins at its walls. Where more than a
     power series follows, where the power varies, and where values clash in a corner, the elements
-    shrink towards the wall.
+    shrink towards the wall. A thin boundary layer gets an element of its own.
     """
     axes, points = list(grid.axes), faces.within(grid, frame)
     for face in faces.faces(grid):
@@ -133,6 +140,10 @@ def at_walls(
             float(power) if abs(power - powers[face.side]) > SAME else powers[face.side]
         )
         axes[face.k] = _graded(replace(axis, powers=(powers[0], powers[1])), face.side, share, tol)
+        reach, end = _layer(face, stages, points, tol), axis.edges[-face.side]
+        own = np.diff(axes[face.k].edges)[-face.side]
+        if _SHORTEST * axis.length < reach < breaks.NARROW * own:
+            axes[face.k] = breaks.cut(axes[face.k], [end + face.inward * reach])
     return Grid.of(axes)
 
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import copy
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cache, cached_property
 from typing import Any
 
@@ -151,10 +151,12 @@ class Discretised:
         bases: Sequence[Basis],
         tol: float,
         tables: dict[Frame, Tables],
-        stretch: float = 1.0,
+        stretch: Callable[[], float] = lambda: 1.0,
         bare: bool = False,
     ) -> None:
-        self.stages, self.bases, self.tol, self.stretch = stages, bases, tol, stretch
+        self.stages, self.bases, self.tol, self._stretch = stages, bases, tol, stretch
+        #: The stretch for which waves were fitted, if any were.
+        self._fitted_for: float | None = None
         self._tables = [tables[stage.frame] for stage in stages]
         self._bare = bare
         self._losses = [] if bare else list(leaks.face_words(stages, self._tables, bases))
@@ -187,11 +189,10 @@ class Discretised:
         tables = dict(zip((stage.frame for stage in self.stages), self._tables, strict=True))
         return Discretised(stages, self.bases, 0.0, tables, bare=True)
 
-    def serves(self, tol: float, stretch: float) -> bool:
+    def serves(self, tol: float, stretch: Callable[[], float]) -> bool:
         """Whether an operator that was rounded for the solution's sake still suits it."""
-        return not self._local or (
-            self.tol <= _SLACK * tol and stretch <= _SLACK**0.5 * self.stretch
-        )
+        wide = self._fitted_for is not None and stretch() > _SLACK**0.5 * self._fitted_for
+        return not self._local or (self.tol <= _SLACK * tol and not wide)
 
     def _in_dense_frame(self, stage: Stage) -> list[Letters] | None:
         """The train of a stage in a curved or a dense frame, if it can be written directly."""
@@ -206,7 +207,8 @@ class Discretised:
         if quadratic.pays(form, frame):
             return quadratic.letters(form, frame, self.bases, self.tol)
         if (parts := waves.split(form, d)) and parts.spread_out(frame):
-            return waves.letters(parts, frame, self.bases, self.tol, self.stretch)
+            self._fitted_for = self._stretch()
+            return waves.letters(parts, frame, self.bases, self.tol, self._fitted_for)
         return None
 
     def _rounding(self, words: list[Word]) -> float:

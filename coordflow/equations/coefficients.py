@@ -13,7 +13,7 @@ from coordflow.fields import expressions as ex
 from coordflow.fields.expressions import Node
 from coordflow.fields.grid import Grid
 from coordflow.fields.tabulate import wrap
-from coordflow.kernels.linalg import Array, Indices, length
+from coordflow.kernels.linalg import Array, Indices, finite, length
 from coordflow.ridge.frame import Frame
 
 # A diffusion counts as negative below this share of its size, which is more than roundoff.
@@ -43,26 +43,30 @@ class Coefficients:
 
     def values(self, node: Node) -> Array:
         """A tree at each point."""
-        if ex.uses(node, "user"):
+        values, count = self._evaluated(node), len(self.points)
+        return np.asarray(values) if np.shape(values) == (count,) else np.full(count, values)
+
+    def _evaluated(self, node: Node) -> Any:
+        """The same, or one number."""
+        if node.op != "const" and ex.uses(node, "user"):
             for function, _, time in (p.args for p in ex.walk(node) if p.op == "user"):
                 if (function, time) not in self._memo:
                     found = function(self.points, time, finite=False)
                     self._memo[function, time] = found.reshape(len(self.points), -1)
-        values = ex.evaluate(node, self.points, self._memo)
-        return (
-            values if np.shape(values) == (len(self.points),) else np.full(len(self.points), values)
-        )
+        return ex.evaluate(node, self.points, self._memo)
 
     def of_order(self, order: int) -> tuple[Array, Array]:
         """The terms with so many derivatives, added up by directions: ``(m, sums)`` values, and
         those directions.
         """
-        sums: dict[Any, Array] = {}
+        sums: dict[Any, Any] = {}
         for term, factor in self.terms.linear.items():
             if len(key := term.directions) == order:
-                sums[key] = sums.get(key, 0.0) + factor * self.values(term.weight)
-        values = np.reshape([*sums.values()], (-1, len(self.points)))
-        return values.T, np.reshape([*sums], (len(sums), order, self.points.shape[1]))
+                sums[key] = sums.get(key, 0.0) + factor * self._evaluated(term.weight)
+        values = np.empty((len(sums), len(self.points)))
+        for row, total in zip(values, sums.values(), strict=True):
+            row[:] = total
+        return values.T, np.array([*sums]).reshape(len(sums), order, self.points.shape[1])
 
     def velocity(self) -> Array:
         """``(m, d)``: how fast the terms with one derivative carry the solution."""
@@ -81,7 +85,7 @@ class Coefficients:
     def spreading(self) -> tuple[Array, Array]:
         """The diagonal of `diffusion` at each point, and the mean of the whole. NaN counts as 0."""
         values, directions = self.of_order(2)
-        values, first, second = np.nan_to_num(values, posinf=0.0), *directions.swapaxes(0, 1)
+        values, first, second = finite(values), *directions.swapaxes(0, 1)
         mean = first.T * values.mean(axis=0) @ second
         return values @ (first * second), (mean + mean.T) / 2
 
@@ -119,7 +123,7 @@ class Coefficients:
             for base in _denominators(weight):
                 values = self.values(base)
                 good &= values * values[inside] > 0
-        diffusion = np.nan_to_num(self.diffusion(), posinf=0.0, neginf=0.0)
+        diffusion = finite(self.diffusion())
         spectra = np.linalg.eigvalsh(diffusion)
         return good & (spectra[:, 0] >= -_NEGATIVE * spectra[:, -1])
 

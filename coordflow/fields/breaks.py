@@ -22,8 +22,8 @@ from coordflow.kernels.linalg import Array
 #: The lower and upper end of each physical axis.
 Box = Sequence[Sequence[float]]
 
-# A peak or a step below this share of the box gets an element of its own, so many widths each way.
-_NARROW, _WIDTHS = 1 / 128, 4
+#: A peak or a step below this share of the box gets an element of its own, so many widths each way.
+NARROW, _WIDTHS = 1 / 128, 4
 # Places that are closer than this share of the axis are one.
 _SAME = 1e-10
 # A seam and a kink are compared at so many points, and their slopes over this share of the axis.
@@ -79,7 +79,7 @@ def around_features(nodes: Iterable[Node], box: Box) -> dict[int, set[float]]:
         for top, widths in _features(node, len(box), _reach(box)):
             if ((lower <= top) & (top <= upper) | np.isinf(widths)).all():
                 for k in np.flatnonzero(
-                    (widths < _NARROW * (upper - lower)) & (widths > _SAME * (upper - lower))
+                    (widths < NARROW * (upper - lower)) & (widths > _SAME * (upper - lower))
                 ):
                     ends = top[k] + _WIDTHS * widths[k] * np.array([-1, 1])
                     found[int(k)].update(x for x in ends.tolist() if lower[k] < x < upper[k])

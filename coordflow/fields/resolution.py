@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 import numpy as np
 
@@ -150,16 +150,18 @@ def unit_schmidt(cores: Sequence[Array], grid: Grid) -> Schmidt:
     return schmidt(orthogonalize_left(weigh(cores, grid))[0])
 
 
+@lru_cache(maxsize=32)
+def _draws(ndim: int, count: int) -> Array:
+    return np.random.default_rng(0).random((ndim, count, 1))
+
+
 def draw_nodes(form: Schmidt, count: int, temper: float = 1.0) -> tuple[Indices, Array]:
     """Multi-indices drawn with the weight of the squared tensor, and the chance of each.
 
     A `temper` below 1 favours the tails. The draw is the same on every call.
     """
     ndim, every = len(form.right), np.arange(count)
-    draws, indices = (
-        np.random.default_rng(0).random((ndim, count, 1)),
-        np.empty((count, ndim), np.intp),
-    )
+    draws, indices = _draws(ndim, count), np.empty((count, ndim), np.intp)
     rows, chance = np.full((count, 1), 1 / max(form.norm, 1e-300)), np.ones(count)
     for k, core in enumerate(form.right):
         options = times_left(rows, core)

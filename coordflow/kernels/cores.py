@@ -112,8 +112,10 @@ def _split_exponent(matrix: Array) -> tuple[Array, int]:
 
 def scaled_by_power(value: float, exponent: float) -> float:
     """``value * 2**exponent``: infinite or zero if that is beyond float64."""
-    with np.errstate(over="ignore", under="ignore"):
-        return float(np.ldexp(value * 2 ** (exponent % 1), math.floor(exponent)))
+    try:
+        return math.ldexp(float(value) * 2 ** float(exponent % 1), math.floor(exponent))
+    except OverflowError:
+        return math.copysign(math.inf, value)
 
 
 def with_exponent(value: float, exponent: float) -> float:

@@ -103,6 +103,11 @@ def length(array: Array) -> float:
     return float(scipy.linalg.blas.dnrm2(array.ravel(order="K"))) if array.size else 0.0
 
 
+def finite(values: Array) -> Array:
+    """The values, with 0 in place of NaN and infinities."""
+    return np.where(np.isfinite(values), values, 0.0)
+
+
 def chop(values: Array, allowed: float, max_rank: int | None = None) -> int:
     """How many descending singular values to keep so that the rest has norm at most `allowed`."""
     top = float(values[0])

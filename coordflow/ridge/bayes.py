@@ -22,7 +22,7 @@ from coordflow.fields.polynomial import PolynomialAxis
 from coordflow.fields.resampling import named_like
 from coordflow.fields.resolution import Profile
 from coordflow.fields.tabulate import Tabulator, wrap
-from coordflow.kernels.linalg import Array
+from coordflow.kernels.linalg import Array, finite
 from coordflow.kernels.peaks import points_at
 from coordflow.kernels.terms import Applied, Train, diagonal
 from coordflow.ridge import box, products
@@ -85,7 +85,7 @@ def _curvature(log: Node, place: Array, ways: Array, frame: Frame, grid: Grid) -
     points = place + units[:, :, None, None] + _NUDGE * units[None, None]
     values = ex.columns([log], wrap(frame(points.reshape(-1, len(place))), grid), None)
     found = np.diff(np.diff(values.reshape(points.shape[:-1]), axis=0), axis=2)[0, :, 0]
-    return np.asarray(np.nan_to_num(found + found.T, posinf=0.0, neginf=0.0) / (8 * _NUDGE))
+    return np.asarray(finite(found + found.T) / (8 * _NUDGE))
 
 
 def _turned(field: FTTField, frame: Frame, node: Node, tol: float) -> tuple[FTTField, Frame]:

@@ -16,7 +16,7 @@ from coordflow.fields.functions import UserFunction
 from coordflow.fields.grid import Grid, evaluate, node_points
 from coordflow.fields.tabulate import Tabulator, wrap
 from coordflow.kernels import cores as train
-from coordflow.kernels.linalg import Array
+from coordflow.kernels.linalg import Array, finite
 from coordflow.kernels.peaks import points_at
 from coordflow.kernels.threads import single_thread
 from coordflow.ridge import bayes, box, statistics
@@ -202,7 +202,7 @@ class Informed(Density):
         def integrand(places: Array, values: Array) -> Array:
             points, stretch = self.bent(wrap(frame(places), field.grid))
             logs = np.log(values / frame.volume / (other(points) if other else 1.0)) - stretch
-            return np.asarray(np.nan_to_num(values * logs, posinf=0.0, neginf=0.0))
+            return finite(values * logs)
 
         grid = box.refined(field.grid, 1.5)
         if grid.ndim <= FEW_AXES:

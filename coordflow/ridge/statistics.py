@@ -45,7 +45,7 @@ def marginal_values(field: FTTField) -> list[Array]:
     right = _right_integrals(field)
     left, result = np.ones(1) / right[0], []
     for core, axis, after in zip(field.own_cores, field.grid.axes, right[1:], strict=True):
-        part = np.tensordot(left, core, 1)
+        part = train.times_left(left[None], core)[0]
         result.append(part @ after)
         left = axis.weights @ part
     return result

@@ -32,7 +32,8 @@ class Part:
     """
 
     def copy(self) -> Self:
-        return type(self)(**{name: copy.copy(value) for name, value in vars(self).items()})
+        own = vars(self).items()
+        return type(self)(**{name: v.copy() if isinstance(v, dict | set) else v for name, v in own})
 
 
 @dataclass

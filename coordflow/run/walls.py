@@ -118,7 +118,7 @@ def flux_of(equation: RunEquation | None, state: RunState, tol: float) -> Array:
         return flux
     grid = Grid.of([*map(trial_axis, field.grid.axes)])
     points, cores = quadrature_points(grid, {}), weigh(field.resampled(grid).own_cores, grid)
-    weak = Discretizer(tol).weak([Stage(form, state.frame)], grid, points, tol / 10, 1.0)
+    weak = Discretizer(tol).weak([Stage(form, state.frame)], grid, points, tol / 10)
     return outflow.rates(weak, 0, leaks.inside(cores, weak.bases)) * state.volume
 
 

@@ -8,6 +8,7 @@ from coordflow.adapt.frame import forecast
 from coordflow.adapt.frame.forecast import Plan, Start
 from coordflow.adapt.frame.motion import FAR
 from coordflow.adapt.moments import Summary
+from coordflow.adapt.rates import change_ahead, looks
 from coordflow.discretize.tables import affine_powers
 from coordflow.equations.form import Term
 from coordflow.equations.pullback import is_second_order
@@ -75,10 +76,12 @@ def _follow(run: Run, equation: RunEquation, u: RidgeTensor, asked: bool) -> boo
     )
     if (flow := characteristics.flow_of(equation, start)) is None:
         return False
+    # Steps must place a solution to a share of its width, so a long journey takes many of them.
+    travels = state.chart is None and change_ahead(equation) > FAR
     if isinstance(u, TransportedTensor) and start is u.unbent:
         earlier = (time - u.chart.times[-1] + state.time for time in u.chart.times[:-1])
         flow = replace(flow, times=(*earlier, *flow.times))
-    elif not (asked or characteristics.gain(flow, start) > _FLOW):
+    elif not (asked or travels or characteristics.gain(flow, start) > _FLOW):
         return False
     flow = characteristics.calibrated(flow, start, run.settings.tol)
     state.restart(start.field.piecewise, start.frame, flow.until(state.time))
@@ -111,7 +114,7 @@ def _plan(equation: RunEquation, u: RidgeTensor, asked: bool) -> Plan | None:
     moments = u.mean(), u.covariance()
     if not (asked or forecast.is_weak(equation.transport(times[0]), *moments, times[1] - times[0])):
         return None
-    glance = forecast.glance(equation.transport, *moments, times)
+    glance = forecast.glance(equation.transport, *moments, times, looks(equation, forecast.LOOKS))
     travels = glance.journey > FAR and u.ndim <= _CHEAP_AXES
     # On many axes, sampling a start of high rank in the spine costs more than a slight bend saves.
     cheap = 2 < u.ndim <= (_CHEAP_AXES if max(u.ranks) == 1 else FEW_AXES)

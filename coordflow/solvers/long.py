@@ -16,11 +16,10 @@ from coordflow.adapt.grid import elements, layers
 from coordflow.adapt.grid.extents import Extent, Levels
 from coordflow.adapt.grid.policy import GridPolicy
 from coordflow.adapt.kinds import Kinds, Step, may_be_driven
-from coordflow.adapt.rates import Rates, grown, rates_of
+from coordflow.adapt.rates import Rates, grown, pace, rates_of
 from coordflow.adapt.step import MOST_ITERATES, SETTLED, Accuracy, StepPolicy
 from coordflow.discretize import leaks
 from coordflow.discretize.discretizer import COEFFICIENTS
-from coordflow.discretize.weak import Discretised
 from coordflow.equations.form import Form, Stage
 from coordflow.errors import NotFiniteError, Unsuited
 from coordflow.fields import FTTField
@@ -148,7 +147,7 @@ class LongEngine(Engine):
         state, accuracy = self.state, self.steps.accuracy(0.0, rates)
         if walled := polynomial_axes(state.field.grid):
             rates = self._soon(rates)
-            rate = layers.pace(state.field, rates.speed, rates.diffusion)
+            rate = pace(state.field, rates.speed, rates.diffusion)
         else:
             task = self._task([Stage(form, state.frame)], state.t_end - state.time, accuracy)
             rate = self.kinds.rate(task, self._surroundings(task, accuracy, rates))
@@ -230,7 +229,9 @@ class LongEngine(Engine):
                 forms, self.steps.method, span.length, accuracy.allowed
             ):
                 task = self._task(stages, span.length, accuracy)
-                for step in self.kinds.candidates(task, self._surroundings(task, accuracy, rates)):
+                around = self._surroundings(task, accuracy, rates)
+                carried = self.frames.carries(forms, accuracy.allowed)
+                for step in self.kinds.candidates(task, around, carried):
                     with suppress(Unsuited):
                         return self._refine(step(), task, forms[-1], accuracy, rates)
         self.steps.fail(span.length, exact=False)
@@ -242,15 +243,16 @@ class LongEngine(Engine):
         """Iterate until the bases hold the step, or until it is clear that it must change."""
         state, grid, exact = self.state, task.grid, task.method is None
         sweeps = isinstance(step, SweepStep)
+        drains = isinstance(step, SweepStep) and bool(step.equation.outflows)
         for count, found in enumerate(step.iterates(), 1):
             span, allowed = found.share * task.span, max(task.allowed, _CAPPED * found.capped)
             self.guard.pulse(max(train.ranks(found.cores)))
-            errors = Estimate.of(found, grid, self._frame_error(), self._interpolates(span))
+            errors = Estimate.of(found, grid, self.frames.error, self._interpolates(span))
             if self.steps.shortens(span, found, errors, allowed, exact):
                 return None
             if polynomial_axes(grid):
                 walls.check_touched(form, errors.profiles, state, self.guard)
-            faded = walls.faded(state, found.cores) if step.equation.outflows else 1.0
+            faded = walls.faded(state, found.cores) if drains else 1.0
             seen = Levels(*(max(level * faded, found.noise) for level in accuracy.levels))
             needed = self.grids.after(found, errors, grid, form, seen, state.time + span)
             if needed == grid and errors.rank <= allowed:
@@ -270,9 +272,6 @@ class LongEngine(Engine):
         self.steps.fail(task.span, exact)
         return None
 
-    def _frame_error(self) -> float:
-        return self.frames.error
-
     def _passed(self, span: float) -> list[float]:
         """The times to save that lie inside a step."""
         state = self.state
@@ -282,9 +281,9 @@ class LongEngine(Engine):
         return self.settings.tape is not None or bool(self._passed(span))
 
     def _taped(self, solved: Solved, rates: Rates) -> Taped:
-        task, kept = solved.task, solved.step.equation
-        still = len(task.stages) == 1 and isinstance(kept, Discretised)
-        weak: Any = (lambda stages: kept) if still else self.kinds.discretising(task)
+        task, step, weak = solved.task, solved.step, self.kinds.discretising(solved.task)
+        if len(task.stages) == 1 and isinstance(step, SweepStep):
+            weak = lambda stages: step.equation  # noqa: E731
         driven = may_be_driven(task, self._surroundings(task, solved.accuracy, rates))
         return taped(self.equation, task, solved.found, weak, self.frames.shears, driven)
 
@@ -318,7 +317,7 @@ class LongEngine(Engine):
 
     def _absorbed(self, solved: Solved) -> Array | None:
         """What leaves the field through each face, with what the start had on the walls."""
-        if solved.found.outflow is None:
+        if solved.found.outflow is None or not isinstance(solved.step, SweepStep):
             return None
         at_once = leaks.on_walls(solved.task.start, solved.step.equation.bases)
         return at_once + solved.found.outflow.mass()
@@ -371,7 +370,7 @@ class LongEngine(Engine):
         )
         lost, fading = lost / (norm or 1.0), grown((rates.growth - rates.mixing) * span)
         state.box.noise = math.hypot(state.box.noise * fading, errors.rank, lost)
-        state.long.grown += rates.growth * span
+        state.long.grown += min(rates.growth * span, max(rates.most - state.long.grown, 0.0))
         state.long.harm = float(state.long.harm * min(fading, 1.0) + harm)
         moments.relax(state, harm, tol)
         self.guard.foresee(state, grown(state.long.grown) * FINEST)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Collection, Mapping
+from functools import partial
 
 import numpy as np
 
@@ -84,5 +85,5 @@ class Posed:
         stage = Stage(terms if sources else terms.unforced(), frame)
         counts = quadrature_points(field.grid, self._state.box.given_band)
         return self._discretizer.weak(
-            [stage], Grid.of(field.grid.axes), counts, tol, stretch_of(field)
+            [stage], Grid.of(field.grid.axes), counts, tol, partial(stretch_of, field)
         )

@@ -16,7 +16,7 @@ from coordflow.equations.coefficients import Coefficients
 from coordflow.fields import expressions as ex
 from coordflow.fields.expressions import Node
 from coordflow.fields.tabulate import wrap
-from coordflow.kernels.linalg import Array, lyapunov
+from coordflow.kernels.linalg import Array, finite, lyapunov
 from coordflow.steady.problem import Problem
 
 Mask = NDArray[np.bool_]
@@ -115,7 +115,7 @@ class Scout:
         steps = np.where(places + steps > self.upper, -steps, steps)
         moved = self.velocity((places[:, None] + steps[:, None] * np.eye(d)).reshape(-1, d))
         slopes = (moved.reshape(m, d, d) - velocity[:, None]) / steps[:, :, None]
-        return np.nan_to_num(slopes.transpose(0, 2, 1), posinf=0.0, neginf=0.0)
+        return finite(slopes.transpose(0, 2, 1))
 
     def _reach(self, places: Array) -> Array:
         return np.where(self.bounded, 1.0, 1 + np.abs(places))

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from coordflow.adapt.moments import Summary
+from coordflow.adapt.frame.motion import is_gaussian
 from coordflow.discretize import quadratic, waves
 from coordflow.equations.coefficients import Coefficients
 from coordflow.equations.form import Form
@@ -59,16 +59,6 @@ def _best_axes(form: Form, frame: Frame) -> tuple[Frame, float, int] | None:
     return Frame.of(gamma[:, order], frame.shift), ratio, _USUAL_RANK if now.few else _RANK_ACROSS
 
 
-def _is_gaussian(field: FTTField, error: float) -> bool:
-    if max(field.ranks) > 1 or (summary := Summary.of(field)) is None:
-        return False
-    mean, covariance, misfits = summary.mean, summary.covariance, []
-    for core, axis, m, v in zip(field.own_cores, field.grid.axes, mean, covariance.diagonal()):
-        bell, values = np.exp(-((axis.nodes - m) ** 2) / (2 * v)), core.ravel() / length(core)
-        misfits.append(length(values - bell * (bell @ values) / (bell @ bell)))
-    return length(np.array(misfits)) < error
-
-
 def _standard(field: FTTField, frame: Frame, white: Frame, error: float) -> tuple[FTTField, Frame]:
     """A Gaussian field in a frame in which it is `white`."""
     mass, d = np.array([field.integrate() * 2 ** (frame.log_volume - white.log_volume)]), field.ndim
@@ -95,7 +85,7 @@ def diagonalised(form: Form, field: FTTField, frame: Frame, error: float) -> tup
     """A Gaussian has rank 1 in many frames. Give it in the one in which the diffusion has no mixed
     derivatives, if no other coefficient cares. Any other field stays as it is.
     """
-    if not (quadratic.fits(form, field.ndim) and _is_gaussian(field.round(error / 2), error / 2)):
+    if not (quadratic.fits(form, field.ndim) and is_gaussian(field, error)):
         return field, frame
     mean, covariance = moments(field)
     white = frame @ Frame.of(np.diag(covariance.diagonal() ** 0.5), mean)
@@ -118,8 +108,8 @@ def aligned(
     if (found := _best_axes(form, frame)) is None:
         return None
     other, ratio, usual = found
-    if _is_gaussian(rounded := field.round(error / 2), error / 2):
-        field, frame = _straightened(rounded, frame, other, error / 2)
+    if is_gaussian(field, error):
+        field, frame = _straightened(field, frame, other, error / 2)
     step = Frame.of(cleaned_product(frame.inverse.gamma, other.gamma), frame.inverse(other.shift))
     most = max(*field.schmidt.ranks(tol), usual) * ratio
     try:

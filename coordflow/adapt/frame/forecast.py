@@ -26,7 +26,7 @@ from coordflow.ridge.statistics import Conditionals
 from coordflow.ridge.tensor import RidgeTensor
 
 # The run is looked at so many times, to this share of the frame's widths.
-_LOOKS, _ROUGHLY = 8, 0.03
+LOOKS, _ROUGHLY = 8, 0.03
 # The linear theory may take so many evaluations, and the frame so many.
 _GLANCE, _WORK = 1000, 2000
 # A density has forgotten its start once that makes up this share of its width.
@@ -162,9 +162,15 @@ class Glance(NamedTuple):
 
 
 def glance(
-    equation: Equation, mean: Array, covariance: Array, times: tuple[float, float]
+    equation: Equation,
+    mean: Array,
+    covariance: Array,
+    times: tuple[float, float],
+    looks: int = LOOKS,
 ) -> Glance:
-    """Follow the linear theory, for as long as it holds and the density recalls its start."""
+    """Follow the linear theory in at least so many `looks`, for as long as it holds and the density
+    recalls its start.
+    """
     from scipy.integrate import RK45
 
     (time, end), d, first = times, len(mean), _root(covariance)
@@ -174,7 +180,7 @@ def glance(
         return np.append(drift, along / units @ numbers[d:].reshape(d, d))
 
     units, stretched, own = np.linalg.norm(first, axis=1), first, end - time
-    step, work, journey, across = own / _LOOKS, 0, 0.0, 0.0
+    step, work, journey, across = own / looks, 0, 0.0, 0.0
     while time < end and work < _GLANCE:
         atol = _ROUGHLY**2 * np.append(units, np.outer(units, 1 / units))
         options = {"atol": atol, "rtol": 1e-6, "first_step": min(step, end - time)}
@@ -188,7 +194,7 @@ def glance(
         )
         time, step, work = (
             solver.t,
-            min(solver.h_abs, (end - times[0]) / _LOOKS),
+            min(solver.h_abs, (end - times[0]) / looks),
             work + solver.nfev,
         )
         moves, feedback, own = _bending(transport, mean, edges := _root(covariance), own)
@@ -210,7 +216,7 @@ def _looks(
 ) -> Iterator[tuple[float, Spine]]:
     """The frame at some times, for as long as it holds."""
     steps = Motion(equation, _ROUGHLY).steps(
-        spine, *times, (times[1] - times[0]) / _LOOKS, _WORK, tol
+        spine, *times, (times[1] - times[0]) / LOOKS, _WORK, tol
     )
     with suppress(NotFiniteError):
         yield from takewhile(lambda look: not bending.why_lost(look[1]), steps)

@@ -7,6 +7,7 @@ solution's departure from a Gaussian, and the equation's from an affine one.
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Sequence
 from functools import cache
 from typing import NamedTuple
@@ -22,7 +23,7 @@ from coordflow.fields.expressions import Node
 from coordflow.fields.walls import folded
 from coordflow.integrate.path import cardinal
 from coordflow.kernels import radau
-from coordflow.kernels.linalg import Array, length
+from coordflow.kernels.linalg import Array, length, unfolded
 from coordflow.kernels.radau import Complex, Tableau
 from coordflow.ridge.frame import Frame
 
@@ -37,6 +38,8 @@ _WORTH = 10
 # The equation is fitted along the frame's path at most this often, and no more once the fit changes
 # the path by less than this many widths.
 _FITS, _NEAR = 4, 0.01
+# The path is solved for to this share of its allowed error.
+_SOLVED = 0.01
 # A step in a frame at rest lets the Gaussian change by at least this many widths.
 _CRAWL = 0.5
 
@@ -46,6 +49,20 @@ def _cloud(ndim: int) -> Array:
     """Points in opposite pairs, with the mean and the covariance of a standard Gaussian."""
     half = np.linalg.qr(np.random.default_rng(0).normal(size=(2 * ndim + 6, ndim)))[0]
     return np.vstack([half, -half]) * len(half) ** 0.5
+
+
+def is_gaussian(field: FTTField, error: float) -> bool:
+    """Whether a field is a product of Gaussians along its axes, to this relative error."""
+    form = field.schmidt
+    if not form.norm or any(axis.polynomial or axis.periodic for axis in field.grid.axes):
+        return False
+    misfits = []
+    for k, profile in enumerate(field.profiles):
+        (mean, spread), axis = profile.moments(), profile.axis
+        bell = np.exp(-(((axis.nodes - mean) / (2 * spread or 1.0)) ** 2)) * axis.metric**0.5
+        bell, columns = bell / length(bell), unfolded(form.centre(k), 1) / form.norm
+        misfits.append(length(columns - np.outer(bell, bell @ columns)))
+    return math.hypot(*misfits) < error
 
 
 class Pace(NamedTuple):
@@ -66,7 +83,7 @@ class Closure:
 
     def __init__(self, field: FTTField, frame: Frame, shears: bool = True) -> None:
         self.shears = shears
-        #: The estimated error of the last path, in widths.
+        #: The estimated error of the last path, in the least width that it passes.
         self.error = 0.0
         self.centre, spreads = np.array([p.moments() for p in field.profiles]).T
         self.widths, self.cloud = 2**0.5 * spreads, _cloud(field.ndim)
@@ -132,10 +149,11 @@ class Closure:
                 return None
             guess = places[1:].reshape(len(method.nodes), -1)
             system = _moment_equations(affine, diffusion)
-            found = radau.collocate(method, system, start.ravel(), span, atol, guess)
+            found = radau.collocate(method, system, start.ravel(), span, _SOLVED * atol, guess)
             if found is None:
                 return None
-            places[1:], self.error = found.states.reshape(-1, d, d + 1), found.error
+            places[1:] = found.states.reshape(-1, d, d + 1)
+            self.error = found.error / np.linalg.svd(places[:, :, :-1], compute_uv=False).min()
             moved = np.abs(found.states - guess).max()
             if not (np.linalg.det(places[:, :, :-1]) > 0).all():
                 return None

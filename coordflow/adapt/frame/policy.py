@@ -78,6 +78,13 @@ class FramePolicy:
         if self.moving and self._state.step < self._shortest:
             self.pause()
 
+    def carries(self, forms: list[Form], error: float) -> bool:
+        """Whether the frame takes all of a step's change, as with a Gaussian in an affine flow."""
+        field = self._state.field
+        affine = (quadratic.is_affine(term, field.ndim) for form in forms for term in form.linear)
+        plain = self.shears and all(form.homogeneous and form.conserving for form in forms)
+        return plain and all(affine) and motion.is_gaussian(field, error)
+
     def stages(
         self, forms: list[Form], method: Tableau, span: float, allowed: float
     ) -> list[Stage] | None:

@@ -9,15 +9,13 @@ from __future__ import annotations
 
 import numpy as np
 
-from coordflow.adapt.grid.extents import wavenumber
-from coordflow.adapt.rates import Rates
+from coordflow.adapt.rates import Rates, pace
 from coordflow.adapt.step import Accuracy
 from coordflow.errors import limits
 from coordflow.fields import FTTField
 from coordflow.fields.grid import Grid
 from coordflow.fields.polynomial import PolynomialAxis
 from coordflow.fields.walls import ABSORBING
-from coordflow.kernels.linalg import Array, length
 from coordflow.run.state import RunState
 
 # The grace is this share of the time in which the solution changes, or to the next saved time.
@@ -30,12 +28,6 @@ _DECAY_LENGTH = 0.7
 _COLLOCATED, _SHARED = 1.2, 0.5
 # The layers of up to so many axes add their errors.
 _MEETING = 3
-
-
-def pace(field: FTTField, speed: Array, diffusion: Array) -> float:
-    """How fast a speed and a diffusion along each axis change the field, apart from any layers."""
-    waves = np.array([wavenumber(profile) for profile in field.profiles])
-    return length(waves * (speed + diffusion * waves))
 
 
 def error(field: FTTField, accuracy: Accuracy) -> float:

@@ -59,9 +59,6 @@ class NodalEquation:
     States are the values times the root of a cell's volume, as in `Basis`.
     """
 
-    #: It has no walls.
-    absorbing, outflows = False, ()
-
     def __init__(self, stages: Sequence[Stage], bases: Sequence[Basis]) -> None:
         self.stages, self.bases = stages, bases
         self.grid = grid = Grid.of([basis.axis for basis in bases])

@@ -112,12 +112,23 @@ class ArrayStep:
         return length(slope) / (length(self.start) or 1.0)
 
     def _cycles(self) -> Iterator[tuple[Array, float]]:
-        """The state at each exit, and the error that slowing has made by then."""
+        """The state at each exit, and the error that slowing has made by then.
+
+        Under a divergence, no interval changes the state more than an earlier one of that length.
+        So once the later half of the time so far has changed it little enough, it is at rest.
+        """
         now, reach, state, slowed, ahead, made_for = 0.0, 1.0, self.start, 0.0, STOPS, None
         scales = self.span, *(axis.length for axis in self.equation.grid.axes)
         single = self.allowed > krylov.SINGLE and krylov.fits_single(*scales)
         kind, atol = np.float32 if single else np.float64, _INNER * self.allowed
+        then, earlier = now, state
         while now < 1:
+            if now > 2 * then:
+                resting = length(state - earlier) * (1 - now) < atol * (now - then)
+                if resting and self.equation.conserving:
+                    yield from [(state, slowed + atol)] * len(ahead)
+                    return
+                then, earlier = now, state
             if made_for != self.limit:
                 made_for, exact, quick = self.limit, self._linear(0), self._linear(0, kind)
             slope = (exact(state) + self.pushes[0]).astype(kind, copy=False)

@@ -14,7 +14,7 @@ from coordflow.fields.maps import Map
 from coordflow.fields.tabulate import wrap
 from coordflow.kernels import cores as train
 from coordflow.kernels.cross import cross
-from coordflow.kernels.linalg import Array, length
+from coordflow.kernels.linalg import Array, finite, length
 from coordflow.ridge import box
 from coordflow.ridge.frame import Frame
 from coordflow.ridge.tensor import RidgeTensor
@@ -117,7 +117,7 @@ def cut(
     held, free = list(fixed), [k for k in range(like.ndim) if k not in fixed]
     widths, peak = places.std(axis=0), np.abs(function(whole := chart(places))).max()
     for _ in range(_NEWTON):
-        slopes = np.nan_to_num(chart.jacobian(places)[:, held] * widths, posinf=0.0, neginf=0.0)
+        slopes = finite(chart.jacobian(places)[:, held] * widths)
         gaps = np.nan_to_num([*fixed.values()] - chart(places)[:, held])
         steps = (np.linalg.pinv(slopes) @ gaps[..., None])[..., 0]
         places = places + widths * steps / np.maximum(
