@@ -23,6 +23,8 @@ from coordflow.backward.generator import (
 from coordflow.backward.habitat import Habitat
 from coordflow.backward.question import Question
 from coordflow.backward.targets import STRONGEST, Edge, Slab, Target, distinct, resolving, slabs
+from coordflow.discretize.faces import faces as all_faces
+from coordflow.discretize.faces import within
 from coordflow.equations.conditions import giving
 from coordflow.equations.form import Form, Term, gathered
 from coordflow.equations.process import Process
@@ -191,12 +193,10 @@ class Stopped:
                 row = normal @ frame.gamma
                 k = int(np.abs(row).argmax())
                 for side, place in enumerate(sorted(np.array(ends) / row[k])):
-                    beyond = (
-                        grid.walls[k][side]
-                        and (place - grid.bounds[k][side]) * (2 * side - 1)
-                        > 1e-12 * grid.axes[k].length
-                    )
-                    if math.isfinite(place) and not beyond:
+                    wall = grid.bounds[k][side] if grid.walls[k][side] else math.nan
+                    # A roundoff away from a wall, a coefficient may not be defined.
+                    place = wall if abs(place - wall) < 1e-12 * grid.axes[k].length else place
+                    if math.isfinite(place) and not (place - wall) * (2 * side - 1) > 0:
                         if (k, side) in found:
                             raise ValueError(
                                 "one of the source and the target lies inside the other"
@@ -271,9 +271,10 @@ class Stopped:
                 terms.append((Term((), rate), -1.0))
                 if values(edge.value) != ex.ZERO:
                     sources[ex.mul(rate, values(edge.value))] = 1.0
-        for (k, side), (_, value) in self._walls.items():
-            if values(value) != ex.ZERO:
-                faces += giving(form, k, side, values(value), grid)
+        for face in all_faces(grid):
+            if face[:2] in self._walls and (value := values(self._walls[face[:2]][1])) != ex.ZERO:
+                diffuses = face.diffuses(form, within(grid, Frame.identity(grid.ndim)))
+                faces += giving(form, face.k, face.side, value, grid, diffuses)
         form = form._replace(
             linear=gathered([*form.linear.items(), *terms]), sources=sources, faces=tuple(faces)
         )
@@ -315,7 +316,8 @@ class Stopped:
         posed.magnified = self._lifetime * max([self.habitat.rate, *layers])
         grid, known = posed.laid_out(grid, unit), self._known.get(key)
         if known is not None:
-            pairs = zip(grid.axes, known[0].grid.axes, strict=True)
+            # On the same nodes, two answers would agree however much a rare exit magnifies errors.
+            pairs = zip(grid.axes, sizing.nudged(known[0].grid).axes, strict=True)
             grid = Grid.of([_as_fine(new, old) for new, old in pairs])
         search = Refinement(
             posed,

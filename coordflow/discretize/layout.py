@@ -47,7 +47,8 @@ def _singularity(
     if not found or face.wall is None:
         return 0.0, 1.0
     order, reflected, absorbed, smooth = map(np.concatenate, zip(*found, strict=True))
-    exponents = absorbed if face.wall == ABSORBING else reflected
+    fixed = stages[0].fixes(face.k, face.side)
+    exponents = absorbed if fixed or face.wall == ABSORBING else reflected
     known = np.isfinite(exponents)
     if not known.any():
         return 0.0, 1.0
@@ -65,6 +66,8 @@ def _singularity(
         power = 0.0
     # A source adds a power series of its own, or a logarithm where it meets an exponent.
     forced = any(t.sources for t in stages) and (power or (face.wall == ABSORBING and not regular))
+    # So does a value that the wall gives.
+    forced = forced or (fixed and not (regular or whole))
     if smooth.all() and not (varies or forced or (distant and not steady)):
         return power, 1.0
     # What the element misses falls with the time in which diffusion crosses it, and with its mass.

@@ -138,12 +138,22 @@ class _Face(NamedTuple):
         yield term(None, _negative(passing), Trace.VALUE)
 
 
-def giving(form: Form, k: int, side: int, value: Node, grid: Grid) -> list[FaceTerm]:
-    """The terms that give u a value at a face whose wall is "neumann"."""
+def giving(
+    form: Form, k: int, side: int, value: Node, grid: Grid, diffuses: bool
+) -> list[FaceTerm]:
+    """The terms that give u a value at a face whose wall is "neumann".
+
+    Unless the form `diffuses` across the face, Nitsche's terms vanish there. A penalty alone then
+    serves, which goes by the diffusion in the middle of the axis.
+    """
     face = _Face(k, side, Wall(value=1), {}, grid.bounds[k][side], grid.axes[k].length, "")
-    terms = (
-        term for term in face.terms(form, {"value": value}, grid.ndim) if term.test is not None
-    )
+    if diffuses:
+        terms = [t for t in face.terms(form, {"value": value}, grid.ndim) if t.test is not None]
+    else:
+        usual = _at_face(
+            across(form, k, side, face.wall.word)[0], k, grid.axes[k].middle, grid.ndim
+        )
+        terms = [t for t in _fixing(k, side, usual, ex.ZERO, value) if t.penalty]
     return on_face(terms, face.place, grid.ndim)
 
 

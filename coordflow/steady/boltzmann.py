@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from coordflow.adapt.grid.extents import Crowding
 from coordflow.equations.coefficients import Coefficients
 from coordflow.equations.form import Form
 from coordflow.errors import limits
@@ -89,6 +90,6 @@ def density(problem: Problem, diffusion: Array, grid: Grid) -> FTTField | None:
         field = FTTField.of(decompose(grid, np.exp(found), level / 10).cores, grid)
         seen = field.profiles
         if (wider := sizing.relieved(seen, level, level / 3)) == grid:
-            return field if max(sizing.crowding(p).max() for p in seen) <= level else None
+            return field if max(max(Crowding.of(p)) for p in seen) <= level else None
         grid = problem.laid_out(wider, frame)
     return None

@@ -54,9 +54,8 @@ _MOST_STRAYS = 1
 _NOISE = 0.3
 # A solve changes its grid at most so often. Each change may double an axis.
 _MOST_GRIDS = 12
-# Among more than so many axes, another one would be crowded after each change. So a change takes
-# along those that are crowded at this share of the level.
-_MANY_AXES, _NEARLY = 8, 0.25
+# A change of the grid takes along the axes that are crowded at this share of the level.
+_NEARLY = 0.25
 # The coefficients are this much more accurate than the level.
 _COEFFICIENTS = 0.1
 # A shift of this share of the usual rate is lost in roundoff. The first sweep has the second share.
@@ -205,7 +204,7 @@ class Refinement:
             seen = _RESOLVED if self._change > _ASTRAY else noise
             found = profiles(self.block, self.grid)
             wanted = sizing.relieved(found, seen, min(ahead, seen))
-            if wanted != self.grid and self.grid.ndim > _MANY_AXES:
+            if wanted != self.grid:
                 wanted = sizing.relieved(found, _NEARLY * seen, min(ahead, _NEARLY * seen))
             if not (left and self._regrid(wanted)):
                 break
@@ -248,7 +247,7 @@ class Refinement:
             if state.abandoned:
                 return before._replace(abandoned=True), error
             error = gap(before, state)
-        fall, best, failures = _LEAST_FALL, math.inf, 0
+        fall, best, failures, stalled = _LEAST_FALL, math.inf, 0, 0.0
         while True:
             tilt = min(_TILT * AGREEMENT * tol, 0.3)
             before, state = state, self._advance(max(self.level / fall, _FINEST), tilt, grids)
@@ -257,7 +256,11 @@ class Refinement:
             error = gap(before, state)
             logger.debug("the last two answers differ by %.1e", error)
             best, failures = (error, 0) if error < best / 2 else (best, failures + 1)
+            # Gaps that have stopped falling add up: any one may be small by chance.
+            stalled = error + stalled * bool(failures)
             patience = 1 if any(map(sizing.at_limit, self.grid.axes)) else _PATIENCE
-            if error <= AGREEMENT * tol or failures >= patience or state.capped:
+            if error <= AGREEMENT * tol:
                 return state, error
+            if failures >= patience or state.capped:
+                return state, stalled
             fall = min(max(error / tol / AGREEMENT, _LEAST_FALL), _MOST_FALL)

@@ -5,10 +5,8 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 
-import numpy as np
-
-from coordflow.adapt.grid import survey
-from coordflow.adapt.grid.extents import Extent
+from coordflow.adapt.grid import extents, survey
+from coordflow.adapt.grid.extents import Crowding, Extent, Levels
 from coordflow.equations.coefficients import may_have_limits
 from coordflow.errors import limits
 from coordflow.fields.axes import Axis
@@ -19,14 +17,8 @@ from coordflow.kernels.linalg import Array
 from coordflow.ridge.frame import Frame
 from coordflow.steady.posed import Posed
 
-# The share of an axis next to each open face, and of its modes at the top, that has to stay empty.
-_FACE, _TOP = 0.04, 0.1
 # The faces are held this much emptier than the top modes: moments weigh the tails most.
 _TAILS = 0.1
-# A crowded zone grows by a factor between these.
-_LEAST_GROWTH, _MOST_GROWTH = 1.15, 2.0
-# A zone is crowded in its own right only with this share of the fullest one's content.
-_OWN_SHARE = 0.1
 # For a check, the two faces move out by these shares of the length, and the band grows by this one.
 # They differ, so that no symmetry makes two grids err alike.
 _NUDGES = 0.02, 0.035, 0.05
@@ -67,45 +59,12 @@ def confined(problem: Posed, frame: Frame, grid: Grid, inside: Array) -> Grid:
     return Grid.of(axes)
 
 
-def crowding(profile: Profile) -> Array:
-    """The shares of the norm next to the lower and the upper face if open, and in the top modes."""
-    axis, modes = profile.axis, profile.modes
-    zone = max(_FACE * axis.length, 1.01 * (axis.nodes[1] - axis.nodes[0]))
-    zones = axis.nodes < axis.lower + zone, axis.nodes > axis.upper - zone
-    faces = [
-        0.0 if axis.periodic or wall else profile.nodes[nodes].sum()
-        for nodes, wall in zip(zones, axis.walls, strict=True)
-    ]
-    return np.sqrt([*faces, modes[-max(2, round(_TOP * len(modes))) :].sum()])
-
-
-def _growth(share: float, level: float, power: float) -> float:
-    """The factor by which a tail like ``exp(-r**power)`` must be followed to fall below `level`."""
-    factor = (math.log(level) / math.log(min(share, 0.5))) ** (1 / power)
-    return min(max(factor, _LEAST_GROWTH), _MOST_GROWTH)
-
-
 def _relieved(profile: Profile, level: float, goal: float) -> Axis:
-    """The axis, grown towards `goal` where more than `level` crowds it.
-
-    A cut at a face rings in the top modes, and the reverse, so only the fullest zones grow.
-    """
-    axis, shares, scales = profile.axis, crowding(profile), np.array([_TAILS, _TAILS, 1.0])
-    crowded = (shares > level * scales) & (shares >= _OWN_SHARE * shares.max())
-    crowded[:2] &= shares[:2].max() > shares[2] / 2
-    if not crowded.any() and (shares > level * scales).any():
-        crowded = shares == shares.max()
-    if not crowded.any() or at_limit(axis):
+    """The axis, grown towards `goal` if more than `level` crowds it."""
+    axis, crowding = profile.axis, Crowding.of(profile)
+    if at_limit(axis) or max(crowding.low / _TAILS, crowding.high / _TAILS, crowding.top) <= level:
         return axis
-    low, high, top = (
-        _growth(share, goal * scale, 1.5) - 1 if grows else 0.0
-        for share, scale, grows in zip(shares, scales, crowded, strict=True)
-    )
-    # The tails begin where the bulk ends, which with several wells is far from the middle.
-    inner = profile.support(0.3)
-    lower = axis.lower - low * max(inner[0] - axis.lower, axis.length / 4)
-    upper = axis.upper + high * max(axis.upper - inner[1], axis.length / 4)
-    return axis_for(Extent(lower, upper, axis.bandwidth * (1 + top)), axis, profile)
+    return axis_for(extents.relieved(profile, crowding, Levels(_TAILS * goal, goal)), axis, profile)
 
 
 def relieved(profiles: Sequence[Profile], level: float, goal: float) -> Grid:

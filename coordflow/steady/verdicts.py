@@ -8,6 +8,7 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 import scipy
 
+from coordflow.adapt.grid.extents import Crowding
 from coordflow.discretize import faces
 from coordflow.equations.coefficients import Coefficients
 from coordflow.errors import CoordflowError, judged, limits, warn_accuracy
@@ -104,7 +105,7 @@ def _too_heavy(name: str, power: float) -> str:
 
 def strain(problem: Problem, state: State) -> tuple[float, str, bool]:
     """The largest share that the grid fails to hold, its cause, and if the mass is infinite."""
-    shares = np.array([sizing.crowding(p) for p in profiles(state.block, state.grid)])
+    shares = np.array([Crowding.of(p) for p in profiles(state.block, state.grid)])
     k, zone = (int(i) for i in np.unravel_index(shares.argmax(), shares.shape))
     name, share = problem.axis_name(k, state.frame), float(shares.max())
     remedy = f"{limits.axis_points} points. If it is sound, raise cf.limits.axis_points."

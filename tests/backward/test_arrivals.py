@@ -125,8 +125,9 @@ def test_a_question_with_no_answer_is_refused(ask, words):
 
 def test_kimuras_chance_and_time_of_fixation():
     start, p = on("1", (0, 1), A), np.linspace(0.05, 0.95, 7)
-    q = cf.committor(FP(["2*x*(1 - x)"], "x*(1 - x)/2"), start, "x <= 0", "x >= 1")
-    assert gap(q(p[:, None]), np.expm1(-4 * p) / np.expm1(-4)) < 1e-6
+    for s in (2, 0.5, 3, -2.1):
+        q = cf.committor(FP([f"{s}*x*(1 - x)"], "x*(1 - x)/2"), start, "x <= 0", "x >= 1")
+        assert gap(q(p[:, None]), np.expm1(-2 * s * p) / np.expm1(-2 * s)) < 1e-6
     time = cf.exit_time(FP([0], "x*(1 - x)/2"), start)
     assert gap(time(p[:, None]), -2 * (p * np.log(p) + (1 - p) * np.log(1 - p))) < 3e-6
 

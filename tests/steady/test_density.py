@@ -29,7 +29,7 @@ def chain_error(rest, d):
     [
         (4, 1e-4, 1e-4),
         pytest.param(8, 1e-6, 1e-6, marks=pytest.mark.slow),
-        pytest.param(32, 1e-2, 1e-4, marks=pytest.mark.slow),
+        pytest.param(32, 5e-3, 1e-4, marks=pytest.mark.slow),
         pytest.param(100, 3e-3, 1e-3, marks=pytest.mark.slow),
     ],
 )
