@@ -142,11 +142,11 @@ def at_walls(
         powers[face.side] = (
             float(power) if abs(power - powers[face.side]) > SAME else powers[face.side]
         )
-        axes[face.k] = _graded(replace(axis, powers=(powers[0], powers[1])), face.side, share, tol)
-        reach, end = _layer(face, stages, points, tol), axis.edges[-face.side]
-        own = np.diff(axes[face.k].edges)[-face.side]
-        if _SHORTEST * axis.length < reach < breaks.NARROW * own:
-            axes[face.k] = breaks.cut(axes[face.k], [end + face.inward * reach])
+        axis = _graded(replace(axis, powers=(powers[0], powers[1])), face.side, share, tol)
+        reach, own = _layer(face, stages, points, tol), np.diff(axis.edges)[-face.side]
+        thin = _SHORTEST * axis.length < reach < breaks.NARROW * own
+        end = axis.edges[-face.side] + face.inward * reach
+        axes[face.k] = breaks.cut(axis, [end]) if thin else axis
     return Grid.of(axes)
 
 

@@ -247,7 +247,7 @@ class LongEngine(Engine):
         for count, found in enumerate(step.iterates(), 1):
             span, allowed = found.share * task.span, max(task.allowed, _CAPPED * found.capped)
             self.guard.pulse(max(train.ranks(found.cores)))
-            errors = Estimate.of(found, grid, self.frames.error, self._interpolates(span))
+            errors = Estimate.of(found, grid, self._frame_error(), self._interpolates(span))
             if self.steps.shortens(span, found, errors, allowed, exact):
                 return None
             if polynomial_axes(grid):
@@ -272,6 +272,10 @@ class LongEngine(Engine):
         self.steps.fail(task.span, exact)
         return None
 
+    def _frame_error(self) -> float:
+        """That of the frame's path. A curved frame has its own."""
+        return self.frames.error
+
     def _passed(self, span: float) -> list[float]:
         """The times to save that lie inside a step."""
         state = self.state
@@ -281,9 +285,9 @@ class LongEngine(Engine):
         return self.settings.tape is not None or bool(self._passed(span))
 
     def _taped(self, solved: Solved, rates: Rates) -> Taped:
-        task, step, weak = solved.task, solved.step, self.kinds.discretising(solved.task)
-        if len(task.stages) == 1 and isinstance(step, SweepStep):
-            weak = lambda stages: step.equation  # noqa: E731
+        task, step = solved.task, solved.step
+        kept = step.equation if len(task.stages) == 1 and isinstance(step, SweepStep) else None
+        weak = self.kinds.discretising(task) if kept is None else lambda stages: kept
         driven = may_be_driven(task, self._surroundings(task, solved.accuracy, rates))
         return taped(self.equation, task, solved.found, weak, self.frames.shears, driven)
 
