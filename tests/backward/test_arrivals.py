@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from scipy.integrate import quad, trapezoid
-from scipy.special import erfcx
+from scipy.special import betainc, erfcx
 
 import coordflow as cf
 from coordflow import Wall
@@ -138,3 +138,9 @@ def test_a_rare_exit_from_a_linear_process_on_two_axes():
     assert cf.exit_time(pde, start, "x1 > 2", tol=1e-4)([[0, 0]]) == pytest.approx(
         [exact], rel=3e-4
     )
+
+
+def test_the_chance_of_fixation_under_mutation():
+    pde, p = FP(["0.1*(1 - x) - 0.15*x"], "x*(1 - x)/2"), np.linspace(0.05, 0.95, 7)
+    q = cf.committor(pde, on("1", (0, 1), A), "x <= 0", "x >= 1")
+    assert gap(q(p[:, None]), betainc(0.8, 0.7, p)) < 5e-6

@@ -140,3 +140,11 @@ def test_values_that_float64_cannot_give_are_refused_and_the_statistics_stay():
     assert u.covariance()[1, 1] == pytest.approx((1 - np.exp(-2)) / 2, 1e-5)
     with pytest.raises(cf.CoordflowError, match="float64"):
         u([[0.0, 0.0]])
+
+
+def test_a_thin_start_on_a_long_way_takes_no_steps():
+    law = multivariate_normal(LAW.mean, 1e-8 * LAW.cov)
+    u0, points = cf.RidgeTensor.gaussian(law.mean, law.cov), law.rvs(20, 0)
+    solution = cf.solve(cf.Advection(SWIRL), u0, 1.0, 1e-3)
+    assert len(solution.history) == 2
+    np.testing.assert_allclose(solution.final(carried(points, 1.0)), law.pdf(points), rtol=3e-3)

@@ -235,3 +235,16 @@ def test_lorenz_63_at_nearly_full_rank():
     mean, listed = final.mean(), np.array([*problem.figures.values()])
     assert mean == pytest.approx(listed[:3], abs=0.02)
     assert final.covariance().diagonal() + mean**2 == pytest.approx(listed[3:], rel=2e-3)
+
+
+def test_a_density_at_rest_costs_no_more_for_a_longer_run(monkeypatch):
+    cycles, cycle = [], krylov.cycle
+    monkeypatch.setattr(kinds._Count, "array_wins", lambda self: True)
+    monkeypatch.setattr(costs.Inversion, "pays", lambda *given: False)
+    monkeypatch.setattr(krylov, "cycle", lambda *given: cycles.append(0) or cycle(*given))
+    pde = FP(["x2", "-x1 - x1**3/3 - x2"], [0, 0.5])
+    final = cf.solve(pde, G([0.5, 0], 0.3), 1e4, 1e-3).final
+    x = np.linspace(-5, 5, 401)
+    variance = np.average(x**2, weights=np.exp(-(x**2) - x**4 / 6))
+    assert final.covariance() == pytest.approx(np.diag([variance, 0.5]), abs=1e-3)
+    assert len(cycles) < 3000
