@@ -54,10 +54,10 @@ def may_be_driven(task: Task, around: Surroundings) -> bool:
 
 
 class Kinds:
-    """Makes the steps of one run. For `pulse`, see `Meter`."""
+    """Makes the steps of one run."""
 
-    def __init__(self, state: RunState, tol: float, pulse: Callable[[int], None]) -> None:
-        self._state, self._discretizer, self._pulse = state, Discretizer(tol), pulse
+    def __init__(self, state: RunState, tol: float) -> None:
+        self._state, self._discretizer = state, Discretizer(tol)
         #: The first step in which the array may be tried again, after its nodes missed too much.
         self._retry = 0
         #: The last step in which the array goes first, after sweeps have cost more than it.
@@ -80,7 +80,7 @@ class Kinds:
     def _sweeps(self, task: Task, driven: bool = False, budget: float = math.inf) -> SweepStep:
         equation = self.discretising(task)(task.stages)
         task = task._replace(start=leaks.inside(task.start, equation.bases))
-        self.meter = Meter(budget, self._pulse)
+        self.meter = Meter(budget)
         return SweepStep(equation, task, self.meter, driven)
 
     def _array(self, task: Task, around: Surroundings) -> ArrayStep:

@@ -28,6 +28,7 @@ from coordflow.fields.walls import ABSORBING, folded
 from coordflow.kernels.linalg import Array, Mask, finite
 from coordflow.run.forms import RunForms
 from coordflow.run.state import RunState
+from coordflow.watch import busy
 
 # The numbers of paths, and of hot ones that may lie beyond what counts as their extent.
 COLD, HOT, _SPARE = 128, 384, 2
@@ -233,6 +234,7 @@ def _note(state: RunState, spans: Array, points: Array) -> None:
     state.strays = np.vstack([*known, np.hstack([spans, points])])
 
 
+@busy("planning its box with sample paths, whose cost grows with the number of axes")
 def plan(equation: RunForms) -> None:
     """Send out paths if that is due, and note in the state what they have found.
 

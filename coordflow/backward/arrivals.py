@@ -16,6 +16,7 @@ from coordflow.fields import FTTField, checks
 from coordflow.fields.checks import DEFAULT_TOL
 from coordflow.kernels.threads import single_thread
 from coordflow.ridge.tensor import RidgeTensor
+from coordflow.steady.progress import reporting
 
 # The usual tol beside a curved edge, on two axes and on more.
 _CURVED_TOL = 1e-4, 1e-3
@@ -29,6 +30,7 @@ def _usual_tol(question: Question, regions: tuple[Target, ...]) -> float:
 
 
 @single_thread
+@reporting("cf.exit_time")
 def exit_time(
     pde: Any,
     u0: FTTField | RidgeTensor,
@@ -61,6 +63,7 @@ def exit_time(
 
 
 @single_thread
+@reporting("cf.committor")
 def committor(
     pde: Any,
     u0: FTTField | RidgeTensor,

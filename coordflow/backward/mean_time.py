@@ -22,6 +22,7 @@ from coordflow.ridge.statistics import require_mass
 from coordflow.ridge.tensor import RidgeTensor
 from coordflow.steady import framing, scouting, verdicts
 from coordflow.steady.problem import Problem
+from coordflow.steady.progress import reporting
 from coordflow.steady.refining import Refinement, State
 from coordflow.steady.system import projected
 
@@ -37,6 +38,7 @@ def _gap(before: State, now: State) -> float:
 
 
 @single_thread
+@reporting("cf.mean_exit_time")
 def mean_exit_time(
     pde: Any, u0: FTTField | RidgeTensor, tol: float = DEFAULT_TOL, max_rank: int | None = None
 ) -> float:

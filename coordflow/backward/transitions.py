@@ -41,6 +41,7 @@ from coordflow.ridge.mapping import apply_map, mixed_axes
 from coordflow.ridge.tensor import RidgeTensor
 from coordflow.run.settings import FINEST
 from coordflow.steady import boltzmann, framing, scouting, stationary, verdicts
+from coordflow.steady.progress import reporting
 from coordflow.steady.refining import AGREEMENT
 
 # Each stationary density is so many times as accurate as the last, until the rate has settled.
@@ -191,6 +192,7 @@ def _settled(own: Stopped, q: Answer, density: RidgeTensor) -> tuple[RidgeTensor
 
 @single_thread
 @np.errstate(all="ignore")
+@reporting("a committor's rate")
 def transitions(own: Stopped, q: StartFunction) -> Transitions:
     tol, form = own.question.tol, Transport(own.forward, own.step).form
     exact, frame = _boltzmann(own), own.space.frame

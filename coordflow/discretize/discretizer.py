@@ -15,6 +15,7 @@ from coordflow.discretize.weak import Discretised
 from coordflow.equations.form import Stage
 from coordflow.fields.grid import Grid
 from coordflow.ridge.frame import Frame
+from coordflow.watch import busy
 
 #: The error of a coefficient takes this share of what a step is allowed. A table that falls short
 #: of a strict step is no cause to warn while it is within the same share of tol.
@@ -69,6 +70,7 @@ class Discretizer:
             self._nodal = NodalEquation(stages, self._bases)
         return self._nodal
 
+    @busy("building the equation's operator, which is dear if coefficients join many axes")
     def weak(
         self,
         stages: Sequence[Stage],

@@ -150,7 +150,6 @@ class Enriching(Opening):
         return enrichment.embedded(site, block, functions), error
 
     def enrich(self, place: Place, basis: Array, block: Array) -> Array:
-        self.meter.rank = basis.shape[1]
         (left, site, _), basis = place, self._offered(place, basis, block)
         if self._holds_constant:
             own = self.equation.bases[site.k].constant @ site.functions

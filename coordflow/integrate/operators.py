@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -26,16 +25,11 @@ class Meter:
     Work is never timed, so the same problem always takes the same steps.
     """
 
-    def __init__(
-        self, budget: float = math.inf, pulse: Callable[[int], None] = lambda rank: None
-    ) -> None:
+    def __init__(self, budget: float = math.inf) -> None:
         self.work, self.budget = 0.0, budget
-        #: Is told of all work, with the `rank` of the basis at the last bond that was passed.
-        self._pulse, self.rank = pulse, 1
 
     def add(self, operations: float) -> None:
         self.work += operations
-        self._pulse(self.rank)
         if self.work > self.budget:
             raise Unsuited
 

@@ -93,11 +93,6 @@ class Improver(ABC):
         """The block as a train on the whole axes. Spare modes are faint in it."""
 
     @property
-    @abstractmethod
-    def rank(self) -> int:
-        """The highest rank in use."""
-
-    @property
     def size(self) -> int:
         """The sum of the sizes of the bases that may grow."""
         return 0
@@ -233,10 +228,6 @@ class Sweeps(Improver, LocalSolver):
         capped = (lost for lost in self._sweep.lost if lost > self.unit)
         self.capped = max([self.capped * (shift is None), *capped])
         return max(self._changes)
-
-    @property
-    def rank(self) -> int:
-        return max(len(site.basis) for site in self._sweep.sites)
 
     @property
     def size(self) -> int:

@@ -17,6 +17,7 @@ from coordflow.integrate.environment import Environment, Place, Site
 from coordflow.kernels import cores as train
 from coordflow.kernels.cores import Cores
 from coordflow.kernels.linalg import Array, leading, length, narrowed, unfolded
+from coordflow.watch import note_rank
 
 
 class LocalSolver(ABC):
@@ -87,6 +88,7 @@ class Sweep:
             self.lost.append(lost)
             basis = solver.enrich(place, basis, block)
             site.basis = basis.reshape(a, m, -1)
+            note_rank(basis.shape[1])
             left = left.over(site, basis, solver.typical(block))
             block = basis.T @ block.reshape(count, a * m, b)
         for site in self.sites:

@@ -14,7 +14,6 @@ from coordflow.kernels.cores import scaled_by_power
 from coordflow.ridge.frame import condition
 from coordflow.ridge.mapping import Strain, strain
 from coordflow.ridge.statistics import extremes
-from coordflow.run.pace import Pace
 from coordflow.run.settings import Settings, Taken
 from coordflow.run.solution import SolverStep
 from coordflow.run.state import RunState
@@ -61,9 +60,7 @@ _LEAST_SHARE = 1e-4
 class Guard:
     """The checks of one run. Each kind of warning is given once."""
 
-    def __init__(self, settings: Settings, state: RunState, warnings: list[str]) -> None:
-        #: Is told now and then the rank that the run works with.
-        self.pulse = Pace(state).pulse
+    def __init__(self, settings: Settings, warnings: list[str]) -> None:
         self.tol, self.dt = tol, dt = settings.tol, settings.dt
         self.conserving, self.warnings = settings.conserving, warnings
         self._capped = settings.max_rank is not None

@@ -20,6 +20,7 @@ from coordflow.kernels.threads import single_thread
 from coordflow.reduction import RankReducer
 from coordflow.ridge.curved import CurvedTensor
 from coordflow.ridge.tensor import RidgeTensor, RightHandSide, as_ridge
+from coordflow.run.pace import paced
 from coordflow.run.settings import FINEST, Settings
 from coordflow.run.solution import Solution
 from coordflow.run.state import RunState
@@ -152,7 +153,7 @@ class CoordinateAdaptiveSolver:
         own, chart = u.unbent, u.chart if isinstance(u, CurvedTensor) else None
         state = RunState(start, own.field, own.frame, start, end, times, chart=chart)
         watchers, raises = as_trackers(trackers, progress), _raises(on_interrupt)
-        with single_thread:
+        with single_thread, paced(state):
             run = self._run(self._settings(own.grid, chart, watchers), state)
             starting.begin(self._freedom, run, u)
             return run.complete(watchers, raises)
@@ -189,7 +190,7 @@ class CoordinateAdaptiveSolver:
         extended = end != state.t_end
         state.long.next_plan *= not extended
         state.t_end, state.pending = end, [t for t in times if t > state.time]
-        with single_thread:
+        with single_thread, paced(state):
             settings = self._settings(solution.final.unbent.grid, state.chart, watchers)
             run = self._run(settings, state, solution)
             if unprepared:

@@ -26,6 +26,7 @@ from coordflow.ridge.tensor import RidgeTensor
 from coordflow.run.equation import RunEquation
 from coordflow.solvers import characteristics, choice
 from coordflow.solvers.loop import Run
+from coordflow.watch import busy
 
 FRAMES = AUTO, LINEAR, CURVED = "auto", "linear", "curved"
 
@@ -66,6 +67,7 @@ def obstacle(run: Run, u: RidgeTensor) -> str | None:
     return "the start does not vanish at the faces" if box.cut_axes(own, run.settings.tol) else None
 
 
+@busy("following characteristics. Stop earlier, loosen tol, or give frame='linear'")
 def _follow(run: Run, equation: RunEquation, u: RidgeTensor, asked: bool) -> bool:
     """Let the run follow its characteristics, if it can and that pays or was `asked` for."""
     state, signed = run.state, Summary.of(u.unbent.field.piecewise) is None
@@ -127,6 +129,7 @@ def _plan(equation: RunEquation, u: RidgeTensor, asked: bool) -> Plan | None:
     return found if asked or found.benefit > pays else None
 
 
+@busy("preparing a curved frame. Stop earlier, or give frame='linear'")
 def _bend(run: Run, equation: RunEquation, u: RidgeTensor, asked: bool) -> str | None:
     """Let the run go on along a spine, or say why not."""
     state, own, tol = run.state, u.unbent.field, run.settings.tol
@@ -175,6 +178,7 @@ def leaves_linear(run: Run, u: RidgeTensor, frame: str) -> bool:
     return cause is None
 
 
+@busy("putting a bent density into a linear frame, where its rank is high. Stop earlier")
 def straighten(run: Run, u: CurvedTensor, cause: str) -> RidgeTensor:
     """Put the run's state, which is u, into a linear frame. The `cause` is why it has to."""
     state, tol = run.state, run.settings.tol

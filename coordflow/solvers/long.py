@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator
 from contextlib import suppress
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -85,7 +86,7 @@ class LongEngine(Engine):
         self.steps = StepPolicy(state, settings.tol, settings.watched)
         self.grids = GridPolicy(state, guard)
         self.frames = FramePolicy(state, settings.tol, may_move)
-        self.kinds = Kinds(state, settings.tol, guard.pulse)
+        self.kinds = Kinds(state, settings.tol)
         self.forecast = RankForecast(state, guard)
         self._last: Solved | None = None
         self._widened = 0
@@ -171,10 +172,7 @@ class LongEngine(Engine):
         return rates._replace(diffusion=np.maximum(rates.diffusion, _SOON * later.diffusion))
 
     def _surroundings(self, task: Task, accuracy: Accuracy, rates: Rates) -> Surroundings:
-        def holds(spreads: list[Array]) -> bool:
-            self.guard.pulse(max(self.state.field.ranks))
-            return self.grids.holds(task.grid, accuracy.levels, spreads)
-
+        holds = partial(self.grids.holds, task.grid, accuracy.levels)
         return Surroundings(rates.speed, rates.diffusion, holds)
 
     def _task(self, stages: list[Stage], span: float, accuracy: Accuracy) -> Task:
@@ -246,7 +244,6 @@ class LongEngine(Engine):
         drains = isinstance(step, SweepStep) and bool(step.equation.outflows)
         for count, found in enumerate(step.iterates(), 1):
             span, allowed = found.share * task.span, max(task.allowed, _CAPPED * found.capped)
-            self.guard.pulse(max(train.ranks(found.cores)))
             errors = Estimate.of(found, grid, self._frame_error(), self._interpolates(span))
             if self.steps.shortens(span, found, errors, allowed, exact):
                 return None

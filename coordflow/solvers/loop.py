@@ -70,7 +70,7 @@ class Run:
     ) -> None:
         self.settings, self.state, self._adapt = settings, state, adapt
         warnings = list(earlier.warnings if earlier else ())
-        self.guard = Guard(settings, state, warnings)
+        self.guard = Guard(settings, warnings)
         self.guard.names = named(state.field.grid, settings.names).names
         self.records: list[SolverStep] = list(earlier.history if earlier else ())
         self.saved: list[Saved] = []
@@ -188,7 +188,6 @@ class Run:
             self._rescue(self, str(lost))
             taken = self.engine.advance()
         self.seconds = clock.perf_counter() - began
-        self.guard.pulse(max(state.field.ranks))
         for field, frame, chart, absorbed, flux in taken.passed:
             inside = state.copy()
             inside.field, inside.frame, inside.chart = field, frame, chart or state.chart

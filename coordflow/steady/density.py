@@ -22,6 +22,7 @@ from coordflow.ridge.statistics import require_mass
 from coordflow.ridge.tensor import RidgeTensor
 from coordflow.steady import boltzmann, framing, scouting, spectrum, verdicts
 from coordflow.steady.problem import Problem
+from coordflow.steady.progress import reporting
 from coordflow.steady.refining import Refinement, State
 from coordflow.steady.system import System, projected
 
@@ -156,6 +157,7 @@ def _steady_state(problem: Problem) -> tuple[State, float]:
 
 
 @single_thread
+@reporting("cf.stationary")
 def stationary(
     pde: Any, u0: FTTField | RidgeTensor, tol: float = DEFAULT_TOL, max_rank: int | None = None
 ) -> SteadyState:

@@ -225,10 +225,6 @@ class Plane(Improver):
         self.block, change = self.solved(self._operator, self.block, self._operator.push, shift)
         return change
 
-    @property
-    def rank(self) -> int:
-        return min(self._operator.shape[::2])
-
     def cores(self) -> Cores:
         whole = self.block[:, :, 0] * self._weights[:, None, None]
         columns, allowed = unfolded(whole, 2), _CUT * self.unit * length(whole[0])

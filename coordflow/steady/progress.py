@@ -2,27 +2,20 @@
 
 from __future__ import annotations
 
-import logging
-import time
+from collections.abc import Callable
+from typing import Any, TypeVar
 
-logger = logging.getLogger("coordflow")
+from coordflow.watch import Watch, watching
 
-# A solve speaks up after so many seconds, and again whenever its time has doubled.
-_SILENCE = 12.0
+Function = TypeVar("Function", bound=Callable[..., Any])
 
 
-class Progress:
-    """The clock of one call of `what`."""
+def reporting(what: str) -> Callable[[Function], Function]:
+    """Watch the calls of a function, which users know as `what`."""
 
-    def __init__(self, what: str) -> None:
-        self.what, self._began, self._silence = what, time.perf_counter(), _SILENCE
+    def report(watch: Watch) -> str:
+        rank = f", and has reached rank {watch.rank}" * (watch.rank > 1)
+        work = watch.usual_work or "finding where the solution lives"
+        return f"{what} has taken {watch.seconds:.0f} s so far{rank}. It is {work}."
 
-    def pulse(self, level: float, points: int, rank: int) -> None:
-        """The solve works at this level of truncation, with these sizes."""
-        if (seconds := time.perf_counter() - self._began) > self._silence:
-            self._silence = 2 * seconds
-            logger.warning(
-                "%s has taken %.0f s so far, and works at an accuracy of %.0e, with rank %d on up "
-                "to %d points an axis. A looser tol, a max_rank or more diffusion is faster.",
-                *(self.what, seconds, level, rank, points),
-            )
+    return watching(report)

@@ -26,8 +26,8 @@ from coordflow.steady import sizing, sponge
 from coordflow.steady.framing import Outset
 from coordflow.steady.plane import MOST_NODES, Plane, pointwise
 from coordflow.steady.posed import Posed
-from coordflow.steady.progress import Progress
 from coordflow.steady.system import System, field_of, profiles, projected
+from coordflow.watch import busy
 
 logger = logging.getLogger("coordflow")
 
@@ -115,7 +115,7 @@ class Refinement:
         self.problem, self.modes, self.source = problem, modes, source
         self.frame, self.grid, self.block, self.rate, self.balanced = outset
         self.rng, self.count = np.random.default_rng(0), 0
-        self._progress, self._strays = Progress(problem.what), 0
+        self._strays = 0
         self._refining, self._weighed = False, self.balanced
         # The sweeps begin as time steps, which keep the solution positive, and lengthen them.
         self._change = 1.0
@@ -132,6 +132,7 @@ class Refinement:
         self.block, self.grid = projected(self.block, self.grid, grid), grid
         return True
 
+    @busy("solving its linear system. A looser tol, a max_rank or more diffusion is faster")
     def _swept(self, level: float) -> State:
         """Solve on the present grid, unless that turns out to be far too poor."""
         field = field_of(self.block, self.grid, np.eye(len(self.block[0]))[0])
@@ -169,7 +170,6 @@ class Refinement:
             # Until a sweep has enriched the bases, the local problems may be singular.
             least = _OPENING if count == 1 and not whole else _NO_SHIFT
             self._change = change = sweeps.sweep(max(shift, least) * self.rate)
-            self._progress.pulse(level, max(self.grid.shape), sweeps.rank)
             stalled = change > _STALL * last and sweeps.size <= size and count > 3
             # What is still to come, if the changes go on falling as they do.
             to_come = change / (1 - min(change / (last or 1.0), _STALL))

@@ -24,6 +24,7 @@ from coordflow.ridge.tensor import RidgeTensor
 from coordflow.steady import affine, framing, scouting, verdicts
 from coordflow.steady.framing import Outset
 from coordflow.steady.problem import Problem
+from coordflow.steady.progress import reporting
 from coordflow.steady.refining import AGREEMENT, Refinement, State
 from coordflow.steady.scouting import Survey
 
@@ -127,6 +128,7 @@ def _found(problem: Problem, count: int) -> _Found:
 
 
 @single_thread
+@reporting("cf.decay_rates")
 def decay_rates(
     pde: Any,
     u0: FTTField | RidgeTensor,
@@ -157,6 +159,7 @@ def _finished(problem: Problem, parts: list[FTTField], frame: Frame) -> list[Rid
 
 
 @single_thread
+@reporting("cf.decay_modes")
 def decay_modes(
     pde: Any,
     u0: FTTField | RidgeTensor,

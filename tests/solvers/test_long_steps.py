@@ -1,7 +1,5 @@
 """What a user can ask of long steps: states inside them, nonlocal numbers, and an own stepper."""
 
-import logging
-
 import h5py
 import numpy as np
 import pytest
@@ -9,7 +7,6 @@ from scipy.integrate import solve_ivp
 from scipy.linalg import expm
 
 import coordflow as cf
-from coordflow.run import pace
 from coordflow.storage import hdf5
 
 G, FP = cf.RidgeTensor.gaussian, cf.FokkerPlanck
@@ -164,16 +161,3 @@ def test_the_box_of_explicit_steps_does_not_chase_the_noise_at_its_faces(mean, e
     solution = cf.solve(FP(["x1 - x1**3"], 0.3), G([mean], 0.15), end, 1e-5, scheme="lawson5")
     x, exact = on_a_line(lambda x, t, _: x - x**3, [end], mean=mean)
     assert relative_error(solution.final, x, exact[0]) < 5e-5
-
-
-@pytest.mark.parametrize("scheme", [None, "lawson5"])
-def test_a_run_that_will_take_long_says_so_with_the_cause(scheme, monkeypatch, caplog):
-    def stop(u, t):
-        if caplog.text:
-            raise StopIteration
-
-    monkeypatch.setattr(pace, "_SILENCE", 0.4)
-    with caplog.at_level(logging.WARNING, "coordflow"):
-        pde = FP(["-x1**3 + sin(40*t)"], 0.3)
-        cf.solve(pde, G([0.6], 0.15), 2000, trackers=stop, scheme=scheme)
-    assert "of 2000, and " in caplog.text

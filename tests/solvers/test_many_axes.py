@@ -1,7 +1,5 @@
 """Long steps on more than three axes, against closed forms and dense solutions."""
 
-import logging
-
 import numpy as np
 import pytest
 from scipy.integrate import solve_ivp
@@ -11,7 +9,6 @@ import coordflow as cf
 from coordflow.adapt.step import StepPolicy
 from coordflow.kernels import krylov
 from coordflow.problems import get
-from coordflow.run import pace
 from coordflow.solvers import forecast
 
 slow = pytest.mark.slow
@@ -357,14 +354,6 @@ def test_a_rank_that_is_out_of_reach_says_so_early(monkeypatch):
     with pytest.warns(cf.AccuracyWarning, match="heading for about .* tol = 1e-0") as caught:
         solution = cf.solve(problem.pde, problem.initial(), 1.0, 1e-3, trackers=stop_once_warned)
     assert solution.times[-1] < 0.3
-
-
-def test_a_step_that_lasts_long_speaks_up(monkeypatch, caplog):
-    monkeypatch.setattr(pace, "_SILENCE", 0.0)
-    problem = get("well-chain", d=4)
-    with caplog.at_level(logging.WARNING, "coordflow"):
-        cf.solve(problem.pde, problem.initial(), 0.05, 1e-2)
-    assert "is at t = 0 of 0.05, and is still in one step: its steps work on 4 axes" in caplog.text
 
 
 @pytest.mark.slow

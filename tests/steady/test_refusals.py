@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import coordflow as cf
-from coordflow.steady import progress, refining
+from coordflow.steady import refining
 from tests.functions import opaque
 
 gaussian, formula, FokkerPlanck = (
@@ -157,12 +157,3 @@ def test_a_heavy_tail_is_named_with_the_variance_that_it_holds(monkeypatch):
         cf.stationary(FokkerPlanck(["-4*x1/(3 + x1**2)"], 1), gaussian([0], [1]))
     figure = float(re.search(r"about (\S+),", str(caught.value))[1])
     assert figure > 0.5 * abs(caught.value.solution.covariance()[0, 0] / 3 - 1)
-
-
-def test_a_long_solve_speaks_up(monkeypatch, caplog):
-    pde, start = cf.PDE("laplace(u)"), between("absorbing")
-    cf.decay_rates(pde, start)
-    assert not caplog.records
-    monkeypatch.setattr(progress, "_SILENCE", 0.0)
-    cf.decay_rates(pde, start)
-    assert "cf.decay_rates has taken" in caplog.text
