@@ -56,6 +56,8 @@ class Rates(NamedTuple):
     memory: float = math.inf
     #: The most that `growth` can add up to.
     most: float = math.inf
+    #: As `seam_rate`, for the box of one attempt.
+    seam: float = 0.0
 
 
 def grown(exponent: float) -> float:
@@ -145,6 +147,23 @@ def _memory(form: Form, field: FTTField, frame: Frame) -> float:
     return 1 / decay if decay > 0 else math.inf
 
 
+def seam_rate(form: Form, state: RunState) -> float:
+    """The greatest jump of the velocity between opposite open faces, over half their distance.
+
+    What the highest modes hold rings across the box, and at this rate the jump turns it into mass.
+    """
+    grid, d = state.field.grid, state.field.ndim
+    seams = [k for k, axis in enumerate(grid.axes) if not (axis.polynomial or axis.periodic)]
+    if not (seams and state.field.schmidt.norm):
+        return 0.0
+    ends, rows = np.array([grid.axes[k].nodes[[0, -1]] for k in seams]).T, np.arange(len(seams))
+    places = np.tile([p.moments()[0] for p in state.field.profiles], (2, len(seams), 1))
+    places[:, rows, seams] = ends
+    speeds = Coefficients(form, wrap(state.frame(places.reshape(-1, d)), grid)).velocity()
+    lower, upper = (speeds @ state.frame.inverse.gamma.T).reshape(places.shape)[:, rows, seams]
+    return float(finite(2 * np.abs(lower - upper) / (ends[1] - ends[0])).max())
+
+
 def _require_forward(diffusion: Array, time: float) -> None:
     sizes = np.sqrt(np.abs(diffusion.diagonal()))
     sizes = np.maximum(sizes, _UNSEEN * sizes.max() or 1.0)
@@ -196,7 +215,7 @@ def rates_of(form: Form, state: RunState) -> Rates:
     diffusion = np.diag(usual).clip(0)
     crossing = diffusion * [wavenumber(profile) ** 2 for profile in field.profiles]
     mixing, leaking = np.where(field.grid.periodic, 0.0, crossing).max(), crossing.max()
-    long = leaking * (state.t_end - state.t_start) > 1
+    long = max(leaking, seam_rate(form, state)) * (state.t_end - state.t_start) > 1
     memory = _memory(form, field, state.frame) if long else math.inf
     rate, lasting, certain, most = _tail_growth(form, field, state.frame, diffusion)
     magnified = grown(min(rate * min(state.t_end - state.time, lasting), most))

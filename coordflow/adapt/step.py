@@ -60,8 +60,8 @@ _FIRST_CHANGE = 1.0
 # A step is at most this many times the last, so that its first state is no further than that was
 # long; or the second many times, if the last hardly changed the solution's shape.
 _MOST_FACTOR, _SETTLED_FACTOR = 4, 30
-#: The stride of such a step.
-SETTLED = 0.01
+# The stride of such a step.
+_SETTLED = 0.01
 #: A step that needs more iterates than this is cheaper in halves.
 MOST_ITERATES = 6
 # A step passes times to save once so many are within its reach. Fewer are cheaper to end on.
@@ -90,6 +90,8 @@ class Accuracy(NamedTuple):
 
     allowed: float
     levels: Levels
+    #: The rate at which what the top modes hold adds up to an error.
+    leaking: float
 
 
 class StepPolicy:
@@ -114,22 +116,24 @@ class StepPolicy:
         tol = max(self.tol / ahead / state.long.strictness, min(self.tol, FINEST))
         share = max(span / (state.t_end - state.t_start or 1.0), 1 / (_FEWEST_STEPS + state.steps))
         lasting = min(state.time + span - state.t_start, rates.memory)
-        edge = max(_EDGE * tol / max(rates.leaking * lasting / _MIXING_TIMES, 1), _SMALLEST * 10)
+        leaking = max(rates.leaking / _MIXING_TIMES, rates.seam / factor**2)
+        edge = max(_EDGE * tol / max(leaking * lasting, 1), _SMALLEST * 10)
         allowed = max(min(tol * min(share, _MOST_SHARE), edge) * factor, _SMALLEST)
         noise = min(_NOISE_ROOM * state.box.noise, _MOST_NOISE) / state.field.ndim**0.5
         degree = max(max(getattr(axis, "counts", [0])) for axis in state.field.grid.axes)
         roundoff = min(_ROUNDOFF * degree**2, _HIDDEN * self.tol)
         levels = min(edge / _AT_FACE / factor, _MOST_FACE), max(edge / factor**2, roundoff)
-        return Accuracy(allowed, Levels(*(max(each, noise, _SMALLEST * 10) for each in levels)))
+        floor = max(noise, _SMALLEST * 10)
+        return Accuracy(allowed, Levels(*(max(each, floor) for each in levels)), leaking)
 
-    def leaked(self, span: float, errors: Estimate, rates: Rates) -> float:
+    def leaked(self, span: float, errors: Estimate, leaking: float, memory: float) -> float:
         """About what the top modes let through a barrier in a step, which no later state shows.
         Beyond the step's share of tol they hold noise, which does not add up.
         """
         state, top = self.state, max(crowding.top for crowding in errors.crowdings)
-        lasting = np.clip(rates.memory - (state.time - state.t_start), 0, span)
+        lasting = np.clip(memory - (state.time - state.t_start), 0, span)
         share = span / (state.t_end - state.t_start)
-        return float(min(top * rates.leaking * lasting / _MIXING_TIMES, self.tol * share))
+        return float(min(top * leaking * lasting, self.tol * share))
 
     def start(self, rate: float) -> None:
         """Choose a step with no last one to go by, for a solution that changes at this rate."""
@@ -238,7 +242,7 @@ class StepPolicy:
         """Set the length of the next step, after one whose sweeps took this `work`. Returns whether
         it hardly changed the solution's shape.
         """
-        state, settled = self.state, found.stride < SETTLED
+        state, settled = self.state, found.stride < _SETTLED
         self._heavy, self._last = work > _HEAVY * state.field.ndim, span
         most = _SETTLED_FACTOR if settled else _MOST_FACTOR / (1 + self._heavy)
         factor = min(self._factor(found, errors, allowed), _BY_ITERATES[iterates - 1])

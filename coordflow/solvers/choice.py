@@ -31,8 +31,6 @@ from coordflow.solvers.explicit.engine import ExplicitEngine
 _LEFT = 0.5
 # The slope is needed only this roughly to tell.
 _ROUGHLY = 1e-3
-# Up to this many axes, long steps are faster where a diffusing Gaussian moves only the frame.
-_AFFINE_AXES = 8
 # Long steps move the frame in physical coordinates, whose roundoff grows with the square of the
 # aspect of a slanted solution. Explicit steps lose only its first power.
 _THINNEST = 1e4
@@ -121,7 +119,7 @@ def starts_long(engine: ExplicitEngine, equation: RunEquation, steered: bool) ->
         affine = pace.bending <= tol * max(pace.change, 1 / (state.t_end - state.t_start))
     if affine:
         still = not terms.is_transport and max(field.schmidt.ranks(tol)) == 1
-        return d <= MOST_AXES or (still and d <= _AFFINE_AXES)
+        return d <= MOST_AXES or still
     if terms.is_transport and _steering_explains(engine):
         return False
     return cheap or not mixed_axes(state.frame.gamma)

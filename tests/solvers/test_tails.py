@@ -296,3 +296,21 @@ def test_a_wide_start_that_a_steep_flow_draws_in(d, drift, variance, monkeypatch
     assert final.covariance()[0, 0] == pytest.approx(exact[1], rel=1e-3)
     # Long steps, or a box that noise holds open, take several times these operations.
     assert sum(each.work for each in made) < 1e11
+
+
+@pytest.mark.parametrize(
+    ("model", "tol"),
+    [
+        (("2.038*x1 - 1.371*x1**3 - 0.225", 0.678, -0.046, 0.6742, 5.086), 1e-3),
+        (("0.711*x1 - 0.466*x1**3 - 0.103", 0.2706, 1.479, 0.5865, 2.364), 1e-3),
+        (("2.011*x1 - 0.777*x1**3 - 0.31", 0.552, -1.211, 0.0541, 0.508), 1e-4),
+        (("1.588*x1 - 1.679*x1**3 + 0.079", 0.1076, 0.936, 0.019, 13.16), 1e-4),
+    ],
+)
+def test_a_steep_flow_through_the_faces_moves_no_mass_between_wells(model, tol):
+    drift, diffusion, start, spread, time = model
+    u0 = cf.RidgeTensor.gaussian([start], spread)
+    final = cf.solve(cf.FokkerPlanck([drift], diffusion), u0, time, tol).final
+    mean, variance = dense_moments(*model, (-6, 6.6), 301)
+    assert final.mean()[0] == pytest.approx(mean, abs=3 * tol * variance**0.5)
+    assert final.covariance()[0, 0] == pytest.approx(variance, rel=3 * tol)

@@ -121,9 +121,8 @@ class Closure:
         if not np.isfinite(bending):
             return Pace(0.0, 0.0, np.inf, 0.0)
         slope, speed = affine[:, :-1], length(affine[:, -1])
-        if len(slope) <= _FEW:
-            # A potential shapes the solution too, and the Gaussian knows nothing of it.
-            bending += float(np.nan_to_num(Coefficients(form, self.base(self.cloud)).rate().std()))
+        # A potential shapes the solution too, and the Gaussian knows nothing of it.
+        bending += float(np.nan_to_num(Coefficients(form, self.base(self.cloud)).rate().std()))
         rates = np.linalg.eigvals(slope[self.free][:, self.free])
         strain, decay = (slope + slope.T) / 2, max(-rates.real.max(), 0.0)
         return Pace(speed + length(strain + diffusion), speed + length(strain), bending, decay)

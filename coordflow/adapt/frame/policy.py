@@ -93,7 +93,7 @@ class FramePolicy:
         if closure is None or not all(form.homogeneous for form in forms):
             return [Stage(form, self._state.frame) for form in forms]
         every = forms * (len(method.nodes) + 1) if len(forms) == 1 else forms
-        if (stages := closure.stages(every, method, span, allowed)) and grid.ndim <= FEW_AXES:
+        if stages := closure.stages(every, method, span, allowed):
             edges = layout.edges(grid, [stage.frame for stage in stages], forms, self._tol)
             if edges.keys() - polynomial_axes(grid):
                 # The box has to come to rest before it can have elements there.

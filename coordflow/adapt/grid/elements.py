@@ -7,22 +7,16 @@ from collections.abc import Sequence
 from coordflow.discretize import layout
 from coordflow.equations.form import Form
 from coordflow.fields.grid import polynomial_axes
-from coordflow.ridge.frame import FEW_AXES
-from coordflow.ridge.mapping import mixed_axes
 from coordflow.run import walls
 from coordflow.run.state import RunState
 
 
 def cut(state: RunState, forms: Sequence[Form], tol: float) -> bool:
-    """Give the state's grid the elements that these forms need. Returns whether any are new.
-
-    Among many axes, it would cost far more rank to take an axis out of a frame that mixes it.
-    """
+    """Give the state's grid the elements that these forms need. Returns whether any are new."""
     if not (forms and state.box.follows):
         return False
     grid, walled = state.field.grid, polynomial_axes(state.field.grid)
     fixed = set(state.pinned) - set(walled)
-    fixed.update(mixed_axes(state.frame.gamma) if grid.ndim > FEW_AXES else ())
     places = layout.edges(grid, [state.frame], forms, tol)
     if not (places := {k: at for k, at in places.items() if k not in fixed}):
         return False

@@ -5,7 +5,6 @@ from __future__ import annotations
 from coordflow.adapt.grid import extents
 from coordflow.adapt.grid.extents import Extent
 from coordflow.discretize.basis import trial_axis
-from coordflow.discretize.nonlinear import MOST_AXES
 from coordflow.equations.form import Form
 from coordflow.fields import expressions as ex
 from coordflow.fields.axes import Axis
@@ -36,15 +35,10 @@ class Periods:
         return k in self._coarse
 
     def fit(self, form: Form, grid: Grid, k: int, wanted: Extent, need: Extent) -> None:
-        """Choose the points of axis k for the next step, as `room.fitted` does."""
+        """Choose the points of axis k for the next step, as `extents.fitted` does."""
         own = grid.axes[k]
-        # A single axis is cheap at any size, and a long train compresses its axes anyway.
-        if (
-            own.periodic
-            and not own.polynomial
-            and 1 < grid.ndim <= MOST_AXES
-            and _damps_detail(form)
-        ):
+        # A single axis is cheap at any size.
+        if own.periodic and not own.polynomial and grid.ndim > 1 and _damps_detail(form):
             self._use(k, extents.fitted(self._coarse.get(k, own), wanted, need), own)
         else:
             self._coarse.pop(k, None)
