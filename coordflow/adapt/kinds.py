@@ -112,6 +112,15 @@ class Kinds:
                 self._retry = 2 * self._state.steps + 1
                 raise Unsuited
 
+    def rate(self, task: Task, around: Surroundings) -> float:
+        """As `SweepStep.rate`."""
+        if self.has_array(task.grid) and costs.product(task.grid.shape) < _ASSEMBLY / 10:
+            try:
+                return self._array(task, around).rate()
+            except Unsuited:
+                pass
+        return self._sweeps(task).rate()
+
     def candidates(
         self, task: Task, around: Surroundings, carried: bool
     ) -> Iterator[Callable[[], Step]]:

@@ -60,8 +60,8 @@ _FIRST_CHANGE = 1.0
 # A step is at most this many times the last, so that its first state is no further than that was
 # long; or the second many times, if the last hardly changed the solution's shape.
 _MOST_FACTOR, _SETTLED_FACTOR = 4, 30
-# The stride of such a step.
-_SETTLED = 0.01
+#: The stride of such a step.
+SETTLED = 0.01
 #: A step that needs more iterates than this is cheaper in halves.
 MOST_ITERATES = 6
 # A step passes times to save once so many are within its reach. Fewer are cheaper to end on.
@@ -242,7 +242,7 @@ class StepPolicy:
         """Set the length of the next step, after one whose sweeps took this `work`. Returns whether
         it hardly changed the solution's shape.
         """
-        state, settled = self.state, found.stride < _SETTLED
+        state, settled = self.state, found.stride < SETTLED
         self._heavy, self._last = work > _HEAVY * state.field.ndim, span
         most = _SETTLED_FACTOR if settled else _MOST_FACTOR / (1 + self._heavy)
         factor = min(self._factor(found, errors, allowed), _BY_ITERATES[iterates - 1])

@@ -116,8 +116,9 @@ def for_axis(
     tol: float,
     most: int,
     most_damping: float = math.inf,
-) -> Array:
-    """The functions with up to `most` that these columns of the slope call for.
+) -> tuple[Array, float]:
+    """The functions with up to `most` that these columns of the slope call for, and the error
+    without those.
 
     `smooth` turns a slope into the change that it brings about, but is trusted only to lower it by
     `most_damping`. If the columns show too few directions, as at a low rank, it leads on to more.
@@ -126,13 +127,13 @@ def for_axis(
     wanted = smooth(outside)
     error = max(length(wanted), length(outside) / most_damping)
     if not error > tol:
-        return functions
+        return functions, error
     goal = known + min(most, math.ceil(math.log(error / tol, _GAIN_PER_FUNCTION)))
     functions = extended(functions, wanted, tol * length(wanted) / error, most)[0]
     while known < functions.shape[1] < goal:
         wanted, known = smooth(functions[:, known:]), functions.shape[1]
         functions = extended(functions, wanted, 0.0, goal - known)[0]
-    return functions
+    return functions, error
 
 
 def couplings(place: Place, probes: Sequence[Probe], rng: np.random.Generator, most: int) -> Array:

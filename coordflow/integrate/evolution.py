@@ -110,8 +110,9 @@ class Enriching(Opening):
         terms = self.equation.nonlinear
         return None if terms is None else LocalRest(terms, place, self.scale)
 
-    def _enriched(self, place: Place, block: Array, layers: bool = False) -> Array:
-        """Give the axis the functions that the block calls for. Returns the block in those.
+    def _enriched(self, place: Place, block: Array, layers: bool = False) -> tuple[Array, float]:
+        """Give the axis the functions that the block calls for. Returns the block in those, and the
+        error that the axis would have left without them.
 
         `layers` at a wall pass through many shapes, which the slope would show one by one.
         """
@@ -119,7 +120,7 @@ class Enriching(Opening):
         axis, n = self.equation.axes[-1][site.k], len(site.functions)
         self._known = n
         if site.whole:
-            return block
+            return block, 0.0
         field = self.task.span * axis.dissipative(place.mean_field(max(place.left.effects)))
         probes, rest = self._probes(place, block), self._rest(place)
         columns = enrichment.slopes(place, probes, self.rng, beyond=True)
@@ -133,7 +134,7 @@ class Enriching(Opening):
         functions = site.functions
         if self._holds_constant:
             functions = enrichment.extended(functions, axis.basis.constant[:, None], 0.0, 1)[0]
-        functions = enrichment.for_axis(
+        functions, error = enrichment.for_axis(
             functions, columns, self._smooth, tol, int(most), axis.basis.most_damping
         )
         if layers and axis.basis.axis.polynomial:
@@ -144,9 +145,9 @@ class Enriching(Opening):
             functions = enrichment.extended(functions[:, :m], inside @ functions[:, m:], 0.5, n)[0]
         unstable = axis.basis.axis.polynomial and _feigns_growth(field, functions)
         if unstable or functions.shape[1] >= min(_NEARLY_WHOLE * n, n - 2):
-            return enrichment.embedded(site, block, None)
+            return enrichment.embedded(site, block, None), error
         self._known = m
-        return enrichment.embedded(site, block, functions)
+        return enrichment.embedded(site, block, functions), error
 
     def enrich(self, place: Place, basis: Array, block: Array) -> Array:
         (left, site, _), basis = place, self._offered(place, basis, block)
@@ -175,18 +176,24 @@ class Enriching(Opening):
 class Sloping(Enriching):
     """Takes the start's slope in place of a solve, which gives the bases their first directions."""
 
+    #: About the size of that slope over the size of the start. A change of the norm counts only
+    #: where a density's grows.
+    rate = 0.0
     #: About the size of the local operators.
     stiffness = 0.0
 
     def solve(self, place: Place, block: Array) -> Array:
         (left, site, right), span = place, self.task.span
-        block = self._enriched(place, block[-1:], layers=True)
+        block, lacking = self._enriched(place, block[-1:], layers=True)
         state, size, rest = block[0].ravel(), length(block) or 1.0, self._rest(place)
         product = LocalOperator(left.operator[-1:], site.middle[-1:], right.operator[-1:]).at(0)
         noise = self.rng.normal(size=len(state))
         self.stiffness = max(self.stiffness, length(product(noise)) / length(noise))
         change = span / size * (product(state) + (rest(state, -1) if rest else 0.0))
-        change -= change @ state / size**2 * state
+        rise = float(change @ state) / size
+        change -= rise / size * state
+        grows = abs(rise) if rest else self.task.rescaled * rise
+        self.rate = max(self.rate, max(length(change), lacking, grows) / span)
         ahead = state + change * (size / max(1.0, length(change)))
         return np.stack([ahead.reshape(block.shape[1:]), block[0]])
 
@@ -286,7 +293,7 @@ class Evolving(Enriching):
         before = site.functions @ block[-1] * math.exp(-self.fall) if self.path.shares else None
         for count in range(_VISITS):
             known = block.shape[2]
-            block, newest = self._enriched(place, block), 0.0
+            block, newest = self._enriched(place, block)[0], 0.0
             if count and block.shape[2] == known:
                 break
             block = self._levelled(block)

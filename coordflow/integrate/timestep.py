@@ -9,7 +9,7 @@ from __future__ import annotations
 import itertools
 import math
 from collections.abc import Iterator
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -60,10 +60,17 @@ class SweepStep:
             factors, cores = stacked([a.matrices for a in axes]), stacked([a.core for a in axes])
             sites.append(Site(k, factors, cores, start[k], sources[k], axes[0].basis.space))
         empty = Environment.empty(sorted({count // 2, count - 1}), bool(equation.nonlinear))
-        self._sweep, given = Sweep(sites, guess, empty), (equation, task, self._scale, meter)
-        self._sweep.run(Opening(*given))
-        self._sloping = Sloping(*given)
-        self._sweep.run(self._sloping)
+        self._sweep, self._given = Sweep(sites, guess, empty), (equation, task, self._scale, meter)
+
+    @cached_property
+    def _sloping(self) -> Sloping:
+        self._sweep.run(Opening(*self._given))
+        self._sweep.run(solver := Sloping(*self._given))
+        return solver
+
+    def rate(self) -> float:
+        """About the size of the slope at the start over the size of the start, without a source."""
+        return self._sloping.rate
 
     def _unseen(self, path: Path) -> float:
         """About how far a path strays from the span of its stops, which is all that inner bonds

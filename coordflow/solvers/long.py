@@ -18,7 +18,7 @@ from coordflow.adapt.grid.extents import Extent, Levels
 from coordflow.adapt.grid.policy import GridPolicy
 from coordflow.adapt.kinds import Kinds, Step, may_be_driven
 from coordflow.adapt.rates import Rates, grown, pace, rates_of, seam_rate
-from coordflow.adapt.step import MOST_ITERATES, Accuracy, StepPolicy
+from coordflow.adapt.step import MOST_ITERATES, SETTLED, Accuracy, StepPolicy
 from coordflow.discretize import leaks
 from coordflow.discretize.discretizer import COEFFICIENTS
 from coordflow.equations.form import Form, Stage
@@ -146,9 +146,13 @@ class LongEngine(Engine):
     def _start(self, form: Form, rates: Rates) -> None:
         """Choose a step and a grid with no last step to go by."""
         state, accuracy = self.state, self.steps.accuracy(0.0, rates)
-        walled = polynomial_axes(state.field.grid)
-        rates = self._soon(rates) if walled else rates
-        self.steps.start(pace(state.field, rates.speed, rates.diffusion))
+        if walled := polynomial_axes(state.field.grid):
+            rates = self._soon(rates)
+            rate = pace(state.field, rates.speed, rates.diffusion)
+        else:
+            task = self._task([Stage(form, state.frame)], state.t_end - state.time, accuracy)
+            rate = self.kinds.rate(task, self._surroundings(task, accuracy, rates))
+        self.steps.start(rate)
         if absorbing_faces(state.field.grid) and (
             self.equation.schedule.signals or not form.is_linear
         ):
@@ -238,6 +242,7 @@ class LongEngine(Engine):
     ) -> Solved | None:
         """Iterate until the bases hold the step, or until it is clear that it must change."""
         state, grid, exact = self.state, task.grid, task.method is None
+        sweeps = isinstance(step, SweepStep)
         drains = isinstance(step, SweepStep) and bool(step.equation.outflows)
         for count, found in enumerate(step.iterates(), 1):
             span, allowed = found.share * task.span, max(task.allowed, _CAPPED * found.capped)
@@ -248,9 +253,12 @@ class LongEngine(Engine):
                 walls.check_touched(form, errors.profiles, state, self.guard)
             faded = walls.faded(state, found.cores) if drains else 1.0
             seen = Levels(*(max(level * faded, found.noise) for level in accuracy.levels))
-            needed = self.grids.after(found, errors, grid, form, seen, state.time + span)
+            needed = self.grids.after(found, errors, task, form, seen, state.time + span)
             if needed == grid and errors.rank <= allowed:
                 needed = self.grids.sharpened(found, errors, grid, accuracy.levels.top, span, rates)
+            if needed != grid and count == 1 and found.stride < SETTLED and sweeps:
+                # So little change may be the first bases' own, and a larger grid would stay.
+                continue
             if needed != grid:
                 self.state.regrid(self.grids.periods.enlarged(state.field.grid, grid, needed))
                 self.steps.outgrown(span)

@@ -311,6 +311,15 @@ def test_a_steep_flow_through_the_faces_moves_no_mass_between_wells(model, tol):
     drift, diffusion, start, spread, time = model
     u0 = cf.RidgeTensor.gaussian([start], spread)
     final = cf.solve(cf.FokkerPlanck([drift], diffusion), u0, time, tol).final
-    mean, variance = dense_moments(*model, (-6, 6.6), 301)
+    mean, variance = dense_moments(*model, (-2.2 - 4.6 * spread**0.5, 2.4 + 5.4 * spread**0.5), 301)
     assert final.mean()[0] == pytest.approx(mean, abs=3 * tol * variance**0.5)
     assert final.covariance()[0, 0] == pytest.approx(variance, rel=3 * tol)
+
+
+def test_ringing_does_not_widen_a_box_into_an_ever_faster_flow():
+    model = "2.675*x1 - 0.98*x1**3 - 0.262", 0.5753, -0.138, 2.2304, 1.141
+    pde = cf.FokkerPlanck([model[0], "-2.675*x2"], 0.5753)
+    solution = cf.solve(pde, cf.RidgeTensor.gaussian([-0.138, 0], 2.2304), 1.141, 1e-3)
+    variance = dense_moments(*model, (-9, 9), 401)[1]
+    assert solution.final.covariance()[0, 0] == pytest.approx(variance, rel=3e-3)
+    assert max(max(step.shape) for step in solution.history) < 120

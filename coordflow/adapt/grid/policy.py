@@ -95,6 +95,21 @@ class GridPolicy:
         self.limited |= (lower, upper) != extent[:2]
         return Extent(lower, upper, extent.band)
 
+    def _unsealed(self, task: Task, k: int, extent: Extent) -> Extent:
+        """The extent, but not beyond a face that the flow seals. Only ringing lies there, and a
+        wider box would meet a faster flow, which makes more of it.
+        """
+        own, frame = Extent.of(task.grid.axes[k]), task.stages[0].frame
+        if task.moving or not self.confined or own.holds(extent._replace(band=0.0)):
+            return extent
+        sealed = (survey.sealed(stage.form, task.grid, frame, k) for stage in task.stages)
+        low, high = np.all([*sealed], axis=0)
+        return Extent(
+            max(extent.lower, own.lower) if low else extent.lower,
+            min(extent.upper, own.upper) if high else extent.upper,
+            extent.band,
+        )
+
     def _free(self) -> list[int]:
         state = self.state
         axes = enumerate(state.field.grid.axes) if state.box.follows else ()
@@ -142,12 +157,12 @@ class GridPolicy:
         return not any(Crowding.of(profile).overflows(levels) for profile in profiles)
 
     def after(
-        self, found: Iterate, errors: Estimate, grid: Grid, form: Form, levels: Levels, end: float
+        self, found: Iterate, errors: Estimate, task: Task, form: Form, levels: Levels, end: float
     ) -> Grid:
-        """The grid that a step on `grid` to the time `end` needed. If that is another, it must be
+        """The grid that a step to the time `end` needed. If that is another, it must be
         taken again.
         """
-        axes, profiles = list(grid.axes), errors.profiles
+        grid, axes, profiles = task.grid, list(task.grid.axes), errors.profiles
         crowdings = {k: errors.crowdings[k] for k in self._free()}
         if self.state.walls.grown(self.state.time) < 1:
             # A layer's highest modes fall off exponentially with its width.
@@ -159,6 +174,7 @@ class GridPolicy:
             return grid
         for k, crowding in crowdings.items():
             own, wanted = Extent.of(axes[k]), extents.relieved(profiles[k], crowding, levels)
+            wanted = self._unsealed(task, k, wanted)
             if wanted[:2] != own[:2]:
                 wanted = self._widened(form, k, wanted, profiles[k], crowding)
             if not _same(wanted, own):
@@ -262,6 +278,7 @@ class GridPolicy:
         for k, (axis, *spreads) in enumerate(zip(task.grid.axes, found.middles, found.ends)):
             before, now = (Profile(axis, spread[None]) for spread in spreads)
             need = extents.foreseen(before, now, levels, halves, _GATHERED * state.box.noise)
+            need = self._unsealed(task, k, need)
             needs.append(need.covering(strays[k]) if strays else need)
         return self._fitted(task.stages[-1].form, needs, min(levels), dear)
 

@@ -15,13 +15,15 @@ from coordflow.fields.expressions import Node
 from coordflow.fields.grid import Grid, polynomial_axes
 from coordflow.fields.summits import summits
 from coordflow.fields.tabulate import wrap
-from coordflow.kernels.linalg import Array
+from coordflow.kernels.linalg import Array, Mask
 from coordflow.ridge.frame import Frame
 
 # A black box is looked for in boxes of these sizes, in units of the solution's, at so many points.
 _SEARCHED, _SEARCH_POINTS = 2.0 ** np.arange(8), 1000
 # Along a line, a source is read at these distances on either side, in the same units.
 _DISTANCES = np.outer([-1, 1], 2 ** np.arange(-20, 12.1, 0.25))
+# A face is looked at in so many points. A tail falls off at up to so many times the bandwidth.
+_FACE_POINTS, _STEEPEST = 64, 2.0
 # A peak's width is the distance at which it has fallen to this share,
 _FALLEN = 0.6
 # and the box holds this many widths around it, with wavenumbers up to this many over the width.
@@ -109,6 +111,22 @@ def locate(source: Node, grid: Grid, frame: Frame, faint: float) -> Demand:
             reach = np.where(np.isfinite(widths), _WIDTHS * widths, -np.inf)
             demand = demand.joined(Demand(point - reach, point + reach, _WIDTHS / widths))
     return demand
+
+
+def sealed(form: Form, grid: Grid, frame: Frame, k: int) -> Mask:
+    """Whether the flow enters all over each face of axis k, so fast that no tail which the axis
+    resolves could diffuse against it.
+    """
+    if not (form.conserving and form.homogeneous):
+        return np.zeros(2, bool)
+    axis, row, (lower, upper) = grid.axes[k], frame.inverse.gamma[k], np.array(grid.bounds).T
+    places = np.random.default_rng(0).uniform(lower, upper, (2, _FACE_POINTS, grid.ndim))
+    places[:, :, k] = axis.nodes[[0, -1], None]
+    at = Coefficients(form, wrap(frame(places.reshape(-1, grid.ndim)), grid))
+    values, directions = at.of_order(2)
+    against = _STEEPEST * axis.bandwidth * (values @ (directions @ row).prod(axis=1))
+    inward = np.repeat([1, -1], _FACE_POINTS) * (at.velocity() @ row)
+    return np.asarray((inward > against).reshape(2, -1).all(axis=1))
 
 
 def _varying(form: Form, direction: Array) -> Form:

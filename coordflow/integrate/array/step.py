@@ -106,6 +106,11 @@ class ArrayStep:
         rows = (unfolded(state, k) for k in range(state.ndim))
         return [narrowed(each, _INNER * self.allowed) for each in rows]
 
+    def rate(self) -> float:
+        """As `SweepStep.rate`."""
+        slope = self._linear(0)(self.start) + self._rest(self.start, 0)
+        return length(slope) / (length(self.start) or 1.0)
+
     def _cycles(self) -> Iterator[tuple[Array, float]]:
         """The state at each exit, and the error that slowing has made by then.
 
