@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
@@ -110,7 +109,7 @@ class LocalEquation(NamedTuple):
         if cycles > patience and not self._one_index:
             tries += [partial(polynomial, patience), preconditioned]
         if size > _LARGEST_FACTORISED:
-            tries += [partial(polynomial, math.inf)]
+            tries += [partial(polynomial, _PATIENCE * patience)]
         else:
             tries += [partial(polynomial, cycles)] * (cycles > 2 and not self._one_index)
             tries += [factorised, partial(polynomial, _PATIENCE * cycles)]
