@@ -148,7 +148,8 @@ def _memory(form: Form, field: FTTField, frame: Frame) -> float:
 
 
 def seam_rate(form: Form, state: RunState) -> float:
-    """The greatest jump of the velocity between opposite open faces, over half their distance.
+    """The jump of the velocity between opposite open faces, over half their distance: its mean on
+    lines through the solution, for the axis where that is greatest.
 
     What the highest modes hold rings across the box, and at this rate the jump turns it into mass.
     """
@@ -157,11 +158,13 @@ def seam_rate(form: Form, state: RunState) -> float:
     if not (seams and state.field.schmidt.norm):
         return 0.0
     ends, rows = np.array([grid.axes[k].nodes[[0, -1]] for k in seams]).T, np.arange(len(seams))
-    places = np.tile([p.moments()[0] for p in state.field.profiles], (2, len(seams), 1))
-    places[:, rows, seams] = ends
+    lines = state.frame.inverse(points_under(state.field, state.frame, _POINTS))
+    places = np.tile(lines[:, None, None], (1, 2, len(seams), 1))
+    places[:, :, rows, seams] = ends
     speeds = Coefficients(form, wrap(state.frame(places.reshape(-1, d)), grid)).velocity()
-    lower, upper = (speeds @ state.frame.inverse.gamma.T).reshape(places.shape)[:, rows, seams]
-    return float(finite(2 * np.abs(lower - upper) / (ends[1] - ends[0])).max())
+    across = (speeds @ state.frame.inverse.gamma.T).reshape(places.shape)[:, :, rows, seams]
+    jumps = finite(np.abs(across[:, 0] - across[:, 1])).mean(axis=0)
+    return float((2 * jumps / (ends[1] - ends[0])).max())
 
 
 def _require_forward(diffusion: Array, time: float) -> None:

@@ -226,6 +226,10 @@ def test_squeezed_tails_of_a_limit_cycle_do_not_run_away():
         x = kicked + dt / 2 * (slope + drift(kicked + dt * slope))
     assert solution.final.covariance() == pytest.approx(np.cov(x), abs=0.06)
     assert max(solution.final.field.shape) < 120
+    strict = cf.solve(pde, G([0.5, 0.0], 0.3), 8.0, 1e-5).final
+    assert solution.final.covariance().diagonal() == pytest.approx(
+        strict.covariance().diagonal(), rel=5e-3
+    )
 
 
 @pytest.mark.slow
