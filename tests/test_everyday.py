@@ -198,7 +198,7 @@ def test_a_sample_is_solved_with_the_default_settings(seed):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("seed", [*range(20, 34), 12043])
+@pytest.mark.parametrize("seed", [*range(20, 34), 12043, 16138])
 def test_a_sample_with_walls_is_solved_with_the_default_settings(seed):
     case = draw(seed, "walls")
     verdict = judge(case)

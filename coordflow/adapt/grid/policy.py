@@ -165,11 +165,12 @@ class GridPolicy:
         grid, axes, profiles = task.grid, list(task.grid.axes), errors.profiles
         crowdings = {k: errors.crowdings[k] for k in self._free()}
         if self.state.walls.grown(self.state.time) < 1:
-            # A layer's highest modes fall off exponentially with its width.
+            # A layer's highest modes fall off exponentially with its width. Their square passes
+            # into the modes that last, so that is never spared.
             spared = levels.top ** (1 - self.state.walls.grown(end))
             for k in (k for k in crowdings if axes[k].polynomial):
                 top = Crowding.of(Profile(axes[k], found.ends[k][None])).top
-                crowdings[k] = crowdings[k]._replace(top=top * spared)
+                crowdings[k] = crowdings[k]._replace(top=top * max(spared, top))
         if not any(crowding.overflows(levels) for crowding in crowdings.values()):
             return grid
         for k, crowding in crowdings.items():
