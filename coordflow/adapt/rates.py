@@ -31,6 +31,8 @@ _UNSEEN = 1e-4
 _OWN, _ANYWHERE = 64, 1000
 # The velocity and the diffusion are averaged over this many points under the solution.
 _POINTS = 8
+# Ringing lies in the tails too, so a seam is read at points drawn with this power of the weight.
+_TAILS = 0.25
 # The flow's slope is read at this many values around the box, over this share of its length.
 _AROUND, _NUDGE = 256, 1e-5
 # The exponent of an amplification stops here, so that it cannot overflow.
@@ -149,7 +151,7 @@ def _memory(form: Form, field: FTTField, frame: Frame) -> float:
 
 def seam_rate(form: Form, state: RunState) -> float:
     """The jump of the velocity between opposite open faces, over half their distance: its mean on
-    lines through the solution, for the axis where that is greatest.
+    lines through the solution and its tails, for the axis where that is greatest.
 
     What the highest modes hold rings across the box, and at this rate the jump turns it into mass.
     """
@@ -158,7 +160,7 @@ def seam_rate(form: Form, state: RunState) -> float:
     if not (seams and state.field.schmidt.norm):
         return 0.0
     ends, rows = np.array([grid.axes[k].nodes[[0, -1]] for k in seams]).T, np.arange(len(seams))
-    lines = state.frame.inverse(points_under(state.field, state.frame, _POINTS))
+    lines = state.frame.inverse(points_under(state.field, state.frame, _POINTS, _TAILS))
     places = np.tile(lines[:, None, None], (1, 2, len(seams), 1))
     places[:, :, rows, seams] = ends
     speeds = Coefficients(form, wrap(state.frame(places.reshape(-1, d)), grid)).velocity()
