@@ -47,6 +47,9 @@ _SINGLE = 2e-7
 # A path counts as level while the logarithm of its norm changes by less than the first of these. A
 # few stages follow an exponential badly, so with them the second holds.
 _LEVEL, _LEVEL_IN_STAGES = 2.0, 0.5
+# A solve shows a fall only down to its own error, so it is repeated up to so many times. The
+# logarithm may fall by the second figure in a step, which keeps its squares within float64.
+_LEVELLINGS, _MOST_FALL = 24, 250.0
 
 
 def _feigns_growth(field: Array, functions: Array) -> bool:
@@ -249,6 +252,8 @@ class Evolving(Enriching):
         if not (self.path.shares and self._may_level and abs(change) > level):
             return block
         self.fall -= change
+        if self.fall > _MOST_FALL:
+            raise NotFiniteError("the solution falls too far in this step")
         return block * np.exp(-change * np.array(self.path.shares))[:, None, None, None]
 
     def _solved(self, place: Place, block: Array, fall: float, last: bool) -> Path:
@@ -298,9 +303,12 @@ class Evolving(Enriching):
                 break
             block = self._levelled(block)
             self.path = self._solved(place, block, self.fall, last)
-            if last and length(self.path.states[-1]) * math.exp(_LEVEL) < length(block[-1]):
+            for _ in range(last * (_LEVELLINGS if self._may_level else 1)):
+                if length(self.path.states[-1]) * math.exp(_LEVEL) >= length(block[-1]):
+                    break
                 # The solve was only as accurate as its guess was large.
-                self.path = self._solved(place, self._levelled(self.path.states), self.fall, last)
+                block = self._levelled(self.path.states)
+                self.path = self._solved(place, block, self.fall, last)
             block, visit = self.path.states, self._visit(place, self.path.states)
             newest = length(block[-1, :, self._known :]) / (length(block[-1]) or 1.0)
             if not site.whole:

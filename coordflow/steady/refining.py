@@ -247,7 +247,8 @@ class Refinement:
             if state.abandoned:
                 return before._replace(abandoned=True), error
             error = gap(before, state)
-        fall, best, failures, stalled = _LEAST_FALL, math.inf, 0, 0.0
+        fall, best, failures = _LEAST_FALL, math.inf, 0
+        stalled: list[tuple[float, State]] = []
         while True:
             tilt = min(_TILT * AGREEMENT * tol, 0.3)
             before, state = state, self._advance(max(self.level / fall, _FINEST), tilt, grids)
@@ -256,11 +257,13 @@ class Refinement:
             error = gap(before, state)
             logger.debug("the last two answers differ by %.1e", error)
             best, failures = (error, 0) if error < best / 2 else (best, failures + 1)
-            # Gaps that have stopped falling add up: any one may be small by chance.
-            stalled = error + stalled * bool(failures)
+            stalled = [*stalled * bool(failures), (error, state)]
             patience = 1 if any(map(sizing.at_limit, self.grid.axes)) else _PATIENCE
             if error <= AGREEMENT * tol:
                 return state, error
             if failures >= patience or state.capped:
-                return state, stalled
+                # Roundoff grows with the grid, so the last answer need not be the best. Gaps that
+                # have stopped falling add up, and the least may be small by chance.
+                closest = sorted(stalled, key=lambda each: each[0])[:2]
+                return state if state.capped else closest[0][1], len(stalled) * closest[-1][0]
             fall = min(max(error / tol / AGREEMENT, _LEAST_FALL), _MOST_FALL)
