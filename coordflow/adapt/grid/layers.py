@@ -39,6 +39,14 @@ def error(field: FTTField, accuracy: Accuracy) -> float:
     return touches * level * min(field.ndim, _MEETING)
 
 
+def begins_smoothly(state: RunState, k: int, level: float) -> bool:
+    """Whether the grace begins now, with no jump inside axis k or at an absorbing wall of it."""
+    axis, faces = state.field.grid.axes[k], state.field.profiles[k].faces
+    cut = any(size > level and wall == ABSORBING for size, wall in zip(faces, axis.walls))
+    whole = isinstance(axis, PolynomialAxis) and len(axis.counts) == 1
+    return state.time == state.walls.grace_from and whole and not cut
+
+
 def begin(state: RunState, rates: Rates, accuracy: Accuracy) -> Grid:
     """Start the grace. Returns the state's grid with points for the layers at its end."""
     field, axes, level = state.field, list(state.field.grid.axes), accuracy.levels.top

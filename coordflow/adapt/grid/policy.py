@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from coordflow.adapt.estimate import Estimate
-from coordflow.adapt.grid import extents, survey
+from coordflow.adapt.grid import extents, layers, survey
 from coordflow.adapt.grid.extents import Crowding, Extent, Levels
 from coordflow.adapt.grid.periods import Periods
 from coordflow.adapt.grid.survey import Demand
@@ -43,6 +43,8 @@ _AMPLE = 1.25
 _FADED = 10
 # A step on the array can end early, so it gets room for at most so many halves of the last one.
 _LITTLE_AHEAD = 2.0
+# Below this share of its final width, the layer of a jump is still as good as bare.
+_THINNEST = 0.1
 # Noise gathers where the solution is not, and there reaches this many times the estimate of it.
 _GATHERED = 3
 
@@ -166,11 +168,12 @@ class GridPolicy:
         crowdings = {k: errors.crowdings[k] for k in self._free()}
         if self.state.walls.grown(self.state.time) < 1:
             # A layer's highest modes fall off exponentially with its width. Their square passes
-            # into the modes that last, so that is never spared.
-            spared = levels.top ** (1 - self.state.walls.grown(end))
+            # into the modes that last, so that is spared only for a bare jump.
+            spared = levels.top ** (1 - (grown := self.state.walls.grown(end)))
             for k in (k for k in crowdings if axes[k].polynomial):
+                held = grown > _THINNEST or layers.begins_smoothly(self.state, k, levels.top)
                 top = Crowding.of(Profile(axes[k], found.ends[k][None])).top
-                crowdings[k] = crowdings[k]._replace(top=top * max(spared, top))
+                crowdings[k] = crowdings[k]._replace(top=top * max(spared, top * held))
         if not any(crowding.overflows(levels) for crowding in crowdings.values()):
             return grid
         for k, crowding in crowdings.items():
