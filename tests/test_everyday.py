@@ -226,3 +226,11 @@ def test_a_sample_of_exits_is_solved_with_the_default_settings(seed):
 def test_the_estimate_sees_a_start_with_poor_bases_and_a_leak_over_a_barrier(seed, series):
     verdict = judge(draw(seed, series))
     assert verdict.error_over_tol < min(3 * verdict.estimate_over_tol, 2)
+
+
+@pytest.mark.slow
+def test_short_first_steps_between_walls_leave_no_lasting_error():
+    case = draw(16138, "walls")
+    rough, fine = (cf.solve(case.pde, case.initial(), 2.76, tol).final for tol in (1e-8, 1e-10))
+    points = np.random.default_rng(0).uniform([-0.6, -3.3], [2.7, 0], (500, 2))
+    assert np.linalg.norm(rough(points) - fine(points)) < 3e-8 * np.linalg.norm(fine(points))

@@ -74,6 +74,13 @@ class Profile:
         return (0.0, 0.0) if self.axis.periodic else (float(self.sizes[0]), float(self.sizes[-1]))
 
     @property
+    def on_walls(self) -> Array:
+        """The same on the faces themselves, which the nodes of a polynomial axis do not reach."""
+        assert isinstance(self.axis, PolynomialAxis)
+        peak = np.linalg.norm(self._at_nodes, axis=1).max() or 1.0
+        return np.asarray(np.linalg.norm(self.axis.at_faces() @ self._at_nodes, axis=1) / peak)
+
+    @property
     def tail(self) -> float:
         """The share of the norm in the highest modes."""
         modes = self.modes

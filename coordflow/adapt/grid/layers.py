@@ -40,9 +40,11 @@ def error(field: FTTField, accuracy: Accuracy) -> float:
 
 
 def begins_smoothly(state: RunState, k: int, level: float) -> bool:
-    """Whether the grace begins now, with no jump inside axis k or at an absorbing wall of it."""
-    axis, faces = state.field.grid.axes[k], state.field.profiles[k].faces
-    cut = any(size > level and wall == ABSORBING for size, wall in zip(faces, axis.walls))
+    """Whether the grace begins now, with no jump inside axis k or at an absorbing wall of it
+    whose square exceeds the level.
+    """
+    axis, faces = state.field.grid.axes[k], state.field.profiles[k].on_walls
+    cut = any(size > level**0.5 and wall == ABSORBING for size, wall in zip(faces, axis.walls))
     whole = isinstance(axis, PolynomialAxis) and len(axis.counts) == 1
     return state.time == state.walls.grace_from and whole and not cut
 
