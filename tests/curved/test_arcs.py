@@ -64,7 +64,8 @@ def test_the_picture_of_a_disc_ends_at_its_rim():
     "seed", [0, 2, 3, *(pytest.param(k, marks=pytest.mark.slow) for k in (9, 20))]
 )
 def test_generated_thin_problems(seed):
-    assert judge(draw(seed, "thin"), 300).outcome == Outcome.OK
+    verdict = judge(draw(seed, "thin"), 300)
+    assert verdict.outcome == Outcome.OK, verdict
 
 
 def test_a_frame_moves_on_once_its_box_has_left_the_edge_of_the_domain():
